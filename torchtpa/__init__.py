@@ -1,0 +1,52 @@
+"""Gradient-free training for PyTorch: CMA-ES with two-point step-size adaptation."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use: the optimizer needs no Gymnasium, and `--help` no torch.
+_HOMES = {
+    "CMAES": "cmaes.strategy",
+    "InputError": "errors",
+    "Optimizer": "optimize.optimizer",
+    "Policy": "policies.policy",
+    "Result": "optimize.search",
+    "RolloutError": "errors",
+    "StopReason": "cmaes.reasons",
+    "TPA": "cmaes.step_size",
+    "Tolerances": "cmaes.stopping",
+    "TrainResult": "training.result",
+    "load_policy": "policies.file",
+    "minimize": "optimize.function",
+    "optimize_module": "optimize.module",
+    "train": "training.api",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from torchtpa.cmaes.reasons import StopReason as StopReason
+    from torchtpa.cmaes.step_size import TPA as TPA
+    from torchtpa.cmaes.stopping import Tolerances as Tolerances
+    from torchtpa.cmaes.strategy import CMAES as CMAES
+    from torchtpa.errors import InputError as InputError
+    from torchtpa.errors import RolloutError as RolloutError
+    from torchtpa.optimize.function import minimize as minimize
+    from torchtpa.optimize.module import optimize_module as optimize_module
+    from torchtpa.optimize.optimizer import Optimizer as Optimizer
+    from torchtpa.optimize.search import Result as Result
+    from torchtpa.policies.file import load_policy as load_policy
+    from torchtpa.policies.policy import Policy as Policy
+    from torchtpa.training.api import train as train
+    from torchtpa.training.result import TrainResult as TrainResult
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchtpa' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"torchtpa.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""The optimizer. It knows tensors and nothing of environments, logs or screens."""

@@ -1,0 +1,17 @@
+"""Why a search or a training run stopped."""
+
+from enum import StrEnum
+
+
+class StopReason(StrEnum):
+    TARGET = "target"
+    BUDGET = "budget"
+    CONVERGED_X = "converged_x"
+    CONVERGED_F = "converged_f"
+    FLAT = "flat"
+    ILL_CONDITIONED = "ill_conditioned"
+    DIVERGED = "diverged"
+    STAGNATED = "stagnated"
+    NO_FINITE_VALUE = "no_finite_value"
+    CALLBACK = "callback"
+    INTERRUPTED = "interrupted"

@@ -1,0 +1,33 @@
+"""The errors that torchtpa raises on purpose, and the phrases that they share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Something that the caller gave cannot be used. The message names the cause and a remedy."""
+
+
+class RolloutError(RuntimeError):
+    """Episodes could not be played: the environment raised, or workers keep failing."""
+
+
+def suggest(word: str, known: Iterable[str], most: int = 1) -> str:
+    """A sentence naming the known words nearest to `word`, or nothing if none is near."""
+    by_lower = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower(), by_lower, n=most)
+    return f" Did you mean {' or '.join(by_lower[name] for name in near)}?" if near else ""
+
+
+def install_hint(extra: str) -> str:
+    return f"Install the {extra} extra: pip install '.[{extra}]' in the torchtpa checkout."
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"{module} cannot be imported. {install_hint(extra)}") from error
