@@ -1,0 +1,1 @@
+"""Networks, Gymnasium spaces as tensors, observation statistics and the policy file."""

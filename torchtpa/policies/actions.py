@@ -1,0 +1,125 @@
+"""From a network's raw outputs to members of the action space."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from torchtpa.policies.spaces import Leaf, leaves, put_together
+
+UNBOUNDED = 1e15  # environments write "no bound" as their dtype's largest value, too
+
+
+class BoxHead(nn.Module):
+    """-1 to 1 spans a bounded side to side. With one bound, 0 sits on it. Beyond is clipped."""
+
+    offset: Tensor
+    scale: Tensor
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, space: spaces.Box) -> None:
+        super().__init__()
+        self.shape, self.width = space.shape, math.prod(space.shape)
+        self.whole = not np.issubdtype(space.dtype, np.floating)
+        largest = 2.0**53 if self.whole else float(min(np.finfo(space.dtype).max, np.float64(1e308)))
+        low, high = (end.reshape(-1).astype(np.float64) for end in (space.low, space.high))
+        has_low, has_high = low > -UNBOUNDED, high < UNBOUNDED
+        near_low, near_high = np.where(has_low, low, 0), np.where(has_high, high, 0)
+        terms = {
+            "offset": (near_low + near_high) / np.where(has_low & has_high, 2, 1),
+            "scale": np.where(has_low & has_high, (near_high - near_low) / 2, 1),
+            "low": low.clip(-largest, largest),
+            "high": high.clip(-largest, largest),
+        }
+        self.plain = not terms["offset"].any() and bool((terms["scale"] == 1).all())
+        dtype = torch.float32 if space.dtype in (np.float16, np.float32) else torch.float64
+        for name, values in terms.items():
+            self.register_buffer(name, torch.tensor(values, dtype=dtype, device="cpu"), False)
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        actions = outputs.nan_to_num()
+        if not self.plain:
+            actions = torch.addcmul(self.offset, actions, self.scale)
+        actions = actions.clamp(self.low, self.high)
+        if self.whole:
+            actions = actions.round().long()
+        return actions if len(self.shape) == 1 else actions.reshape(-1, *self.shape)
+
+
+class DiscreteHead(nn.Module):
+    """The largest output wins."""
+
+    def __init__(self, choices: int, start: int) -> None:
+        super().__init__()
+        self.width, self.start = choices, start
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        return outputs.argmax(1) + self.start if self.start else outputs.argmax(1)
+
+
+class MultiDiscreteHead(nn.Module):
+    def __init__(self, space: spaces.MultiDiscrete) -> None:
+        super().__init__()
+        self.shape = space.shape
+        self.sizes, self.starts = space.nvec.ravel().tolist(), space.start.ravel().tolist()
+        self.width = sum(self.sizes)
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        parts = zip(outputs.split(self.sizes, dim=1), self.starts, strict=True)
+        chosen = torch.stack([part.argmax(1) + start for part, start in parts], dim=1)
+        return chosen.reshape(-1, *self.shape)
+
+
+class BinaryHead(nn.Module):
+    """A positive output is 1."""
+
+    def __init__(self, space: spaces.MultiBinary) -> None:
+        super().__init__()
+        self.shape, self.width = space.shape, math.prod(space.shape)
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        return (outputs > 0).to(torch.int8).reshape(-1, *self.shape)
+
+
+class ActionDecoder(nn.Module):
+    """Gives each leaf of the action space its own slice of the outputs."""
+
+    def __init__(self, space: spaces.Space) -> None:
+        super().__init__()
+        self.space = space
+        self.leaves = [leaf for _, leaf in leaves(space, "action")]
+        self.heads = [_head(leaf) for leaf in self.leaves]
+        self.registered = nn.ModuleList(self.heads)  # a plain list is quicker to walk
+        self.widths = [head.width for head in self.heads]
+        self.nested = not isinstance(space, Leaf)
+
+    def forward(self, outputs: Tensor) -> list[Tensor]:
+        """Outputs (batch, width) as a batch of actions for each leaf."""
+        parts = outputs.split(self.widths, dim=1) if self.nested else (outputs,)
+        return [head.forward(part) for head, part in zip(self.heads, parts, strict=True)]
+
+    def for_env(self, outputs: Tensor) -> Any:
+        """Outputs (batch, width) as a sequence of actions for `env.step`."""
+        if not self.nested:
+            return _rows(self.space, self.heads[0].forward(outputs))
+        columns = map(_rows, self.leaves, self.forward(outputs))
+        return [put_together(self.space, iter(row)) for row in zip(*columns, strict=True)]
+
+
+def _head(space: Leaf) -> BoxHead | DiscreteHead | MultiDiscreteHead | BinaryHead:
+    if isinstance(space, spaces.Box):
+        return BoxHead(space)
+    if isinstance(space, spaces.Discrete):
+        return DiscreteHead(int(space.n), int(space.start))
+    return MultiDiscreteHead(space) if isinstance(space, spaces.MultiDiscrete) else BinaryHead(space)
+
+
+def _rows(space: spaces.Space, actions: Tensor) -> Any:
+    if isinstance(space, spaces.Discrete):
+        return actions.tolist()
+    array = (actions if actions.is_cpu else actions.cpu()).numpy().astype(space.dtype, copy=False)
+    return array if array.ndim > 1 else [np.asarray(action) for action in array]

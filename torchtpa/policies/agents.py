@@ -1,0 +1,75 @@
+"""Build the network that an agent setting names: a preset, a user's factory or their module."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from torch import nn
+
+from torchtpa import user_code
+from torchtpa.errors import InputError
+from torchtpa.memory import require_memory
+from torchtpa.policies.networks import MLP, Convolutional, Recurrent
+
+PRESETS = ("linear", "mlp", "recurrent", "conv")
+
+
+@dataclass(frozen=True)
+class Agent:
+    source: Any  # a preset's name, "file.py:factory", a factory, or a module
+    hidden: Sequence[int] = ()
+    activation: str = "tanh"
+    bias: bool = True
+
+    @property
+    def is_preset(self) -> bool:
+        return isinstance(self.source, str) and self.source in PRESETS
+
+    def export(self) -> dict[str, Any]:
+        source = self.source if isinstance(self.source, str) else user_code.UNNAMED
+        shape = {"hidden": list(self.hidden), "activation": self.activation, "bias": self.bias}
+        return {"source": source, **shape}
+
+    def build(self, observation_space: spaces.Space, outputs: int, seed: int) -> nn.Module:
+        """A float32 network on the CPU, in eval mode. Global random state is left as it was."""
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.default_generator.manual_seed(seed)
+            if self.is_preset:
+                network = self._preset(observation_space, outputs)
+            else:
+                network = self._users(spaces.flatdim(observation_space), outputs)
+        return network.to("cpu", torch.float32).eval()
+
+    def _users(self, inputs: int, outputs: int) -> nn.Module:
+        if isinstance(self.source, nn.Module):
+            return copy.deepcopy(self.source)
+        factory = user_code.load(self.source) if isinstance(self.source, str) else self.source
+        user_code.require_arguments(factory, "The network factory", (inputs, outputs), {})
+        network = factory(inputs, outputs)
+        if not isinstance(network, nn.Module):
+            raise InputError(
+                f"The network factory must return a torch.nn.Module, not {type(network).__name__}."
+            )
+        return copy.deepcopy(network)  # it may be handing out the same one each time
+
+    def _preset(self, observation_space: spaces.Space, outputs: int) -> nn.Module:
+        with torch.device("meta"):
+            size = sum(p.numel() for p in self._shaped(observation_space, outputs).parameters())
+        what = f"A search over a network of {size:,} parameters"
+        require_memory(100 * size, torch.device("cpu"), what, "Use smaller hidden sizes.")
+        network = self._shaped(observation_space, outputs)
+        # Hidden layers start at random, so that the output layer has features to use at once.
+        last = [m for m in network.modules() if isinstance(m, nn.Linear)][-1]
+        for parameter in last.parameters():
+            nn.init.zeros_(parameter)
+        return network
+
+    def _shaped(self, observation_space: spaces.Space, outputs: int) -> nn.Module:
+        if self.source == "conv":
+            image = observation_space.shape or ()
+            return Convolutional(image, self.hidden, outputs, self.activation, self.bias)
+        sizes = [spaces.flatdim(observation_space), *self.hidden, outputs]
+        return (Recurrent if self.source == "recurrent" else MLP)(sizes, self.activation, self.bias)

@@ -1,0 +1,90 @@
+"""The preset networks, from flat normalised observations to raw outputs."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchtpa.errors import InputError
+
+ACTIVATIONS = {"tanh": torch.tanh, "relu": torch.relu}
+Layers = Sequence[Callable[[Tensor], Tensor]]
+
+
+class DenseNetwork(nn.Module):
+    """Made of `Linear` layers alone, so that rollouts can swap in one layer for a population."""
+
+    def __init__(self, shapes: Sequence[tuple[int, int]], activation: str, bias: bool) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(*shape, bias=bias) for shape in shapes)
+        self.activation = ACTIVATIONS[activation]
+
+    def forward(self, x: Tensor, *state: Tensor) -> Any:
+        return self.compute(list(self.layers), x, *state)
+
+    compute: Callable[..., Any]
+
+
+class MLP(DenseNetwork):
+    """With no hidden sizes, a linear policy."""
+
+    def __init__(self, sizes: Sequence[int], activation: str, bias: bool) -> None:
+        super().__init__(list(pairwise(sizes)), activation, bias)
+
+    def compute(self, layers: Layers, x: Tensor) -> Tensor:
+        for layer in layers[:-1]:
+            x = self.activation(layer(x))
+        return layers[-1](x)
+
+
+class Recurrent(DenseNetwork):
+    """One gated layer: each unit chooses how much of its state to keep."""
+
+    def __init__(self, sizes: Sequence[int], activation: str, bias: bool) -> None:
+        inputs, hidden, outputs = sizes
+        super().__init__([(inputs + hidden, 2 * hidden), (hidden, outputs)], activation, bias)
+        self.hidden = hidden
+
+    def initial_state(self) -> Tensor:
+        return next(self.parameters()).new_zeros(self.hidden)
+
+    def compute(self, layers: Layers, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        gate, proposal = layers[0](torch.cat([x, state], dim=-1)).chunk(2, dim=-1)
+        state = state + gate.sigmoid() * (self.activation(proposal) - state)
+        return layers[1](state), state
+
+
+class Convolutional(nn.Module):
+    """3 × 3 convolutions that halve the image until it is 6 × 6 at most, then a linear layer."""
+
+    def __init__(
+        self, image: Sequence[int], channels: Sequence[int], outputs: int, activation: str, bias: bool
+    ) -> None:
+        super().__init__()
+        if len(image) not in (2, 3):
+            raise InputError(
+                "The conv agent needs images: a Box of shape (height, width), with channels first "
+                "or last if it has any. Choose another agent."
+            )
+        self.image = (1, *image) if len(image) == 2 else tuple(image)
+        self.channels_last = self.image[2] < self.image[0]
+        depth, height, width = self.image
+        if self.channels_last:
+            height, width, depth = self.image
+        self.activation = ACTIVATIONS[activation]
+        self.convolutions = nn.ModuleList()
+        while len(self.convolutions) < len(channels) or max(height, width) > 6:
+            filters = channels[min(len(self.convolutions), len(channels) - 1)]
+            self.convolutions.append(nn.Conv2d(depth, filters, 3, stride=2, padding=1, bias=bias))
+            depth, height, width = filters, (height + 1) // 2, (width + 1) // 2
+        self.head = nn.Linear(depth * height * width, outputs, bias=bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.reshape(-1, *self.image)
+        if self.channels_last:
+            x = x.permute(0, 3, 1, 2)
+        for convolution in self.convolutions:
+            x = self.activation(convolution(x))
+        return self.head(x.flatten(1))

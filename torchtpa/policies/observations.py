@@ -1,0 +1,97 @@
+"""From raw observations to a network's inputs: flattening, running statistics, normalising."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from torchtpa.policies.spaces import Leaf, leaves, take_apart
+
+CLIP = 10.0  # in standard deviations: a feature that seldom changes must not swamp the others
+
+
+def flatten_batch(space: spaces.Space, observations: Any) -> Tensor:
+    """`gymnasium.spaces.flatten` for a batch of tensors, so that it can be exported."""
+    parts = zip(leaves(space, "observation"), take_apart(space, observations), strict=True)
+    return torch.cat([_flatten_leaf(leaf, batch) for (_, leaf), batch in parts], dim=1)
+
+
+def _flatten_leaf(space: Leaf, batch: Tensor) -> Tensor:
+    flat = batch.reshape(batch.shape[0], -1)
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return flat.float()
+    sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec).tolist()
+    one_hots = [
+        flat[:, i : i + 1].long() == torch.arange(start, start + size, device=flat.device)
+        for i, (start, size) in enumerate(zip(np.ravel(space.start).tolist(), sizes, strict=True))
+    ]
+    return torch.cat(one_hots, dim=1).float()
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The count, mean and summed squared deviations of some observations, in float64."""
+
+    count: int
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def empty(cls, size: int) -> "Moments":
+        return cls(0, np.zeros(size), np.zeros(size))
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "Moments":
+        centred = rows.astype(np.float64)
+        mean = np.einsum("ij->j", centred) / len(rows)
+        centred -= mean
+        return cls(len(rows), mean, np.einsum("ij,ij->j", centred, centred))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """Chan's pairwise update, which stays accurate where the mean dwarfs the spread."""
+        if not self.count or not other.count:
+            return other if other.count else self
+        count, shift = self.count + other.count, other.mean - self.mean
+        squares = self.squares + other.squares + shift**2 * (self.count * other.count / count)
+        return Moments(count, self.mean + shift * (other.count / count), squares)
+
+    def shift_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
+        """What `normalize` needs. A feature that has never changed keeps its own units."""
+        deviation = np.sqrt(self.squares / max(self.count, 1))
+        constant = deviation <= np.maximum(1e-7 * np.abs(self.mean), 1e-12)
+        scale = 1 / np.where(constant, 1, deviation)
+        return self.mean.astype(np.float32), scale.astype(np.float32)
+
+    def export(self) -> dict[str, Any]:
+        mean, squares = (torch.tensor(a, device="cpu") for a in (self.mean, self.squares))
+        return {"count": self.count, "mean": mean, "squares": squares}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "Moments":
+        return cls(stored["count"], stored["mean"].numpy(), stored["squares"].numpy())
+
+
+def normalize(observations: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
+    return observations.sub(shift).mul_(scale).clamp_(-CLIP, CLIP)
+
+
+class Normalizer(nn.Module):
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.moments = Moments.empty(size)
+        self.register_buffer("shift", torch.zeros(size, dtype=torch.float32, device="cpu"))
+        self.register_buffer("scale", torch.ones(size, dtype=torch.float32, device="cpu"))
+
+    def set_moments(self, moments: Moments) -> None:
+        self.moments = moments
+        for buffer, values in zip((self.shift, self.scale), moments.shift_and_scale(), strict=True):
+            buffer.copy_(torch.from_numpy(values))
+
+    def forward(self, observations: Tensor) -> Tensor:
+        return normalize(observations, self.shift, self.scale)

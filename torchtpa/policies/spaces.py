@@ -1,0 +1,87 @@
+"""Fixed-size Gymnasium spaces: walking through nested ones, and storing them as plain values."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.spaces import Space
+
+from torchtpa.errors import InputError
+
+Leaf = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
+
+
+def leaves(space: Space, name: str) -> Iterator[tuple[str, Leaf]]:
+    """The array-like parts of a space, named like `observation.goal.0`, in flattening order."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key, part in _children(space):
+            yield from leaves(part, f"{name}.{key}")
+    elif isinstance(space, Leaf):
+        yield name, space
+    else:
+        raise InputError(
+            f"The {name} space is a {type(space).__name__}, which has no fixed size. Wrap the "
+            "environment so that it uses Box, Discrete, MultiDiscrete, MultiBinary, Dict or Tuple."
+        )
+
+
+def take_apart(space: Space, value: Any) -> Iterator[Any]:
+    """A member of the space as one value for each leaf."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key, part in _children(space):
+            yield from take_apart(part, value[key])
+    else:
+        yield value
+
+
+def put_together(space: Space, values: Iterator[Any]) -> Any:
+    """The reverse of `take_apart`."""
+    if isinstance(space, spaces.Dict):
+        return {key: put_together(part, values) for key, part in space.spaces.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(put_together(part, values) for part in space.spaces)
+    return next(values)
+
+
+def describe(space: Space) -> dict[str, Any]:
+    if isinstance(space, spaces.Dict):
+        keys = [key if isinstance(key, int) else str(key) for key in space.spaces]
+        return {"type": "Dict", "keys": keys, "parts": [describe(s) for s in space.spaces.values()]}
+    if isinstance(space, spaces.Tuple):
+        return {"type": "Tuple", "parts": [describe(part) for part in space.spaces]}
+    assert isinstance(space, Leaf)
+    common = {"shape": [int(size) for size in space.shape or ()], "dtype": str(space.dtype)}
+    if isinstance(space, spaces.Box):
+        return {"type": "Box", "low": _plain(space.low), "high": _plain(space.high), **common}
+    if isinstance(space, spaces.Discrete):
+        return {"type": "Discrete", "n": int(space.n), "start": int(space.start), **common}
+    if isinstance(space, spaces.MultiDiscrete):
+        return {"type": "MultiDiscrete", "n": space.nvec.tolist(), "start": space.start.tolist(), **common}
+    return {"type": "MultiBinary", **common}
+
+
+def rebuild(stored: dict[str, Any]) -> Space:
+    kind = stored["type"]
+    if kind == "Dict":
+        return spaces.Dict(list(zip(stored["keys"], map(rebuild, stored["parts"]), strict=True)))
+    if kind == "Tuple":
+        return spaces.Tuple(map(rebuild, stored["parts"]))
+    shape, dtype = tuple(stored["shape"]), np.dtype(stored["dtype"]).type
+    if kind == "Box":
+        low, high = (np.full(shape, stored[end], dtype) for end in ("low", "high"))
+        return spaces.Box(low, high, shape, dtype)
+    if kind == "Discrete":
+        return spaces.Discrete(stored["n"], start=stored["start"], dtype=dtype)
+    if kind == "MultiDiscrete":
+        return spaces.MultiDiscrete(stored["n"], dtype, start=stored["start"])
+    return spaces.MultiBinary(shape[0] if len(shape) == 1 else shape)
+
+
+def _children(space: spaces.Dict | spaces.Tuple) -> Iterator[tuple[Any, Space]]:
+    return iter(space.spaces.items()) if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+
+
+def _plain(bound: np.ndarray) -> Any:
+    """One number where all are equal, as in an image."""
+    return bound.flat[0].item() if len(np.unique(bound)) == 1 else bound.tolist()

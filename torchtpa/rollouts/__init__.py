@@ -1,0 +1,1 @@
+"""Candidates and seeds in, returns out: in process, on workers, on Ray or on tensors."""

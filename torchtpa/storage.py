@@ -1,0 +1,72 @@
+"""Files that are whole or absent, and that can be opened without running code."""
+
+import contextlib
+import io
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchtpa.errors import InputError
+
+FORMAT = 1  # of policies and checkpoints; every later release must still read each earlier one
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_record(path: Path, kind: str, record: dict[str, Any]) -> None:
+    buffer = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
+    torch.save({"kind": f"torchtpa {kind}", "format_version": FORMAT, **record}, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_record(path: Path, kind: str) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"There is no {kind} at {path}. Name the folder of a training run.")
+    content = io.BytesIO(path.read_bytes())
+    try:
+        with zipfile.ZipFile(content) as archive:
+            if archive.testzip() is not None:  # torch does not look at the checksums
+                raise zipfile.BadZipFile
+        content.seek(0)
+        with warnings.catch_warnings(action="ignore"):
+            record = torch.load(content, map_location="cpu", weights_only=True)
+    except Exception:  # damage takes many forms, and torch's own advice is to load unsafely
+        raise InputError(
+            f"{path} is damaged, or is not a torchtpa {kind}. Copy it again from its run folder."
+        ) from None
+    found = record.get("kind") if isinstance(record, dict) else None
+    if found != f"torchtpa {kind}":
+        raise InputError(f"{path} is not a torchtpa {kind}. Name a run folder or its {kind}.pt.")
+    version = record.get("format_version")
+    if not isinstance(version, int) or version > FORMAT:
+        raise InputError(
+            f"{path} has format version {version!r}, newer than this torchtpa reads ({FORMAT}). "
+            "Upgrade torchtpa."
+        )
+    return record
+
+
+@contextlib.contextmanager
+def reading(origin: object) -> Iterator[None]:
+    """Report a record with missing or misshapen parts as a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{origin} is damaged ({error!r}). Copy it again from its run.") from error

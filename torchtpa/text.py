@@ -1,0 +1,38 @@
+"""Keep users' text as text: in the terminal, in commands, in folder names and in Markdown."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+
+def printable(text: object) -> str:
+    """With control characters spelt out, so that none can act on the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def command_line(*words: object) -> str:
+    """A command that can be pasted into this platform's shell."""
+    texts = [str(word) for word in words]
+    if sys.platform == "win32":
+        return subprocess.list2cmdline(texts)
+    return " ".join(shlex.quote(text) if text.isprintable() else _escaped(text) for text in texts)
+
+
+def as_argument(path: object) -> str:
+    """A path that no program can take for a flag."""
+    return os.path.join(".", str(path)) if str(path).startswith("-") else str(path)
+
+
+def folder_name(text: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", text).strip("-.")[:60] or "run"
+
+
+def code_block(text: str) -> str:
+    """Markdown that shows the text as it is. Unlike a fence, an indent cannot be closed early."""
+    return "\n".join(f"    {printable(line)}" for line in text.splitlines())
+
+
+def _escaped(text: str) -> str:
+    return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(text)) + "'"

@@ -1,0 +1,113 @@
+"""Layer a new run's settings: flags over --config, over the task's preset, over the defaults."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torchtpa.errors import InputError, suggest
+from torchtpa.policies.agents import PRESETS
+from torchtpa.policies.file import read_policy_record
+from torchtpa.storage import reading
+from torchtpa.training.settings import TPA_SETTINGS, Settings, flag, read_settings
+from torchtpa.training.toml_files import anchor, read_toml
+from torchtpa.user_code import UNNAMED
+
+PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the preset folders inside the package; a checkout has them beside it.
+PRESET_ROOT = PACKAGE / "presets" if (PACKAGE / "presets").is_dir() else PACKAGE.parent
+
+# A value chosen for one agent, task or σ means nothing once a higher layer chooses another.
+FOLLOWERS = {
+    "agent": ("hidden", "activation", "bias", "sigma", "sigma_limits"),
+    "env": ("target", "reuse_envs"),
+    "sigma": ("sigma_limits",),
+}
+
+
+def explicit_layers(keywords: dict[str, Any]) -> list[dict[str, Any]]:
+    """What the user said, weakest first: their --config file, then flags or keywords."""
+    given = anchor(read_settings(keywords), Path.cwd())
+    layers = [given]
+    if "config" in given:
+        config = anchor(read_toml(Path(given["config"]).expanduser()), Path.cwd())
+        if "config" in config:
+            raise InputError(f"{given['config']} cannot name another config. Merge the two files.")
+        layers.insert(0, config)
+    return [_with_agent_file(layer) for layer in layers]
+
+
+def merge(*layers: dict[str, Any]) -> dict[str, Any]:
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        if layer.get("hidden") and "agent" not in layer and merged.get("agent") == "linear":
+            layer = layer | {"agent": "mlp"}
+        for leader, followers in FOLLOWERS.items():
+            before = merged.get(leader, UNNAMED)
+            if leader in layer and before != UNNAMED and before != layer[leader]:
+                merged = {name: value for name, value in merged.items() if name not in followers}
+        merged |= layer
+    return merged
+
+
+def new_run_settings(layers: list[dict[str, Any]]) -> Settings:
+    said = merge(*layers)
+    if "env" not in said:
+        raise InputError("Name an environment, as in --env CartPole-v1.")
+    preset = {} if said.get("no_preset") else _preset("envs", said["env"])
+    network = _network_of(said["init"], said) if "init" in said else {}
+    chosen = merge({"agent": "linear"}, preset, network, *layers)
+    if "tensor_env" in chosen:
+        chosen.setdefault("backend", "tensor")
+    settings = Settings(**(_preset("agents", chosen["agent"]) | chosen))
+    _check_together(settings, layers[-1])
+    return settings
+
+
+def _preset(folder: str, name: Any) -> dict[str, Any]:
+    files = {file.stem: file for file in (PRESET_ROOT / folder).glob("*.toml")}
+    return read_toml(files[name]) if isinstance(name, str) and name in files else {}
+
+
+def _with_agent_file(layer: dict[str, Any]) -> dict[str, Any]:
+    agent = layer.get("agent")
+    if not (isinstance(agent, str) and agent.endswith(".toml")):
+        return layer
+    from_file = read_toml(Path(agent))
+    from_file.setdefault("agent", "mlp" if from_file.get("hidden") else "linear")
+    return from_file | layer | {"agent": from_file["agent"]}
+
+
+def _network_of(init: str, said: dict[str, Any]) -> dict[str, Any]:
+    """The settings that rebuild a saved policy's network. The user's own must be named again."""
+    with reading(init):
+        stored = dict(read_policy_record(init)["agent"])
+        source = stored.pop("source")
+    if source in PRESETS:
+        return read_settings({"agent": source, **stored}, init)
+    if "agent" not in said:
+        raise InputError(f"{init} uses your own network ({source}). Name it again with --agent.")
+    return {}
+
+
+def _check_together(s: Settings, flags: dict[str, Any]) -> None:
+    for name in ("env", "agent", "wrappers", "tensor_env"):
+        if UNNAMED in str(getattr(s, name)):
+            raise InputError(f"That run's {name} was passed from Python. Give {flag(name)} again.")
+    if isinstance(s.agent, str) and s.agent not in PRESETS and ":" not in s.agent:
+        raise InputError(
+            f"There is no agent {s.agent!r}.{suggest(s.agent, PRESETS)} "
+            f"Use {', '.join(PRESETS)}, a TOML file, or file.py:factory."
+        )
+    layered = isinstance(s.agent, str) and s.agent in ("mlp", "recurrent", "conv")
+    if layered != bool(s.hidden):
+        raise InputError(
+            f"The {s.agent} agent needs at least one size in --hidden."
+            if layered
+            else "--hidden is for the mlp, recurrent and conv agents. Choose one, or leave it out."
+        )
+    if s.agent == "recurrent" and len(s.hidden) > 1:
+        raise InputError("The recurrent agent has one hidden layer. Give --hidden one size.")
+    if s.step_size not in ("tpa", "tpa-lagged"):
+        for name in TPA_SETTINGS:
+            if name in flags:
+                warnings.warn(f"{flag(name)} has no effect on {s.step_size}.", stacklevel=2)

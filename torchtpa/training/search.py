@@ -1,0 +1,135 @@
+"""The search over policies: one generation at a time, from `ask` through rollouts to `tell`."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.constants import default_popsize
+from torchtpa.cmaes.reasons import StopReason
+from torchtpa.cmaes.step_size import TPA, Rule
+from torchtpa.cmaes.stopping import Tolerances
+from torchtpa.cmaes.strategy import CMAES
+from torchtpa.memory import require_memory
+from torchtpa.policies.observations import Moments
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
+from torchtpa.training.seeds import Purpose, episode_seeds
+from torchtpa.training.settings import Settings
+
+SIGMA_RANGE = 1000  # on noisy returns ln σ wanders, and an argmax policy never pushes back
+SMALLEST_DEFAULT_POPSIZE = 16
+COUNTERS = ("generation", "env_steps", "restarts", "uneven")
+
+
+@dataclass(frozen=True)
+class Generation:
+    returns: np.ndarray  # of each candidate, by the task's own reward
+    probes: tuple[float, ...]  # plus and minus, as they were compared; empty without probes
+    outcome: Outcome
+
+
+def search_defaults(settings: Settings, n: int) -> dict[str, Any]:
+    limits = settings.sigma / SIGMA_RANGE, settings.sigma * SIGMA_RANGE
+    popsize = settings.popsize or max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE)
+    return {"popsize": popsize, "sigma_limits": settings.sigma_limits or limits}
+
+
+class PolicySearch:
+    def __init__(self, settings: Settings, start: Tensor, moments: Moments) -> None:
+        self.settings, self.start, self.moments = settings, start, moments
+        self.generation = self.env_steps = self.restarts = 0
+        self.uneven = True
+        self.warned = False
+        self.es = self._new_optimizer()
+
+    def step(self, rollouts: Rollouts) -> Generation:
+        if self.es.stop_reason is not None and self.restarts < self.settings.restarts:
+            self.restarts += 1
+            self.es = self._new_optimizer()
+        es, episodes = self.es, self.settings.episodes
+        outcomes: list[Outcome] = []
+        probes: tuple[float, ...] = ()
+        begun = es.generation
+        while es.generation == begun:  # twice where the probes are a batch of their own
+            points = es.ask()
+            seeds = self._seeds(len(points))
+            batch = Batch.of(points, seeds, self.moments, training=True, uneven=self.uneven)
+            outcomes.append(rollouts.run(batch))
+            values = outcomes[-1].shaped.reshape(-1, episodes).mean(1)
+            probes += tuple(float(values[row]) for row in es.probe_rows)
+            es.tell(values)
+
+        outcome = Outcome.join(outcomes)
+        self.moments += outcome.moments  # only now: the probes must see what the candidates saw
+        self.generation += 1
+        self.env_steps += int(outcome.lengths.sum())
+        self.uneven = bool(outcome.lengths.min() < outcome.lengths.max())
+        self._warn_of_broken(outcome)
+        return Generation(outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize], probes, outcome)
+
+    @property
+    def has_no_usable_return(self) -> bool:
+        exhausted = self.restarts >= self.settings.restarts
+        return exhausted and self.es.stop_reason is StopReason.NO_FINITE_VALUE
+
+    def export(self) -> dict[str, Any]:
+        parts = {"optimizer": self.es.state_dict(), "moments": self.moments.export()}
+        return parts | {name: getattr(self, name) for name in COUNTERS}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        for name in COUNTERS:
+            setattr(self, name, stored[name])
+        self.moments = Moments.restore(stored["moments"])
+        self.es = self._new_optimizer()
+        self.es.load_state_dict(stored["optimizer"])
+
+    def _seeds(self, rows: int) -> np.ndarray:
+        """Every candidate plays the same seeds, and the probes those that selected their step."""
+        count = self.settings.episodes
+        seeds = episode_seeds(self.settings.seed, Purpose.TRAINING, self.generation * count, count)
+        table = np.tile(seeds, (rows, 1))
+        if rows > self.es.popsize:  # lagged probes, which belong to the generation before
+            first = (self.generation - 1) * count
+            table[-2:] = episode_seeds(self.settings.seed, Purpose.TRAINING, first, count)
+        return table
+
+    def _new_optimizer(self) -> CMAES:
+        s = self.settings
+        assert s.popsize is not None and s.sigma_limits is not None
+        popsize = s.popsize << self.restarts
+        per_episode = 1000 + (8 * len(self.start) if s.backend == "tensor" else 0)
+        require_memory(
+            popsize * s.episodes * per_episode,
+            torch.device("cpu"),
+            f"A generation of {popsize * s.episodes:,} episodes",
+            "Use a smaller --popsize or fewer --episodes.",
+        )
+        rule: str | Rule = s.step_size
+        if s.step_size in ("tpa", "tpa-lagged"):
+            lagged = s.step_size == "tpa-lagged"
+            rule = TPA(s.alpha, s.probe_width, s.beta, s.smoothing, lagged, s.postpone_mean)
+        return CMAES(
+            self.start.to(s.device),
+            s.sigma,
+            popsize=popsize,
+            step_size=rule,
+            covariance=s.covariance,
+            decomposition=s.decomposition,
+            sigma_limits=(s.sigma_limits[0], s.sigma_limits[1]),
+            maximize=True,
+            seed=int(np.random.SeedSequence([s.seed, self.restarts]).generate_state(2)[1]),
+            tolerances=Tolerances(stagnation=100),
+            mirrored=s.mirrored,
+        )
+
+    def _warn_of_broken(self, outcome: Outcome) -> None:
+        if not self.warned and np.isnan(outcome.returns).any():
+            self.warned = True
+            warnings.warn(
+                f"The environment gave a NaN or infinite reward or observation in generation "
+                f"{self.generation}. Candidates that meet one rank last; this is said only once.",
+                stacklevel=1,
+            )

@@ -1,0 +1,19 @@
+"""Episode seeds. Each purpose draws from a range of its own, so no two can ever share one."""
+
+from enum import IntEnum
+
+import numpy as np
+
+RANGE = 1 << 29  # four of them fit the 31 bits that every simulator accepts
+
+
+class Purpose(IntEnum):
+    LATER = 0  # `torchtpa eval` and `play`
+    TRAINING = 1
+    CHOOSING = 2  # among saved policies, and confirming the target
+    REPORTING = 3
+
+
+def episode_seeds(run_seed: int, purpose: Purpose, first: int, count: int) -> np.ndarray:
+    start = int(np.random.SeedSequence([run_seed, purpose]).generate_state(1)[0])
+    return purpose * RANGE + (start + first + np.arange(count, dtype=np.int64)) % RANGE

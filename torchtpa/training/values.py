@@ -1,0 +1,149 @@
+"""Readers for one setting's value, as text from a flag or as an object from TOML or Python.
+
+Each returns the value in its one canonical form, or raises `Invalid` with what it expected.
+"""
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+from torchtpa.errors import suggest
+from torchtpa.user_code import UNNAMED
+
+Reader = Callable[[Any], Any]
+DEEPEST = 16  # levels of tables and lists
+
+
+class Invalid(Exception):
+    """Its arguments complete the sentence "X must be ...", and may add a hint."""
+
+
+def whole(least: int, most: int = 10**15) -> Reader:
+    def read(value: Any) -> int:
+        try:
+            exact = Decimal(int(value) if isinstance(value, Integral) else str(value).strip())
+            if least <= exact <= most and exact == int(exact) and not isinstance(value, bool):
+                return int(exact)
+        except ArithmeticError:
+            pass
+        raise Invalid(f"a whole number from {least:,} to {most:,}")
+
+    return read
+
+
+def number(least: float = -math.inf, most: float = math.inf, *, above: bool = False) -> Reader:
+    limits = f" {'above' if above else 'from'} {least:g}" if least > -math.inf else ""
+    limits += f" up to {most:g}" if most < math.inf else ""
+
+    def read(value: Any) -> float:
+        try:
+            if isinstance(value, str | Real) and not isinstance(value, bool):
+                x = float(value)
+                if least <= x <= most and not (above and x == least):
+                    return x
+        except (ValueError, OverflowError):
+            pass
+        raise Invalid(f"a number{limits}")
+
+    return read
+
+
+def choice(*names: str) -> Reader:
+    def read(value: Any) -> str:
+        if isinstance(value, str) and value.strip().lower() in names:
+            return value.strip().lower()
+        raise Invalid(f"one of {', '.join(names)}", suggest(str(value), names))
+
+    return read
+
+
+def switch(value: Any) -> bool:
+    if str(value).strip().lower() not in ("true", "false"):
+        raise Invalid("true or false")
+    return str(value).strip().lower() == "true"
+
+
+def text(value: Any) -> str:
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(value, str) or not value.strip() or re.search("[\0\ud800-\udfff]", value):
+        raise Invalid("text that is not empty, in UTF-8")
+    return value
+
+
+def several(read_one: Reader, count: int | None = None) -> Reader:
+    def read(value: Any) -> tuple[Any, ...]:
+        items = value if isinstance(value, list | tuple) else [value]
+        if len(items) != (count or len(items)) or len(items) > 64:
+            raise Invalid(f"a list of {count or 'at most 64'} values")
+        return tuple(read_one(item) for item in items)
+
+    return read
+
+
+def code(value: Any) -> Any:
+    """A name, or from Python the thing itself."""
+    if hasattr(value, "observation_space") and not isinstance(value, type):
+        raise Invalid("a name or a function", " Pass a function that makes a new one on each call.")
+    return value if callable(value) else text(value).strip()
+
+
+def table(value: Any) -> dict[str, Any]:
+    expected = "a JSON object of plain values, such as '{\"g\": 9.81}'"
+    try:
+        value = json.loads(value) if isinstance(value, str) else value
+        if not isinstance(value, Mapping):
+            raise Invalid(expected)
+        if depth(value) > DEEPEST:
+            raise RecursionError
+        # Through JSON, so that a run gets exactly what its config.toml can repeat.
+        plain = json.dumps(dict(value), default=lambda item: item.tolist(), ensure_ascii=False)
+        return json.loads(plain.encode())
+    except RecursionError:
+        raise Invalid(f"nested at most {DEEPEST} levels deep") from None
+    except ValueError as error:
+        raise Invalid(expected, f" ({error})") from None
+    except (TypeError, AttributeError):
+        raise Invalid(expected, " Give other objects to the environment in a factory.") from None
+
+
+def wrapper(value: Any) -> Any:
+    """`module:Class`, or a table of that under `class` with the wrapper's arguments."""
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        value = table(value)
+    if not isinstance(value, Mapping):
+        return code(value)
+    if "class" not in value:
+        raise Invalid('"module:Class", or a table with that under the key "class"')
+    return {"class": code(value["class"]), **table({k: v for k, v in value.items() if k != "class"})}
+
+
+def workers(value: Any) -> int | str:
+    try:
+        return "auto" if value == "auto" else whole(1, 10_000)(value)
+    except Invalid as error:
+        raise Invalid(f"auto or {error.args[0]}") from None
+
+
+def device(value: Any) -> str:
+    if not re.fullmatch(r"cpu|(cuda|mps|xpu)(:\d{1,3})?", str(value)):
+        raise Invalid("cpu, cuda, cuda:N, mps or xpu", suggest(str(value), ["cpu", "cuda", "mps"]))
+    return str(value)
+
+
+def depth(value: Any) -> int:
+    inner = list(value.values()) if isinstance(value, Mapping) else value
+    return 1 + max(map(depth, inner), default=0) if isinstance(inner, list | tuple) else 0
+
+
+def storable(value: Any) -> Any:
+    """As plain values, with a marker in place of each Python object."""
+    if isinstance(value, Mapping):
+        return {key: storable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [storable(item) for item in value]
+    return UNNAMED if callable(value) else value

@@ -1,0 +1,48 @@
+"""Parameters as one search vector, and back."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torchtpa.errors import InputError
+
+
+class Layout:
+    """Where each trainable parameter sits in the search vector."""
+
+    def __init__(self, named_parameters: Iterable[tuple[str, Tensor]]) -> None:
+        self.parameters = {name: p for name, p in named_parameters if p.requires_grad}
+        if any(nn.parameter.is_lazy(p) for p in self.parameters.values()):
+            raise InputError("The module has lazy parameters. Call it once before optimizing it.")
+        if any(p.is_complex() for p in self.parameters.values()):
+            raise InputError("Complex parameters cannot be searched. Store them as pairs of reals.")
+        self.sizes = [p.numel() for p in self.parameters.values()]
+        self.size = sum(self.sizes)
+        if not self.size:
+            raise InputError(
+                "There is nothing to train: no parameter has requires_grad=True. "
+                "Unfreeze the ones to search with requires_grad_()."
+            )
+
+    @classmethod
+    def of(cls, module: nn.Module) -> "Layout":
+        return cls(module.named_parameters())  # which lists tied parameters once
+
+    def flatten(self) -> Tensor:
+        pieces = [p.detach().reshape(-1) for p in self.parameters.values()]
+        return torch.cat([piece.to(pieces[0].device) for piece in pieces])
+
+    def split(self, vectors: Tensor) -> dict[str, Tensor]:
+        """Vectors (..., n) as one tensor (..., *shape) for each parameter."""
+        pieces = vectors.split(self.sizes, dim=-1)
+        return {
+            name: piece.reshape(vectors.shape[:-1] + p.shape).to(p.dtype)
+            for (name, p), piece in zip(self.parameters.items(), pieces, strict=True)
+        }
+
+    def write(self, vector: Tensor) -> None:
+        """Copy into the parameters themselves, so that ties and outside references hold."""
+        with torch.no_grad():
+            for p, piece in zip(self.parameters.values(), vector.split(self.sizes), strict=True):
+                p.copy_(piece.view(p.shape))
