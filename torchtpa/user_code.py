@@ -30,7 +30,9 @@ def load(reference: str) -> Any:
     return getattr(module, name)
 
 
-def require_arguments(function: Any, role: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+def require_arguments(
+    function: Any, role: str, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> None:
     """Tell a call that does not fit from an error inside the user's function."""
     try:
         signature = inspect.signature(function)

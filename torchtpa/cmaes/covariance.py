@@ -20,7 +20,9 @@ class Covariance(Stateful, ABC):
     z: Tensor | None = None  # the population in play, (λ, n), standard normal
     axis_ratio_bound = 1.0  # at most the ratio of the longest axis to the shortest, and cheap
 
-    def __init__(self, constants: Constants, device: torch.device, sample_dtype: torch.dtype):
+    def __init__(
+        self, constants: Constants, device: torch.device, sample_dtype: torch.dtype
+    ) -> None:
         self.constants = constants
         self.sample_dtype = sample_dtype
         self.decay = 1 - constants.c_1 - constants.c_mu * sum(constants.weights)

@@ -1,6 +1,7 @@
 """Turn what callers pass to the optimizer into checked tensors and plain numbers."""
 
 import math
+import reprlib
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any
@@ -85,16 +86,25 @@ def read_values(values: Any, count: int) -> list[float]:
     """One float for each of `count` points."""
     shape = tuple(getattr(values, "shape", ()))
     if shape in ((count,), (count, 1)) and hasattr(values, "reshape"):
-        values = values.reshape(count).tolist()
+        values = (values if len(shape) == 1 else values.reshape(count)).tolist()
     elif shape:
         raise InputError(f"Expected {count} values, one for each point, but got shape {shape}.")
     try:
-        floats = [float(v.item() if hasattr(v, "item") else v) for v in values]
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"Expected {count} values, one number for each point: {error}.") from None
+        floats = [value if type(value) is float else as_number(value) for value in values]
+    except TypeError:
+        raise InputError(f"Expected {count} values, one for each point, not {values!r}.") from None
     if len(floats) != count:
         raise InputError(f"Expected {count} values, one for each point, but got {len(floats)}.")
     return floats
+
+
+def as_number(value: Any) -> float:
+    """One point's value, from a number, or a tensor or array that holds just one."""
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        found = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else reprlib.repr(value)
+        raise InputError(f"A point's value must be one number, but got {found}.") from None
 
 
 def _pair(value: Any, name: str) -> tuple[Any, Any]:

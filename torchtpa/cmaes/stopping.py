@@ -52,7 +52,9 @@ class Monitor(Stateful):
         *("record", "record_age", "block_bests", "block_medians", "last_block", "stagnated"),
     )
 
-    def __init__(self, tolerances: Tolerances, c: Constants, sigma: float, dtype: torch.dtype):
+    def __init__(
+        self, tolerances: Tolerances, c: Constants, sigma: float, dtype: torch.dtype
+    ) -> None:
         self.tolerances = tolerances
         self.first_sigma = sigma
         self.resolution = torch.finfo(dtype).eps

@@ -75,7 +75,9 @@ class CMAES(Stateful):
         self._sign = -1.0 if maximize else 1.0
         self._rule = find_rule(step_size)
         least = 4 if self._rule.probes is Probes.RANKED else 2
-        size = inputs.read_whole(default_popsize(n) if popsize is None else popsize, "popsize", least)
+        size = inputs.read_whole(
+            default_popsize(n) if popsize is None else popsize, "popsize", least
+        )
         require_memory(
             size * (3 * n * start.itemsize + 200),
             device,
@@ -88,7 +90,9 @@ class CMAES(Stateful):
         diagonal = covariance == "diagonal" or (covariance == "auto" and n > LARGEST_AUTO_FULL)
         full = CholeskyCovariance if decomposition == "cholesky" else FullCovariance
         self._constants = make_constants(n, size, diagonal=diagonal, active=active)
-        self._model = (DiagonalCovariance if diagonal else full)(self._constants, device, start.dtype)
+        self._model = (DiagonalCovariance if diagonal else full)(
+            self._constants, device, start.dtype
+        )
         self._weights = self._model.C.new_tensor(self._constants.weights)
 
         # Points are mean + σ · scales · y. With the scales apart, C starts well conditioned.
@@ -101,7 +105,9 @@ class CMAES(Stateful):
         self._path = torch.zeros_like(self._mean)
         self._alpha_s = 0.0
         self._memory = Memory()
-        self._monitor = Monitor(tolerances or Tolerances(), self._constants, self._sigma, start.dtype)
+        self._monitor = Monitor(
+            tolerances or Tolerances(), self._constants, self._sigma, start.dtype
+        )
 
         self._generator = torch.Generator(device)
         if seed is None:
@@ -225,7 +231,9 @@ class CMAES(Stateful):
         self._fit_scales_to_box()
         largest = torch.finfo(self._dtype).max
         self._mean.clamp_(-largest / 2, largest / 2)
-        return self._monitor.advice(self._mean, deviations * self._sigma, self._model.axis_ratio_bound)
+        return self._monitor.advice(
+            self._mean, deviations * self._sigma, self._model.axis_ratio_bound
+        )
 
     def _end_generation(self, advice: StopReason | None) -> None:
         self._model.set_population(None)
@@ -293,14 +301,12 @@ class CMAES(Stateful):
 
     @property
     def mean(self) -> Tensor:
-        """A copy of the distribution's centre. It can be set between generations."""
+        """A copy of the distribution's centre. Setting it drops a generation in progress."""
         return self._handed_out(self._mean[None].clone())[0]
 
     @mean.setter
     def mean(self, value: Any) -> None:
         point = inputs.read_start(value).to(self._device)
-        if self._model.z is not None:
-            raise RuntimeError("The mean can be set only between generations. Call tell() first.")
         if point.shape != self._mean.shape:
             raise InputError(f"The mean has {len(self._mean)} entries, not {len(point)}.")
         if self._box is None:
@@ -308,7 +314,9 @@ class CMAES(Stateful):
         else:
             inputs.require_inside(point, self._box)
             self._mean = self._box.preimage(point.to(self._mean))
-        self._probes = self._y_mean = None  # they belong to a step that led elsewhere
+        self._model.set_population(None)
+        self._asked = False
+        self._probes = self._y_mean = self._ranks = None  # they belong to a step that led elsewhere
 
     @property
     def sigma(self) -> float:

@@ -24,8 +24,9 @@ class BoxHead(nn.Module):
     def __init__(self, space: spaces.Box) -> None:
         super().__init__()
         self.shape, self.width = space.shape, math.prod(space.shape)
-        self.whole = not np.issubdtype(space.dtype, np.floating)
-        largest = 2.0**53 if self.whole else float(min(np.finfo(space.dtype).max, np.float64(1e308)))
+        kind: Any = space.dtype
+        self.whole = not np.issubdtype(kind, np.floating)
+        largest = 2.0**53 if self.whole else float(np.finfo(kind).max)
         low, high = (end.reshape(-1).astype(np.float64) for end in (space.low, space.high))
         has_low, has_high = low > -UNBOUNDED, high < UNBOUNDED
         near_low, near_high = np.where(has_low, low, 0), np.where(has_high, high, 0)
@@ -115,7 +116,9 @@ def _head(space: Leaf) -> BoxHead | DiscreteHead | MultiDiscreteHead | BinaryHea
         return BoxHead(space)
     if isinstance(space, spaces.Discrete):
         return DiscreteHead(int(space.n), int(space.start))
-    return MultiDiscreteHead(space) if isinstance(space, spaces.MultiDiscrete) else BinaryHead(space)
+    return (
+        MultiDiscreteHead(space) if isinstance(space, spaces.MultiDiscrete) else BinaryHead(space)
+    )
 
 
 def _rows(space: spaces.Space, actions: Tensor) -> Any:

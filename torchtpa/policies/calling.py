@@ -29,7 +29,9 @@ class Convention:
     def call(self, network: Callable[..., Any], x: Tensor, state: State) -> tuple[Tensor, State]:
         """(inputs,) and a state to (outputs,) and the next state."""
         x = x[None] if self.batch_axis else x
-        y, after = self._call(network, x, [part[None] if self.state_axis else part for part in state])
+        y, after = self._call(
+            network, x, [part[None] if self.state_axis else part for part in state]
+        )
         return y.reshape(-1), _shaped_like(state, after)
 
     def call_on_batch(self, network: nn.Module, x: Tensor, state: State) -> tuple[Tensor, State]:

@@ -76,11 +76,15 @@ def load_weights(policy: Policy, record: dict[str, Any], origin: str) -> None:
         policy.normalizer.set_moments(Moments.restore(record["statistics"]))
 
 
-def require_same_shapes(record: dict[str, Any], observation: Space, action: Space, origin: str) -> None:
+def require_same_shapes(
+    record: dict[str, Any], observation: Space, action: Space, origin: str
+) -> None:
     """A policy fits another task only if each of its inputs and outputs has a place there."""
 
     def shapes(space: Space) -> list[tuple[Any, ...]]:
-        return [(name, type(s).__name__, s.shape, flatdim(s)) for name, s in spaces.leaves(space, "")]
+        return [
+            (name, type(s).__name__, s.shape, flatdim(s)) for name, s in spaces.leaves(space, "")
+        ]
 
     for role, has in (("observation", observation), ("action", action)):
         had = spaces.rebuild(record[f"{role}_space"])

@@ -60,7 +60,12 @@ class Convolutional(nn.Module):
     """3 × 3 convolutions that halve the image until it is 6 × 6 at most, then a linear layer."""
 
     def __init__(
-        self, image: Sequence[int], channels: Sequence[int], outputs: int, activation: str, bias: bool
+        self,
+        image: Sequence[int],
+        channels: Sequence[int],
+        outputs: int,
+        activation: str,
+        bias: bool,
     ) -> None:
         super().__init__()
         if len(image) not in (2, 3):

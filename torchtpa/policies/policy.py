@@ -21,7 +21,11 @@ class Policy(nn.Module):
     """
 
     def __init__(
-        self, agent: Agent, observation_space: spaces.Space, action_space: spaces.Space, seed: int = 0
+        self,
+        agent: Agent,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.observation_space, self.action_space = observation_space, action_space

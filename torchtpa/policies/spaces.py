@@ -57,7 +57,12 @@ def describe(space: Space) -> dict[str, Any]:
     if isinstance(space, spaces.Discrete):
         return {"type": "Discrete", "n": int(space.n), "start": int(space.start), **common}
     if isinstance(space, spaces.MultiDiscrete):
-        return {"type": "MultiDiscrete", "n": space.nvec.tolist(), "start": space.start.tolist(), **common}
+        return {
+            "type": "MultiDiscrete",
+            "n": space.nvec.tolist(),
+            "start": space.start.tolist(),
+            **common,
+        }
     return {"type": "MultiBinary", **common}
 
 

@@ -49,7 +49,9 @@ class Actor:
     def outputs(self, observations: Tensor) -> Tensor:
         """Flat raw observations (seats, 1, inputs) to raw outputs (seats, outputs)."""
         x = normalize(observations[:, 0], self.shift, self.scale)
-        y, self.state = (vmap(self._one) if self.batched else self._each)(self.weights, x, self.state)
+        y, self.state = (vmap(self._one) if self.batched else self._each)(
+            self.weights, x, self.state
+        )
         return y
 
     def _use(self, parameters: Tensor) -> None:
@@ -85,7 +87,9 @@ class DenseActor(Actor):
         super().__init__(policy, device)
         self.first_state = [part[:, None] for part in self.first_state]
         self.compute = self.network.compute
-        self.shapes = [(m.in_features, m.out_features, m.bias is not None) for m in self.network.layers]
+        self.shapes = [
+            (m.in_features, m.out_features, m.bias is not None) for m in self.network.layers
+        ]
 
     def outputs(self, observations: Tensor) -> Tensor:
         x = normalize(observations, self.shift, self.scale)

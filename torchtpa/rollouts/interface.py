@@ -24,7 +24,13 @@ class Batch:
 
     @classmethod
     def of(
-        cls, parameters: Tensor, seeds: np.ndarray, moments: Moments, *, training: bool = False, uneven: bool = True
+        cls,
+        parameters: Tensor,
+        seeds: np.ndarray,
+        moments: Moments,
+        *,
+        training: bool = False,
+        uneven: bool = True,
     ) -> "Batch":
         """Each policy on its own row of `seeds`."""
         rows = np.arange(len(parameters)).repeat(seeds.shape[1])

@@ -3,6 +3,7 @@
 import copy
 import math
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -33,7 +34,7 @@ class Player:
         space, self.inputs = policy.observation_space, len(policy.normalizer.shift)
         self.buffer = np.zeros((SEATS, self.inputs), np.float32)
         is_box = isinstance(space, gym.spaces.Box)
-        self.flatten = None if is_box else partial(gym.spaces.flatten, space)
+        self.flatten: Any = None if is_box else partial(gym.spaces.flatten, space)
         self.views = [row.reshape(space.shape or -1) if is_box else row for row in self.buffer]
         self.tensors = [torch.from_numpy(self.buffer[:seats, None]) for seats in range(SEATS + 1)]
 
@@ -145,7 +146,9 @@ class Player:
 
     def _absorb_history(self) -> None:
         if self.history:
-            self.moments += Moments.of(np.frombuffer(self.history, np.float32).reshape(-1, self.inputs))
+            self.moments += Moments.of(
+                np.frombuffer(self.history, np.float32).reshape(-1, self.inputs)
+            )
             self.history.clear()
 
     def _blame(self, index: int, error: Exception) -> EpisodeError:

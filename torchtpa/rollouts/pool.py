@@ -56,9 +56,18 @@ class Pool:
     """With a `stand_in`, parts are played in this process until workers would pay."""
 
     def __init__(
-        self, start_worker: Callable[[], Worker], size: int, timeout: float | None, stand_in: Rollouts | None = None
+        self,
+        start_worker: Callable[[], Worker],
+        size: int,
+        timeout: float | None,
+        stand_in: Rollouts | None = None,
     ) -> None:
-        self.start_worker, self.size, self.timeout, self.stand_in = start_worker, size, timeout, stand_in
+        self.start_worker, self.size, self.timeout, self.stand_in = (
+            start_worker,
+            size,
+            timeout,
+            stand_in,
+        )
         self.idle: list[Worker] = []
         self.busy: dict[Future[Any], Duty] = {}
         self.slowest = 0.0
@@ -141,7 +150,11 @@ class Pool:
                     results.append((duty.part, reply))
                 continue
             duty.worker.stop()
-            loss = "died" if future.done() and took < self._time_allowed(duty) else f"hung for {took:.0f} s"
+            loss = (
+                "died"
+                if future.done() and took < self._time_allowed(duty)
+                else f"hung for {took:.0f} s"
+            )
             if duty.part is not None:
                 results.append((duty.part, loss))
                 continue

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -60,7 +61,7 @@ def open_task(
     """Import what the settings name, and build the environment to learn what it is like."""
     name = env if isinstance(env, str) else getattr(env, "__name__", type(env).__name__)
     task = Task(name, _source(env), kwargs, [_wrapper(entry) for entry in wrappers], limit)
-    with try_make(task) as built, try_make(task) as twin:
+    with closing(try_make(task)) as built, closing(try_make(task)) as twin:
         if twin.unwrapped is built.unwrapped:
             raise InputError(
                 f"{name} returns the same environment each time, but episodes are played side by "
@@ -82,11 +83,15 @@ def open_task(
             )
             task = replace(task, limit=DEFAULT_CAP)
         spec = built.unwrapped.spec
-        threshold = None if spec is None or spec.reward_threshold is None else float(spec.reward_threshold)
+        threshold = (
+            None if spec is None or spec.reward_threshold is None else float(spec.reward_threshold)
+        )
         stock = all(type(layer).__module__ == TimeLimit.__module__ for layer in layers[:-1])
         forgetful = stock and type(built.unwrapped).__module__.startswith(FORGETFUL)
         steps = int(min(limits, default=DEFAULT_CAP))
-        return task, TaskFacts(built.observation_space, built.action_space, threshold, steps, forgetful)
+        return task, TaskFacts(
+            built.observation_space, built.action_space, threshold, steps, forgetful
+        )
 
 
 def try_make(task: Task, **more_kwargs: Any) -> gym.Env:

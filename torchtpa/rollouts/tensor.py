@@ -40,7 +40,9 @@ class TensorPlayer:
     def _run(self, batch: Batch) -> Outcome:
         count, precise = len(batch.seeds), precise_dtype(self.device)
         seeds, of_episode = np.unique(batch.seeds, return_inverse=True)
-        state = self.env.reset(seeds.tolist(), self.device)[torch.tensor(of_episode, device=self.device)]
+        state = self.env.reset(seeds.tolist(), self.device)[
+            torch.tensor(of_episode, device=self.device)
+        ]
         self.actor.load(batch)
         self.actor.seat(batch.rows.tolist(), [-1] * count)
 
@@ -48,7 +50,9 @@ class TensorPlayer:
         alive = torch.ones(count, dtype=torch.bool, device=self.device)
         moments = Moments.empty(self.inputs)
         for begin in range(0, self.limit, STRETCH):
-            state, observations, rewards, ended = self._play(state, min(STRETCH, self.limit - begin))
+            state, observations, rewards, ended = self._play(
+                state, min(STRETCH, self.limit - begin)
+            )
             finite = (observations * 0).sum(2) == 0
             # A step counts if its observation was finite, and no earlier step ended the episode.
             stops = torch.cat([~alive[None], ended]).cumsum(0)
@@ -57,7 +61,9 @@ class TensorPlayer:
             rewards = rewards.to(precise).masked_fill_(~counted, 0)
             returns += rewards.sum(0).masked_fill_((reached & ~finite).any(0), math.nan)
             if self.shaping.reward_clip:
-                clipped += rewards.clamp_(-self.shaping.reward_clip, self.shaping.reward_clip).sum(0)
+                clipped += rewards.clamp_(-self.shaping.reward_clip, self.shaping.reward_clip).sum(
+                    0
+                )
             lengths += counted.sum(0)
             if batch.training:
                 moments += _moments(observations[:-1], counted, precise)
@@ -65,9 +71,12 @@ class TensorPlayer:
             if not alive.any():
                 break
 
-        shaped = (clipped if self.shaping.reward_clip else returns) - self.shaping.alive_bonus * lengths
+        shaped = (
+            clipped if self.shaping.reward_clip else returns
+        ) - self.shaping.alive_bonus * lengths
         both = torch.stack([returns, shaped]).masked_fill_(~returns.isfinite(), math.nan)
-        return Outcome(*both.cpu().double().numpy(), lengths.long().cpu().numpy(), moments)
+        raw, fitness = both.cpu().double().numpy()
+        return Outcome(raw, fitness, lengths.long().cpu().numpy(), moments)
 
     def _play(self, state: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The state after these steps, and their steps + 1 observations, rewards and endings."""

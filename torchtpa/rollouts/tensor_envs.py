@@ -74,7 +74,7 @@ class Pendulum(ClassicControl):
 
 
 class Acrobot(ClassicControl):
-    """Two links of unit mass, length and inertia, driven at the elbow; Runge-Kutta steps of 0.2 s."""
+    """Two links of unit mass, length and inertia, driven at the elbow; RK4 steps of 0.2 s."""
 
     start = ((-0.1, 0.1),) * 4
 

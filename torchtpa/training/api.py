@@ -55,7 +55,9 @@ def run(keywords: dict[str, Any], default_workers: str | None) -> TrainResult:
             result = trainer.run(signals)
         except Exception as error:
             if folder.has_checkpoint():
-                error.add_note(f"The run is saved. Continue: {resume_command(settings, folder.path)}")
+                error.add_note(
+                    f"The run is saved. Continue: {resume_command(settings, folder.path)}"
+                )
             raise
     if signals.received == signal.SIGTERM:
         raise SystemExit(128 + signal.SIGTERM)

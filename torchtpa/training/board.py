@@ -50,15 +50,24 @@ class Board(EventFile):
         for entry in (shown, columns, row, summary.custom_scalars(LAYOUT)):
             self.add_summary(entry, step)
 
-    def log_generation(self, generation: Generation, metrics: dict[str, float], speed: float, step: int) -> None:
+    def log_generation(
+        self, generation: Generation, metrics: dict[str, float], speed: float, step: int
+    ) -> None:
         scalars = {f"search/{name}": value for name, value in metrics.items()}
         returns = generation.returns[np.isfinite(generation.returns)]
         if len(returns):
-            scalars |= {"return/mean": returns.mean(), "return/best": returns.max(), "return/worst": returns.min()}
+            scalars |= {
+                "return/mean": returns.mean(),
+                "return/best": returns.max(),
+                "return/worst": returns.min(),
+            }
         if generation.probes:
             plus, minus = generation.probes
             scalars |= {"probe/plus": plus, "probe/minus": minus, PROBE_LEAD: plus - minus}
-        scalars |= {"episode/length": generation.outcome.lengths.mean(), "time/steps_per_second": speed}
+        scalars |= {
+            "episode/length": generation.outcome.lengths.mean(),
+            "time/steps_per_second": speed,
+        }
         self.log(scalars | self._info_means(generation.outcome.infos), step)
 
     def log(self, scalars: dict[str, float], step: int) -> None:
@@ -74,7 +83,9 @@ class Board(EventFile):
             if len(self.info_keys) < MOST_INFO_KEYS:
                 self.info_keys.add(key)
         kept = (key for key in columns if key in self.info_keys)
-        return {f"info/{text.printable(key)}": sum(columns[key]) / len(columns[key]) for key in kept}
+        return {
+            f"info/{text.printable(key)}": sum(columns[key]) / len(columns[key]) for key in kept
+        }
 
 
 def _cell(value: Any) -> Any:

@@ -105,21 +105,31 @@ class Judge:
         return episode_seeds(self.settings.seed, Purpose.CHOOSING, self.seeds_used - count, count)
 
     def _play(self, contender: Contender, seeds: np.ndarray) -> Outcome:
-        outcome = self.rollouts.run(Batch.of(contender.weights[None], seeds[None], contender.moments))
+        outcome = self.rollouts.run(
+            Batch.of(contender.weights[None], seeds[None], contender.moments)
+        )
         self.length = max(1.0, float(outcome.lengths.mean()))
         self.steps += int(outcome.lengths.sum())
         return outcome
 
     def export(self) -> dict[str, Any]:
         shortlist = [
-            {"weights": c.weights, "moments": c.moments.export(), "generation": c.generation, "score": asdict(score)}
+            {
+                "weights": c.weights,
+                "moments": c.moments.export(),
+                "generation": c.generation,
+                "score": asdict(score),
+            }
             for c, score in self.shortlist
         ]
         return {"shortlist": shortlist} | {name: getattr(self, name) for name in COUNTERS}
 
     def restore(self, stored: dict[str, Any]) -> None:
         self.shortlist = [
-            (Contender(e["weights"], Moments.restore(e["moments"]), e["generation"]), Score(**e["score"]))
+            (
+                Contender(e["weights"], Moments.restore(e["moments"]), e["generation"]),
+                Score(**e["score"]),
+            )
             for e in stored["shortlist"]
         ]
         for name in COUNTERS:

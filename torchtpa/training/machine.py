@@ -37,7 +37,9 @@ class Machine(contextlib.ExitStack):
         recipe = functools.partial(Player, task, policy, shaping, reuse_envs=bool(s.reuse_envs))
         tensor = s.backend == "tensor"
         if tensor:
-            self.training: Rollouts = TensorPlayer(_tensor_env(s), facts.limit, policy, shaping, device)
+            self.training: Rollouts = TensorPlayer(
+                _tensor_env(s), facts.limit, policy, shaping, device
+            )
         else:
             self.enter_context(one_thread())
         self.evaluation = self._real_rollouts(s, recipe, CPU if tensor else device)
@@ -45,7 +47,9 @@ class Machine(contextlib.ExitStack):
         if not tensor:
             self.training = self.evaluation
 
-    def _real_rollouts(self, s: Settings, recipe: Callable[..., Player], device: torch.device) -> Rollouts:
+    def _real_rollouts(
+        self, s: Settings, recipe: Callable[..., Player], device: torch.device
+    ) -> Rollouts:
         assert s.popsize is not None
         useful, automatic = s.popsize * s.episodes, s.workers in (None, "auto")
         parcel = functools.cache(lambda: shipping.pack(functools.partial(recipe, CPU)))
@@ -66,23 +70,33 @@ class Machine(contextlib.ExitStack):
             return ProcessWorker(parcel())
 
         if not automatic:
-            require_memory(self.workers * WORKER_BYTES, CPU, f"{self.workers} workers", "Use fewer.")
+            require_memory(
+                self.workers * WORKER_BYTES, CPU, f"{self.workers} workers", "Use fewer."
+            )
             parcel()  # so that what cannot be sent is refused before the run folder is made
-        return Pool(start_worker, self.workers, s.worker_timeout, recipe(CPU) if automatic else None)
+        return Pool(
+            start_worker, self.workers, s.worker_timeout, recipe(CPU) if automatic else None
+        )
 
 
 def require_device(name: str) -> None:
     device = torch.device(name)
     backend = getattr(torch, device.type)
     if not backend.is_available():
-        raise InputError(f"--device {name}: {device.type.upper()} is not available here. Use --device cpu.")
+        raise InputError(
+            f"--device {name}: {device.type.upper()} is not available here. Use --device cpu."
+        )
     if (device.index or 0) >= backend.device_count():
-        raise InputError(f"--device {name}: the last one here is {device.type}:{backend.device_count() - 1}.")
+        raise InputError(
+            f"--device {name}: the last one here is {device.type}:{backend.device_count() - 1}."
+        )
 
 
 def allowed_cores() -> int:
     """By the affinity mask and a container's quota, which `os.cpu_count` ignores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     with contextlib.suppress(OSError, ValueError):
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         cores = min(cores, math.ceil(int(quota) / int(period)))
@@ -115,5 +129,7 @@ def _tensor_env(s: Settings) -> TensorEnv:
     env = factory(**s.env_kwargs)
     missing = [name for name in ("reset", "observe", "step") if not hasattr(env, name)]
     if missing:
-        raise InputError(f"A tensor environment needs {' and '.join(missing)}: see docs/scaling.md.")
+        raise InputError(
+            f"A tensor environment needs {' and '.join(missing)}: see docs/scaling.md."
+        )
     return env

@@ -10,6 +10,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchtpa import text
 from torchtpa.cmaes.reasons import StopReason
+from torchtpa.policies.agents import Agent
 from torchtpa.training.result import TrainResult
 from torchtpa.training.resume import code_in
 from torchtpa.training.run_folder import CONFIG_FILE
@@ -36,7 +37,7 @@ class Reporter:
 
     def start(self, task_name: str, search: PolicySearch) -> None:
         s = self.settings
-        agent = s.agent if isinstance(s.agent, str) else "your own"
+        agent = s.agent if Agent(s.agent).is_preset else "your own"
         self.say(
             f"{task_name}: {agent} policy of {len(search.start):,} parameters, population "
             f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}"
@@ -47,10 +48,14 @@ class Reporter:
         limits += [f"a return of {s.target:g}"] if s.target not in (None, float("inf")) else []
         self.say(f"Stops at {' or '.join(limits)}. Writing to {self.folder}")
         if search.generation:
-            self.say(f"Resuming after generation {search.generation:,}, at {search.env_steps:,} steps")
+            self.say(
+                f"Resuming after generation {search.generation:,}, at {search.env_steps:,} steps"
+            )
         if not s.quiet and sys.stdout.isatty():
             columns = BarColumn(20), TextColumn("{task.description}", markup=False)
-            self.bar = Progress(*columns, TimeElapsedColumn(), console=Console(), refresh_per_second=4)
+            self.bar = Progress(
+                *columns, TimeElapsedColumn(), console=Console(), refresh_per_second=4
+            )
             self.task = self.bar.add_task("", total=1)
             self.bar.start()
 
@@ -94,7 +99,10 @@ class Reporter:
     def say(self, line: str) -> None:
         if not self.settings.quiet:
             encoding = sys.stdout.encoding or "utf-8"
-            print(text.printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+            print(
+                text.printable(line).encode(encoding, "backslashreplace").decode(encoding),
+                flush=True,
+            )
 
 
 def resume_command(settings: Settings, folder: Path) -> str:

@@ -26,7 +26,7 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
             if not _agrees(storable(was), storable(value), name in CODE):
                 raise InputError(
                     f"{name} ({flag(name)}) is {storable(value)!r}, but the checkpoint has "
-                    f"{storable(was)!r}. Leave it out, or start a new run from this one with --init."
+                    f"{storable(was)!r}. Leave it out, or start a new run with --init."
                 )
     require_code_named(before, said)
     return Settings(**(before | said))
@@ -63,7 +63,9 @@ def _agrees(was: Any, now: Any, is_code: bool) -> bool:
     if isinstance(was, list):
         return len(was) == len(now) and all(map(_agrees, was, now, [True] * len(was)))
     if isinstance(was, dict) and isinstance(now, dict):
-        return was | {"class": ""} == now | {"class": ""} and _agrees(was["class"], now["class"], True)
+        return was | {"class": ""} == now | {"class": ""} and _agrees(
+            was["class"], now["class"], True
+        )
     if not (isinstance(was, str) and isinstance(now, str)):
         return False
     if user_code.UNNAMED in (was, now):

@@ -39,6 +39,8 @@ class Score:
         if freedom < 1:
             return math.nan, math.nan
         # Exact for 1 and 2 degrees of freedom; Fisher's expansion is within 0.2 % from 3 on.
-        series = sum(c / freedom**k for k, c in enumerate((1.95996, 2.37227, 2.8225, 2.55585, 1.58953)))
+        series = sum(
+            c / freedom**k for k, c in enumerate((1.95996, 2.37227, 2.8225, 2.55585, 1.58953))
+        )
         half = {1: 12.7062, 2: 4.30265}.get(freedom, series) * self.error
         return self.mean - half, self.mean + half

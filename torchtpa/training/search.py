@@ -68,7 +68,9 @@ class PolicySearch:
         self.env_steps += int(outcome.lengths.sum())
         self.uneven = bool(outcome.lengths.min() < outcome.lengths.max())
         self._warn_of_broken(outcome)
-        return Generation(outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize], probes, outcome)
+        return Generation(
+            outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize], probes, outcome
+        )
 
     @property
     def has_no_usable_return(self) -> bool:

@@ -142,15 +142,19 @@ def read_settings(given: Mapping[str, Any], origin: str = "") -> dict[str, Any]:
             raise InputError(f"{prefix}There is no setting {key!r}.{hint}")
         if name in settings:
             raise InputError(f"{prefix}{name} is given twice, with - and with _. Remove one.")
-        try:
-            if value is not None:
-                settings[name] = FIELDS[name]["read"](value)
-        except Invalid as error:
-            label = name if origin else f"{name} ({flag(name)})"
-            expected, *hint = error.args
-            problem = f"{prefix}{label} must be {expected}, not {reprlib.repr(value)}."
-            raise InputError(problem + "".join(hint)) from None
+        if value is not None:
+            label = prefix + name if origin else f"{name} ({flag(name)})"
+            settings[name] = read_value(FIELDS[name]["read"], value, label)
     return settings
+
+
+def read_value(read: Reader, value: Any, label: str) -> Any:
+    try:
+        return read(value)
+    except Invalid as error:
+        expected, *hint = error.args
+        problem = f"{label} must be {expected}, not {reprlib.repr(value)}."
+        raise InputError(problem + "".join(hint)) from None
 
 
 def export_settings(settings: Settings) -> dict[str, Any]:

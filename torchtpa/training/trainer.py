@@ -34,7 +34,10 @@ class Trainer:
         self.settings, self.search, self.policy = setup.settings, setup.search, setup.policy
         self.judge = Judge(setup.machine.evaluation, self.settings)
         self.reporter = Reporter(self.settings, folder.path)
-        self.fixed = {"settings": export_settings(self.settings), "start": policy_record(self.policy)}
+        self.fixed = {
+            "settings": export_settings(self.settings),
+            "start": policy_record(self.policy),
+        }
         self.logged: dict[str, int] = {}  # the length of each event file
         self.began = time.monotonic()
         if checkpoint is not None:
@@ -47,7 +50,10 @@ class Trainer:
         self.folder.rewind(self.logged)
         self.folder.write_config(self.fixed["settings"])
         self._save_policy(self._leader())
-        with contextlib.closing(Board(self.folder.path)) as self.board, contextlib.closing(self.reporter):
+        with (
+            contextlib.closing(Board(self.folder.path)) as self.board,
+            contextlib.closing(self.reporter),
+        ):
             self.board.describe(self.fixed["settings"], self.search.env_steps)
             self.reporter.start(self.setup.task.name, self.search)
             try:
@@ -61,9 +67,9 @@ class Trainer:
                 return self._finish(StopReason.INTERRUPTED, self._leader(), None)
             except EpisodeError as error:
                 self._save_checkpoint()
-                summary, seed = error.args
+                (summary, seed), number = error.args, self.state["search"]["generation"] + 1
                 raise RolloutError(
-                    f"{self.setup.task.name} failed in generation {self.state['search']['generation'] + 1}, "
+                    f"{self.setup.task.name} failed in generation {number}, "
                     f"on episode seed {seed}: {summary}"
                 ) from error.__cause__
             except Exception:
@@ -123,7 +129,14 @@ class Trainer:
         solved = None if threshold is None else mean is not None and mean >= threshold
         seconds = time.monotonic() - self.began
         result = TrainResult(
-            self.folder.path, self.policy, mean, steps, self.search.generation, seconds, reason, solved
+            self.folder.path,
+            self.policy,
+            mean,
+            steps,
+            self.search.generation,
+            seconds,
+            reason,
+            solved,
         )
         if mean is not None:
             self.board.log({"result/eval_return": mean, "result/env_steps": steps}, steps)

@@ -119,7 +119,10 @@ def wrapper(value: Any) -> Any:
         return code(value)
     if "class" not in value:
         raise Invalid('"module:Class", or a table with that under the key "class"')
-    return {"class": code(value["class"]), **table({k: v for k, v in value.items() if k != "class"})}
+    return {
+        "class": code(value["class"]),
+        **table({k: v for k, v in value.items() if k != "class"}),
+    }
 
 
 def workers(value: Any) -> int | str:

@@ -1,0 +1,5 @@
+"""`python -m torchtpa`."""
+
+from torchtpa.cli import main
+
+raise SystemExit(main())

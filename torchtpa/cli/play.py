@@ -1,0 +1,59 @@
+"""Watch a trained policy in a window, or film it."""
+
+import argparse
+import contextlib
+import ctypes.util
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from torchtpa.cli.flags import add_run_flags, checked
+from torchtpa.errors import InputError
+from torchtpa.text import printable
+from torchtpa.training.values import whole
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_run_flags(parser)
+    episodes, seed = checked(whole(1, 10**6)), checked(whole(0))
+    parser.add_argument(
+        "--video", type=Path, metavar="FILE", help="write a .gif or .mp4; needs no display"
+    )
+    parser.add_argument(
+        "--episodes", type=episodes, default=1, metavar="N", help="how many (default: 1)"
+    )
+    parser.add_argument("--seed", type=seed, default=0, metavar="N", help="picks the episodes")
+
+
+def run(path: str, video: Path | None, episodes: int, seed: int, **settings: Any) -> None:
+    _prepare_rendering(filming=video is not None)
+    from torchtpa.training.saved_run import SavedRun
+    from torchtpa.training.seeds import Purpose, episode_seeds
+    from torchtpa.training.viewing import Film, make_viewable, show_episode
+
+    saved = SavedRun(path, settings)
+    task, _ = saved.open_task()
+    with contextlib.ExitStack() as stack:
+        film = None if video is None else stack.enter_context(Film(video))
+        for number, episode_seed in enumerate(episode_seeds(seed, Purpose.LATER, 0, episodes), 1):
+            with make_viewable(task, "human" if film is None else "rgb_array") as env:
+                total, steps = show_episode(saved.policy, env, int(episode_seed), film)
+            print(f"episode {number}: return {total:.5g} in {steps} steps")
+    if video is not None:
+        print(f"Wrote {printable(video)}")
+
+
+def _prepare_rendering(filming: bool) -> None:
+    os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+    os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+    screens = ("DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER")
+    if sys.platform == "linux" and not any(os.environ.get(name) for name in screens):
+        if not filming:
+            raise InputError("There is no display for a window. Film it with --video out.gif.")
+        os.environ["SDL_VIDEODRIVER"] = "dummy"
+    if sys.platform == "linux" and not any(os.environ.get(name) for name in screens[:2]):
+        # MuJoCo's default needs a display.
+        for library, backend in (("OSMesa", "osmesa"), ("EGL", "egl")):
+            if ctypes.util.find_library(library):
+                os.environ.setdefault("MUJOCO_GL", backend)

@@ -1,0 +1,1 @@
+"""The optimizer on functions, on modules, and as a `torch.optim.Optimizer`."""
