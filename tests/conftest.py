@@ -1,0 +1,25 @@
+import itertools
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torchtpa
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def train(tmp_path):
+    """`torchtpa.train`, silent and brief, with a new folder for each call."""
+    numbers = itertools.count()
+
+    def run(env=None, **settings):
+        if "resume" in settings:
+            return torchtpa.train(env, quiet=True, **settings)
+        out = tmp_path / f"run{next(numbers)}"
+        return torchtpa.train(env, **{"out": out, "quiet": True, "eval_episodes": 10} | settings)
+
+    return run

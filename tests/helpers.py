@@ -1,0 +1,127 @@
+"""Objectives, and ways to look at a run, that several test files share."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from torchtpa.policies.agents import Agent
+from torchtpa.policies.observations import Moments
+from torchtpa.policies.policy import Policy
+from torchtpa.rollouts.interface import Batch, Shaping
+from torchtpa.rollouts.player import Player
+from torchtpa.rollouts.task import open_task
+from torchtpa.vector import Layout
+
+ROOT = Path(__file__).resolve().parents[1]
+TOYS = ROOT / "tests" / "toys.py"
+CPU = torch.device("cpu")
+RULES = ["tpa", "tpa-lagged", "tpa-rank", "salomon", "csa", "fixed"]
+MODELS = [{}, {"decomposition": "cholesky"}, {"covariance": "diagonal"}]
+COMMAND = [sys.executable, str(ROOT / "scripts" / "train.py")]
+
+
+def ones(n, dtype=torch.float64):
+    return torch.ones(n, dtype=dtype)
+
+
+def sphere(x):
+    return (x * x).sum(-1)
+
+
+def ellipsoid(x):
+    return (x * x * torch.logspace(0, 6, x.shape[-1], dtype=x.dtype, device=x.device)).sum(-1)
+
+
+def rosenbrock(x):
+    return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1)
+
+
+def drive(es, f, batches=None):
+    """Ask and tell this many times, or until the optimizer advises stopping."""
+    points = []
+    while len(points) < batches if batches else es.stop_reason is None:
+        points.append(es.ask())
+        es.tell(f(points[-1].clone()))
+        assert len(points) < 20_000, "the search does not stop"
+    return points
+
+
+class RejectMeta(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for value in tree_leaves((args, kwargs, result)):
+            assert not (isinstance(value, torch.Tensor) and value.is_meta), f"{func} has no device"
+        return result
+
+
+@contextlib.contextmanager
+def devices_required():
+    """Any tensor made without naming its device lands on `meta`, and is rejected."""
+    torch.set_default_device("meta")
+    try:
+        with RejectMeta():
+            yield
+    finally:
+        torch.set_default_device(None)
+
+
+def make_player(env, agent=None, shaping=None, **kwargs):
+    task, facts = open_task(env, kwargs, (), None)
+    policy = Policy(agent or Agent("linear"), facts.observation_space, facts.action_space)
+    return Player(task, policy, shaping or Shaping(), CPU, facts.forgetful), policy
+
+
+def random_batch(policy, policies, seeds, training=True):
+    size = Layout.of(policy.network).size
+    parameters = torch.randn(policies, size, generator=torch.Generator().manual_seed(0))
+    moments = Moments.empty(len(policy.normalizer.shift))
+    return Batch.of(parameters, np.tile(seeds, (policies, 1)), moments, training=training)
+
+
+def plain_episode(policy, env, seed):
+    """The loop that a user would write."""
+    policy.reset()
+    observation, _ = env.reset(seed=int(seed))
+    total, done = 0.0, False
+    while not done:
+        observation, reward, terminated, truncated, _ = env.step(policy.act(observation))
+        total, done = total + float(reward), terminated or truncated
+    return total
+
+
+def checkpoint(folder):
+    return torch.load(Path(folder) / "checkpoint.pt", weights_only=True)
+
+
+def final_state(folder):
+    """The handed-over weights and the search's mean, C and statistics, as one vector."""
+    search = checkpoint(folder)["search"]
+    weights = torch.load(Path(folder) / "policy.pt", weights_only=True)["weights"].values()
+    parts = (
+        search["optimizer"]["mean"],
+        search["optimizer"]["model"]["C"],
+        search["moments"]["mean"],
+    )
+    return torch.cat([part.double().flatten() for part in (*weights, *parts)])
+
+
+def start_command(*flags, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    return subprocess.Popen([*COMMAND, *map(str, flags)], env=environment, **pipes, **options)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+    return found
