@@ -109,7 +109,8 @@ def test_no_tensor_lacks_its_device():
 def test_the_optimizer_loads_neither_gymnasium_nor_tensorboard():
     code = """
 import sys, torchtpa
-torchtpa.minimize(lambda x: x @ x, [1, 1], 1, max_evals=20), torchtpa.optimize_module, torchtpa.Optimizer
+torchtpa.minimize(lambda x: x @ x, [1, 1], 1, max_evals=20)
+torchtpa.optimize_module, torchtpa.Optimizer
 assert not {"gymnasium", "tensorboard", "rich"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -8,8 +8,9 @@ from torch.overrides import TorchFunctionMode
 
 from torchtpa import InputError
 from torchtpa.policies.agents import Agent
+from torchtpa.rollouts import tensor
 from torchtpa.rollouts.interface import Shaping
-from torchtpa.rollouts.tensor import STRETCH, TensorPlayer
+from torchtpa.rollouts.tensor import TensorPlayer
 from torchtpa.rollouts.tensor_envs import TENSOR_ENVS, CartPole, Pendulum
 
 
@@ -36,18 +37,19 @@ def test_each_step_agrees_with_gymnasium(name):
 @pytest.mark.parametrize(
     "agent", [Agent("mlp", [3]), Agent("recurrent", [2]), Agent(torch.nn.Linear)]
 )
-def test_outcomes_agree_with_the_gymnasium_player(agent):
+def test_outcomes_agree_with_the_gymnasium_player(agent, monkeypatch):
+    monkeypatch.setattr(tensor, "STRETCH", 4)
     shaping = Shaping(alive_bonus=0.1, reward_clip=0.5)
-    player, policy = make_player("CartPole-v1", agent, shaping)
+    player, policy = make_player(lambda: gym.make("CartPole-v1", 15), agent, shaping)
     tensors, batch = (
-        TensorPlayer(CartPole(), 500, policy, shaping, CPU),
+        TensorPlayer(CartPole(), 15, policy, shaping, CPU),
         random_batch(policy, 30, [4, 2]),
     )
     with devices_required():
         found = tensors.run(batch)
     expected = player.run(batch)
     assert_array_equal(found.lengths, expected.lengths)
-    assert found.lengths.max() > STRETCH
+    assert found.lengths.min() < found.lengths.max() == 15
     assert_allclose([found.returns, found.shaped], [expected.returns, expected.shaped])
     assert_allclose(found.moments.squares, expected.moments.squares, rtol=1e-3)
 

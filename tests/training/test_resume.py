@@ -53,7 +53,8 @@ root, env, *shares = sys.argv[1:]
 
 def start(name):
     if not (pid := os.fork()):
-        torchtpa.train(env, out=f"{root}/{name}", max_generations=25, checkpoint_seconds=0.02, eval_episodes=10, quiet=True)
+        settings = {"max_generations": 25, "checkpoint_seconds": 0.02, "eval_episodes": 10}
+        torchtpa.train(env, out=f"{root}/{name}", quiet=True, **settings)
         os._exit(0)
     while not os.path.exists(f"{root}/{name}/checkpoint.pt"):
         time.sleep(0.001)

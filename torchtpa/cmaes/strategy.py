@@ -66,9 +66,7 @@ class CMAES(Stateful):
         maximize: bool = False,
         seed: int | None = None,
         tolerances: Tolerances | None = None,
-        mirrored: bool = False,
     ) -> None:
-        self._mirrored = mirrored
         start = inputs.read_start(mean)
         n, device = len(start), start.device
         self._dtype, self._device = start.dtype, device
@@ -180,9 +178,6 @@ class CMAES(Stateful):
         shape, model = (self.popsize, len(self._mean)), self._model
         z = torch.randn(shape, generator=self._generator, dtype=torch.float32, device=self._device)
         z = z.to(model.sample_dtype)
-        if self._mirrored:
-            half = self.popsize // 2
-            z[half : 2 * half] = -z[:half]
         if self._has_ranked_probes:
             assert self._y_mean is not None
             direction = model.whiten(self._y_mean)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -56,9 +57,11 @@ class Agent:
         return copy.deepcopy(network)  # it may be handing out the same one each time
 
     def _preset(self, observation_space: spaces.Space, outputs: int) -> nn.Module:
-        with torch.device("meta"):
-            size = sum(p.numel() for p in self._shaped(observation_space, outputs).parameters())
-        what = f"A search over a network of {size:,} parameters"
+        inputs = 1 if self.source == "conv" else spaces.flatdim(observation_space)
+        size = sum(a * b for a, b in pairwise([inputs, *self.hidden, outputs]))
+        if self.source in ("conv", "recurrent"):  # their last hidden size also feeds itself
+            size += 2 * self.hidden[-1] ** 2
+        what = f"A search over {size:,} weights or more"
         require_memory(100 * size, torch.device("cpu"), what, "Use smaller hidden sizes.")
         network = self._shaped(observation_space, outputs)
         # Hidden layers start at random, so that the output layer has features to use at once.

@@ -124,7 +124,6 @@ class PolicySearch:
             maximize=True,
             seed=int(np.random.SeedSequence([s.seed, self.restarts]).generate_state(2)[1]),
             tolerances=Tolerances(stagnation=100),
-            mirrored=s.mirrored,
         )
 
     def _warn_of_broken(self, outcome: Outcome) -> None:

@@ -76,7 +76,6 @@ class Settings:
         "full, diagonal, or auto for full up to 512 parameters")
     decomposition: str = setting("search", "eigh", choice("eigh", "cholesky"), "METHOD",
         "eigh or cholesky, for a full covariance")
-    mirrored: bool = setting("search", False, switch, "", "x")
     restarts: int = setting("search", 0, whole(0, 10), "N",
         "how often a converged or stuck search may start again, with twice the population")
     seed: int = setting("search", 0, whole(0, 2**63 - 1), "N",
