@@ -5,6 +5,7 @@ import warnings
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import functional_call, vmap
@@ -27,6 +28,7 @@ class Actor:
         # Not `no_grad`, which would reach into environments that use autograd themselves.
         self.network.requires_grad_(False)
         self.convention = policy.convention
+        self.decoder = copy.deepcopy(policy.decoder)
         self.first_state = [part.to(device) for part in policy.initial_state(1)]
         self.state: State = []
         self.batched = self._can_batch(len(policy.normalizer.shift))
@@ -45,6 +47,11 @@ class Actor:
             index = torch.tensor(earlier, device=self.device)
             pairs = zip(self.state, self.first_state, strict=True)
             self.state = [torch.cat([part, first])[index] for part, first in pairs]
+
+    def actions(self, observations: np.ndarray) -> Any:
+        """Flat raw observations (seats, inputs) to one action for each seat's environment."""
+        on_device = torch.from_numpy(observations[:, None]).to(self.device)
+        return self.decoder.for_env(self.outputs(on_device).cpu())
 
     def outputs(self, observations: Tensor) -> Tensor:
         """Flat raw observations (seats, 1, inputs) to raw outputs (seats, outputs)."""

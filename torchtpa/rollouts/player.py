@@ -1,6 +1,5 @@
 """Play a batch in this process: many live environments, one forward pass for each step."""
 
-import copy
 import math
 from functools import partial
 from typing import Any
@@ -14,10 +13,12 @@ from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.actor import make_actor
 from torchtpa.rollouts.episode import Episode, ShapedEpisode, numbers_in
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, Shaping
+from torchtpa.rollouts.small_actor import SmallActor
 from torchtpa.rollouts.task import Task
 
 SEATS = 32  # live environments; more would save little overhead, and cost cache and memory
-HISTORY_BYTES = 1 << 18  # observations join the statistics in blocks of about this size
+BULKY_SEATS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8
+HISTORY_BYTES = 1 << 16  # observations join the statistics in blocks of about this size
 
 
 class Player:
@@ -25,18 +26,18 @@ class Player:
         self, task: Task, policy: Policy, shaping: Shaping, device: torch.device, reuse_envs: bool
     ) -> None:
         self.task, self.shaping, self.reuse_envs = task, shaping, reuse_envs
-        self.actor = make_actor(policy, device)
-        self.decode = copy.deepcopy(policy.decoder).for_env
+        small = device.type == "cpu" and SmallActor.suits(policy)
+        self.actor = SmallActor(policy) if small else make_actor(policy, device)
+        self.seats = BULKY_SEATS if small and task.bulky else SEATS
         self.idle: list[gym.Env] = []
         self.live: list[Episode] = []
 
-        # One buffer for all live observations, seen by NumPy and torch alike.
+        # One buffer for all live observations; each episode writes into a view of its row.
         space, self.inputs = policy.observation_space, len(policy.normalizer.shift)
-        self.buffer = np.zeros((SEATS, self.inputs), np.float32)
+        self.buffer = np.zeros((self.seats, self.inputs), np.float32)
         is_box = isinstance(space, gym.spaces.Box)
         self.flatten: Any = None if is_box else partial(gym.spaces.flatten, space)
         self.views = [row.reshape(space.shape or -1) if is_box else row for row in self.buffer]
-        self.tensors = [torch.from_numpy(self.buffer[:seats, None]) for seats in range(SEATS + 1)]
 
     def run(self, batch: Batch) -> Outcome:
         count = len(batch.seeds)
@@ -64,10 +65,8 @@ class Player:
 
     def _play_until_one_ends(self) -> list[Episode]:
         """The hot loop. Whatever can wait until an episode ends is left out of it."""
-        live, flatten, decode, forward = self.live, self.flatten, self.decode, self.actor.outputs
-        observations, tensor = self.buffer[: len(live)], self.tensors[len(live)]
-        device, history, training = self.actor.device, self.history, self.batch.training
-        on_cpu = device.type == "cpu"
+        live, flatten, act = self.live, self.flatten, self.actor.actions
+        observations, history, training = self.buffer[: len(live)], self.history, self.batch.training
         ended: list[Episode] = []
         while True:
             if 0 in np.isfinite(observations).tobytes():  # a third of the cost of .all()
@@ -81,7 +80,7 @@ class Player:
                 history += observations.tobytes()
                 if len(history) > HISTORY_BYTES:
                     self._absorb_history()
-            actions = decode(forward(tensor) if on_cpu else forward(tensor.to(device)).cpu())
+            actions = act(observations)
             self.clock += 1
             try:
                 for episode, action in zip(live, actions):  # noqa: B905
@@ -105,7 +104,7 @@ class Player:
                 live[episode.seat] = last
                 self.views[episode.seat][...] = last.view
                 last.view = self.views[episode.seat]
-        while len(live) < SEATS and self.started < len(self.seeds):
+        while len(live) < self.seats and self.started < len(self.seeds):
             self._start(self.started)
             self.started += 1
         if live:

@@ -29,6 +29,7 @@ class Task:
     kwargs: Mapping[str, Any]
     wrappers: Sequence[tuple[Callable[..., gym.Env], Mapping[str, Any]]]
     limit: int | None  # a time limit to impose
+    bulky: bool = False  # many live copies would push each other out of the cache
 
     def make(self, **more_kwargs: Any) -> gym.Env:
         kwargs = {**self.kwargs, **more_kwargs}
@@ -82,6 +83,7 @@ def open_task(
                 stacklevel=2,
             )
             task = replace(task, limit=DEFAULT_CAP)
+        task = replace(task, bulky=any("mujoco" in c.__module__ for c in type(layers[-1]).__mro__))
         spec = built.unwrapped.spec
         threshold = (
             None if spec is None or spec.reward_threshold is None else float(spec.reward_threshold)
