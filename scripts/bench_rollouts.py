@@ -5,7 +5,6 @@ The `ray` part runs only when named, and only under `unshare --net`.
 
 import measuring  # isort: skip
 
-import contextlib
 import logging
 import pickle
 import statistics
@@ -25,30 +24,20 @@ from evotorch.neuroevolution import GymNE
 from loopback import use_loopback_alone
 from measuring import Row
 from sb3_contrib import ARS
+from searching import advance as ours
+from searching import open_search
 from stable_baselines3 import PPO
 
 from torchtpa.rollouts.interface import Batch, Shaping
 from torchtpa.rollouts.player import Player
-from torchtpa.training.machine import CPU, Machine
-from torchtpa.training.resolve import explicit_layers, new_run_settings
-from torchtpa.training.setup import Setup, set_up
+from torchtpa.training.machine import CPU
+from torchtpa.training.setup import Setup
 from torchtpa.vector import Layout
 
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
 ROUNDS = 7
+trainer = partial(open_search, popsize=16)
 Advance = Callable[[], int]  # trains for one generation, and returns the steps so far
-
-
-@contextlib.contextmanager
-def trainer(env: str, **settings: Any) -> Iterator[Setup]:
-    keywords = {"env": env, "no_preset": True, "popsize": 16} | settings
-    with Machine() as machine:
-        yield set_up(new_run_settings(explicit_layers(keywords)), machine, None)
-
-
-def ours(setup: Setup) -> int:
-    setup.search.step(setup.machine.training)
-    return setup.search.env_steps
 
 
 def evo(env: str) -> Advance:

@@ -64,12 +64,16 @@ def _import_file(path: Path) -> ModuleType:
     digest = hashlib.sha256(bytes(path) + source).hexdigest()[:8]
     name = re.sub(r"\W", "_", f"{path.stem}_{digest}")
     if name not in sys.modules:
+        try:
+            code = compile(source, path, "exec")
+        except (SyntaxError, ValueError) as error:
+            raise InputError(f"{path} is not valid Python: {error}.") from None
         _search_also(path.parent)  # for the files beside it
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
-            exec(compile(source, path, "exec"), vars(module))
+            exec(code, vars(module))
         except BaseException:
             del sys.modules[name]
             raise

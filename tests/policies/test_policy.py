@@ -172,3 +172,11 @@ def test_a_network_that_mixes_rows_is_not_exported(tmp_path):
             random_policy(Agent(Mixing), toys.box(0, 1), toys.box(-1, 1)), tmp_path / "out", "torch"
         )
     assert not list(tmp_path.iterdir())
+
+
+def test_one_observation_is_not_mistaken_for_a_batch_or_the_reverse():
+    policy = load_policy(FIXTURE)
+    with pytest.raises(ValueError, match=r"shape \(batch, 4\)"):
+        policy(torch.zeros(4))
+    with pytest.raises(ValueError, match="one observation"):
+        policy.act(np.zeros((2, 4)))

@@ -6,7 +6,7 @@ from helpers import devices_required, make_player, plain_episode, random_batch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchtpa.policies.agents import Agent
-from torchtpa.rollouts.interface import Shaping
+from torchtpa.rollouts.interface import EpisodeError, Shaping
 from torchtpa.rollouts.player import SEATS
 from torchtpa.vector import Layout
 
@@ -115,3 +115,13 @@ def test_nan_spoils_its_own_episode_and_nothing_else(value, what, when):
     outcome = player.run(batch)
     assert np.isnan(outcome.shaped[1::2]).all() and np.isfinite(outcome.moments.squares).all()
     assert_allclose(outcome.returns[::2], clean.run(batch).returns[::2], rtol=1e-5)
+
+
+def test_an_environment_with_the_old_step_is_told_the_contract():
+    class Old(gym.Wrapper):
+        def step(self, action):
+            return self.env.step(action)[:4]
+
+    player, policy = make_player(lambda: Old(toys.drift()))
+    with pytest.raises(EpisodeError, match="terminated, truncated"):
+        player.run(random_batch(policy, 2, [0]))

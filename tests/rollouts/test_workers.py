@@ -6,13 +6,14 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import Future
 
 import gymnasium as gym
 import psutil
 import pytest
 import torch
 import toys
-from helpers import ROOT, TOYS, final_state, start_command, wait_until
+from helpers import ROOT, TOYS, final_state, make_player, random_batch, start_command, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -143,3 +144,31 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
     assert "A worker died" in done.stderr
     for name in ("cluster", "local"):
         assert torch.equal(final_state(tmp_path / name), final_state(tmp_path / "processes"))
+
+
+def test_idle_workers_of_a_lost_node_do_not_use_up_a_parts_attempts():
+    player, policy = make_player(toys.drift)
+
+    class Fake:
+        def __init__(self):
+            self.alive = True
+            self.started = self.submit(None)
+
+        def submit(self, batch):
+            future = Future()
+            if self.alive:
+                future.set_result(batch and player.run(batch))
+            else:
+                future.set_exception(EOFError())
+            return future
+
+        def stop(self):
+            pass
+
+    crew, batch = pool.Pool(Fake, 8, 10, None), random_batch(policy, 1, [0])
+    expected = crew.run(batch).returns
+    for worker in crew.idle[1:]:
+        worker.alive = False
+    with pytest.warns(UserWarning, match="A worker died") as notices:
+        assert crew.run(batch).returns == expected
+    assert len(notices) == 1

@@ -90,7 +90,8 @@ def test_files_as_editors_save_them(file, encoding, newline):
         (b"\nout = '\xe9'", r"line 2\). Save it as UTF-8"),
         (b"#" * 70_000, "64 KiB"),
         (b"hidden = " + b"[" * 5000 + b"]" * 5000, "nested deeper"),
-        (b"[env_kwargs" + b".a" * 3000 + b"]", "nested deeper"),
+        (b"env_kwargs" + b".a" * 30_000 + b" = 1", "nested deeper"),
+        (b"[env_kwargs" + b".a" * 900 + b"]", "nested deeper"),
     ],
     ids=lambda value: repr(value[:20]),
 )

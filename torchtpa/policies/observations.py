@@ -20,6 +20,9 @@ def flatten_batch(space: spaces.Space, observations: Any) -> Tensor:
 
 
 def _flatten_leaf(space: Leaf, batch: Tensor) -> Tensor:
+    if batch.ndim == 0 or tuple(batch.shape[1:]) != space.shape:
+        wanted = ", ".join(map(str, ("batch", *(space.shape or ()))))
+        raise ValueError(f"Expected observations of shape ({wanted}), not {tuple(batch.shape)}.")
     flat = batch.reshape(batch.shape[0], -1)
     if isinstance(space, spaces.Box | spaces.MultiBinary):
         return flat.float()

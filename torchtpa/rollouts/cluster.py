@@ -43,7 +43,7 @@ class RayWorker:
         self.actor = cluster.actor_class.remote()
         self.started: Future[Any] = self.actor.start.remote(parcel).future()
 
-    def submit(self, batch: Batch) -> Future[Any]:
+    def submit(self, batch: Batch | None) -> Future[Any]:
         return self.actor.run.remote(batch).future()
 
     def stop(self) -> None:

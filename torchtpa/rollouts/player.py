@@ -19,6 +19,10 @@ from torchtpa.rollouts.task import Task
 SEATS = 32  # live environments; more would save little overhead, and cost cache and memory
 BULKY_SEATS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8
 HISTORY_BYTES = 1 << 16  # observations join the statistics in blocks of about this size
+STEP_CONTRACT = (
+    "reset must return (observation, info) and step (observation, reward, terminated, truncated, "
+    "info), with observations that fit observation_space."
+)
 
 
 class Player:
@@ -66,7 +70,11 @@ class Player:
     def _play_until_one_ends(self) -> list[Episode]:
         """The hot loop. Whatever can wait until an episode ends is left out of it."""
         live, flatten, act = self.live, self.flatten, self.actor.actions
-        observations, history, training = self.buffer[: len(live)], self.history, self.batch.training
+        observations, history, training = (
+            self.buffer[: len(live)],
+            self.history,
+            self.batch.training,
+        )
         ended: list[Episode] = []
         while True:
             if 0 in np.isfinite(observations).tobytes():  # a third of the cost of .all()
@@ -151,4 +159,7 @@ class Player:
             self.history.clear()
 
     def _blame(self, index: int, error: Exception) -> EpisodeError:
-        return EpisodeError(f"{type(error).__name__}: {error}", self.seeds[index])
+        summary = f"{type(error).__name__}: {error}"
+        if error.__traceback__ is not None and error.__traceback__.tb_next is None:
+            summary += f". {STEP_CONTRACT}"  # it came from reading what the environment returned
+        return EpisodeError(summary, self.seeds[index])

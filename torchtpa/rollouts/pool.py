@@ -6,7 +6,7 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from torchtpa.errors import InputError, RolloutError
@@ -24,7 +24,8 @@ class Worker(Protocol):
 
     started: Future[Any]
 
-    def submit(self, batch: Batch) -> Future[Any]: ...
+    def submit(self, batch: Batch | None) -> Future[Any]:
+        """Play a batch, or for None just answer."""
 
     def stop(self) -> None: ...
 
@@ -48,31 +49,24 @@ def plan(episodes: int, workers: int, uneven: bool) -> list[slice]:
 @dataclass
 class Duty:
     worker: Worker
-    part: int | None  # None while it starts
-    since: float
+    part: int | None = None  # None while it has yet to show that it is alive
+    episodes: int = 0
+    since: float = field(default_factory=time.monotonic)
 
 
+@dataclass
 class Pool:
-    """With a `stand_in`, parts are played in this process until workers would pay."""
+    start_worker: Callable[[], Worker]
+    size: int
+    longest_episode: int
+    timeout: float | None
+    stand_in: Rollouts | None = None  # plays the parts in this process until workers would pay
 
-    def __init__(
-        self,
-        start_worker: Callable[[], Worker],
-        size: int,
-        timeout: float | None,
-        stand_in: Rollouts | None = None,
-    ) -> None:
-        self.start_worker, self.size, self.timeout, self.stand_in = (
-            start_worker,
-            size,
-            timeout,
-            stand_in,
-        )
+    def __post_init__(self) -> None:
         self.idle: list[Worker] = []
         self.busy: dict[Future[Any], Duty] = {}
-        self.slowest = 0.0
+        self.seconds, self.steps, self.parts = 0.0, 0, 0  # of all that has been played
         self.failed_starts = 0
-        self.local_seconds, self.local_parts = 0.0, 0
         self.may_start = True
 
     def run(self, batch: Batch) -> Outcome:
@@ -82,30 +76,22 @@ class Pool:
         while waiting and self.stand_in is not None and not self._workers_took_over():
             began, index = time.monotonic(), waiting.popleft()
             outcomes[index] = self.stand_in.run(parts[index])
-            self.slowest = max(self.slowest, time.monotonic() - began)
-            self.local_seconds += time.monotonic() - began
-            self.local_parts += 1
+            self._count(outcomes[index], time.monotonic() - began)
 
         losses: Counter[int] = Counter()
         while len(outcomes) < len(parts):
             self._hire()
             while waiting and self.idle:
                 worker, index = self.idle.pop(), waiting.popleft()
-                self.busy[worker.submit(parts[index])] = Duty(worker, index, time.monotonic())
+                duty = Duty(worker, index, len(parts[index].seeds))
+                self.busy[worker.submit(parts[index])] = duty
             for index, result in self._collect(patience=0.25):
                 if isinstance(result, Outcome):
                     outcomes[index] = result
-                    continue
-                losses[index] += 1
-                if losses[index] == ATTEMPTS:
-                    seeds = ", ".join(map(str, sorted(set(parts[index].seeds.tolist()))[:5]))
-                    raise RolloutError(
-                        f"{ATTEMPTS} workers in a row were lost on the same episodes (seeds "
-                        f"{seeds}); the last one {result}. Use --workers 1 to watch the "
-                        "environment, or a longer --worker-timeout if it is only slow."
-                    )
-                warnings.warn(f"A worker {result}. Its episodes are played again.", stacklevel=1)
-                waiting.appendleft(index)
+                else:
+                    losses[index] += 1
+                    self._after_loss(parts[index], result, losses[index])
+                    waiting.appendleft(index)
         return Outcome.join([outcomes[index] for index in range(len(parts))])
 
     def close(self) -> None:
@@ -118,11 +104,11 @@ class Pool:
     def _hire(self) -> None:
         while len(self.idle) + len(self.busy) < self.size:
             worker = self.start_worker()
-            self.busy[worker.started] = Duty(worker, None, time.monotonic())
+            self.busy[worker.started] = Duty(worker)
 
     def _workers_took_over(self) -> bool:
-        worthwhile = max(WORTH_WORKERS_AFTER, WORTH_SENDING * self.local_parts)
-        if self.may_start and (self.busy or self.local_seconds > worthwhile):
+        worthwhile = max(WORTH_WORKERS_AFTER, WORTH_SENDING * self.parts)
+        if self.may_start and not self.idle and (self.busy or self.seconds > worthwhile):
             try:
                 self._hire()
                 self._collect(patience=0)
@@ -136,32 +122,44 @@ class Pool:
         wait(self.busy, patience, FIRST_COMPLETED)
         results: list[tuple[int, Outcome | str]] = []
         for future, duty in list(self.busy.items()):
-            took = time.monotonic() - duty.since
-            if not future.done() and took < self._time_allowed(duty):
+            done, took = future.done(), time.monotonic() - duty.since
+            if not done and took < self._time_allowed(duty):
                 continue
             del self.busy[future]
-            if future.done() and future.exception() is None:
+            if done and future.exception() is None:
                 self.idle.append(duty.worker)
-                reply = unwrap(future.result())
-                if duty.part is None:
-                    self.failed_starts = 0
-                else:
-                    self.slowest = max(self.slowest, took)
-                    results.append((duty.part, reply))
-                continue
-            duty.worker.stop()
-            loss = (
-                "died"
-                if future.done() and took < self._time_allowed(duty)
-                else f"hung for {took:.0f} s"
-            )
+                result = unwrap(future.result())
+                self.failed_starts = 0
+            else:
+                duty.worker.stop()
+                result = "died" if done else f"hung for {took:.0f} s"
+                self.failed_starts += duty.part is None
+            if isinstance(result, Outcome):
+                self._count(result, took)
             if duty.part is not None:
-                results.append((duty.part, loss))
-                continue
-            self.failed_starts += 1
-            if self.failed_starts >= ATTEMPTS * self.size:
-                raise RolloutError(f"Workers cannot start: the last one {loss}. Use --workers 1.")
+                results.append((duty.part, result))
+            elif self.failed_starts >= ATTEMPTS * self.size:
+                raise RolloutError(f"Workers cannot start: the last one {result}. Use --workers 1.")
         return results
+
+    def _after_loss(self, part: Batch, how: str, losses: int) -> None:
+        if losses == ATTEMPTS:
+            seeds = ", ".join(map(str, sorted(set(part.seeds.tolist()))[:5]))
+            raise RolloutError(
+                f"{ATTEMPTS} workers in a row were lost on the same episodes (seeds {seeds}); the "
+                f"last one {how}. Use --workers 1 to watch the environment, or a longer "
+                "--worker-timeout if it is only slow."
+            )
+        warnings.warn(f"A worker {how}. Its episodes are played again.", stacklevel=1)
+        # A lost node takes idle workers with it, and they must not use up this part's attempts.
+        while self.idle:
+            worker = self.idle.pop()
+            self.busy[worker.submit(None)] = Duty(worker)
+
+    def _count(self, outcome: Outcome, seconds: float) -> None:
+        self.seconds += seconds
+        self.steps += int(outcome.lengths.sum())
+        self.parts += 1
 
     def _time_allowed(self, duty: Duty) -> float:
         if duty.part is None:
@@ -170,4 +168,6 @@ class Pool:
             return math.inf if working else STARTUP_SECONDS
         if self.timeout is not None:
             return self.timeout
-        return max(60.0, 30 * self.slowest) if self.slowest else STARTUP_SECONDS
+        if not self.steps:
+            return STARTUP_SECONDS
+        return max(60.0, 10 * duty.episodes * self.longest_episode * self.seconds / self.steps)

@@ -45,7 +45,7 @@ class ProcessWorker:
         self.messenger = ThreadPoolExecutor(1)
         self.started = self.messenger.submit(self._exchange, parcel)
 
-    def submit(self, batch: Batch) -> Future[Any]:
+    def submit(self, batch: Batch | None) -> Future[Any]:
         return self.messenger.submit(self._exchange, batch)
 
     def stop(self) -> None:
@@ -54,7 +54,7 @@ class ProcessWorker:
         self.messenger.submit(self._hang_up)
         self.messenger.shutdown(wait=False)
 
-    def _exchange(self, message: Parcel | Batch) -> Any:
+    def _exchange(self, message: Parcel | Batch | None) -> Any:
         assert self.process.stdin and self.process.stdout
         _send(self.process.stdin, message)
         return pickle.load(self.process.stdout)

@@ -30,9 +30,9 @@ class RemotePlayer:
             return _failure(RolloutError(f"A worker could not start: {error!r}."), error)
         return None
 
-    def run(self, batch: Batch) -> Outcome | Failure:
+    def run(self, batch: Batch | None) -> Outcome | Failure | None:
         try:
-            return self.player.run(batch)
+            return None if batch is None else self.player.run(batch)
         except EpisodeError as error:
             return _failure(EpisodeError(*error.args), error.__cause__ or error)
         except Exception as error:

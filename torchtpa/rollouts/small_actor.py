@@ -55,7 +55,9 @@ class SmallActor:
 
     def seat(self, rows: list[int], earlier: list[int]) -> None:
         index = np.array(rows)
-        self.layers = [(w.take(index, 0), b if b is None else b.take(index, 0)) for w, b in self.stacks]
+        self.layers = [
+            (w.take(index, 0), b if b is None else b.take(index, 0)) for w, b in self.stacks
+        ]
 
     def actions(self, observations: np.ndarray) -> Any:
         x = observations - self.shift

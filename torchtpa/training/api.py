@@ -38,14 +38,16 @@ def run(keywords: dict[str, Any], default_workers: str | None) -> TrainResult:
     said = merge(*layers)
     with contextlib.ExitStack() as stack:
         folder = checkpoint = None
+        machine = Machine()
         if "resume" in said:
             folder = stack.enter_context(contextlib.closing(RunFolder.reopen(said["resume"])))
             checkpoint = folder.read_checkpoint()
             with reading(folder.path):
                 settings = resumed_settings(checkpoint["settings"], said)
+                machine.lazy = checkpoint["lazy_workers"] and "workers" not in said
         else:
             settings = new_run_settings([{"workers": default_workers}, *layers])
-        setup = set_up(settings, stack.enter_context(Machine()), checkpoint)
+        setup = set_up(settings, stack.enter_context(machine), checkpoint)
         if folder is None:
             folder = RunFolder.create(settings.out, setup.task.name)
             stack.callback(folder.close)

@@ -17,7 +17,7 @@ from torchtpa.rollouts import shipping
 from torchtpa.rollouts.cluster import Cluster, RayWorker
 from torchtpa.rollouts.interface import Rollouts, Shaping
 from torchtpa.rollouts.player import Player
-from torchtpa.rollouts.pool import Pool, Worker
+from torchtpa.rollouts.pool import Pool
 from torchtpa.rollouts.process import ProcessWorker
 from torchtpa.rollouts.task import Task, TaskFacts
 from torchtpa.rollouts.tensor import TensorPlayer
@@ -31,51 +31,48 @@ WORKER_BYTES = 250 * 10**6  # an interpreter with torch loaded
 class Machine(contextlib.ExitStack):
     """`training` and `evaluation` differ only under the tensor backend."""
 
-    def open(self, settings: Settings, task: Task, facts: TaskFacts, policy: Policy) -> None:
-        s, device = settings, torch.device(settings.device)
-        shaping = Shaping(s.alive_bonus, s.reward_clip, s.patience)
+    training: Rollouts
+    evaluation: Rollouts
+    workers: int
+    lazy = False  # whether local workers start only once they would pay
+
+    def open(self, s: Settings, task: Task, facts: TaskFacts, policy: Policy) -> None:
+        device, shaping = torch.device(s.device), Shaping(s.alive_bonus, s.reward_clip, s.patience)
         recipe = functools.partial(Player, task, policy, shaping, reuse_envs=bool(s.reuse_envs))
-        tensor = s.backend == "tensor"
-        if tensor:
-            self.training: Rollouts = TensorPlayer(
-                _tensor_env(s), facts.limit, policy, shaping, device
-            )
+        if s.backend == "tensor":
+            self.training = TensorPlayer(_tensor_env(s), facts.limit, policy, shaping, device)
+            self.evaluation = self._real_rollouts(s, recipe, CPU, facts.limit)
         else:
             self.enter_context(one_thread())
-        self.evaluation = self._real_rollouts(s, recipe, CPU if tensor else device)
+            self.training = self.evaluation = self._real_rollouts(s, recipe, device, facts.limit)
         self.callback(self.evaluation.close)
-        if not tensor:
-            self.training = self.evaluation
 
     def _real_rollouts(
-        self, s: Settings, recipe: Callable[..., Player], device: torch.device
+        self, s: Settings, recipe: Callable[..., Player], device: torch.device, limit: int
     ) -> Rollouts:
         assert s.popsize is not None
-        useful, automatic = s.popsize * s.episodes, s.workers in (None, "auto")
+        useful = s.popsize * s.episodes
         parcel = functools.cache(lambda: shipping.pack(functools.partial(recipe, CPU)))
         if s.ray is not None:
             parcel()
             cluster = self.enter_context(contextlib.closing(Cluster(s.ray)))
+            automatic = s.workers in (None, "auto")
             self.workers = min(cluster.cores(), useful) if automatic else s.workers
-            return Pool(lambda: RayWorker(cluster, parcel()), self.workers, s.worker_timeout)
+            return Pool(lambda: RayWorker(cluster, parcel()), self.workers, limit, s.worker_timeout)
 
         self.workers = s.workers or 1
         if s.workers == "auto":
             room = max(1, total_memory(CPU) // (4 * WORKER_BYTES))
             self.workers = min(allowed_cores(), useful, room) if s.device == "cpu" else 1
+            self.lazy = True
         if self.workers == 1:
             return recipe(device)
-
-        def start_worker() -> Worker:
-            return ProcessWorker(parcel())
-
-        if not automatic:
-            require_memory(
-                self.workers * WORKER_BYTES, CPU, f"{self.workers} workers", "Use fewer."
-            )
+        require_memory(self.workers * WORKER_BYTES, CPU, f"{self.workers} workers", "Use fewer.")
+        if not self.lazy:
             parcel()  # so that what cannot be sent is refused before the run folder is made
+        stand_in = recipe(CPU) if self.lazy else None
         return Pool(
-            start_worker, self.workers, s.worker_timeout, recipe(CPU) if automatic else None
+            lambda: ProcessWorker(parcel()), self.workers, limit, s.worker_timeout, stand_in
         )
 
 

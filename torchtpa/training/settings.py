@@ -95,8 +95,8 @@ class Settings:
     workers: Any = setting("machine", None, values.workers, "N|auto",
         "processes that play episodes (default: auto on the command line and with --ray, else 1)")
     worker_timeout: float | None = setting("machine", None, number(0, above=True), "SECONDS",
-        "replace a worker that is silent for this long (default: 30 times its slowest answer, "
-        "and at least 60)")
+        "replace a worker that is silent for this long (default: 10 times what its episodes "
+        "could take, and at least 60)")
     device: str = setting("machine", "cpu", values.device, "DEVICE",
         "where the search and the networks run: cpu, cuda, cuda:N, mps or xpu")
     backend: str = setting("machine", "gymnasium", choice("gymnasium", "tensor"), "NAME",

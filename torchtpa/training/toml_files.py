@@ -33,6 +33,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is over {LARGEST // 1024} KiB, the limit for a settings file.")
     text = _decode(content, path).replace("\r\n", "\n").replace("\r", "\n")
     try:
+        # tomllib needs memory by the square of a dotted key's length.
+        if any(line.count(".") > 1000 for line in text.split("\n")):
+            raise RecursionError
         table = tomllib.loads(text)
         if depth(table) > DEEPEST + 3:
             raise RecursionError

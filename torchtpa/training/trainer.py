@@ -37,6 +37,7 @@ class Trainer:
         self.fixed = {
             "settings": export_settings(self.settings),
             "start": policy_record(self.policy),
+            "lazy_workers": setup.machine.lazy,
         }
         self.logged: dict[str, int] = {}  # the length of each event file
         self.began = time.monotonic()
