@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, vmap
+from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
 from torchtpa.cmaes.inputs import as_number
@@ -17,28 +17,35 @@ from torchtpa.vector import Layout
 MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk
 
 
-class ModuleLoss(nn.Module):
-    """A module and its loss as one module, so that `functional_call` covers both."""
-
+class ModuleLoss:
     def __init__(self, module: nn.Module, loss: Callable[[Any], Any]) -> None:
-        super().__init__()
-        self.module = module
-        self.loss = lambda: loss(module)  # wrapped, or a loss that is a module would be searched
-        self.layout = Layout.of(self)
-        self.saved_buffers = {name: buffer.clone() for name, buffer in self.named_buffers()}
+        self.module, self.loss = module, loss
+        self.layout = Layout.of(module)
         self.chunk_size = 1
-
-    def forward(self) -> Any:
-        return self.loss()
+        # Every place that holds a searched parameter or a buffer; a tied one has several. Finding
+        # them once halves the time of a small call, against `torch.func.functional_call`.
+        names = {id(parameter): name for name, parameter in self.layout.parameters.items()}
+        self.parameter_places = [
+            (owner._parameters, key, names[id(parameter)])
+            for owner in module.modules()
+            for key, parameter in owner._parameters.items()
+            if id(parameter) in names
+        ]
+        self.buffer_places = [
+            (owner._buffers, key, buffer, buffer.clone())
+            for owner in module.modules()
+            for key, buffer in owner._buffers.items()
+            if buffer is not None
+        ]
 
     def in_loop(self, points: Tensor) -> list[float]:
         values = []
         for point in points:
             self.layout.write(point)
             try:
-                values.append(as_number(self.forward()))
+                values.append(as_number(self.loss(self.module)))
             finally:
-                self.restore_buffers()
+                self._restore_buffers()
         return values
 
     def in_chunks(self, points: Tensor) -> Tensor:
@@ -71,21 +78,27 @@ class ModuleLoss(nn.Module):
         finally:
             self.layout.write(point)
 
-    def restore_buffers(self) -> None:
-        for name, saved in self.saved_buffers.items():
-            owner, _, attribute = name.rpartition(".")
-            buffer = self.get_buffer(name)
-            if buffer.shape == saved.shape:
-                buffer.detach().copy_(saved)
-            else:
-                setattr(self.get_submodule(owner), attribute, saved.clone())
-
     def _vmapped(self, points: Tensor) -> Tensor:
-        def one(parameters: dict[str, Tensor]) -> Tensor:
-            buffers = {name: saved.clone() for name, saved in self.saved_buffers.items()}
-            return functional_call(self, parameters | buffers, ())
+        def one(*parameters: Tensor) -> Tensor:
+            self._install(dict(zip(self.layout.parameters, parameters, strict=True)))
+            return self.loss(self.module)
 
-        return vmap(one, randomness="different")(self.layout.split(points)).reshape(len(points))
+        try:
+            losses = vmap(one, randomness="different")(*self.layout.split(points).values())
+        finally:
+            self._install(self.layout.parameters)
+            self._restore_buffers()
+        return losses.reshape(len(points))
+
+    def _install(self, parameters: dict[str, Any]) -> None:
+        for place, key, name in self.parameter_places:
+            place[key] = parameters[name]
+
+    def _restore_buffers(self) -> None:
+        for place, key, buffer, saved in self.buffer_places:
+            place[key] = buffer
+            if not torch.equal(buffer, saved):  # an expanded constant cannot be written to
+                buffer.copy_(saved)
 
 
 class _AllocationCounter(TorchFunctionMode):
