@@ -8,6 +8,8 @@ import measuring  # isort: skip
 
 import itertools
 import math
+import statistics
+from collections.abc import Iterable
 from typing import Any
 
 from measuring import Row
@@ -47,6 +49,12 @@ def trace(env: str, rule: str, factor: float, seed: int) -> Row:
             returns.append(round(judge.report(Contender(search.es.mean, search.moments, 0)).mean))
             sigmas.append(round(math.log10(search.es.sigma), 2))
     return {"returns": returns, "log_sigmas": sigmas}
+
+
+def band(values: Iterable[float]) -> tuple[float, float, float]:
+    """The median of ten, between the third lowest and third highest: an 89 % interval for it."""
+    ordered = sorted(values)
+    return ordered[2], statistics.median(ordered), ordered[-3]
 
 
 if __name__ == "__main__":

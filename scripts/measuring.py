@@ -45,6 +45,10 @@ def read_rows(name: str) -> list[Row]:
     return [json.loads(line) for line in file.read_text().splitlines()] if file.exists() else []
 
 
+def select(rows: Iterable[Row], **wanted: Any) -> list[Row]:
+    return [row for row in rows if wanted.items() <= row.items()]
+
+
 def write_rows(name: str, rows: Iterable[Row], mode: str = "w") -> None:
     RESULTS.mkdir(parents=True, exist_ok=True)
     lines = [json.dumps(_rounded(row), separators=(",", ":")) + "\n" for row in rows]
@@ -74,7 +78,7 @@ def run_timings(
 def run_jobs(name: str, jobs: Iterable[Row], work: Callable[..., Row], processes: int) -> None:
     """Run `work(**job)` for each job that has no row yet. Delete the file to start afresh."""
     done = read_rows(name)
-    waiting = [job for job in jobs if not any(job.items() <= row.items() for row in done)]
+    waiting = [job for job in jobs if not select(done, **job)]
     print(f"{name}: {len(waiting)} to run, {len(done)} on file", flush=True)
     pool = ProcessPoolExecutor(processes, get_context("spawn"))
     try:

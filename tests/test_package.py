@@ -1,13 +1,18 @@
 """The wheel, and the examples in the manual."""
 
 import os
+import re
+import shlex
 import subprocess
 import sys
 import zipfile
 
+import pytest
 from helpers import ROOT
 
 import torchtpa
+from torchtpa.cli import main
+from torchtpa.training import api
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -35,3 +40,40 @@ sys.exit(torchtpa.cli.main("train --env Pendulum-v1 --max-generations 1 --eval-e
 
 def test_every_public_name_loads():
     assert all(getattr(torchtpa, name).__name__ == name for name in torchtpa.__all__)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if re.search("```python|\ntorchtpa ", page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+@pytest.mark.filterwarnings("ignore")
+def test_the_examples_in_the_manual_run(page, tmp_path, monkeypatch):
+    """In order, with budgets cut short. A block whose first line is `# name.ext` is that file."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    for folder in ("agents", "envs"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
+    run, brief = api.run, {"max_generations": 2, "eval_episodes": 2, "workers": 1}
+    monkeypatch.setattr(api, "run", lambda keywords, default_workers: run(keywords | brief, None))
+    names = {}
+    for language, text in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        if file := re.match(r"# (\w+\.(py|toml))\n", text):
+            (tmp_path / file[1]).write_text(text)
+        elif language == "python":
+            exec(text, names)
+        elif language == "sh":
+            for words in (shlex.split(line, comments=True) for line in text.splitlines()):
+                if words[:1] == ["torchtpa"] and "--ray" not in words:  # Ray has a test of its own
+                    assert main(words[1:]) == 0, words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_tables_match_the_result_files(page, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from report import with_fresh_tables
+
+    text = page.read_text("utf-8")
+    assert with_fresh_tables(text) == text, "run `make report`"
+    for target in re.findall(r"]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
