@@ -36,7 +36,7 @@ from torchtpa.vector import Layout
 
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
 ROUNDS = 7
-trainer = partial(open_search, popsize=16)
+trainer = partial(open_search, popsize=16, episodes=1)
 Advance = Callable[[], int]  # trains for one generation, and returns the steps so far
 
 
@@ -235,7 +235,7 @@ import resource, sys, torchtpa
 popsize, generations, out = sys.argv[1:]
 result = torchtpa.train(
     "Pendulum-v1", no_preset=True, popsize=popsize, max_generations=generations, max_steps=1e9,
-    max_episode_steps=50, eval_episodes=1, out=out, quiet=True,
+    episodes=1, max_episode_steps=50, eval_episodes=1, out=out, quiet=True,
 )
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result.seconds / result.env_steps)
 """

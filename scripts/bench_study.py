@@ -21,8 +21,8 @@ TENSOR_MLP = {"backend": "tensor", "agent": "mlp", "episodes": 2}
 TASKS: dict[str, dict[str, Any]] = {
     "Pendulum-v1": {"max_steps": 1_500_000, "sigma": 1, "popsize": 24, **TENSOR_MLP},
     "MountainCar-v0": {"max_steps": 500_000, "sigma": 1, "hidden": 8, **TENSOR_MLP},
-    "MountainCarContinuous-v0": {"max_steps": 250_000, "sigma": 1, "popsize": 8},
-    "InvertedPendulum-v5": {"max_steps": 20_000, "sigma": 0.1, "popsize": 8},
+    "MountainCarContinuous-v0": {"max_steps": 250_000, "sigma": 1, "popsize": 8, "episodes": 1},
+    "InvertedPendulum-v5": {"max_steps": 20_000, "sigma": 0.1, "popsize": 8, "episodes": 1},
 }
 RULES: dict[str, dict[str, Any]] = {
     "report's TPA": {"alpha": 0.5},

@@ -16,7 +16,7 @@ from measuring import Row
 import torchtpa
 from torchtpa.training.curves import read_curves
 from torchtpa.training.resolve import explicit_layers, new_run_settings
-from torchtpa.training.search import SMALLEST_DEFAULT_POPSIZE
+from torchtpa.training.search import MOST_DEFAULT_EPISODES, SMALLEST_DEFAULT_POPSIZE
 
 GOALS = {  # a return, within so many training steps, as the median of so many seeds
     "CartPole-v1": (475, 10_000, 5),
@@ -54,7 +54,11 @@ def whole_budget(env: str, seed: int, preset: str) -> Row:
     # A run ends with the generation that crosses its budget, so leave room for the longest one.
     s = new_run_settings(explicit_layers({"env": env}))
     policies = ((s.popsize or 2 * SMALLEST_DEFAULT_POPSIZE) << s.restarts) + 2
-    longest = policies * s.episodes * (gym.spec(env).max_episode_steps or 0)
+    longest = (
+        policies
+        * (s.max_episodes or s.episodes or MOST_DEFAULT_EPISODES)
+        * (gym.spec(env).max_episode_steps or 0)
+    )
     return train(
         f"{env}-{seed}-{preset}",
         env=env,

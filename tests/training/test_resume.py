@@ -31,6 +31,17 @@ def assert_same_run(folder, unbroken):
     assert results[0] == results[1]
 
 
+def test_a_growing_number_of_episodes_resumes_too(train):
+    def gamble():
+        return toys.cue(is_right=lambda action, cue: cue, steps=2)
+
+    settings = {"popsize": 3, "step_size": "tpa-lagged"}
+    short = train(gamble, max_generations=20, **settings)
+    train(gamble, resume=short.run_dir, max_generations=100)
+    assert checkpoint(short.run_dir)["search"]["episodes"]["now"] > 1
+    assert_same_run(short.run_dir, train(gamble, max_generations=100, **settings).run_dir)
+
+
 @pytest.mark.parametrize(
     "settings",
     [

@@ -40,7 +40,7 @@ def test_flags_beat_config_beats_preset_beats_defaults(file, preset):
 
 def test_another_agent_brings_its_own_sigma_and_sizes(file, preset):
     s = resolved(env="Task-v0", agent="linear")
-    assert (s.hidden, s.sigma, s.popsize) == ((), 0.1, 5)
+    assert (s.hidden, s.sigma, s.popsize) == ((), None, 5)
     assert resolved(env="Other-v0", hidden=4).agent == "mlp"
     file.write_text("agent = 'recurrent'\nhidden = [2]")
     s = resolved(env="Task-v0", agent=file)

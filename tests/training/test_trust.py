@@ -74,7 +74,7 @@ def test_the_reported_episodes_are_fresh_and_evaluation_is_a_small_share(train, 
     choosing = {seed for batch, _ in earlier if not batch.training for seed in batch.seeds}
     assert len(training | choosing | set(final.seeds)) == len(training) + len(choosing) + 50
     assert (
-        0.04 < sum(o.lengths.sum() for b, o in earlier if not b.training) / result.env_steps < 0.11
+        0.04 < sum(o.lengths.sum() for b, o in earlier if not b.training) / result.env_steps < 0.12
     )
     assert result.eval_return == outcome.returns.mean()
     policy = load_policy(result.run_dir)
@@ -181,3 +181,30 @@ def test_an_exception_names_its_episode_and_leaves_a_checkpoint(train, tmp_path)
 def test_the_interval_uses_students_t(episodes, t):
     score = Score.of(np.arange(episodes, dtype=float))
     assert (score.interval()[1] - score.mean) / score.error == pytest.approx(t, rel=2e-3)
+
+
+def test_a_failed_confirmation_does_not_bar_the_next_for_long(train):
+    built = []
+
+    def make():  # perfect whatever the policy does, but for a bad spell late in the first attempt
+        built.append(None)
+        unlucky = 60 < len(built) < 100
+        return toys.cue(is_right=lambda action, cue: not unlucky, steps=2)
+
+    result = train(make, target=2, popsize=2, eval_episodes=100)
+    assert result.stop_reason == "target" and 1 < result.generations < 20
+
+
+@pytest.mark.parametrize("rule", ["tpa", "tpa-lagged"])
+def test_episodes_double_when_noise_hides_progress_unless_they_are_given(train, played, rule):
+    def gamble():
+        return toys.cue(is_right=lambda action, cue: cue, steps=2)
+
+    def counts(**settings):
+        played.clear()
+        train(gamble, popsize=3, step_size=rule, max_generations=150, **settings)
+        return [len(batch.seeds) // len(batch.parameters) for batch, _ in played if batch.training]
+
+    grown = counts(max_episodes=4)
+    assert grown == sorted(grown) and set(grown) == {1, 2, 4} and grown[29] == 1
+    assert set(counts(episodes=3)) == {3}

@@ -2,10 +2,13 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from tensorboard.plugins.hparams import summary_v2 as hparams
 from torch.utils.tensorboard import summary
 
@@ -30,6 +33,7 @@ LAYOUT = {
         "probes": ["Multiline", ["probe/"]],
     }
 }
+SHOWN_FIRST = ("env", "sigma", "popsize", "step_size", "seed")
 METRICS = ("result/eval_return", "result/env_steps", "return/eval")
 
 
@@ -44,10 +48,8 @@ class Board(EventFile):
         # Every run must list the same keys, because the HParams tab takes its columns from one.
         names = [n for n, about in FIELDS.items() if about["group"] in ("policy", "search")]
         table = {name: _cell(settings.get(name, "")) for name in ("env", *names)}
-        metrics = [hparams.Metric(tag) for tag in METRICS]
-        columns = hparams.hparams_config_pb([hparams.HParam(name) for name in table], metrics)
         row = hparams.hparams_pb(table, trial_id=str(self.path.parent))
-        for entry in (shown, columns, row, summary.custom_scalars(LAYOUT)):
+        for entry in (shown, _columns(table), row, summary.custom_scalars(LAYOUT)):
             self.add_summary(entry, step)
 
     def log_generation(
@@ -86,6 +88,19 @@ class Board(EventFile):
         return {
             f"info/{text.printable(key)}": sum(columns[key]) / len(columns[key]) for key in kept
         }
+
+
+def _columns(names: Iterable[str]) -> Summary:
+    # The tab opens on five columns, and prefers those that are marked as differing.
+    experiment = api_pb2.Experiment(
+        hparam_infos=[api_pb2.HParamInfo(name=n, differs=n in SHOWN_FIRST) for n in names],
+        metric_infos=[api_pb2.MetricInfo(name=api_pb2.MetricName(tag=tag)) for tag in METRICS],
+    )
+    about = metadata.create_summary_metadata(
+        plugin_data_pb2.HParamsPluginData(experiment=experiment)
+    )
+    value = Summary.Value(tag=metadata.EXPERIMENT_TAG, metadata=about, tensor=metadata.NULL_TENSOR)
+    return Summary(value=[value])
 
 
 def _cell(value: Any) -> Any:

@@ -17,6 +17,7 @@ from torchtpa.training.settings import Settings
 SHARE = {"gymnasium": 0.05, "tensor": 0.002}
 SHORTLIST = 4
 MARGIN = 3.0  # standard errors above the target, so that fresh episodes will agree
+ALLOWANCE = 50  # episodes for failed confirmations, for each doubling of the generations
 COUNTERS = (
     *("confirmed", "seeds_used", "check_steps", "confirm_steps", "confirm_episodes"),
     *("length", "steps"),
@@ -55,8 +56,12 @@ class Judge:
             self.check_steps += int(outcome.lengths.sum())
             score = Score.of(outcome.returns)
             promise = score.mean
-        # Confirmations that fail get one whole attempt free, and then a share of their own.
-        affordable = self.confirm_episodes < 100 or self.confirm_steps <= self.share * env_steps
+        # Failed attempts get a share of their own, and an allowance for runs so short that one
+        # attempt costs more than all their training.
+        allowance = ALLOWANCE * (1 + math.log2(contender.generation))
+        affordable = (
+            self.confirm_episodes < allowance or self.confirm_steps <= self.share * env_steps
+        )
         if promise >= self.target and affordable:
             score = self._confirm(contender)
         if score is not None:
@@ -78,19 +83,19 @@ class Judge:
         return Score.of(self._play(contender, seeds).returns)
 
     def _confirm(self, contender: Contender) -> Score:
-        """Play in stages, and give up as soon as the mean falls below the target."""
+        """Play in stages, and give up as soon as the episodes so far would not pass."""
         total = self.settings.eval_episodes
         returns = np.empty(0)
-        for stage in sorted({min(4, total), min(20, total), total}):
+        for stage in sorted({min(size, total) for size in (4, 16, 40, total)}):
             outcome = self._play(contender, self._fresh_seeds(stage - len(returns)))
             self.confirm_steps += int(outcome.lengths.sum())
             self.confirm_episodes += len(outcome.returns)
             returns = np.concatenate([returns, outcome.returns])
             score = Score.of(returns)
-            if score.broken or score.mean < self.target:
+            bound = score.mean - MARGIN * score.deviation / math.sqrt(total)
+            if score.broken or bound < self.target:
                 return score
-        if score.mean - MARGIN * score.error >= self.target:
-            self.shortlist, self.confirmed = [], score.mean - MARGIN * score.error
+        self.shortlist, self.confirmed = [], bound
         return score
 
     def _enter(self, contender: Contender, score: Score) -> None:

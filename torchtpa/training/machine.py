@@ -50,7 +50,7 @@ class Machine(contextlib.ExitStack):
     def _real_rollouts(
         self, s: Settings, recipe: Callable[..., Player], device: torch.device, limit: int
     ) -> Rollouts:
-        assert s.popsize is not None
+        assert s.popsize and s.episodes
         useful = s.popsize * s.episodes
         parcel = functools.cache(lambda: shipping.pack(functools.partial(recipe, CPU)))
         if s.ray is not None:

@@ -16,11 +16,12 @@ PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the preset folders inside the package; a checkout has them beside it.
 PRESET_ROOT = PACKAGE / "presets" if (PACKAGE / "presets").is_dir() else PACKAGE.parent
 
-# A value chosen for one agent, task or σ means nothing once a higher layer chooses another.
+# A value chosen for one agent, task, σ or count means nothing once a higher layer chooses another.
 FOLLOWERS = {
     "agent": ("hidden", "activation", "bias", "sigma", "sigma_limits"),
     "env": ("target", "reuse_envs"),
     "sigma": ("sigma_limits",),
+    "episodes": ("max_episodes",),
 }
 
 

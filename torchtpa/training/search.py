@@ -1,7 +1,8 @@
 """The search over policies: one generation at a time, from `ask` through rollouts to `tell`."""
 
+import copy
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,17 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.step_size import TPA, Rule
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
+from torchtpa.errors import InputError
 from torchtpa.memory import require_memory
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
+from torchtpa.training.episodes import EpisodeCount
 from torchtpa.training.seeds import Purpose, episode_seeds
 from torchtpa.training.settings import Settings
 
 SIGMA_RANGE = 1000  # on noisy returns ln σ wanders, and an argmax policy never pushes back
 SMALLEST_DEFAULT_POPSIZE = 16
+MOST_DEFAULT_EPISODES = 16
 COUNTERS = ("generation", "env_steps", "restarts", "uneven")
 
 
@@ -31,10 +35,17 @@ class Generation:
     outcome: Outcome
 
 
-def search_defaults(settings: Settings, n: int) -> dict[str, Any]:
-    limits = settings.sigma / SIGMA_RANGE, settings.sigma * SIGMA_RANGE
+def search_defaults(settings: Settings, inputs: int, n: int) -> dict[str, Any]:
+    # On normalised inputs, this spreads a linear policy's first actions over half their range.
+    sigma = settings.sigma or round(0.5 / inputs**0.5, 4)
+    limits = sigma / SIGMA_RANGE, sigma * SIGMA_RANGE
     popsize = settings.popsize or max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE)
-    return {"popsize": popsize, "sigma_limits": settings.sigma_limits or limits}
+    episodes = settings.episodes or 1
+    most = settings.max_episodes or settings.episodes or MOST_DEFAULT_EPISODES
+    if most < episodes:
+        raise InputError(f"--max-episodes ({most}) must be at least --episodes ({episodes}).")
+    sizes = {"popsize": popsize, "episodes": episodes, "max_episodes": most}
+    return {"sigma": sigma, "sigma_limits": settings.sigma_limits or limits, **sizes}
 
 
 class PolicySearch:
@@ -43,13 +54,15 @@ class PolicySearch:
         self.generation = self.env_steps = self.restarts = 0
         self.uneven = True
         self.warned = False
+        self.episodes = self._first_episode_count()
         self.es = self._new_optimizer()
 
     def step(self, rollouts: Rollouts) -> Generation:
         if self.es.stop_reason is not None and self.restarts < self.settings.restarts:
             self.restarts += 1
+            self.episodes = self._first_episode_count()
             self.es = self._new_optimizer()
-        es, episodes = self.es, self.settings.episodes
+        es, episodes = self.es, self.episodes.now
         outcomes: list[Outcome] = []
         probes: tuple[float, ...] = ()
         begun = es.generation
@@ -67,6 +80,7 @@ class PolicySearch:
         self.generation += 1
         self.env_steps += int(outcome.lengths.sum())
         self.uneven = bool(outcome.lengths.min() < outcome.lengths.max())
+        self.episodes.update(float(outcome.shaped.mean()))
         self._warn_of_broken(outcome)
         return Generation(
             outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize], probes, outcome
@@ -79,34 +93,40 @@ class PolicySearch:
 
     def export(self) -> dict[str, Any]:
         parts = {"optimizer": self.es.state_dict(), "moments": self.moments.export()}
+        parts["episodes"] = asdict(self.episodes)
         return parts | {name: getattr(self, name) for name in COUNTERS}
 
     def restore(self, stored: dict[str, Any]) -> None:
         for name in COUNTERS:
             setattr(self, name, stored[name])
         self.moments = Moments.restore(stored["moments"])
+        self.episodes = EpisodeCount(**copy.deepcopy(stored["episodes"]))
         self.es = self._new_optimizer()
         self.es.load_state_dict(stored["optimizer"])
 
     def _seeds(self, rows: int) -> np.ndarray:
         """Every candidate plays the same seeds, and the probes those that selected their step."""
-        count = self.settings.episodes
-        seeds = episode_seeds(self.settings.seed, Purpose.TRAINING, self.generation * count, count)
-        table = np.tile(seeds, (rows, 1))
+        seed, count = self.settings.seed, self.episodes
+        first = self.generation * count.most
+        table = np.tile(episode_seeds(seed, Purpose.TRAINING, first, count.now), (rows, 1))
         if rows > self.es.popsize:  # lagged probes, which belong to the generation before
-            first = (self.generation - 1) * count
-            table[-2:] = episode_seeds(self.settings.seed, Purpose.TRAINING, first, count)
+            earlier = episode_seeds(seed, Purpose.TRAINING, first - count.most, count.before)
+            table[-2:] = np.resize(earlier, count.now)
         return table
+
+    def _first_episode_count(self) -> EpisodeCount:
+        assert self.settings.episodes is not None and self.settings.max_episodes is not None
+        return EpisodeCount(self.settings.episodes, self.settings.max_episodes)
 
     def _new_optimizer(self) -> CMAES:
         s = self.settings
-        assert s.popsize is not None and s.sigma_limits is not None
+        assert s.popsize and s.sigma and s.sigma_limits
         popsize = s.popsize << self.restarts
         per_episode = 1000 + (8 * len(self.start) if s.backend == "tensor" else 0)
         require_memory(
-            popsize * s.episodes * per_episode,
+            popsize * self.episodes.most * per_episode,
             torch.device("cpu"),
-            f"A generation of {popsize * s.episodes:,} episodes",
+            f"A generation of {popsize * self.episodes.most:,} episodes",
             "Use a smaller --popsize or fewer --episodes.",
         )
         rule: str | Rule = s.step_size

@@ -52,14 +52,16 @@ class Settings:
     init: str | None = setting("policy", None, values.text, "RUN_OR_POLICY",
         "start from a saved policy, with its network and observation statistics")
 
-    sigma: float = setting("search", 0.1, positive, "X",
-        "the first step size; each agent and task preset has its own")
+    sigma: float | None = setting("search", None, positive, "X",
+        "the first step size (default: the preset's, or 0.5 / sqrt(inputs))")
     sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
         "hold the step size between these two (default: a factor of 1000 around --sigma)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
         "candidates in a generation (default: 4 + 3 ln n for n parameters, and at least 16)")
-    episodes: int = setting("search", 1, whole(1, 10**6), "N",
-        "episodes that each candidate plays")
+    episodes: int | None = setting("search", None, whole(1, 10**6), "N",
+        "episodes that each candidate plays (default: 1, and more once progress stalls)")
+    max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",
+        "let them double up to this when progress stalls (default: 16, or --episodes if given)")
     step_size: str = setting("search", "tpa", choice(*STEP_SIZES), "RULE",
         ", ".join(STEP_SIZES))
     alpha: float = setting("search", 0.1, number(0, 10, above=True), "X",

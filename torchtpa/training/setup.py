@@ -62,7 +62,7 @@ def set_up(s: Settings, machine: Machine, checkpoint: dict[str, Any] | None) -> 
         max_episode_steps=task.limit,
         reuse_envs=facts.forgetful if s.reuse_envs is None else s.reuse_envs,
         target=threshold if s.target is None else s.target,
-        **search_defaults(s, len(start)),
+        **search_defaults(s, len(policy.normalizer.shift), len(start)),
     )
     search = PolicySearch(s, start, policy.normalizer.moments)
     machine.open(s, task, facts, policy)
