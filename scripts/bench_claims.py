@@ -3,6 +3,7 @@
 import measuring  # isort: skip
 
 import itertools
+from typing import Any
 
 import numpy as np
 from measuring import Row
@@ -10,7 +11,7 @@ from measuring import Row
 import torchtpa
 from torchtpa.cmaes.constants import default_popsize
 
-RULES = {"tpa": "tpa", "beta": torchtpa.TPA(beta=0.1), "csa": "csa"}
+RULES: dict[str, Any] = {"tpa": "tpa", "beta": torchtpa.TPA(beta=0.1), "csa": "csa"}
 SEEDS = 5
 NEVER_STOP = torchtpa.Tolerances(x=0, f=0, stagnation=np.inf)
 
@@ -37,7 +38,7 @@ def evaluations(function: str, n: int, population: int, noise: float, rule: str)
             step_size=RULES[rule],
             active=False,
             seed=seed,
-            tolerances=NEVER_STOP,  # type: ignore[arg-type]
+            tolerances=NEVER_STOP,
         )
         count = None
         while count is None and es.evaluations < budget and es.stop_reason is None:

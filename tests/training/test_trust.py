@@ -154,6 +154,7 @@ def test_nothing_but_nan_ends_the_run(train):
         None,
         10,
     )
+    assert train(toys.drift, resume=result.run_dir, max_generations=15).generations == 15
 
 
 def test_an_exception_names_its_episode_and_leaves_a_checkpoint(train, tmp_path):

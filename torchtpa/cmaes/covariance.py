@@ -72,7 +72,7 @@ class Covariance(Stateful, ABC):
 class DiagonalCovariance(Covariance):
     """C is a vector. The λ × n work is done in the mean's dtype, on z alone."""
 
-    saved = ("C", "z", "axis_ratio_bound")
+    _saved = ("C", "z", "axis_ratio_bound")
 
     def __init__(self, constants: Constants, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(constants, device, torch.promote_types(dtype, torch.float32))
@@ -108,7 +108,7 @@ class DiagonalCovariance(Covariance):
 class FullCovariance(Covariance):
     """C is a matrix, and A = B D from its eigenvectors B and axis lengths D."""
 
-    saved = ("C", "A", "lengths", "z", "y", "stale_for", "axis_ratio_bound")
+    _saved = ("C", "A", "lengths", "z", "y", "stale_for", "axis_ratio_bound")
 
     def __init__(self, constants: Constants, device: torch.device, dtype: torch.dtype) -> None:
         n, precise = constants.n, precise_dtype(device)

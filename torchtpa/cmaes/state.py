@@ -8,33 +8,32 @@ from torch import Tensor
 
 
 class Stateful:
-    """Saves the attributes named in `saved`: tensors, plain values, lists and other parts."""
+    """Its state is the attributes in `_saved`: tensors, plain values, lists and other parts."""
 
-    saved: ClassVar[tuple[str, ...]] = ()
+    _saved: ClassVar[tuple[str, ...]] = ()
 
-    def export(self) -> dict[str, Any]:
-        return {name.lstrip("_"): _copy(getattr(self, name)) for name in self.saved}
 
-    def restore(self, state: Mapping[str, Any], device: torch.device) -> None:
-        for name in self.saved:
-            part, value = getattr(self, name), state[name.lstrip("_")]
-            if isinstance(part, Stateful):
-                part.restore(value, device)
-            elif isinstance(value, Tensor):
-                dtype = precise_dtype(device) if value.dtype == torch.float64 else value.dtype
-                setattr(self, name, value.to(device, dtype, copy=True))
-            else:
-                setattr(self, name, _copy(value))
+def export(value: Any) -> Any:
+    """A copy, with each part turned into a dict."""
+    if isinstance(value, Stateful):
+        return {name.lstrip("_"): export(getattr(value, name)) for name in value._saved}
+    if isinstance(value, Tensor):
+        return value.clone()
+    return list(value) if isinstance(value, list) else value
+
+
+def restore(owner: Stateful, state: Mapping[str, Any], device: torch.device) -> None:
+    for name in owner._saved:
+        part, value = getattr(owner, name), state[name.lstrip("_")]
+        if isinstance(part, Stateful):
+            restore(part, value, device)
+        elif isinstance(value, Tensor):
+            dtype = precise_dtype(device) if value.dtype == torch.float64 else value.dtype
+            setattr(owner, name, value.to(device, dtype, copy=True))
+        else:
+            setattr(owner, name, export(value))
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:
     """float64 wherever the device has it."""
     return torch.float32 if device.type == "mps" else torch.float64
-
-
-def _copy(value: Any) -> Any:
-    if isinstance(value, Stateful):
-        return value.export()
-    if isinstance(value, Tensor):
-        return value.clone()
-    return list(value) if isinstance(value, list) else value

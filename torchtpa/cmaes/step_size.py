@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
 class Memory(Stateful):
     """What a rule carries between generations, kept apart so that rule objects can be shared."""
 
-    saved = ("signal", "path")
+    _saved = ("signal", "path")
 
     def __init__(self) -> None:
         self.signal = 0.0

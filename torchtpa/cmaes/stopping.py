@@ -47,7 +47,7 @@ class Tolerances:
 
 
 class Monitor(Stateful):
-    saved = (
+    _saved = (
         *("first_sigma", "unusable_for", "flat_for", "first_spread", "last_spread", "recent_bests"),
         *("record", "record_age", "block_bests", "block_medians", "last_block", "stagnated"),
     )

@@ -12,7 +12,7 @@ from torchtpa.cmaes import inputs
 from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.covariance import CholeskyCovariance, DiagonalCovariance, FullCovariance
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.cmaes.state import Stateful, precise_dtype
+from torchtpa.cmaes.state import Stateful, export, precise_dtype, restore
 from torchtpa.cmaes.step_size import TPA, Evidence, Memory, Probes, Rule, find_rule
 from torchtpa.cmaes.stopping import Monitor, Tolerances
 from torchtpa.errors import InputError
@@ -45,7 +45,7 @@ class CMAES(Stateful):
         tolerances: when `stop_reason` is set.
     """
 
-    saved = (
+    _saved = (
         *("_mean", "_sigma", "_scales", "_path", "_alpha_s", "_memory", "_model", "_monitor"),
         *("_z_mean", "_y_mean", "_probes", "_ranks", "_best_x", "_best_f", "_stop"),
         *("generation", "evaluations"),
@@ -73,9 +73,8 @@ class CMAES(Stateful):
         self._sign = -1.0 if maximize else 1.0
         self._rule = find_rule(step_size)
         least = 4 if self._rule.probes is Probes.RANKED else 2
-        size = inputs.read_whole(
-            default_popsize(n) if popsize is None else popsize, "popsize", least
-        )
+        size = default_popsize(n) if popsize is None else popsize
+        size = inputs.read_whole(size, "popsize", least)
         require_memory(
             size * (3 * n * start.itemsize + 200),
             device,
@@ -88,9 +87,8 @@ class CMAES(Stateful):
         diagonal = covariance == "diagonal" or (covariance == "auto" and n > LARGEST_AUTO_FULL)
         full = CholeskyCovariance if decomposition == "cholesky" else FullCovariance
         self._constants = make_constants(n, size, diagonal=diagonal, active=active)
-        self._model = (DiagonalCovariance if diagonal else full)(
-            self._constants, device, start.dtype
-        )
+        model = DiagonalCovariance if diagonal else full
+        self._model = model(self._constants, device, start.dtype)
         self._weights = self._model.C.new_tensor(self._constants.weights)
 
         # Points are mean + σ · scales · y. With the scales apart, C starts well conditioned.
@@ -103,9 +101,10 @@ class CMAES(Stateful):
         self._path = torch.zeros_like(self._mean)
         self._alpha_s = 0.0
         self._memory = Memory()
-        self._monitor = Monitor(
-            tolerances or Tolerances(), self._constants, self._sigma, start.dtype
-        )
+        tolerances = tolerances or Tolerances()
+        if not isinstance(tolerances, Tolerances):
+            raise InputError(f"tolerances must be a torchtpa.Tolerances, not {tolerances!r}.")
+        self._monitor = Monitor(tolerances, self._constants, self._sigma, start.dtype)
 
         self._generator = torch.Generator(device)
         if seed is None:
@@ -226,9 +225,8 @@ class CMAES(Stateful):
         self._fit_scales_to_box()
         largest = torch.finfo(self._dtype).max
         self._mean.clamp_(-largest / 2, largest / 2)
-        return self._monitor.advice(
-            self._mean, deviations * self._sigma, self._model.axis_ratio_bound
-        )
+        deviations *= self._sigma
+        return self._monitor.advice(self._mean, deviations, self._model.axis_ratio_bound)
 
     def _end_generation(self, advice: StopReason | None) -> None:
         self._model.set_population(None)
@@ -366,7 +364,7 @@ class CMAES(Stateful):
             "device": self._device.type,
             "generator": self._generator.get_state(),
             "asked": self._asked,
-            **self.export(),
+            **export(self),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -389,7 +387,7 @@ class CMAES(Stateful):
                     f"The state was saved with {name} {state['settings'][name]}, but this "
                     f"optimizer has {value}. Build it with the same settings."
                 )
-        self.restore(state, self._device)
+        restore(self, state, self._device)
         self._asked = state["asked"]
         stream = state["generator"].cpu()
         if state["device"] == self._device.type:

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from tensorboard.plugins.hparams import summary_v2 as hparams
@@ -52,24 +51,17 @@ class Board(EventFile):
         for entry in (shown, _columns(table), row, summary.custom_scalars(LAYOUT)):
             self.add_summary(entry, step)
 
-    def log_generation(
-        self, generation: Generation, metrics: dict[str, float], speed: float, step: int
-    ) -> None:
+    def log_generation(self, generation: Generation, metrics: dict[str, float], step: int) -> None:
         scalars = {f"search/{name}": value for name, value in metrics.items()}
-        returns = generation.returns[np.isfinite(generation.returns)]
+        returns, lengths = generation.returns, generation.outcome.lengths
         if len(returns):
-            scalars |= {
-                "return/mean": returns.mean(),
-                "return/best": returns.max(),
-                "return/worst": returns.min(),
-            }
+            scalars["return/mean"] = generation.mean_return
+            scalars |= {"return/best": returns[-1], "return/worst": returns[0]}
         if generation.probes:
             plus, minus = generation.probes
             scalars |= {"probe/plus": plus, "probe/minus": minus, PROBE_LEAD: plus - minus}
-        scalars |= {
-            "episode/length": generation.outcome.lengths.mean(),
-            "time/steps_per_second": speed,
-        }
+        scalars["episode/length"] = lengths.mean()
+        scalars["time/steps_per_second"] = lengths.sum() / generation.seconds
         self.log(scalars | self._info_means(generation.outcome.infos), step)
 
     def log(self, scalars: dict[str, float], step: int) -> None:

@@ -1,6 +1,8 @@
 """The search over policies: one generation at a time, from `ask` through rollouts to `tell`."""
 
 import copy
+import math
+import time
 import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -30,9 +32,20 @@ COUNTERS = ("generation", "env_steps", "restarts", "uneven")
 
 @dataclass(frozen=True)
 class Generation:
-    returns: np.ndarray  # of each candidate, by the task's own reward
+    returns: np.ndarray  # of the candidates that met no NaN, by the task's own reward, worst first
     probes: tuple[float, ...]  # plus and minus, as they were compared; empty without probes
     outcome: Outcome
+    seconds: float
+
+    @property
+    def mean_return(self) -> float:
+        return float(self.returns.mean()) if len(self.returns) else math.nan
+
+    @property
+    def promise(self) -> float:
+        """The return of the best quarter: a fair guess at how their mean will do."""
+        best = self.returns[len(self.returns) * 3 // 4 :]
+        return float(best.mean()) if len(best) else math.nan
 
 
 def search_defaults(settings: Settings, inputs: int, n: int) -> dict[str, Any]:
@@ -65,7 +78,7 @@ class PolicySearch:
         es, episodes = self.es, self.episodes.now
         outcomes: list[Outcome] = []
         probes: tuple[float, ...] = ()
-        begun = es.generation
+        begun, began = es.generation, time.perf_counter()
         while es.generation == begun:  # twice where the probes are a batch of their own
             points = es.ask()
             seeds = self._seeds(len(points))
@@ -82,14 +95,15 @@ class PolicySearch:
         self.uneven = bool(outcome.lengths.min() < outcome.lengths.max())
         self.episodes.update(float(outcome.shaped.mean()))
         self._warn_of_broken(outcome)
-        return Generation(
-            outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize], probes, outcome
-        )
+        returns = outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize]
+        usable = np.sort(returns[np.isfinite(returns)])
+        return Generation(usable, probes, outcome, time.perf_counter() - began)
 
     @property
     def has_no_usable_return(self) -> bool:
         exhausted = self.restarts >= self.settings.restarts
-        return exhausted and self.es.stop_reason is StopReason.NO_FINITE_VALUE
+        # Only by what this process has seen, so that a run resumes once its environment is mended.
+        return exhausted and self.warned and self.es.stop_reason is StopReason.NO_FINITE_VALUE
 
     def export(self) -> dict[str, Any]:
         parts = {"optimizer": self.es.state_dict(), "moments": self.moments.export()}

@@ -5,8 +5,6 @@ import math
 import time
 from typing import Any
 
-import numpy as np
-
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.errors import RolloutError
 from torchtpa.policies.file import policy_record
@@ -34,7 +32,7 @@ class Trainer:
         self.settings, self.search, self.policy = setup.settings, setup.search, setup.policy
         self.judge = Judge(setup.machine.evaluation, self.settings)
         self.reporter = Reporter(self.settings, folder.path)
-        self.fixed = {
+        self.fixed: dict[str, Any] = {
             "settings": export_settings(self.settings),
             "start": policy_record(self.policy),
             "lazy_workers": setup.machine.lazy,
@@ -57,6 +55,7 @@ class Trainer:
         ):
             self.board.describe(self.fixed["settings"], self.search.env_steps)
             self.reporter.start(self.setup.task.name, self.search)
+            reason = None
             try:
                 with signals.interruptible():
                     reason = self._train(signals)
@@ -68,7 +67,8 @@ class Trainer:
                 return self._finish(StopReason.INTERRUPTED, self._leader(), None)
             except EpisodeError as error:
                 self._save_checkpoint()
-                (summary, seed), number = error.args, self.state["search"]["generation"] + 1
+                summary, seed = error.args
+                number = self.state["search"]["generation"] + (reason is None)
                 raise RolloutError(
                     f"{self.setup.task.name} failed in generation {number}, "
                     f"on episode seed {seed}: {summary}"
@@ -83,16 +83,11 @@ class Trainer:
         search, saved_at = self.search, time.monotonic()
         while (reason := self._stop_reason()) is None:
             signals.check()
-            steps, began = search.env_steps, time.monotonic()
-            generation = search.step(self.setup.machine.training)
-            speed = (search.env_steps - steps) / max(time.monotonic() - began, 1e-9)
-            self.board.log_generation(generation, search.es.metrics(), speed, search.env_steps)
+            generation = search.step(self.setup.machine.training)  # ask, roll out, tell
+            self.board.log_generation(generation, search.es.metrics(), search.env_steps)
 
-            # The better half of the candidates is a fair guess at how their mean will do.
-            returns = np.sort(generation.returns[np.isfinite(generation.returns)])
-            promise = returns[len(returns) // 2 :].mean() if len(returns) else math.nan
             contender = self._contender()
-            score = self.judge.review(contender, search.env_steps, promise)
+            score = self.judge.review(contender, search.env_steps, generation.promise)
             if score is not None:
                 self.board.log({"return/eval": score.mean}, search.env_steps)
             if self._leader() is contender:
@@ -103,8 +98,7 @@ class Trainer:
             if time.monotonic() - saved_at >= self.settings.checkpoint_seconds:
                 self._save_checkpoint()
                 saved_at = time.monotonic()
-            mean = returns.mean() if len(returns) else math.nan
-            self.reporter.update(search, mean, score, self._budget_used())
+            self.reporter.update(search, generation.mean_return, score, self._budget_used())
         self._save_checkpoint()
         return reason
 
