@@ -36,6 +36,7 @@ from torchtpa.vector import Layout
 
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
 ROUNDS = 7
+SAME_GENERATIONS = {"rounds": 21, "seconds": 0}  # one a round, so both sides play the same episodes
 trainer = partial(open_search, popsize=16, episodes=1)
 Advance = Callable[[], int]  # trains for one generation, and returns the steps so far
 
@@ -56,23 +57,27 @@ def baseline(model: Any) -> int:
     return int(model.num_timesteps)
 
 
-def speedometer(advance: Advance, seconds: float = 0.4) -> Callable[[], float]:
+def speedometer(advance: Advance, seconds: float) -> Callable[[], float]:
     """Each call trains on for a while, and gives the steps a second."""
     steps = advance()  # start-up is not counted
 
     def measure() -> float:
         nonlocal steps
         before, began = steps, time.perf_counter()
-        while time.perf_counter() - began < seconds:
+        while steps == before or time.perf_counter() - began < seconds:
             steps = advance()
         return (steps - before) / (time.perf_counter() - began)
 
     return measure
 
 
-def compare(contenders: dict[str, Advance], against: list[str], rounds: int = ROUNDS) -> Row:
+def compare(
+    contenders: dict[str, Advance], against: list[str], rounds: int = ROUNDS, seconds: float = 0.4
+) -> Row:
     """Median speeds, and the median over rounds of the first's ratio to the best of `against`."""
-    speeds = measuring.in_turns({name: speedometer(a) for name, a in contenders.items()}, rounds)
+    speeds = measuring.in_turns(
+        {name: speedometer(a, seconds) for name, a in contenders.items()}, rounds
+    )
     ratios = np.array(next(iter(speeds.values()))) / np.max([speeds[name] for name in against], 0)
     return {name: statistics.median(s) for name, s in speeds.items()} | _spread(ratios.tolist())
 
@@ -144,7 +149,7 @@ def two_workers() -> Iterator[Row]:
             while one.search.env_steps < 30_000:
                 ours(one), ours(two)
             yield {"env": env} | compare(
-                {"two": partial(ours, two), "one": partial(ours, one)}, ["one"], 9
+                {"two": partial(ours, two), "one": partial(ours, one)}, ["one"], **SAME_GENERATIONS
             )
 
 
@@ -152,7 +157,11 @@ def on_ray() -> Iterator[Row]:
     use_loopback_alone()
     env = "HalfCheetah-v5"
     with trainer(env, ray="local", workers=2) as ray, trainer(env, workers=2) as local:
-        row = compare({"ray": partial(ours, ray), "local": partial(ours, local)}, ["local"], 9)
+        row = compare(
+            {"ray": partial(ours, ray), "local": partial(ours, local)},
+            ["local"],
+            **SAME_GENERATIONS,
+        )
         search = local.search
         batch = Batch.of(search.es.ask(), np.zeros((16, 1), int), search.moments, training=True)
         part = batch.part(slice(1))

@@ -49,7 +49,7 @@ class Covariance(Stateful, ABC):
         return z
 
     @abstractmethod
-    def update(self, path: Tensor, weights: Tensor) -> None:
+    def update(self, path: Tensor, weights: list[float]) -> None:
         """C ← decay · C + c₁ p pᵀ + c_μ Σ wᵢ yᵢ yᵢᵀ, with weights in the population's order."""
 
     @abstractmethod
@@ -59,10 +59,10 @@ class Covariance(Stateful, ABC):
     def axis_ratio(self) -> float:
         return self.axis_ratio_bound
 
-    def _bounded(self, weights: Tensor, squared_norms: Tensor) -> Tensor:
-        """Negative weights times n/‖z‖², so that a long bad step cannot make C indefinite."""
-        shrunk = weights * self.constants.n / squared_norms.clamp(min=1e-20)
-        return torch.where(weights < 0, shrunk, weights)
+    def _rates(self, weights: list[float], squares: Tensor) -> list[float]:
+        """c_μ wᵢ, the negative ones times n/‖zᵢ‖², so that no long bad step makes C indefinite."""
+        c, pairs = self.constants, zip(weights, squares.sum(1).tolist(), strict=True)
+        return [c.c_mu * (w if w >= 0 else w * c.n / max(norm, 1e-20)) for w, norm in pairs]
 
     def _into_range(self, largest: float) -> float:
         """The factor, nearly always 1, that keeps C's largest variance far from overflow."""
@@ -88,14 +88,14 @@ class DiagonalCovariance(Covariance):
     def whiten(self, y: Tensor) -> Tensor:
         return y / self.deviations()
 
-    def update(self, path: Tensor, weights: Tensor) -> None:
+    def update(self, path: Tensor, weights: list[float]) -> None:
         assert self.z is not None
         squares = self.z.square_()  # in place: z is not needed again
-        growth = self._bounded(weights.to(squares), squares.sum(1)) @ squares
-        factor = growth.to(self.C).mul_(self.constants.c_mu).add_(self.decay)
+        growth = squares.new_tensor(self._rates(weights, squares)) @ squares
+        factor = growth.to(self.C).add_(self.decay)
         self.C.mul_(factor).addcmul_(path, path, value=self.constants.c_1)
 
-        smallest, largest = (float(end) for end in self.C.aminmax())
+        smallest, largest = map(float, self.C.aminmax())
         floor = largest / self.largest_variance
         if smallest < floor or self._into_range(largest) != 1:
             self.C.clamp_(min=floor).mul_(self._into_range(largest))
@@ -142,14 +142,12 @@ class FullCovariance(Covariance):
     def isotropic(self, z: Tensor) -> Tensor:
         return self.A @ (z / self.lengths)
 
-    def update(self, path: Tensor, weights: Tensor) -> None:
+    def update(self, path: Tensor, weights: list[float]) -> None:
         assert self.z is not None and self.y is not None
-        c = self.constants
-        weights = self._bounded(weights, self.z.square().sum(1)).mul_(c.c_mu)
         # The path rides as one more row, so that C is passed over once.
-        rows = torch.cat([self.y, path[None]])
-        weighted = torch.cat([self.y * weights[:, None], c.c_1 * path[None]])
-        self.C.addmm_(weighted.T, rows, beta=self.decay)
+        rows = torch.cat([self.y, path.unsqueeze(0)])
+        rates = rows.new_tensor([*self._rates(weights, self.z * self.z), self.constants.c_1])
+        self.C.addmm_(rows.T * rates, rows, beta=self.decay)
         self.stale_for += 1
         if self.stale_for >= self.interval:
             self._refresh()
@@ -160,7 +158,6 @@ class FullCovariance(Covariance):
     def _refresh(self) -> None:
         """Decompose C, lifting its diagonal for as long as that fails."""
         self.stale_for = 0
-        self.C = (self.C + self.C.T).mul_(0.5)
         largest = float(self.C.diagonal().max())
         if 0 < largest < math.inf:
             if self._into_range(largest) != 1:
@@ -180,11 +177,11 @@ class FullCovariance(Covariance):
             factor, lengths = self._decompose(matrix)
         except torch.linalg.LinAlgError:
             return False
-        shortest, longest = (float(end) for end in lengths.aminmax())
-        if not 0 < shortest <= longest < math.inf:  # the root of a negative eigenvalue is NaN
+        listed = lengths.tolist()
+        if not all(0 < length < math.inf for length in listed):  # a negative variance gives NaN
             return False
         self.A, self.lengths = factor.to(self.C).contiguous(), lengths.to(self.C)
-        self.axis_ratio_bound = longest / shortest
+        self.axis_ratio_bound = max(listed) / min(listed)
         return True
 
     def _decompose(self, matrix: Tensor) -> tuple[Tensor, Tensor]:

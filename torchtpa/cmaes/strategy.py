@@ -89,7 +89,6 @@ class CMAES(Stateful):
         self._constants = make_constants(n, size, diagonal=diagonal, active=active)
         model = DiagonalCovariance if diagonal else full
         self._model = model(self._constants, device, start.dtype)
-        self._weights = self._model.C.new_tensor(self._constants.weights)
 
         # Points are mean + σ · scales · y. With the scales apart, C starts well conditioned.
         self._mean = start.to(precise_dtype(device), copy=True)
@@ -191,13 +190,14 @@ class CMAES(Stateful):
         self._monitor.saw([costs[index] for index in order])
         z = self._model.z
         assert z is not None
-        self._z_mean = (self._weights[self._ranks].clamp_(min=0).to(z) @ z).to(self._mean)
+        weights = z.new_tensor([max(self._constants.weights[rank], 0.0) for rank in self._ranks])
+        self._z_mean = (weights @ z).to(self._mean)
         self._y_mean = self._model.color(self._z_mean)
 
         step = self._sigma * self._scales * self._y_mean
         moved = self._mean + step
         if isinstance(self._rule, TPA):
-            self._probes = torch.outer(step.new_tensor(self._rule.offsets), step).add_(moved)
+            self._probes = torch.addr(moved, step.new_tensor(self._rule.offsets), step)
         if not self._postpones_mean:
             self._mean = moved
 
@@ -216,7 +216,7 @@ class CMAES(Stateful):
         self._path.mul_(1 - c.c_c)
         if h_sigma:
             self._path.add_(y_mean, alpha=math.sqrt(c.c_c * (2 - c.c_c) * c.mu_w))
-        self._model.update(self._path, self._weights[ranks])
+        self._model.update(self._path, [c.weights[rank] for rank in ranks])
 
         deviations = self._model.deviations().mul_(self._scales)
         self._sigma = self._limited(self._sigma * math.exp(self._alpha_s), deviations)
