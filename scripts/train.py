@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # this checkout, installed or not
+sys.path[0] = str(Path(__file__).resolve().parents[1])  # this checkout, installed or not
 
-from torchtpa.cli import main
+from torchtpa.cli import main  # noqa: E402
 
 raise SystemExit(main(["train", *sys.argv[1:]]))

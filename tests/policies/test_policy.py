@@ -119,6 +119,10 @@ def test_a_checkpoint_of_format_1_resumes(train, tmp_path):
     assert not torch.equal(final_state(tmp_path), before)
 
 
+def test_a_config_of_format_1_opens(train):
+    assert train(config=FIXTURE / "config.toml", max_generations=1).generations == 1
+
+
 def random_policy(agent, observation_space, action_space):
     policy = Policy(agent, observation_space, action_space)
     generator = torch.Generator().manual_seed(0)

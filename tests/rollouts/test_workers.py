@@ -21,7 +21,7 @@ from torchtpa import InputError, RolloutError
 from torchtpa.rollouts import pool
 from torchtpa.training import machine
 
-SHORT = {"max_generations": 6, "popsize": 8}
+SHORT = {"max_generations": 6, "popsize": 8, "agent": toys.Lstm}
 
 
 @given(st.integers(1, 300), st.integers(1, 40), st.booleans())
@@ -53,7 +53,7 @@ def test_a_killed_worker_changes_nothing_and_nor_does_auto(train, tmp_path, monk
     calm = train(toys.drift, workers="auto", **SHORT)  # too short to start any
     assert torch.equal(final_state(shaken.run_dir), final_state(calm.run_dir))
 
-    resumed = train(toys.drift, resume=calm.run_dir, workers=1, max_generations=9)
+    resumed = train(toys.drift, resume=calm.run_dir, agent=toys.Lstm, workers=1, max_generations=9)
     alone = train(toys.drift, workers=1, **SHORT | {"max_generations": 9})
     assert resumed.env_steps == alone.env_steps
     torch.testing.assert_close(final_state(resumed.run_dir), final_state(alone.run_dir))
@@ -91,7 +91,7 @@ def test_workers_that_keep_failing_end_the_run(train, tmp_path, fault, message, 
     with pytest.raises(RolloutError, match=f"2 workers in a row.*{message}"):
         train(lambda: toys.drift(on_step=fault), workers=2, worker_timeout=2, out=tmp_path, **SHORT)
     assert not psutil.Process().children()
-    assert train(toys.drift, resume=tmp_path, workers=1).generations == 6
+    assert train(toys.drift, resume=tmp_path, agent=toys.Lstm, workers=1).generations == 6
 
 
 def test_what_cannot_be_sent_is_explained(train, tmp_path):

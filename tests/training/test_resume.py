@@ -166,3 +166,16 @@ def test_what_contradicts_the_checkpoint_is_refused_by_name(train):
         ).generations
         == 3
     )
+
+
+def test_objects_in_env_kwargs_arrive_as_they_are_and_must_be_given_again(train):
+    seen = []
+    kwargs = {"on_reset": seen.append, "delay": np.float64(0)}
+    folder = train(ENV, env_kwargs=kwargs, covariance="auto", max_generations=1).run_dir
+    assert seen and checkpoint(folder)["settings"]["env_kwargs"]["delay"] == 0
+    with pytest.raises(InputError, match="Give --env-kwargs"):
+        train(resume=folder, config=folder / "config.toml")
+    with pytest.raises(InputError, match="Give --env-kwargs"):
+        train(config=folder / "config.toml")
+    again = train(ENV, env_kwargs=kwargs, covariance="auto", resume=folder, max_generations=2)
+    assert again.generations == 2

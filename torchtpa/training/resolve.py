@@ -8,6 +8,7 @@ from torchtpa.errors import InputError, suggest
 from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.file import read_policy_record
 from torchtpa.storage import reading
+from torchtpa.training.resume import CODE
 from torchtpa.training.settings import TPA_SETTINGS, Settings, flag, read_settings
 from torchtpa.training.toml_files import anchor, read_toml
 from torchtpa.user_code import UNNAMED
@@ -91,7 +92,7 @@ def _network_of(init: str, said: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_together(s: Settings, flags: dict[str, Any]) -> None:
-    for name in ("env", "agent", "wrappers", "tensor_env"):
+    for name in CODE:
         if UNNAMED in str(getattr(s, name)):
             raise InputError(f"That run's {name} was passed from Python. Give {flag(name)} again.")
     if isinstance(s.agent, str) and s.agent not in PRESETS and ":" not in s.agent:

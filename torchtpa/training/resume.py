@@ -11,11 +11,14 @@ from torchtpa.policies.agents import PRESETS
 from torchtpa.training.settings import FIELDS, Settings, flag, read_settings
 from torchtpa.training.values import storable
 
-CODE = ("env", "agent", "wrappers", "tensor_env")
+CODE = ("env", "env_kwargs", "agent", "wrappers", "tensor_env")
 
 
 def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
     before = read_settings(stored, "The checkpoint")
+    said = without_markers(said)
+    if said.get("covariance") == "auto":  # which the checkpoint holds as resolved
+        del said["covariance"]
     before.pop("ray", None)  # a file must not make us connect anywhere
     if "out" in said and Path(said["out"]).resolve() != Path(said["resume"]).resolve():
         raise InputError("--out contradicts --resume: a run continues in its own folder.")
@@ -23,13 +26,18 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
         free = FIELDS[name]["group"] in ("stop", "machine", "run")
         if name in ("backend", "tensor_env", "no_preset") or not free:
             was = before.get(name, FIELDS[name]["default"])
-            if not _agrees(storable(was), storable(value), name in CODE):
+            if not _agrees(storable(was), storable(value), name in CODE and name != "env_kwargs"):
                 raise InputError(
                     f"{name} ({flag(name)}) is {storable(value)!r}, but the checkpoint has "
                     f"{storable(was)!r}. Leave it out, or start a new run with --init."
                 )
     require_code_named(before, said)
     return Settings(**(before | said))
+
+
+def without_markers(said: dict[str, Any]) -> dict[str, Any]:
+    """A config.toml cannot give back what was passed from Python."""
+    return {name: value for name, value in said.items() if user_code.UNNAMED not in str(value)}
 
 
 def require_code_named(stored: dict[str, Any], said: dict[str, Any]) -> None:
@@ -49,11 +57,13 @@ def code_in(stored: dict[str, Any]) -> list[str]:
 
 
 def _is_code(name: str, value: Any) -> bool:
+    if user_code.UNNAMED in str(value) or name == "env_kwargs":
+        return user_code.UNNAMED in str(value)
     if name == "wrappers":
         classes = [entry["class"] if isinstance(entry, dict) else entry for entry in value]
         stock = {f"gymnasium.wrappers:{wrapper}" for wrapper in gym.wrappers.__all__}
         return not stock.issuperset(classes)
-    return value not in PRESETS if name == "agent" else ":" in value or value == user_code.UNNAMED
+    return value not in PRESETS if name == "agent" else ":" in value
 
 
 def _agrees(was: Any, now: Any, is_code: bool) -> bool:

@@ -18,10 +18,9 @@ from torchtpa.rollouts.task import Task, TaskFacts, open_task
 from torchtpa.storage import reading
 from torchtpa.training.machine import CPU, one_thread
 from torchtpa.training.resolve import explicit_layers, merge
-from torchtpa.training.resume import require_code_named
+from torchtpa.training.resume import require_code_named, without_markers
 from torchtpa.training.seeds import Purpose, episode_seeds
 from torchtpa.training.settings import Settings, read_settings
-from torchtpa.user_code import UNNAMED
 from torchtpa.vector import Layout
 
 
@@ -30,8 +29,7 @@ class SavedRun:
         given = Path(path).expanduser()
         self.file = given / POLICY_FILE if given.is_dir() else given
         self.record = read_policy_record(self.file)
-        said = merge(*explicit_layers(flags))
-        self.said = {name: value for name, value in said.items() if UNNAMED not in str(value)}
+        self.said = without_markers(merge(*explicit_layers(flags)))
         with reading(self.file):
             self.stored = read_settings(self.record["task"], str(self.file))
             needed = (self.stored if with_task else {}) | {"agent": self.record["agent"]["source"]}

@@ -93,22 +93,19 @@ def code(value: Any) -> Any:
 
 
 def table(value: Any) -> dict[str, Any]:
-    expected = "a JSON object of plain values, such as '{\"g\": 9.81}'"
+    expected = "a JSON object, such as '{\"g\": 9.81}'"
     try:
         value = json.loads(value) if isinstance(value, str) else value
-        if not isinstance(value, Mapping):
+        if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
             raise Invalid(expected)
         if depth(value) > DEEPEST:
             raise RecursionError
-        # Through JSON, so that a run gets exactly what its config.toml can repeat.
-        plain = json.dumps(dict(value), default=lambda item: item.tolist(), ensure_ascii=False)
-        return json.loads(plain.encode())
+        json.dumps(storable(value), ensure_ascii=False).encode()  # config.toml must hold it
     except RecursionError:
         raise Invalid(f"nested at most {DEEPEST} levels deep") from None
     except ValueError as error:
         raise Invalid(expected, f" ({error})") from None
-    except (TypeError, AttributeError):
-        raise Invalid(expected, " Give other objects to the environment in a factory.") from None
+    return dict(value)
 
 
 def wrapper(value: Any) -> Any:
@@ -144,9 +141,12 @@ def depth(value: Any) -> int:
 
 
 def storable(value: Any) -> Any:
-    """As plain values, with a marker in place of each Python object."""
-    if isinstance(value, Mapping):
-        return {key: storable(item) for key, item in value.items()}
+    """As plain values, with a marker in place of each object that a file cannot hold."""
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return {str(key): storable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [storable(item) for item in value]
-    return UNNAMED if callable(value) else value
+    for kind, plain in ((bool, bool), (Integral, int), (Real, float), (str, str)):
+        if isinstance(value, kind):
+            return plain(value)
+    return None if value is None else UNNAMED
