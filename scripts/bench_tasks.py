@@ -8,6 +8,7 @@ import measuring  # isort: skip
 import shutil
 import zlib
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -51,20 +52,28 @@ def fingerprint(env: str) -> str:
 
 
 def whole_budget(env: str, seed: int, preset: str) -> Row:
-    # A run ends with the generation that crosses its budget, so leave room for the longest one.
-    s = new_run_settings(explicit_layers({"env": env}))
+    """A run ends with the generation that crosses its budget; these must end within it."""
+    name, budget = f"{env}-{seed}-{preset}", GOALS[env][1]
+    settings: dict[str, Any] = {"env": env, "seed": seed, "target": "inf"}
+    s = new_run_settings(explicit_layers(settings))
     policies = ((s.popsize or 2 * SMALLEST_DEFAULT_POPSIZE) << s.restarts) + 2
-    longest = (
-        policies
-        * (s.max_episodes or s.episodes or MOST_DEFAULT_EPISODES)
-        * (gym.spec(env).max_episode_steps or 0)
-    )
+    episodes = s.max_episodes or s.episodes or MOST_DEFAULT_EPISODES
+    safe = budget - policies * episodes * (gym.spec(env).max_episode_steps or 0)
+    if safe > 0.97 * budget:
+        return train(name, **settings, max_steps=safe)
+
+    # Leaving room for the longest generation would waste too much. Runs repeat, so a copy can
+    # find out which generation is the one too many.
+    folder, scout = RUNS / name, RUNS / f"{name}-scout"
+    for stale in (folder, scout):
+        shutil.rmtree(stale, ignore_errors=True)
+    brief: dict[str, Any] = {"eval_episodes": 1, "quiet": True}
+    torchtpa.train(**settings, **brief, max_steps=max(1, safe), out=folder)
+    shutil.copytree(folder, scout)
+    too_many = torchtpa.train(**brief, resume=scout, max_steps=budget + 1).generations
+    shutil.rmtree(scout)
     return train(
-        f"{env}-{seed}-{preset}",
-        env=env,
-        seed=seed,
-        target="inf",
-        max_steps=GOALS[env][1] - longest + 1,
+        name, **settings, max_steps=budget, max_generations=too_many - 1, eval_episodes=100
     )
 
 
