@@ -16,6 +16,7 @@ from torchtpa.errors import suggest
 from torchtpa.user_code import UNNAMED
 
 Reader = Callable[[Any], Any]
+PLAIN_TYPES: dict[type, Reader] = {bool: bool, Integral: int, Real: float, str: str}
 DEEPEST = 16  # levels of tables and lists
 
 
@@ -146,7 +147,7 @@ def storable(value: Any) -> Any:
         return {str(key): storable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [storable(item) for item in value]
-    for kind, plain in ((bool, bool), (Integral, int), (Real, float), (str, str)):
+    for kind, plain in PLAIN_TYPES.items():
         if isinstance(value, kind):
             return plain(value)
     return None if value is None else UNNAMED
