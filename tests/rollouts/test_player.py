@@ -20,7 +20,7 @@ AGENTS = [
 ]
 
 
-@pytest.mark.parametrize("agent", AGENTS, ids=lambda agent: str(agent.source))
+@pytest.mark.parametrize("agent", AGENTS, ids=lambda a: getattr(a.source, "__name__", a.source))
 def test_each_return_is_that_of_a_plain_loop(agent):
     player, policy = make_player(toys.drift, agent)
     batch = random_batch(policy, 15, [3, 4, 5])
