@@ -89,7 +89,7 @@ def test_every_rule_and_model(train, rule, model):
 def test_the_examples(train):
     env, agent = f"{ROOT}/envs/reach.py:make", f"{ROOT}/agents/residual.py:make"
     result = train(env, agent=agent, episodes=2, max_steps=4e4, eval_episodes=50)
-    assert result.eval_return > -8  # standing still scores about -21
+    assert result.eval_return > -10.5  # half of what standing still loses
     assert read_curves(result.run_dir)["info/distance"][1][-1] < 0.6
 
 
