@@ -30,9 +30,13 @@ def load_policy(path: str | os.PathLike[str], *, agent: Any = None, env: Any = N
     return restore_policy(read_policy_record(path), agent, str(path))
 
 
+def policy_file(path: str | os.PathLike[str]) -> Path:
+    given = Path(path).expanduser()
+    return given / POLICY_FILE if given.is_dir() else given
+
+
 def read_policy_record(path: str | os.PathLike[str]) -> dict[str, Any]:
-    file = Path(path).expanduser()
-    return storage.load_record(file / POLICY_FILE if file.is_dir() else file, "policy")
+    return storage.load_record(policy_file(path), "policy")
 
 
 def policy_record(policy: Policy) -> dict[str, Any]:

@@ -19,6 +19,7 @@ class DenseNetwork(nn.Module):
     def __init__(self, shapes: Sequence[tuple[int, int]], activation: str, bias: bool) -> None:
         super().__init__()
         self.layers = nn.ModuleList(nn.Linear(*shape, bias=bias) for shape in shapes)
+        self.shapes = [(inputs, outputs, bias) for inputs, outputs in shapes]
         self.activation = ACTIVATIONS[activation]
 
     def forward(self, x: Tensor, *state: Tensor) -> Any:

@@ -94,9 +94,7 @@ class DenseActor(Actor):
         super().__init__(policy, device)
         self.first_state = [part[:, None] for part in self.first_state]
         self.compute = self.network.compute
-        self.shapes = [
-            (m.in_features, m.out_features, m.bias is not None) for m in self.network.layers
-        ]
+        self.shapes = self.network.shapes
 
     def outputs(self, observations: Tensor) -> Tensor:
         x = normalize(observations, self.shift, self.scale)
@@ -123,7 +121,11 @@ class DenseActor(Actor):
         return True
 
 
-def make_actor(policy: Policy, device: torch.device) -> Actor:
+def is_dense(policy: Policy) -> bool:
+    """Whether the search vector is a dense preset's layers, whole and in order."""
     trainable = all(parameter.requires_grad for parameter in policy.network.parameters())
-    dense = isinstance(policy.network, DenseNetwork) and trainable
-    return (DenseActor if dense else Actor)(policy, device)
+    return isinstance(policy.network, DenseNetwork) and trainable
+
+
+def make_actor(policy: Policy, device: torch.device) -> Actor:
+    return (DenseActor if is_dense(policy) else Actor)(policy, device)

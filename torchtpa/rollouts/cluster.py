@@ -1,14 +1,20 @@
 """Workers as Ray actors."""
 
+import copy
 import logging
 import os
 from concurrent.futures import Future
 from typing import Any
 
 from torchtpa.errors import InputError, import_extra
-from torchtpa.rollouts.interface import Batch
-from torchtpa.rollouts.remote import RemotePlayer
+from torchtpa.rollouts.interface import Batch, Outcome
+from torchtpa.rollouts.remote import Failure, RemotePlayer
 from torchtpa.rollouts.shipping import Parcel
+
+
+class RayPlayer(RemotePlayer):
+    def run(self, batch: Batch | None) -> Outcome | Failure | None:
+        return super().run(copy.deepcopy(batch))  # Ray's arrays are read-only, which torch warns of
 
 
 class Cluster:
@@ -27,7 +33,7 @@ class Cluster:
                     f"Ray cannot be reached at {address!r} ({error}). Start it with "
                     "`ray start --head`, or use --ray local."
                 ) from error
-        self.actor_class = self.ray.remote(num_cpus=1, scheduling_strategy="SPREAD")(RemotePlayer)
+        self.actor_class = self.ray.remote(num_cpus=1, scheduling_strategy="SPREAD")(RayPlayer)
 
     def cores(self) -> int:
         return max(1, int(self.ray.cluster_resources().get("CPU", 1)))

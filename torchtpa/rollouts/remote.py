@@ -1,7 +1,7 @@
 """The far side of a worker, the same in a local process and in a Ray actor."""
 
 import traceback
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -31,14 +31,8 @@ class RemotePlayer:
         return None
 
     def run(self, batch: Batch | None) -> Outcome | Failure | None:
-        if batch is None:
-            return None
         try:
-            # Ray's arrays are read-only, which torch warns of.
-            copies = {
-                name: getattr(batch, name).copy() for name in ("parameters", "shift", "scale")
-            }
-            return self.player.run(replace(batch, **copies))
+            return None if batch is None else self.player.run(batch)
         except EpisodeError as error:
             return _failure(EpisodeError(*error.args), error.__cause__ or error)
         except Exception as error:

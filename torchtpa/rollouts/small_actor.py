@@ -13,6 +13,7 @@ from torchtpa.policies.actions import BoxHead, DiscreteHead
 from torchtpa.policies.networks import MLP
 from torchtpa.policies.observations import CLIP
 from torchtpa.policies.policy import Policy
+from torchtpa.rollouts.actor import is_dense
 from torchtpa.rollouts.interface import Batch
 from torchtpa.vector import Layout
 
@@ -25,9 +26,9 @@ class SmallActor:
 
     def __init__(self, policy: Policy) -> None:
         network: Any = policy.network
-        self.shapes = [(m.out_features, m.in_features, m.bias is not None) for m in network.layers]
+        self.shapes = network.shapes
         self.tanh = network.activation is torch.tanh
-        self.head = head = policy.decoder.heads[0]
+        head = policy.decoder.heads[0]
         if isinstance(head, BoxHead):
             self.box = [term.numpy() for term in (head.low, head.high, head.scale, head.offset)]
         self.is_box, self.plain = isinstance(head, BoxHead), getattr(head, "plain", True)
@@ -40,14 +41,13 @@ class SmallActor:
         head = policy.decoder.heads[0]
         box = isinstance(head, BoxHead) and space.dtype == np.float32 and len(head.shape) == 1
         discrete = isinstance(head, DiscreteHead) and not head.start
-        size = sum(parameter.numel() for parameter in network.parameters())
-        return (box or discrete) and Layout.of(network).size == size <= LARGEST
+        return (box or discrete) and is_dense(policy) and Layout.of(network).size <= LARGEST
 
     def load(self, batch: Batch) -> None:
         vectors = torch.as_tensor(batch.parameters, dtype=torch.float32, device="cpu").numpy()
         self.shift, self.scale = batch.shift, batch.scale
         self.stacks, at = [], 0
-        for outputs, inputs, has_bias in self.shapes:
+        for inputs, outputs, has_bias in self.shapes:
             weights = vectors[:, at : at + outputs * inputs].reshape(-1, outputs, inputs)
             at += outputs * inputs
             self.stacks.append((weights, vectors[:, at : at + outputs] if has_bias else None))

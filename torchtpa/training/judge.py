@@ -70,9 +70,11 @@ class Judge:
 
     def choose(self, last: Contender, env_steps: int) -> Contender:
         """A few episodes flatter some policies, so the best compete again on common seeds."""
+        if self.reached_target:
+            return self.shortlist[0][0]
         others = [c for c, _ in self.shortlist if c.generation != last.generation]
-        if self.reached_target or not others:
-            return self.shortlist[0][0] if self.reached_target else last
+        if not others:
+            return last
         budget = self.share * env_steps / self.length
         finalists = [last, *others[: max(1, int(budget / 8) - 1)]]
         seeds = self._fresh_seeds(min(max(5, int(budget / len(finalists))), 100))

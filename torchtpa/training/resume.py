@@ -57,8 +57,10 @@ def code_in(stored: dict[str, Any]) -> list[str]:
 
 
 def _is_code(name: str, value: Any) -> bool:
-    if user_code.UNNAMED in str(value) or name == "env_kwargs":
-        return user_code.UNNAMED in str(value)
+    if user_code.UNNAMED in str(value):
+        return True
+    if name == "env_kwargs":
+        return False
     if name == "wrappers":
         classes = [entry["class"] if isinstance(entry, dict) else entry for entry in value]
         stock = {f"gymnasium.wrappers:{wrapper}" for wrapper in gym.wrappers.__all__}

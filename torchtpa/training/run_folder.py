@@ -91,7 +91,7 @@ class RunFolder:
 
 
 def _unused_path(task_name: str) -> Path:
-    stem = f"{text.folder_name(Path(task_name).name if '.py:' in task_name else task_name)}"
+    stem = text.folder_name(Path(task_name).name if ".py:" in task_name else task_name)
     stem += time.strftime("-%Y%m%d-%H%M%S")
     for number in itertools.count(1):
         path = Path("runs", stem if number == 1 else f"{stem}-{number}")

@@ -1,13 +1,12 @@
 """A trained policy with its task, as `eval`, `play` and `export` open it."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchtpa.errors import RolloutError
 from torchtpa.policies.file import (
-    POLICY_FILE,
+    policy_file,
     read_policy_record,
     require_same_shapes,
     restore_policy,
@@ -26,8 +25,7 @@ from torchtpa.vector import Layout
 
 class SavedRun:
     def __init__(self, path: str, flags: dict[str, Any], *, with_task: bool = True) -> None:
-        given = Path(path).expanduser()
-        self.file = given / POLICY_FILE if given.is_dir() else given
+        self.file = policy_file(path)
         self.record = read_policy_record(self.file)
         self.said = without_markers(merge(*explicit_layers(flags)))
         with reading(self.file):
