@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -97,6 +99,18 @@ def test_shaping_applies_in_training_only():
     impatient, _ = make_player(toys.drift, shaping=Shaping(patience=3))
     assert impatient.run(batch).lengths.tolist() == [3] * 4
     assert impatient.run(random_batch(policy, 4, [0], training=False)).lengths.min() >= 5
+
+
+@pytest.mark.parametrize("horizon", [1, 7, 10, 50])
+def test_a_horizon_is_a_shorter_time_limit(horizon):
+    # More episodes than seats, of uneven lengths, so that they begin at different times.
+    player, policy = make_player(toys.drift)
+    limited, _ = make_player(lambda: toys.limited(toys.Drift(), min(horizon, 10)))
+    batch = random_batch(policy, 30, [0, 1, 2])
+    found, expected = player.run(replace(batch, horizon=horizon)), limited.run(batch)
+    assert_array_equal(found.lengths, expected.lengths)
+    assert_array_equal(found.returns, expected.returns)
+    assert found.moments.count == found.lengths.sum()
 
 
 @pytest.mark.parametrize("when", [0, 2, 10])

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -37,19 +39,18 @@ def test_each_step_agrees_with_gymnasium(name):
 @pytest.mark.parametrize(
     "agent", [Agent("mlp", [3]), Agent("recurrent", [2]), Agent(torch.nn.Linear)]
 )
-def test_outcomes_agree_with_the_gymnasium_player(agent, monkeypatch):
+@pytest.mark.parametrize(("horizon", "longest"), [(None, 15), (13, 13), (99, 15)])
+def test_outcomes_agree_with_the_gymnasium_player(agent, horizon, longest, monkeypatch):
     monkeypatch.setattr(tensor, "STRETCH", 4)
     shaping = Shaping(alive_bonus=0.1, reward_clip=0.5)
     player, policy = make_player(lambda: gym.make("CartPole-v1", 15), agent, shaping)
-    tensors, batch = (
-        TensorPlayer(CartPole(), 15, policy, shaping, CPU),
-        random_batch(policy, 30, [4, 2]),
-    )
+    tensors = TensorPlayer(CartPole(), 15, policy, shaping, CPU)
+    batch = replace(random_batch(policy, 30, [4, 2]), horizon=horizon)
     with devices_required():
         found = tensors.run(batch)
     expected = player.run(batch)
     assert_array_equal(found.lengths, expected.lengths)
-    assert found.lengths.min() < found.lengths.max() == 15
+    assert found.lengths.min() < found.lengths.max() == longest
     assert_allclose([found.returns, found.shaped], [expected.returns, expected.shaped])
     assert_allclose(found.moments.squares, expected.moments.squares, rtol=1e-3)
 

@@ -8,8 +8,10 @@ from helpers import ROOT
 from torchtpa import InputError
 from torchtpa.cmaes.step_size import RULES
 from torchtpa.training import resolve
-from torchtpa.training.settings import STEP_SIZES, export_settings, read_settings
+from torchtpa.training.settings import STEP_SIZES, Settings, export_settings, read_settings
 from torchtpa.training.toml_files import format_toml, read_toml
+
+TASKS = sorted(path.stem for path in ROOT.glob("envs/*.toml"))
 
 
 def resolved(**keywords):
@@ -47,13 +49,28 @@ def test_another_agent_brings_its_own_sigma_and_sizes(file, preset):
     assert (s.agent, s.hidden) == ("recurrent", (2,))
 
 
-@pytest.mark.parametrize("path", sorted([*ROOT.glob("envs/*.toml")]), ids=lambda path: path.stem)
-def test_each_task_preset_runs_and_uses_tpa(train, path):
-    assert resolved(env=path.stem).step_size.startswith("tpa")
+@pytest.mark.parametrize("task", TASKS)
+def test_each_task_preset_runs_and_uses_tpa(train, task):
+    assert resolved(env=task).step_size.startswith("tpa")
     with warnings.catch_warnings(action="ignore"):
-        assert (
-            train(path.stem, max_episode_steps=2, max_generations=1, eval_episodes=1).env_steps > 0
-        )
+        assert train(task, max_episode_steps=2, max_generations=1, eval_episodes=1).env_steps > 0
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_a_preset_gives_way_where_it_would_get_a_flag_refused(task):
+    assert resolved(env=task, beta=0.09).alpha > 0.09
+    assert resolved(env=task, episodes=99).max_episodes is None
+    assert resolved(env=task, max_episodes=1).episodes in (None, 1)
+    assert resolved(env=task, backend="tensor").patience is None
+    assert resolved(env=task, sigma=1e-9).sigma_limits is None
+
+
+def test_a_stored_config_takes_nothing_from_a_later_preset(file, preset, tmp_path):
+    (tmp_path / "envs" / "CartPole-v1.toml").write_text("horizon = 9\nreward_clip = 1")
+    stored = ROOT / "tests" / "fixtures" / "format-1" / "config.toml"
+    assert resolved(config=stored) == Settings(**read_toml(stored), config=str(stored))
+    file.write_text("env = 'CartPole-v1'")
+    assert resolved(config=file).horizon == 9
 
 
 def test_the_flag_offers_every_rule():
@@ -148,6 +165,7 @@ SHARED = toys.cue()
         ({"hidden": [600, 600], "covariance": "full"}, "diagonal"),
         ({"popsize": 10**7, "episodes": 10**6}, "GB of memory"),
         ({"beta": 0.2}, "below alpha"),
+        ({"horizon_doubling": 9}, "Give --horizon too"),
         ({"sigm": 1}, "Did you mean sigma"),
     ],
 )

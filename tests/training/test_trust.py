@@ -103,6 +103,18 @@ def test_shaping_never_reaches_the_score(train):
     assert result.eval_return == 8 and read_curves(result.run_dir)["probe/plus"][1].max() < -39
 
 
+@pytest.mark.parametrize(
+    ("doubling", "lengths"), [(None, [2] * 5), (16, [2, 2, 4, 8, 8]), (1, [2, 8, 8, 8, 8])]
+)
+def test_the_horizon_cuts_training_short_and_never_the_score(train, doubling, lengths):
+    def always_paid():
+        return toys.cue(is_right=lambda action, cue: 1)
+
+    result = train(always_paid, horizon=2, horizon_doubling=doubling, popsize=2, max_generations=5)
+    assert read_curves(result.run_dir)["episode/length"][1].tolist() == lengths
+    assert result.env_steps == 4 * sum(lengths) and result.eval_return == 8
+
+
 def test_config_toml_repeats_the_run(train):
     first = train(
         "Pendulum-v1",

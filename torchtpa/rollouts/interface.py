@@ -21,6 +21,7 @@ class Batch:
     scale: np.ndarray
     training: bool = False  # shape rewards and gather statistics
     uneven: bool = True  # whether to expect episodes of unequal length
+    horizon: int | None = None  # steps after which an episode is cut short
 
     @classmethod
     def of(
@@ -31,10 +32,12 @@ class Batch:
         *,
         training: bool = False,
         uneven: bool = True,
+        horizon: int | None = None,
     ) -> "Batch":
         """Each policy on its own row of `seeds`."""
         rows = np.arange(len(parameters)).repeat(seeds.shape[1])
-        return cls(parameters, rows, seeds.ravel(), *moments.shift_and_scale(), training, uneven)
+        shift, scale = moments.shift_and_scale()
+        return cls(parameters, rows, seeds.ravel(), shift, scale, training, uneven, horizon)
 
     def part(self, episodes: slice) -> "Batch":
         """Some of the episodes with only their policies, as arrays, which pickle quickly."""

@@ -1,6 +1,7 @@
 """Play a batch in this process: many live environments, one forward pass for each step."""
 
 import math
+import sys
 from functools import partial
 from typing import Any
 
@@ -75,6 +76,8 @@ class Player:
             self.history,
             self.batch.training,
         )
+        horizon = self.batch.horizon or sys.maxsize
+        deadline = min(episode.began for episode in live) + horizon
         ended: list[Episode] = []
         while True:
             if 0 in np.isfinite(observations).tobytes():  # a third of the cost of .all()
@@ -101,6 +104,8 @@ class Player:
                         ended.append(episode)
             except Exception as error:
                 raise self._blame(episode.index, error) from error
+            if self.clock == deadline:
+                ended = [e for e in live if e.began + horizon == deadline or e in ended]
 
     def _reseat(self, ended: list[Episode]) -> None:
         """Give each ended episode's seat to the next job, or else to the last seat's episode."""

@@ -49,10 +49,9 @@ class TensorPlayer:
         returns, clipped, lengths = torch.zeros(3, count, dtype=precise, device=self.device)
         alive = torch.ones(count, dtype=torch.bool, device=self.device)
         moments = Moments.empty(self.inputs)
-        for begin in range(0, self.limit, STRETCH):
-            state, observations, rewards, ended = self._play(
-                state, min(STRETCH, self.limit - begin)
-            )
+        limit, clip = min(self.limit, batch.horizon or self.limit), self.shaping.reward_clip
+        for begin in range(0, limit, STRETCH):
+            state, observations, rewards, ended = self._play(state, min(STRETCH, limit - begin))
             finite = (observations * 0).sum(2) == 0
             # A step counts if its observation was finite, and no earlier step ended the episode.
             stops = torch.cat([~alive[None], ended]).cumsum(0)
@@ -60,10 +59,8 @@ class TensorPlayer:
             reached = torch.cat([alive[None], counted])
             rewards = rewards.to(precise).masked_fill_(~counted, 0)
             returns += rewards.sum(0).masked_fill_((reached & ~finite).any(0), math.nan)
-            if self.shaping.reward_clip:
-                clipped += rewards.clamp_(-self.shaping.reward_clip, self.shaping.reward_clip).sum(
-                    0
-                )
+            if clip:
+                clipped += rewards.clamp_(-clip, clip).sum(0)
             lengths += counted.sum(0)
             if batch.training:
                 moments += _moments(observations[:-1], counted, precise)
@@ -71,9 +68,7 @@ class TensorPlayer:
             if not alive.any():
                 break
 
-        shaped = (
-            clipped if self.shaping.reward_clip else returns
-        ) - self.shaping.alive_bonus * lengths
+        shaped = (clipped if clip else returns) - self.shaping.alive_bonus * lengths
         both = torch.stack([returns, shaped]).masked_fill_(~returns.isfinite(), math.nan)
         raw, fitness = both.cpu().double().numpy()
         return Outcome(raw, fitness, lengths.long().cpu().numpy(), moments)

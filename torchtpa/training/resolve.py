@@ -1,5 +1,6 @@
 """Layer a new run's settings: flags over --config, over the task's preset, over the defaults."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.file import read_policy_record
 from torchtpa.storage import reading
 from torchtpa.training.resume import CODE
-from torchtpa.training.settings import TPA_SETTINGS, Settings, flag, read_settings
+from torchtpa.training.settings import FIELDS, TPA_SETTINGS, Settings, flag, read_settings
 from torchtpa.training.toml_files import anchor, read_toml
 from torchtpa.user_code import UNNAMED
 
@@ -24,6 +25,8 @@ FOLLOWERS = {
     "sigma": ("sigma_limits",),
     "episodes": ("max_episodes",),
 }
+# A run's config.toml holds all of these, and leaves out only the settings that were off.
+ALWAYS_WRITTEN = {name for name in FIELDS if FIELDS[name]["default"] is not None} - {"quiet"}
 
 
 def explicit_layers(keywords: dict[str, Any]) -> list[dict[str, Any]]:
@@ -55,7 +58,7 @@ def new_run_settings(layers: list[dict[str, Any]]) -> Settings:
     said = merge(*layers)
     if "env" not in said:
         raise InputError("Name an environment, as in --env CartPole-v1.")
-    preset = {} if said.get("no_preset") else _preset("envs", said["env"])
+    preset = _task_preset(said, layers)
     network = _network_of(said["init"], said) if "init" in said else {}
     chosen = merge({"agent": "linear"}, preset, network, *layers)
     if "tensor_env" in chosen:
@@ -63,6 +66,27 @@ def new_run_settings(layers: list[dict[str, Any]]) -> Settings:
     settings = Settings(**(_preset("agents", chosen["agent"]) | chosen))
     _check_together(settings, layers[-1])
     return settings
+
+
+def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]]) -> dict[str, Any]:
+    """Presets improve from release to release. That must neither change a stored run's
+    settings, nor get the user's own refused.
+    """
+    stored = any(
+        layer.keys() >= ALWAYS_WRITTEN and layer.get("env") == said["env"] for layer in layers
+    )
+    if stored or said.get("no_preset"):
+        return {}
+    preset = _preset("envs", said["env"])
+    if said.get("beta", 0) >= preset.get("alpha", math.inf):
+        del preset["alpha"]
+    if said.get("episodes", 0) > preset.get("max_episodes", math.inf):
+        del preset["max_episodes"]
+    if said.get("max_episodes", math.inf) < preset.get("episodes", 0):
+        del preset["episodes"]
+    if said.get("backend") == "tensor" or "tensor_env" in said:
+        preset.pop("patience", None)
+    return preset
 
 
 def _preset(folder: str, name: Any) -> dict[str, Any]:
@@ -109,6 +133,8 @@ def _check_together(s: Settings, flags: dict[str, Any]) -> None:
         )
     if s.agent == "recurrent" and len(s.hidden) > 1:
         raise InputError("The recurrent agent has one hidden layer. Give --hidden one size.")
+    if s.horizon_doubling and not s.horizon:
+        raise InputError("--horizon-doubling needs a horizon to start from. Give --horizon too.")
     if s.step_size not in ("tpa", "tpa-lagged"):
         for name in TPA_SETTINGS:
             if name in flags:

@@ -27,6 +27,7 @@ from torchtpa.training.settings import Settings
 SIGMA_RANGE = 1000  # on noisy returns ln σ wanders, and an argmax policy never pushes back
 SMALLEST_DEFAULT_POPSIZE = 16
 MOST_DEFAULT_EPISODES = 16
+MOST_DOUBLINGS = 40  # of the horizon: longer than any episode, and far from overflow
 COUNTERS = ("generation", "env_steps", "restarts", "uneven")
 
 
@@ -82,7 +83,9 @@ class PolicySearch:
         while es.generation == begun:  # twice where the probes are a batch of their own
             points = es.ask()
             seeds = self._seeds(len(points))
-            batch = Batch.of(points, seeds, self.moments, training=True, uneven=self.uneven)
+            batch = Batch.of(
+                points, seeds, self.moments, training=True, uneven=self.uneven, horizon=self.horizon
+            )
             outcomes.append(rollouts.run(batch))
             values = outcomes[-1].shaped.reshape(-1, episodes).mean(1)
             probes += tuple(float(values[row]) for row in es.probe_rows)
@@ -98,6 +101,14 @@ class PolicySearch:
         returns = outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize]
         usable = np.sort(returns[np.isfinite(returns)])
         return Generation(usable, probes, outcome, time.perf_counter() - began)
+
+    @property
+    def horizon(self) -> int | None:
+        """It follows the steps so far and never the budget, which may change on resuming."""
+        s = self.settings
+        if s.horizon is None or s.horizon_doubling is None:
+            return s.horizon
+        return int(s.horizon * 2 ** min(self.env_steps / s.horizon_doubling, MOST_DOUBLINGS))
 
     @property
     def has_no_usable_return(self) -> bool:

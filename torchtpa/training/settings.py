@@ -37,6 +37,10 @@ class Settings:
         "clip each step's reward to [-X, X], in training only")
     patience: int | None = setting("task", None, whole(1), "N",
         "end a training episode after N steps without a new high in its return")
+    horizon: int | None = setting("task", None, whole(1), "N",
+        "end a training episode after N steps, so that the budget buys more generations")
+    horizon_doubling: int | None = setting("task", None, whole(1), "N",
+        "let --horizon grow, doubling in every N training steps (default: it stays as it is)")
     reuse_envs: bool | None = setting("task", None, switch, "",
         "reset environments instead of building one for each episode (default: only those "
         "known to forget earlier episodes)")
