@@ -59,7 +59,7 @@ def whole_budget(env: str, seed: int, preset: str) -> Row:
     policies = ((s.popsize or 2 * SMALLEST_DEFAULT_POPSIZE) << s.restarts) + 2
     episodes = s.max_episodes or s.episodes or MOST_DEFAULT_EPISODES
     safe = budget - policies * episodes * (gym.spec(env).max_episode_steps or 0)
-    if safe > 0.97 * budget:
+    if safe > 0.95 * budget:
         return train(name, **settings, max_steps=safe)
 
     # Leaving room for the longest generation would waste too much. Runs repeat, so a copy can
