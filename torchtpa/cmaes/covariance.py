@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
-from torchtpa.cmaes.state import Stateful, precise_dtype
+from torchtpa.cmaes.state import Stateful
 from torchtpa.memory import require_memory
+from torchtpa.precision import precise_dtype
 
 # C is decomposed each time that it may have changed by this much along one axis. The active
 # update needs it below 1 to keep C positive definite with a stale factor.

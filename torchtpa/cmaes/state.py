@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchtpa.precision import precise_dtype
+
 
 class Stateful:
     """Its state is the attributes in `_saved`: tensors, plain values, lists and other parts."""
@@ -32,8 +34,3 @@ def restore(owner: Stateful, state: Mapping[str, Any], device: torch.device) -> 
             setattr(owner, name, value.to(device, dtype, copy=True))
         else:
             setattr(owner, name, export(value))
-
-
-def precise_dtype(device: torch.device) -> torch.dtype:
-    """float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64

@@ -12,11 +12,12 @@ from torchtpa.cmaes import inputs
 from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.covariance import CholeskyCovariance, DiagonalCovariance, FullCovariance
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.cmaes.state import Stateful, export, precise_dtype, restore
+from torchtpa.cmaes.state import Stateful, export, restore
 from torchtpa.cmaes.step_size import TPA, Evidence, Memory, Probes, Rule, find_rule
 from torchtpa.cmaes.stopping import Monitor, Tolerances
 from torchtpa.errors import InputError
 from torchtpa.memory import require_memory
+from torchtpa.precision import precise_dtype
 
 LARGEST_AUTO_FULL = 512  # beyond this, a full C takes longer to learn than most searches last
 STATE_FORMAT = 1

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.state import precise_dtype
 from torchtpa.policies.observations import Moments, flatten_batch
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import put_together
+from torchtpa.precision import precise_dtype
 from torchtpa.rollouts.actor import make_actor
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, Shaping
 from torchtpa.rollouts.tensor_envs import TensorEnv

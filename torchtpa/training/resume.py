@@ -1,5 +1,6 @@
 """The settings of a run that is opened again: what may change, and what must be named anew."""
 
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,8 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
         free = FIELDS[name]["group"] in ("stop", "machine", "run")
         if name in ("backend", "tensor_env", "no_preset") or not free:
             was = before.get(name, FIELDS[name]["default"])
-            if not _agrees(storable(was), storable(value), name in CODE and name != "env_kwargs"):
+            agrees = _same_code if name in CODE and name != "env_kwargs" else operator.eq
+            if not agrees(storable(was), storable(value)):
                 raise InputError(
                     f"{name} ({flag(name)}) is {storable(value)!r}, but the checkpoint has "
                     f"{storable(was)!r}. Leave it out, or start a new run with --init."
@@ -68,16 +70,15 @@ def _is_code(name: str, value: Any) -> bool:
     return value not in PRESETS if name == "agent" else ":" in value
 
 
-def _agrees(was: Any, now: Any, is_code: bool) -> bool:
+def _same_code(was: Any, now: Any) -> bool:
     """Code may have moved to another folder, or be given as an object this time."""
-    if not is_code or was == now:
-        return bool(was == now)
+    if was == now:
+        return True
     if isinstance(was, list):
-        return len(was) == len(now) and all(map(_agrees, was, now, [True] * len(was)))
+        return len(was) == len(now) and all(map(_same_code, was, now))
     if isinstance(was, dict) and isinstance(now, dict):
-        return was | {"class": ""} == now | {"class": ""} and _agrees(
-            was["class"], now["class"], True
-        )
+        same_arguments = was | {"class": ""} == now | {"class": ""}
+        return same_arguments and _same_code(was["class"], now["class"])
     if not (isinstance(was, str) and isinstance(now, str)):
         return False
     if user_code.UNNAMED in (was, now):
