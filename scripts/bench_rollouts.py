@@ -217,7 +217,7 @@ def time_to_solve() -> Iterator[Row]:
                 return seconds, steps
 
     def our_act(setup: Setup, observations: np.ndarray) -> Any:
-        Layout.of(setup.policy.network).write(setup.search.es.mean)
+        Layout.of(setup.policy.network).write(setup.search.mean_weights)
         setup.policy.normalizer.set_moments(setup.search.moments)
         return setup.policy(torch.from_numpy(observations))
 

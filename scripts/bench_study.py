@@ -46,7 +46,9 @@ def trace(env: str, rule: str, factor: float, seed: int) -> Row:
         for point in range(1, POINTS + 1):
             while search.env_steps < point / POINTS * setup.settings.max_steps:
                 advance(setup)
-            returns.append(round(judge.report(Contender(search.es.mean, search.moments, 0)).mean))
+            returns.append(
+                round(judge.report(Contender(search.mean_weights, search.moments, 0)).mean)
+            )
             sigmas.append(round(math.log10(search.es.sigma), 2))
     return {"returns": returns, "log_sigmas": sigmas}
 

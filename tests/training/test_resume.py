@@ -49,6 +49,7 @@ def test_a_growing_number_of_episodes_resumes_too(train):
         {"step_size": "tpa-lagged", "agent": "recurrent"},
         {"step_size": "csa", "covariance": "diagonal"},
         {"horizon": 2, "horizon_doubling": 400},
+        {"first_inputs": 1, "hidden": [3]},
     ],
 )
 def test_a_finished_run_goes_on_as_if_it_had_never_stopped(train, settings):

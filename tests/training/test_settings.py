@@ -63,6 +63,13 @@ def test_a_preset_gives_way_where_it_would_get_a_flag_refused(task):
     assert resolved(env=task, max_episodes=1).episodes in (None, 1)
     assert resolved(env=task, backend="tensor").patience is None
     assert resolved(env=task, sigma=1e-9).sigma_limits is None
+    assert resolved(env=task, agent=toys.Elman).first_inputs is None
+
+
+def test_a_preset_picks_inputs_only_from_the_observation_it_knows():
+    assert resolved(env="Ant-v5", hidden=[4]).first_inputs == 27
+    assert resolved(env="Ant-v5", env_kwargs={"frame_skip": 4}).first_inputs is None
+    assert resolved(env="Ant-v5", wrappers=[toys.limited]).first_inputs is None
 
 
 def test_a_stored_config_takes_nothing_from_a_later_preset(file, preset, tmp_path):
@@ -166,6 +173,7 @@ SHARED = toys.cue()
         ({"popsize": 10**7, "episodes": 10**6}, "GB of memory"),
         ({"beta": 0.2}, "below alpha"),
         ({"horizon_doubling": 9}, "Give --horizon too"),
+        ({"first_inputs": 1, "agent": toys.Elman}, "linear, mlp and recurrent"),
         ({"sigm": 1}, "Did you mean sigma"),
     ],
 )

@@ -39,7 +39,7 @@ class Reporter:
         s = self.settings
         agent = s.agent if Agent(s.agent).is_preset else "your own"
         self.say(
-            f"{task_name}: {agent} policy of {len(search.start):,} parameters, population "
+            f"{task_name}: {agent} policy of {len(search.space.start):,} parameters, population "
             f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}"
         )
         limits = [f"a budget of {s.max_steps:,} steps"]

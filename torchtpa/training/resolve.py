@@ -25,6 +25,7 @@ FOLLOWERS = {
     "sigma": ("sigma_limits",),
     "episodes": ("max_episodes",),
 }
+DENSE_AGENTS = ("linear", "mlp", "recurrent")
 # A run's config.toml holds all of these, and leaves out only the settings that were off.
 ALWAYS_WRITTEN = {name for name in FIELDS if FIELDS[name]["default"] is not None} - {"quiet"}
 
@@ -86,6 +87,9 @@ def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]]) -> dict[str
         del preset["episodes"]
     if said.get("backend") == "tensor" or "tensor_env" in said:
         preset.pop("patience", None)
+    other_inputs = said.get("env_kwargs") or said.get("wrappers")
+    if other_inputs or said.get("agent", "linear") not in DENSE_AGENTS:
+        preset.pop("first_inputs", None)
     return preset
 
 
@@ -133,6 +137,11 @@ def _check_together(s: Settings, flags: dict[str, Any]) -> None:
         )
     if s.agent == "recurrent" and len(s.hidden) > 1:
         raise InputError("The recurrent agent has one hidden layer. Give --hidden one size.")
+    if s.first_inputs and s.agent not in DENSE_AGENTS:
+        raise InputError(
+            "--first-inputs is for the linear, mlp and recurrent agents. Choose one, or trim the "
+            "observation with --wrappers."
+        )
     if s.horizon_doubling and not s.horizon:
         raise InputError("--horizon-doubling needs a horizon to start from. Give --horizon too.")
     if s.step_size not in ("tpa", "tpa-lagged"):

@@ -23,6 +23,7 @@ from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
 from torchtpa.training.episodes import EpisodeCount
 from torchtpa.training.seeds import Purpose, episode_seeds
 from torchtpa.training.settings import Settings
+from torchtpa.training.subspace import Subspace
 
 SIGMA_RANGE = 1000  # on noisy returns ln σ wanders, and an argmax policy never pushes back
 SMALLEST_DEFAULT_POPSIZE = 16
@@ -63,8 +64,8 @@ def search_defaults(settings: Settings, inputs: int, n: int) -> dict[str, Any]:
 
 
 class PolicySearch:
-    def __init__(self, settings: Settings, start: Tensor, moments: Moments) -> None:
-        self.settings, self.start, self.moments = settings, start, moments
+    def __init__(self, settings: Settings, space: Subspace, moments: Moments) -> None:
+        self.settings, self.space, self.moments = settings, space, moments
         self.generation = self.env_steps = self.restarts = 0
         self.uneven = True
         self.warned = False
@@ -81,7 +82,7 @@ class PolicySearch:
         probes: tuple[float, ...] = ()
         begun, began = es.generation, time.perf_counter()
         while es.generation == begun:  # twice where the probes are a batch of their own
-            points = es.ask()
+            points = self.space.weights(es.ask())
             seeds = self._seeds(len(points))
             batch = Batch.of(
                 points, seeds, self.moments, training=True, uneven=self.uneven, horizon=self.horizon
@@ -101,6 +102,10 @@ class PolicySearch:
         returns = outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize]
         usable = np.sort(returns[np.isfinite(returns)])
         return Generation(usable, probes, outcome, time.perf_counter() - began)
+
+    @property
+    def mean_weights(self) -> Tensor:
+        return self.space.weights(self.es.mean).cpu()
 
     @property
     def horizon(self) -> int | None:
@@ -147,7 +152,7 @@ class PolicySearch:
         s = self.settings
         assert s.popsize and s.sigma and s.sigma_limits
         popsize = s.popsize << self.restarts
-        per_episode = 1000 + (8 * len(self.start) if s.backend == "tensor" else 0)
+        per_episode = 1000 + (8 * len(self.space.origin) if s.backend == "tensor" else 0)
         require_memory(
             popsize * self.episodes.most * per_episode,
             torch.device("cpu"),
@@ -159,7 +164,7 @@ class PolicySearch:
             lagged = s.step_size == "tpa-lagged"
             rule = TPA(s.alpha, s.probe_width, s.beta, s.smoothing, lagged, s.postpone_mean)
         return CMAES(
-            self.start.to(s.device),
+            self.space.start.to(s.device),
             s.sigma,
             popsize=popsize,
             step_size=rule,

@@ -53,6 +53,8 @@ class Settings:
         "tanh or relu")
     bias: bool = setting("policy", True, switch, "",
         "give the layers biases")
+    first_inputs: int | None = setting("policy", None, whole(1), "N",
+        "learn from the first N numbers of each observation alone (default: the preset's, or all)")
     init: str | None = setting("policy", None, values.text, "RUN_OR_POLICY",
         "start from a saved policy, with its network and observation statistics")
 

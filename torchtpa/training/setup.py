@@ -16,7 +16,7 @@ from torchtpa.rollouts.task import Task, TaskFacts, open_task
 from torchtpa.training.machine import Machine, require_device
 from torchtpa.training.search import PolicySearch, search_defaults
 from torchtpa.training.settings import Settings, export_settings
-from torchtpa.vector import Layout
+from torchtpa.training.subspace import Subspace
 
 TASK_SETTINGS = ("env", "env_kwargs", "wrappers", "max_episode_steps", "reuse_envs")
 
@@ -45,12 +45,13 @@ def set_up(s: Settings, machine: Machine, checkpoint: dict[str, Any] | None) -> 
     elif s.init is not None:
         load_weights(policy, read_policy_record(s.init), s.init)
 
-    start = Layout.of(policy.network).flatten()
-    if not start.isfinite().all():
+    space = Subspace(policy, s.first_inputs, keep_others=s.init is not None)
+    size = len(space.start)
+    if not space.origin.isfinite().all():
         raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
-    if s.covariance == "auto" and len(start) > LARGEST_AUTO_FULL:
+    if s.covariance == "auto" and size > LARGEST_AUTO_FULL:
         warnings.warn(
-            f"The network has {len(start):,} parameters, more than {LARGEST_AUTO_FULL}, so the "
+            f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
             "covariance is diagonal. --covariance full overrides that.",
             stacklevel=1,
         )
@@ -62,8 +63,8 @@ def set_up(s: Settings, machine: Machine, checkpoint: dict[str, Any] | None) -> 
         max_episode_steps=task.limit,
         reuse_envs=facts.forgetful if s.reuse_envs is None else s.reuse_envs,
         target=threshold if s.target is None else s.target,
-        **search_defaults(s, len(policy.normalizer.shift), len(start)),
+        **search_defaults(s, space.inputs, size),
     )
-    search = PolicySearch(s, start, policy.normalizer.moments)
+    search = PolicySearch(s, space, policy.normalizer.moments)
     machine.open(s, task, facts, policy)
     return Setup(replace(s, workers=machine.workers), task, facts, policy, search, machine)

@@ -140,7 +140,7 @@ class Trainer:
         return result
 
     def _contender(self) -> Contender:
-        return Contender(self.search.es.mean.cpu(), self.search.moments, self.search.generation)
+        return Contender(self.search.mean_weights, self.search.moments, self.search.generation)
 
     def _leader(self) -> Contender:
         return self.judge.shortlist[0][0] if self.judge.shortlist else self._contender()

@@ -1,0 +1,37 @@
+"""Which of a network's weights the search moves: all, or those that `--first-inputs` leaves."""
+
+import torch
+from torch import Tensor
+
+from torchtpa.policies.networks import DenseNetwork
+from torchtpa.policies.policy import Policy
+from torchtpa.vector import Layout
+
+
+class Subspace:
+    """The policy still takes whole observations, so rollouts and saved files know nothing of this.
+
+    The weights of the other inputs are zeroed in `policy`, unless `keep_others` is set.
+    """
+
+    def __init__(self, policy: Policy, first_inputs: int | None, *, keep_others: bool) -> None:
+        network, inputs = policy.network, len(policy.normalizer.shift)
+        self.inputs = min(first_inputs or inputs, inputs)
+        self.origin = Layout.of(network).flatten()
+        self.moved = torch.ones_like(self.origin, dtype=torch.bool)
+        if self.inputs < inputs:
+            assert isinstance(network, DenseNetwork)
+            columns, rows, _ = network.shapes[0]  # of the first layer, which leads the vector
+            self.moved[: rows * columns].view(rows, columns)[:, self.inputs : inputs] = False
+            if not keep_others:
+                self.origin[~self.moved] = 0
+                Layout.of(network).write(self.origin)
+        self.start = self.origin[self.moved]
+
+    def weights(self, points: Tensor) -> Tensor:
+        """Points of the search (..., n) as the network's whole vectors."""
+        if len(self.start) == len(self.origin):
+            return points
+        weights = self.origin.to(points).repeat(*points.shape[:-1], 1)
+        weights[..., self.moved.to(points.device)] = points
+        return weights
