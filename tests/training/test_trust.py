@@ -1,5 +1,6 @@
 """Which episodes are played for what, and what the run reports."""
 
+import itertools
 import json
 import math
 import warnings
@@ -221,3 +222,17 @@ def test_episodes_double_when_noise_hides_progress_unless_they_are_given(train, 
     grown = counts(max_episodes=4)
     assert grown == sorted(grown) and set(grown) == {1, 2, 4} and grown[29] == 1
     assert set(counts(episodes=3)) == {3}
+
+
+@pytest.mark.parametrize(
+    ("settings", "window"), [({}, 30), ({"max_episodes": 4}, 15), ({"stall_generations": 4}, 4)]
+)
+def test_a_stall_takes_two_windows_to_show(train, played, settings, window):
+    clock = itertools.count()
+
+    def ever_worse():
+        return gym.wrappers.TransformReward(toys.cue(steps=2), lambda _: -next(clock))
+
+    train(ever_worse, popsize=3, step_size="tpa-lagged", max_generations=2 * window + 1, **settings)
+    counts = [len(batch.seeds) // len(batch.parameters) for batch, _ in played if batch.training]
+    assert counts == [1] * 2 * window + [2]

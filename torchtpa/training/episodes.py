@@ -4,7 +4,8 @@ import math
 import statistics
 from dataclasses import dataclass, field
 
-WINDOW = 15  # generations
+WINDOW = 15  # generations, for a user who expects noise and has said how many episodes it may take
+DEFAULT_WINDOW = 30  # doubling by mistake halves the generations left, and is never undone
 
 
 @dataclass
@@ -17,6 +18,7 @@ class EpisodeCount:
 
     now: int
     most: int
+    window: int = WINDOW
     before: int = 0  # in the last generation
     recent: list[float] = field(default_factory=list)
 
@@ -25,9 +27,9 @@ class EpisodeCount:
         if self.now >= self.most or not math.isfinite(mean_value):
             return
         self.recent.append(mean_value)
-        if len(self.recent) == 2 * WINDOW:
-            old, new = self.recent[:WINDOW], self.recent[WINDOW:]
-            error = math.hypot(statistics.stdev(old), statistics.stdev(new)) / math.sqrt(WINDOW)
+        if len(self.recent) == 2 * self.window:
+            old, new = self.recent[: self.window], self.recent[self.window :]
+            error = math.hypot(statistics.stdev(old), statistics.stdev(new)) / self.window**0.5
             # Strictly less, so that a flat search, which has no noise to average, stays cheap.
             stalled = statistics.mean(new) - statistics.mean(old) < error / 2
             self.now = min(2 * self.now, self.most) if stalled else self.now

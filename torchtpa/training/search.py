@@ -20,7 +20,7 @@ from torchtpa.errors import InputError
 from torchtpa.memory import require_memory
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
-from torchtpa.training.episodes import EpisodeCount
+from torchtpa.training.episodes import DEFAULT_WINDOW, WINDOW, EpisodeCount
 from torchtpa.training.seeds import Purpose, episode_seeds
 from torchtpa.training.settings import Settings
 from torchtpa.training.subspace import Subspace
@@ -59,8 +59,15 @@ def search_defaults(settings: Settings, inputs: int, n: int) -> dict[str, Any]:
     most = settings.max_episodes or settings.episodes or MOST_DEFAULT_EPISODES
     if most < episodes:
         raise InputError(f"--max-episodes ({most}) must be at least --episodes ({episodes}).")
-    sizes = {"popsize": popsize, "episodes": episodes, "max_episodes": most}
-    return {"sigma": sigma, "sigma_limits": settings.sigma_limits or limits, **sizes}
+    stall = settings.stall_generations or (WINDOW if settings.max_episodes else DEFAULT_WINDOW)
+    return {
+        "sigma": sigma,
+        "sigma_limits": settings.sigma_limits or limits,
+        "popsize": popsize,
+        "episodes": episodes,
+        "max_episodes": most,
+        "stall_generations": stall,
+    }
 
 
 class PolicySearch:
@@ -145,8 +152,9 @@ class PolicySearch:
         return table
 
     def _first_episode_count(self) -> EpisodeCount:
-        assert self.settings.episodes is not None and self.settings.max_episodes is not None
-        return EpisodeCount(self.settings.episodes, self.settings.max_episodes)
+        s = self.settings
+        assert s.episodes and s.max_episodes and s.stall_generations
+        return EpisodeCount(s.episodes, s.max_episodes, s.stall_generations)
 
     def _new_optimizer(self) -> CMAES:
         s = self.settings

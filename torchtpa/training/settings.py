@@ -68,6 +68,9 @@ class Settings:
         "episodes that each candidate plays (default: 1, and more once progress stalls)")
     max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",
         "let them double up to this when progress stalls (default: 16, or --episodes if given)")
+    stall_generations: int | None = setting("search", None, whole(2, 10**6), "N",
+        "progress has stalled when N generations are no better than the N before (default: 30, "
+        "or 15 with --max-episodes)")
     step_size: str = setting("search", "tpa", choice(*STEP_SIZES), "RULE",
         ", ".join(STEP_SIZES))
     alpha: float = setting("search", 0.1, number(0, 10, above=True), "X",
