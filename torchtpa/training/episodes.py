@@ -18,7 +18,7 @@ class EpisodeCount:
 
     now: int
     most: int
-    window: int = WINDOW
+    window: int = WINDOW  # for checkpoints that hold none, whose runs all used this one
     before: int = 0  # in the last generation
     recent: list[float] = field(default_factory=list)
 

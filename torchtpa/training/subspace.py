@@ -17,7 +17,8 @@ class Subspace:
     def __init__(self, policy: Policy, first_inputs: int | None, *, keep_others: bool) -> None:
         network, inputs = policy.network, len(policy.normalizer.shift)
         self.inputs = min(first_inputs or inputs, inputs)
-        self.origin = Layout.of(network).flatten()
+        layout = Layout.of(network)
+        self.origin = layout.flatten()
         self.moved = torch.ones_like(self.origin, dtype=torch.bool)
         if self.inputs < inputs:
             assert isinstance(network, DenseNetwork)
@@ -25,7 +26,7 @@ class Subspace:
             self.moved[: rows * columns].view(rows, columns)[:, self.inputs : inputs] = False
             if not keep_others:
                 self.origin[~self.moved] = 0
-                Layout.of(network).write(self.origin)
+                layout.write(self.origin)
         self.start = self.origin[self.moved]
 
     def weights(self, points: Tensor) -> Tensor:
