@@ -22,8 +22,10 @@ from beside import NAME
 class Witness(gym.Wrapper):
     def reset(self, **kwargs):
         if "RAY_JOB_ID" in os.environ:
-            pathlib.Path({nodes!r}, str(os.getppid())).touch()
-            while not os.path.exists({go!r}):
+            node = os.getppid()
+            pathlib.Path({nodes!r}, str(node)).touch()
+            # A worker outlives its node for a moment, and must not finish the run in that time.
+            while not os.path.exists({go!r}) or os.getppid() != node:
                 time.sleep(0.05)
         return super().reset(**kwargs)
 
