@@ -2,14 +2,11 @@
 
 import argparse
 import contextlib
-import ctypes.util
-import os
-import sys
 from pathlib import Path
 from typing import Any
 
 from torchtpa.cli.flags import add_run_flags, checked
-from torchtpa.errors import InputError
+from torchtpa.display import prepare_rendering
 from torchtpa.text import printable
 from torchtpa.training.values import whole
 
@@ -27,7 +24,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(path: str, video: Path | None, episodes: int, seed: int, **settings: Any) -> None:
-    _prepare_rendering(filming=video is not None)
+    prepare_rendering(filming=video is not None)
     from torchtpa.training.saved_run import SavedRun
     from torchtpa.training.seeds import Purpose, episode_seeds
     from torchtpa.training.viewing import Film, make_viewable, show_episode
@@ -42,18 +39,3 @@ def run(path: str, video: Path | None, episodes: int, seed: int, **settings: Any
             print(f"episode {number}: return {total:.5g} in {steps} steps")
     if video is not None:
         print(f"Wrote {printable(video)}")
-
-
-def _prepare_rendering(filming: bool) -> None:
-    os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
-    os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
-    screens = ("DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER")
-    if sys.platform == "linux" and not any(os.environ.get(name) for name in screens):
-        if not filming:
-            raise InputError("There is no display for a window. Film it with --video out.gif.")
-        os.environ["SDL_VIDEODRIVER"] = "dummy"
-    if sys.platform == "linux" and not any(os.environ.get(name) for name in screens[:2]):
-        # MuJoCo's default needs a display.
-        for library, backend in (("OSMesa", "osmesa"), ("EGL", "egl")):
-            if ctypes.util.find_library(library):
-                os.environ.setdefault("MUJOCO_GL", backend)

@@ -4,7 +4,6 @@ import contextlib
 import inspect
 import math
 import os
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from torchtpa.display import mujoco_can_draw
 from torchtpa.errors import InputError, import_extra, install_hint
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.task import Task, try_make
@@ -89,7 +89,7 @@ def show_episode(policy: Policy, env: gym.Env, seed: int, film: Film | None) -> 
 
 
 def _render(env: gym.Env) -> np.ndarray:
-    if "mujoco" in type(env.unwrapped).__module__ and _lacks_opengl():
+    if "mujoco" in type(env.unwrapped).__module__ and not mujoco_can_draw():
         raise InputError(
             "MuJoCo needs OpenGL to film without a display. Install libosmesa6 or libegl1."
         )
@@ -100,8 +100,3 @@ def _render(env: gym.Env) -> np.ndarray:
     if not isinstance(frame, np.ndarray) or frame.ndim not in (2, 3):
         raise InputError(f"The environment gave no picture. {HOW_TO_RENDER}")
     return frame.astype(np.uint8)
-
-
-def _lacks_opengl() -> bool:
-    names = ("DISPLAY", "WAYLAND_DISPLAY", "MUJOCO_GL")
-    return sys.platform == "linux" and not any(os.environ.get(name) for name in names)
