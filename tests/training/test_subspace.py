@@ -39,6 +39,14 @@ def test_the_search_and_its_default_sigma_follow_the_inputs(train, first, search
     assert stored["settings"]["sigma"] == sigma
 
 
+@pytest.mark.parametrize(
+    ("first", "count"), [(1, "6 parameters (4 searched),"), (2, "6 parameters,")]
+)
+def test_the_opening_line_counts_the_whole_policy(train, capsys, first, count):
+    train(toys.drift, first_inputs=first, max_generations=1, quiet=False)
+    assert f"policy of {count}" in capsys.readouterr().out
+
+
 def test_a_policy_to_start_from_keeps_its_other_weights(train):
     whole = train(toys.drift, max_generations=5)
     part = train(toys.drift, init=whole.run_dir, first_inputs=1, max_generations=3)

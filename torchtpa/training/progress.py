@@ -38,8 +38,10 @@ class Reporter:
     def start(self, task_name: str, search: PolicySearch) -> None:
         s = self.settings
         agent = s.agent if Agent(s.agent).is_preset else "your own"
+        total, searched = len(search.space.origin), len(search.space.start)
+        part = f" ({searched:,} searched)" if searched < total else ""
         self.say(
-            f"{task_name}: {agent} policy of {len(search.space.start):,} parameters, population "
+            f"{task_name}: {agent} policy of {total:,} parameters{part}, population "
             f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}"
         )
         limits = [f"a budget of {s.max_steps:,} steps"]
