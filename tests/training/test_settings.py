@@ -63,7 +63,26 @@ def test_a_preset_gives_way_where_it_would_get_a_flag_refused(task):
     assert resolved(env=task, max_episodes=1).episodes in (None, 1)
     assert resolved(env=task, backend="tensor").patience is None
     assert resolved(env=task, sigma=1e-9).sigma_limits is None
+    assert resolved(env=task, sigma_limits=[0, 1e-9]).sigma in (None, 1e-9)
     assert resolved(env=task, agent=toys.Elman).first_inputs is None
+
+
+@pytest.mark.parametrize("agent", ["linear", "mlp"])
+@pytest.mark.parametrize(("limits", "sigma"), [([0.001, 0.002], 0.002), ([5, "inf"], 5)])
+def test_a_sigma_that_the_user_did_not_choose_starts_within_their_limits(
+    train, agent, limits, sigma
+):
+    result = train(toys.drift, agent=agent, sigma_limits=limits, max_generations=1)
+    assert read_toml(result.run_dir / "config.toml")["sigma"] == sigma
+
+
+@pytest.mark.parametrize("agent", ["linear", "mlp"])
+@pytest.mark.parametrize(
+    ("limits", "sigma"), [([1, 2], 3), ([2, 1], None), ([0, 0], None), (["inf", "inf"], None)]
+)
+def test_limits_that_hold_no_sigma_are_refused(train, agent, limits, sigma):
+    with pytest.raises(InputError, match="low <= sigma <= high"):
+        train(toys.drift, agent=agent, sigma=sigma, sigma_limits=limits)
 
 
 def test_a_preset_picks_inputs_only_from_the_observation_it_knows():

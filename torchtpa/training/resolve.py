@@ -10,7 +10,14 @@ from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.file import read_policy_record
 from torchtpa.storage import reading
 from torchtpa.training.resume import CODE
-from torchtpa.training.settings import FIELDS, TPA_SETTINGS, Settings, flag, read_settings
+from torchtpa.training.settings import (
+    FIELDS,
+    TPA_SETTINGS,
+    Settings,
+    flag,
+    nearest_sigma,
+    read_settings,
+)
 from torchtpa.training.toml_files import anchor, read_toml
 from torchtpa.user_code import UNNAMED
 
@@ -64,7 +71,10 @@ def new_run_settings(layers: list[dict[str, Any]]) -> Settings:
     chosen = merge({"agent": "linear"}, preset, network, *layers)
     if "tensor_env" in chosen:
         chosen.setdefault("backend", "tensor")
-    settings = Settings(**(_preset("agents", chosen["agent"]) | chosen))
+    chosen = _preset("agents", chosen["agent"]) | chosen
+    if "sigma" in chosen and "sigma" not in said:
+        chosen["sigma"] = nearest_sigma(chosen["sigma"], chosen.get("sigma_limits"))
+    settings = Settings(**chosen)
     _check_together(settings, layers[-1])
     return settings
 

@@ -22,7 +22,7 @@ from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
 from torchtpa.training.episodes import DEFAULT_WINDOW, WINDOW, EpisodeCount
 from torchtpa.training.seeds import Purpose, episode_seeds
-from torchtpa.training.settings import Settings
+from torchtpa.training.settings import Settings, nearest_sigma
 from torchtpa.training.subspace import Subspace
 
 SIGMA_RANGE = 1000  # on noisy returns ln σ wanders, and an argmax policy never pushes back
@@ -52,7 +52,7 @@ class Generation:
 
 def search_defaults(settings: Settings, inputs: int, n: int) -> dict[str, Any]:
     # On normalised inputs, this spreads a linear policy's first actions over half their range.
-    sigma = settings.sigma or round(0.5 / inputs**0.5, 4)
+    sigma = settings.sigma or nearest_sigma(round(0.5 / inputs**0.5, 4), settings.sigma_limits)
     limits = sigma / SIGMA_RANGE, sigma * SIGMA_RANGE
     popsize = settings.popsize or max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE)
     episodes = settings.episodes or 1

@@ -1,5 +1,6 @@
 """Every setting of a run. The fields are the flags, the keywords of `train` and the TOML keys."""
 
+import math
 import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -165,6 +166,13 @@ def read_value(read: Reader, value: Any, label: str) -> Any:
         expected, *hint = error.args
         problem = f"{label} must be {expected}, not {reprlib.repr(value)}."
         raise InputError(problem + "".join(hint)) from None
+
+
+def nearest_sigma(sigma: float, limits: tuple[float, ...] | None) -> float:
+    """Move a σ that the user did not choose into the limits that they did."""
+    low, high = limits or (0, math.inf)
+    nearest = min(max(sigma, low), high)
+    return nearest if 0 < nearest < math.inf else sigma  # the optimizer says what is wrong
 
 
 def export_settings(settings: Settings) -> dict[str, Any]:
