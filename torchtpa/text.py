@@ -1,4 +1,4 @@
-"""Keep users' text as text: in the terminal, in commands, in folder names and in Markdown."""
+"""Text for the terminal, commands, folder names and Markdown. Users' text stays text in each."""
 
 import os
 import re
@@ -10,6 +10,10 @@ import sys
 def printable(text: object) -> str:
     """With control characters spelt out, so that none can act on the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def command_line(*words: object) -> str:

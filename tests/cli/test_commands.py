@@ -135,6 +135,13 @@ def test_eval(run):
     assert "95 % interval" in run("eval", SAVED, "--episodes", 2)[1]
 
 
+def test_one_of_a_thing_is_singular(run):
+    brief = ["--max-generations", 1, "--eval-episodes", 1, "--workers", 1]
+    out = run("train", "--env", "CartPole-v1", *brief)[1]
+    assert "1,000,000 steps or 1 generation or" in out and "1 generation and" in out
+    assert "1 fresh episode (" in out
+
+
 def test_the_way_of_a_user_with_their_own_code(run):
     agent = f"{ROOT}/agents/residual.py:make"
     own = ["--env", REACH, "--agent", agent]

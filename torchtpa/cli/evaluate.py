@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from torchtpa.cli.flags import add_run_flags, checked
-from torchtpa.text import printable
+from torchtpa.text import counted, printable
 from torchtpa.training.values import whole
 
 
@@ -48,7 +48,7 @@ def run(path: str, episodes: int, seed: int, as_json: bool, **settings: Any) -> 
         report["returns"] = [_or_null(value) for value in returns.tolist()]
         print(json.dumps(report))
         return
-    print(f"{printable(task)}, {episodes:,} fresh episodes")
+    print(f"{printable(task)}, {counted(episodes, 'fresh episode')}")
     print(f"mean return    {score.mean:.5g}")
     if score.episodes > 1:
         print(f"95 % interval  {low:.5g} to {high:.5g}")
@@ -56,7 +56,7 @@ def run(path: str, episodes: int, seed: int, as_json: bool, **settings: Any) -> 
             f"spread         std {score.deviation:.3g}, from {min(finite):.5g} to {max(finite):.5g}"
         )
     if score.broken:
-        print(f"left out       {score.broken} episodes that met NaN or infinity")
+        print(f"left out       {counted(score.broken, 'episode')} that met NaN or infinity")
 
 
 def _or_null(value: float) -> float | None:

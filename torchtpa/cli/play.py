@@ -7,7 +7,7 @@ from typing import Any
 
 from torchtpa.cli.flags import add_run_flags, checked
 from torchtpa.display import prepare_rendering
-from torchtpa.text import printable
+from torchtpa.text import counted, printable
 from torchtpa.training.values import whole
 
 
@@ -36,6 +36,6 @@ def run(path: str, video: Path | None, episodes: int, seed: int, **settings: Any
         for number, episode_seed in enumerate(episode_seeds(seed, Purpose.LATER, 0, episodes), 1):
             with make_viewable(task, "human" if film is None else "rgb_array") as env:
                 total, steps = show_episode(saved.policy, env, int(episode_seed), film)
-            print(f"episode {number}: return {total:.5g} in {steps} steps")
+            print(f"episode {number}: return {total:.5g} in {counted(steps, 'step')}")
     if video is not None:
         print(f"Wrote {printable(video)}")

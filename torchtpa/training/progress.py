@@ -44,8 +44,8 @@ class Reporter:
             f"{task_name}: {agent} policy of {total:,} parameters{part}, population "
             f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}"
         )
-        limits = [f"a budget of {s.max_steps:,} steps"]
-        limits += [f"{s.max_generations:,} generations"] if s.max_generations else []
+        limits = [f"a budget of {text.counted(s.max_steps, 'step')}"]
+        limits += [text.counted(s.max_generations, "generation")] if s.max_generations else []
         limits += [f"{s.max_seconds:g} s"] if s.max_seconds else []
         limits += [f"a return of {s.target:g}"] if s.target not in (None, float("inf")) else []
         self.say(f"Stops at {' or '.join(limits)}. Writing to {self.folder}")
@@ -83,7 +83,7 @@ class Reporter:
         self.close()
         self.say(
             f"{ENDINGS[result.stop_reason]} after {result.env_steps:,} steps, "
-            f"{result.generations:,} generations and {result.seconds:.1f} s"
+            f"{text.counted(result.generations, 'generation')} and {result.seconds:.1f} s"
         )
         folder = text.as_argument(self.folder)
         if score is None:
@@ -93,7 +93,7 @@ class Reporter:
             broken = f", and {score.broken} more met NaN" if score.broken else ""
             self.say(
                 f"Return:      {score.mean:.5g}, standard error {score.error:.2g}, over "
-                f"{score.episodes} fresh episodes{broken}{solved}"
+                f"{text.counted(score.episodes, 'fresh episode')}{broken}{solved}"
             )
         self.say(f"Run folder:  {self.folder}")
         self.say(f"Curves:      {text.command_line(_program('tensorboard'), '--logdir', folder)}")
