@@ -180,13 +180,10 @@ def tasks() -> Table:
         runs = current_runs(env)
         assert all(run["steps"] <= budget for run in runs)
         returns = sorted(run["return"] for run in runs)
-        if len(returns) < seeds:
-            middle, verdict = "not measured", ""
-        else:
-            middle, verdict = (
-                f"**{number(median(returns))}**",
-                "" if median(returns) >= goal else ", missed",
-            )
+        whole = len(returns) == seeds
+        middle = f"**{number(median(returns))}**" if whole else f"{len(runs)} of {seeds} seeds run"
+        # Once most seeds are below the goal, so is the median, whatever the others reach.
+        verdict = ", missed" if sum(value < goal for value in returns) > seeds / 2 else ""
         yield env, f"{budget:,}", middle, number(goal) + verdict, ", ".join(map(number, returns))
 
 
