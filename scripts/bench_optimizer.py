@@ -144,12 +144,12 @@ def memory() -> Iterator[Row]:
 
 def laziness() -> Iterator[Row]:
     """Evaluations to 1e-8 on a rotated ellipsoid, by how stale the decomposition may get."""
-    from torchtpa.cmaes import covariance
+    from torchtpa.cmaes.covariances import full
 
-    n, shipped = 40, covariance.LAZINESS
+    n, shipped = 40, full.LAZINESS
     draws = torch.randn(n, n, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     axes = torch.linalg.qr(draws)[0] * torch.logspace(0, 3, n, dtype=torch.float64)
-    for covariance.LAZINESS in (0.1, 0.5, 0.9):
+    for full.LAZINESS in (0.1, 0.5, 0.9):
         runs = [
             torchtpa.minimize(
                 lambda x: (x @ axes).square().sum(1),
@@ -162,10 +162,10 @@ def laziness() -> Iterator[Row]:
             for seed in range(3)
         ]
         yield {
-            "laziness": covariance.LAZINESS,
+            "laziness": full.LAZINESS,
             "evaluations": statistics.median(r.evaluations for r in runs),
         }
-    covariance.LAZINESS = shipped
+    full.LAZINESS = shipped
 
 
 if __name__ == "__main__":

@@ -28,9 +28,9 @@ from searching import advance as ours
 from searching import open_search
 from stable_baselines3 import PPO
 
+from torchtpa.devices import CPU
 from torchtpa.rollouts.interface import Batch, Shaping
 from torchtpa.rollouts.player import Player
-from torchtpa.training.machine import CPU
 from torchtpa.training.setup import Setup
 from torchtpa.vector import Layout
 
@@ -130,7 +130,7 @@ def share_of_limit() -> Iterator[Row]:
             for _ in range(ROUNDS):
                 episodes.clear()
                 state = search.export()
-                search.step(recorder)
+                ours(setup, recorder)
                 search.restore(state)
                 began = time.perf_counter()
                 ours(setup)
@@ -167,12 +167,12 @@ def on_ray() -> Iterator[Row]:
         part = batch.part(slice(1))
         row |= {
             "sent": len(pickle.dumps(part)),
-            "returned": len(pickle.dumps(local.machine.training.run(part))),
+            "returned": len(pickle.dumps(local.backend.training.run(part))),
         }
 
         def milliseconds(setup: Setup) -> float:
             began = time.perf_counter()
-            setup.machine.training.run(part)
+            setup.backend.training.run(part)
             return 1000 * (time.perf_counter() - began)
 
         row["episode_ms"] = statistics.median(milliseconds(local) for _ in range(15))
@@ -217,7 +217,7 @@ def time_to_solve() -> Iterator[Row]:
                 return seconds, steps
 
     def our_act(setup: Setup, observations: np.ndarray) -> Any:
-        Layout.of(setup.policy.network).write(setup.search.mean_weights)
+        Layout.of(setup.policy.network).write(setup.search.contender.weights)
         setup.policy.normalizer.set_moments(setup.search.moments)
         return setup.policy(torch.from_numpy(observations))
 

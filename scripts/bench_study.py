@@ -15,8 +15,6 @@ from typing import Any
 from measuring import Row
 from searching import advance, open_search
 
-from torchtpa.training.judge import Contender, Judge
-
 TENSOR_MLP = {"backend": "tensor", "agent": "mlp", "episodes": 2}
 TASKS: dict[str, dict[str, Any]] = {
     "Pendulum-v1": {"max_steps": 1_500_000, "sigma": 1, "popsize": 24, **TENSOR_MLP},
@@ -42,13 +40,11 @@ def trace(env: str, rule: str, factor: float, seed: int) -> Row:
     episodes = 3 if "Inverted" in env else 10  # whose returns hardly vary, and cost the most
     returns, sigmas = [], []
     with open_search(env, **TASKS[env] | RULES[rule] | changes, eval_episodes=episodes) as setup:
-        search, judge = setup.search, Judge(setup.machine.evaluation, setup.settings)
+        search, judge = setup.search, setup.judge
         for point in range(1, POINTS + 1):
             while search.env_steps < point / POINTS * setup.settings.max_steps:
                 advance(setup)
-            returns.append(
-                round(judge.report(Contender(search.mean_weights, search.moments, 0)).mean)
-            )
+            returns.append(round(judge.report(search.contender).mean))
             sigmas.append(round(math.log10(search.es.sigma), 2))
     return {"returns": returns, "log_sigmas": sigmas}
 

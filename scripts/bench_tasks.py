@@ -15,9 +15,9 @@ import numpy as np
 from measuring import Row
 
 import torchtpa
-from torchtpa.training.curves import read_curves
-from torchtpa.training.resolve import explicit_layers, new_run_settings
-from torchtpa.training.search import MOST_DEFAULT_EPISODES, SMALLEST_DEFAULT_POPSIZE
+from torchtpa.runs.curves import read_curves
+from torchtpa.settings.defaults import MOST_DEFAULT_EPISODES, SMALLEST_DEFAULT_POPSIZE
+from torchtpa.settings.layers import explicit_layers, new_run_settings
 
 GOALS = {  # a return, within so many training steps, as the median of so many seeds
     "CartPole-v1": (475, 10_000, 5),

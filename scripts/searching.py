@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from torchtpa.training.machine import Machine
-from torchtpa.training.resolve import explicit_layers, new_run_settings
+from torchtpa.rollouts.interface import Rollouts
+from torchtpa.settings.layers import explicit_layers, new_run_settings
 from torchtpa.training.setup import Setup, set_up
 
 
@@ -13,11 +13,13 @@ from torchtpa.training.setup import Setup, set_up
 def open_search(env: str, **settings: Any) -> Iterator[Setup]:
     """Without the task's preset."""
     layers = explicit_layers({"env": env, "no_preset": True} | settings)
-    with Machine() as machine:
-        yield set_up(new_run_settings(layers), machine, None)
+    with contextlib.ExitStack() as stack:
+        yield set_up(new_run_settings(layers), stack)
 
 
-def advance(setup: Setup) -> int:
+def advance(setup: Setup, rollouts: Rollouts | None = None) -> int:
     """Train for one generation, and return the steps so far."""
-    setup.search.step(setup.machine.training)
+    search, rollouts = setup.search, rollouts or setup.backend.training
+    while search.tell(rollouts.run(search.ask())) is None:
+        pass
     return setup.search.env_steps

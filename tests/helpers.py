@@ -17,7 +17,7 @@ from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, Shaping
 from torchtpa.rollouts.player import Player
-from torchtpa.rollouts.task import open_task
+from torchtpa.tasks.opening import open_task
 from torchtpa.vector import Layout
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -27,8 +27,8 @@ def test_the_wheel_trains_from_another_folder_with_its_presets(tmp_path):
         wheel.extractall(tmp_path / "site")
     assert len(os.listdir(tmp_path / "site")) == 2  # the package and its metadata, no bare `agents`
     code = """
-import sys, torchtpa.cli, torchtpa.training.resolve as resolve
-assert resolve.PRESET_ROOT.parents[1].name == "site"
+import sys, torchtpa.cli, torchtpa.settings.layers as layers
+assert layers.PRESET_ROOT.parents[1].name == "site"
 sys.exit(torchtpa.cli.main("train --env Pendulum-v1 --max-generations 1 --eval-episodes 1".split()))
 """
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

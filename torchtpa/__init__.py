@@ -14,9 +14,9 @@ _HOMES = {
     "Result": "optimize.search",
     "RolloutError": "errors",
     "StopReason": "cmaes.reasons",
-    "TPA": "cmaes.step_size",
+    "TPA": "cmaes.rules.tpa",
     "Tolerances": "cmaes.stopping",
-    "TrainResult": "training.result",
+    "TrainResult": "runs.result",
     "load_policy": "policies.file",
     "minimize": "optimize.function",
     "optimize_module": "optimize.module",
@@ -26,7 +26,7 @@ __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from torchtpa.cmaes.reasons import StopReason as StopReason
-    from torchtpa.cmaes.step_size import TPA as TPA
+    from torchtpa.cmaes.rules.tpa import TPA as TPA
     from torchtpa.cmaes.stopping import Tolerances as Tolerances
     from torchtpa.cmaes.strategy import CMAES as CMAES
     from torchtpa.errors import InputError as InputError
@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     from torchtpa.optimize.search import Result as Result
     from torchtpa.policies.file import load_policy as load_policy
     from torchtpa.policies.policy import Policy as Policy
+    from torchtpa.runs.result import TrainResult as TrainResult
     from torchtpa.training.api import train as train
-    from torchtpa.training.result import TrainResult as TrainResult
 
 
 def __getattr__(name: str) -> Any:

@@ -13,7 +13,7 @@ import torch
 
 from torchtpa.errors import InputError
 
-FORMAT = 1  # of policies and checkpoints; every later release must still read each earlier one
+FORMAT = 1  # of policies, checkpoints and configs; each release reads every earlier one
 
 
 def write_atomically(path: Path, content: bytes) -> None:

@@ -3,8 +3,10 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 
 def printable(text: object) -> str:
@@ -40,3 +42,12 @@ def code_block(text: str) -> str:
 
 def _escaped(text: str) -> str:
     return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(text)) + "'"
+
+
+def program(name: str) -> str:
+    """With its path where the virtual environment is not active, as under `make train`."""
+    beside = shutil.which(name, path=Path(sys.executable).parent)
+    if beside is None or beside == shutil.which(name):
+        return name
+    path = Path(beside)
+    return str(path.relative_to(Path.cwd()) if path.parent.parent.parent == Path.cwd() else path)

@@ -12,7 +12,7 @@ from helpers import ROOT, TOYS
 
 from torchtpa import load_policy, text
 from torchtpa.cli import main
-from torchtpa.training.settings import FIELDS, flag
+from torchtpa.settings.schema import FIELDS, flag
 
 QUICK = ["--max-generations", "2", "--eval-episodes", "3", "--workers", "1"]
 SAVED = ROOT / "tests" / "fixtures" / "format-1"

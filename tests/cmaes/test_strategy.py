@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtpa import CMAES, TPA, InputError
-from torchtpa.cmaes import covariance, state, strategy
+from torchtpa.cmaes import setup, state
+from torchtpa.cmaes.covariances import base, diagonal, full
 
 searches = st.builds(
     lambda rule, model, seed: {"step_size": rule, "seed": seed, **model},
@@ -216,7 +217,7 @@ def test_on_cuda(rule, model):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_on_a_device_without_float64(model, monkeypatch):
-    for module in (covariance, state, strategy):
+    for module in (base, diagonal, full, setup, state):
         monkeypatch.setattr(module, "precise_dtype", lambda device: torch.float32)
     es = CMAES(ones(5, torch.float32), 0.5, seed=0, **model)
     drive(es, ellipsoid)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtpa import InputError, minimize
-from torchtpa.training.curves import read_curves
+from torchtpa.runs.curves import read_curves
 
 
 @pytest.mark.parametrize("vectorized", [False, True])

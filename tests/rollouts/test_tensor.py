@@ -13,7 +13,7 @@ from torchtpa.policies.agents import Agent
 from torchtpa.rollouts import tensor
 from torchtpa.rollouts.interface import Shaping
 from torchtpa.rollouts.tensor import TensorPlayer
-from torchtpa.rollouts.tensor_envs import TENSOR_ENVS, CartPole, Pendulum
+from torchtpa.tasks.classic import TENSOR_ENVS, CartPole, Pendulum
 
 
 @pytest.mark.parametrize("name", TENSOR_ENVS)

@@ -8,7 +8,7 @@ import toys
 from helpers import ROOT, RULES, checkpoint, devices_required, plain_episode
 
 from torchtpa import TPA, InputError, load_policy
-from torchtpa.training.curves import read_curves
+from torchtpa.runs.curves import read_curves
 
 CUE = {"target": 7.5, "max_generations": 60, "eval_episodes": 20}  # a constant action averages 4
 

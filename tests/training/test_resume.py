@@ -13,7 +13,7 @@ import toys
 from helpers import ROOT, TOYS, checkpoint, final_state, start_command, wait_until
 
 from torchtpa import InputError
-from torchtpa.training.curves import read_curves
+from torchtpa.runs.curves import read_curves
 
 ENV = f"{TOYS}:drift"
 

@@ -15,8 +15,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchtpa import RolloutError, load_policy
 from torchtpa.rollouts.player import Player
-from torchtpa.training.curves import read_curves
-from torchtpa.training.score import Score
+from torchtpa.runs.curves import read_curves
+from torchtpa.runs.score import Score
 from torchtpa.vector import Layout
 
 

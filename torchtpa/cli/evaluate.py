@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from torchtpa.cli.flags import add_run_flags, checked
+from torchtpa.settings.values import whole
 from torchtpa.text import counted, printable
-from torchtpa.training.values import whole
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +27,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(path: str, episodes: int, seed: int, as_json: bool, **settings: Any) -> None:
-    from torchtpa.training.saved_run import SavedRun
-    from torchtpa.training.score import Score
+    from torchtpa.runs.saved_run import SavedRun
+    from torchtpa.runs.score import Score
 
     saved = SavedRun(path, settings)
     task, returns = saved.evaluate(episodes, seed)

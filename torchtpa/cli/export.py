@@ -23,7 +23,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(path: str, kind: str | None, out: Path | None, **settings: Any) -> None:
     from torchtpa.policies.export import export_policy
-    from torchtpa.training.saved_run import SavedRun
+    from torchtpa.runs.saved_run import SavedRun
 
     saved = SavedRun(path, settings, with_task=False)
     kind = kind or ("torch" if out is not None and out.suffix == ".pt2" else "onnx")

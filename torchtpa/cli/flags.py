@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from torchtpa.errors import suggest
+from torchtpa.settings.schema import FIELDS, flag, read_value
+from torchtpa.settings.values import Reader
 from torchtpa.text import printable
-from torchtpa.training.settings import FIELDS, flag, read_value
-from torchtpa.training.values import Reader
 
 
 class Parser(argparse.ArgumentParser):

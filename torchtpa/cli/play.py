@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from torchtpa.cli.flags import add_run_flags, checked
-from torchtpa.display import prepare_rendering
+from torchtpa.runs.display import prepare_rendering
+from torchtpa.settings.values import whole
 from torchtpa.text import counted, printable
-from torchtpa.training.values import whole
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -25,9 +25,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(path: str, video: Path | None, episodes: int, seed: int, **settings: Any) -> None:
     prepare_rendering(filming=video is not None)
-    from torchtpa.training.saved_run import SavedRun
-    from torchtpa.training.seeds import Purpose, episode_seeds
-    from torchtpa.training.viewing import Film, make_viewable, show_episode
+    from torchtpa.rollouts.seeds import Purpose, episode_seeds
+    from torchtpa.runs.saved_run import SavedRun
+    from torchtpa.runs.viewing import Film, make_viewable, show_episode
 
     saved = SavedRun(path, settings)
     task, _ = saved.open_task()

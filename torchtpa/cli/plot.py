@@ -19,7 +19,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(runs: list[Path], out: Path | None) -> None:
-    from torchtpa.training.curves import find_runs, plot_runs
+    from torchtpa.runs.curves import find_runs, plot_runs
 
     folders = find_runs(runs)
     out = out or (folders[0] if len(folders) == 1 else Path()) / "plot.png"

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchtpa.cli.flags import add_settings
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.training.settings import FIELDS
+from torchtpa.settings.schema import FIELDS
 
 EXIT_CODES = {StopReason.INTERRUPTED: 128 + signal.SIGINT, StopReason.NO_FINITE_VALUE: 1}
 

@@ -1,4 +1,7 @@
-"""Recombination weights and learning rates: everything that follows from n and λ alone."""
+"""Recombination weights and learning rates: everything that follows from n and λ alone.
+
+Numbers in brackets are the report's equations.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,23 +19,23 @@ class Constants:
 
 
 def default_popsize(n: int) -> int:
-    return 4 + int(3 * math.log(n))
+    return 4 + int(3 * math.log(n))  # (4)
 
 
 def make_constants(n: int, popsize: int, *, diagonal: bool, active: bool) -> Constants:
-    mu = popsize // 2
+    mu = popsize // 2  # (4)
     raw = [math.log((popsize + 1) / 2) - math.log(rank) for rank in range(1, popsize + 1)]
-    better, worse = _summing_to(1, raw[:mu]), raw[mu:]
-    mu_w = _selection_mass(better)
+    better, worse = _summing_to(1, raw[:mu]), raw[mu:]  # (5)
+    mu_w = _selection_mass(better)  # (3)
 
     if diagonal:  # n entries can be learnt faster than n²
         c_c = (1 + 1 / n + mu_w / n) / (math.sqrt(n) + 1 / n + 2 * mu_w / n)
         c_1 = 1 / (n + 2 * math.sqrt(n) + mu_w / n)
         c_mu = (mu_w + 1 / mu_w - 1.75) / (n + 4 * math.sqrt(n) + mu_w / 2)
     else:
-        c_c = 4 / (n + 4)
-        c_1 = 2 / ((n + 1.3) ** 2 + mu_w)
-        c_mu = 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)
+        c_c = 4 / (n + 4)  # (16)
+        c_1 = 2 / ((n + 1.3) ** 2 + mu_w)  # (17)
+        c_mu = 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)  # (17)
     c_mu = min(c_mu, 1 - c_1)
 
     negative_mass = 0.0

@@ -57,7 +57,18 @@ def read_bounds(bounds: Any, like: Tensor, dtype: torch.dtype) -> Box:
     return Box(low, high, dtype)
 
 
-def require_inside(point: Tensor, box: Box) -> None:
+def read_mean(value: Any, like: Tensor, box: Box | None) -> Tensor:
+    """The point of the search space that stands for the caller's."""
+    point = read_start(value).to(like.device)
+    if point.shape != like.shape:
+        raise InputError(f"The mean has {len(like)} entries, not {len(point)}.")
+    if box is None:
+        return point.to(like, copy=True)
+    _require_inside(point, box)
+    return box.preimage(point.to(like))
+
+
+def _require_inside(point: Tensor, box: Box) -> None:
     # The walls were rounded inward, so allow a start that was rounded outward.
     slack = point.abs() * torch.finfo(point.dtype).eps
     outside = (point + slack < box.low) | (point - slack > box.high)

@@ -1,36 +1,123 @@
-"""Saving and restoring the parts of the optimizer."""
+"""Everything that an optimizer remembers, and its saved form."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+import math
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtpa.precision import precise_dtype
+from torchtpa.cmaes.generation import Distribution, Selection
+from torchtpa.cmaes.stopping import Monitor
+from torchtpa.devices import precise_dtype
+from torchtpa.errors import InputError
+
+FORMAT = 1
+OF_DISTRIBUTION = ("mean", "sigma", "scales", "path", "alpha_s", "memory", "model", "y_mean")
+OF_STATE = ("monitor", "probes", "asked", "best_x", "best_f", "stop", "evaluations")
 
 
-class Stateful:
-    """Its state is the attributes in `_saved`: tensors, plain values, lists and other parts."""
-
-    _saved: ClassVar[tuple[str, ...]] = ()
-
-
-def export(value: Any) -> Any:
-    """A copy, with each part turned into a dict."""
-    if isinstance(value, Stateful):
-        return {name.lstrip("_"): export(getattr(value, name)) for name in value._saved}
-    if isinstance(value, Tensor):
-        return value.clone()
-    return list(value) if isinstance(value, list) else value
+class Phase(Enum):
+    BETWEEN = auto()  # two generations: nothing is sampled yet
+    CANDIDATES = auto()  # wait for their values, with any lagged probes after them
+    PROBES = auto()  # wait for theirs, as a batch of their own
 
 
-def restore(owner: Stateful, state: Mapping[str, Any], device: torch.device) -> None:
-    for name in owner._saved:
-        part, value = getattr(owner, name), state[name.lstrip("_")]
-        if isinstance(part, Stateful):
-            restore(part, value, device)
-        elif isinstance(value, Tensor):
-            dtype = precise_dtype(device) if value.dtype == torch.float64 else value.dtype
-            setattr(owner, name, value.to(device, dtype, copy=True))
+@dataclass
+class State:
+    settings: dict[str, Any]  # which a saved state must share
+    distribution: Distribution
+    monitor: Monitor
+    generator: torch.Generator
+    phase: Phase = Phase.BETWEEN
+    asked: bool = False  # whether the caller has the points that wait
+    selection: Selection | None = None  # while its probes are out
+    probes: Tensor | None = None  # that wait for their values
+    best_x: Tensor | None = None
+    best_f: float = math.inf
+    stop: str | None = None
+    evaluations: int = 0
+
+
+def save(state: State) -> dict[str, Any]:
+    d, selection = state.distribution, state.selection
+    return {
+        "format": FORMAT,
+        "settings": dict(state.settings),
+        "device": d.mean.device.type,
+        "generator": state.generator.get_state(),
+        "ranks": selection and list(selection.ranks),
+        "z_mean": selection and selection.z_mean.clone(),
+        **_export(d, (*OF_DISTRIBUTION, "generation")),
+        **_export(state, OF_STATE),
+    }
+
+
+def load(state: State, saved: Mapping[str, Any]) -> None:
+    """All of it, or else nothing."""
+    if not isinstance(saved, Mapping) or "format" not in saved:
+        raise InputError("This is not a CMAES state. Pass what state_dict() returned.")
+    if saved["format"] != FORMAT:
+        raise InputError(f"The state has format {saved['format']!r}. Upgrade torchtpa.")
+    before = save(state)
+    try:
+        _load(state, saved)
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        _load(state, before)
+        raise InputError(f"The CMAES state is incomplete or damaged: {error!r}.") from error
+
+
+def _load(state: State, saved: Mapping[str, Any]) -> None:
+    for name, value in state.settings.items():
+        if saved["settings"][name] != value:
+            raise InputError(
+                f"The state was saved with {name} {saved['settings'][name]}, but this "
+                f"optimizer has {value}. Build it with the same settings."
+            )
+    d, device = state.distribution, state.distribution.mean.device
+    _restore(d, (*OF_DISTRIBUTION, "generation"), saved, device)
+    _restore(state, OF_STATE, saved, device)
+
+    state.phase, state.selection = Phase.BETWEEN if d.model.z is None else Phase.CANDIDATES, None
+    if saved["ranks"] is not None:
+        # The costs are not kept: a rule whose probes come afterwards judges by those alone.
+        z_mean, y_mean = (_copy(saved[name], device) for name in ("z_mean", "y_mean"))
+        state.selection = Selection([], list(saved["ranks"]), z_mean, y_mean)
+        state.phase = Phase.PROBES
+
+    stream = saved["generator"].cpu()
+    if saved["device"] == device.type:
+        state.generator.set_state(stream)
+    else:  # another kind of device has another kind of generator
+        state.generator.manual_seed(zlib.crc32(bytes(stream.tolist())))
+
+
+def _export(owner: Any, names: Iterable[str]) -> dict[str, Any]:
+    """Copies of these attributes. A part that lists its own in `_saved` becomes a dict."""
+    values = {name: getattr(owner, name) for name in names}
+    return {
+        name: _export(value, value._saved) if hasattr(value, "_saved") else _copy(value)
+        for name, value in values.items()
+    }
+
+
+def _restore(
+    owner: Any, names: Iterable[str], saved: Mapping[str, Any], device: torch.device
+) -> None:
+    for name in names:
+        part = getattr(owner, name)
+        if hasattr(part, "_saved"):
+            _restore(part, part._saved, saved[name], device)
         else:
-            setattr(owner, name, export(value))
+            setattr(owner, name, _copy(saved[name], device))
+
+
+def _copy(value: Any, device: torch.device | None = None) -> Any:
+    if not isinstance(value, Tensor):
+        return list(value) if isinstance(value, list) else value
+    device = device or value.device
+    dtype = precise_dtype(device) if value.dtype == torch.float64 else value.dtype
+    return value.to(device, dtype, copy=True)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.cmaes.state import Stateful
 from torchtpa.errors import InputError
 
 
@@ -46,7 +45,7 @@ class Tolerances:
                 raise InputError(f"The tolerance {field.name} must be 0 or more, not {value!r}.")
 
 
-class Monitor(Stateful):
+class Monitor:
     _saved = (
         *("first_sigma", "unusable_for", "flat_for", "first_spread", "last_spread", "recent_bests"),
         *("record", "record_age", "block_bests", "block_medians", "last_block", "stagnated"),

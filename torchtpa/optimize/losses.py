@@ -11,7 +11,7 @@ from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
 from torchtpa.cmaes.inputs import as_number
-from torchtpa.memory import total_memory
+from torchtpa.devices import total_memory
 from torchtpa.vector import Layout
 
 MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk

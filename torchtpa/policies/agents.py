@@ -11,8 +11,8 @@ from gymnasium import spaces
 from torch import nn
 
 from torchtpa import user_code
+from torchtpa.devices import require_memory
 from torchtpa.errors import InputError
-from torchtpa.memory import require_memory
 from torchtpa.policies.networks import MLP, Convolutional, Recurrent
 
 PRESETS = ("linear", "mlp", "recurrent", "conv")

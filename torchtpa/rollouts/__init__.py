@@ -1,1 +1,1 @@
-"""Candidates and seeds in, returns out: in process, on workers, on Ray or on tensors."""
+"""Candidates and seeds in, returns out, in one process."""

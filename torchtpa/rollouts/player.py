@@ -15,7 +15,7 @@ from torchtpa.rollouts.actor import make_actor
 from torchtpa.rollouts.episode import Episode, ShapedEpisode, numbers_in
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, Shaping
 from torchtpa.rollouts.small_actor import SmallActor
-from torchtpa.rollouts.task import Task
+from torchtpa.tasks.task import Task
 
 SEATS = 32  # live environments; more would save little overhead, and cost cache and memory
 BULKY_SEATS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8

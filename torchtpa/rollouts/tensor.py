@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtpa.devices import precise_dtype
 from torchtpa.policies.observations import Moments, flatten_batch
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import put_together
-from torchtpa.precision import precise_dtype
 from torchtpa.rollouts.actor import make_actor
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, Shaping
-from torchtpa.rollouts.tensor_envs import TensorEnv
+from torchtpa.tasks.classic import TensorEnv
 
 STRETCH = 25  # steps between two looks from the host; the bookkeeping is done once for them all
 

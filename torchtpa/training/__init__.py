@@ -1,1 +1,1 @@
-"""Settings, the training loop, the run folder, TensorBoard and progress."""
+"""The loop, the search that it drives, the judge and the watchers."""

@@ -4,9 +4,6 @@ import math
 import statistics
 from dataclasses import dataclass, field
 
-WINDOW = 15  # generations, for a user who expects noise and has said how many episodes it may take
-DEFAULT_WINDOW = 30  # doubling by mistake halves the generations left, and is never undone
-
 
 @dataclass
 class EpisodeCount:
@@ -18,7 +15,7 @@ class EpisodeCount:
 
     now: int
     most: int
-    window: int = WINDOW  # for checkpoints that hold none, whose runs all used this one
+    window: int = 15  # for checkpoints that hold none, whose runs all used this one
     before: int = 0  # in the last generation
     recent: list[float] = field(default_factory=list)
 

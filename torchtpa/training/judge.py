@@ -9,12 +9,9 @@ from torch import Tensor
 
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
-from torchtpa.training.score import Score
-from torchtpa.training.seeds import Purpose, episode_seeds
-from torchtpa.training.settings import Settings
+from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.runs.score import Score
 
-# Shares of the training steps. The tensor backend's steps are far cheaper than a real episode's.
-SHARE = {"gymnasium": 0.05, "tensor": 0.002}
 SHORTLIST = 4
 MARGIN = 3.0  # standard errors above the target, so that fresh episodes will agree
 ALLOWANCE = 50  # episodes for failed confirmations, for each doubling of the generations
@@ -32,10 +29,12 @@ class Contender:
 
 
 class Judge:
-    def __init__(self, rollouts: Rollouts, settings: Settings) -> None:
-        self.rollouts, self.settings = rollouts, settings
-        self.share = SHARE[settings.backend]
-        self.target = math.inf if settings.target is None else settings.target
+    def __init__(
+        self, rollouts: Rollouts, share: float, target: float, episodes: int, seed: int
+    ) -> None:
+        """Checks may cost `share` of the training steps. A report takes `episodes`."""
+        self.rollouts, self.share, self.target = rollouts, share, target
+        self.episodes, self.seed = episodes, seed
         self.shortlist: list[tuple[Contender, Score]] = []  # best first
         self.confirmed = -math.inf  # a return that the shortlist's first is known to reach
         self.seeds_used = self.check_steps = self.confirm_steps = self.confirm_episodes = 0
@@ -45,6 +44,10 @@ class Judge:
     @property
     def reached_target(self) -> bool:
         return self.confirmed > -math.inf and self.confirmed >= self.target
+
+    @property
+    def leader(self) -> Contender | None:
+        return self.shortlist[0][0] if self.shortlist else None
 
     def review(self, contender: Contender, env_steps: int, promise: float) -> Score | None:
         """Evaluate if it is time to, or if `promise`, a training return, is at the target."""
@@ -81,12 +84,12 @@ class Judge:
         return max(finalists, key=lambda c: Score.of(self._play(c, seeds).returns).rank)
 
     def report(self, contender: Contender) -> Score:
-        seeds = episode_seeds(self.settings.seed, Purpose.REPORTING, 0, self.settings.eval_episodes)
+        seeds = episode_seeds(self.seed, Purpose.REPORTING, 0, self.episodes)
         return Score.of(self._play(contender, seeds).returns)
 
     def _confirm(self, contender: Contender) -> Score:
         """Play in stages, and give up as soon as the episodes so far would not pass."""
-        total = self.settings.eval_episodes
+        total = self.episodes
         returns = np.empty(0)
         for stage in sorted({min(size, total) for size in (4, 16, 40, total)}):
             outcome = self._play(contender, self._fresh_seeds(stage - len(returns)))
@@ -109,7 +112,7 @@ class Judge:
 
     def _fresh_seeds(self, count: int) -> np.ndarray:
         self.seeds_used += count
-        return episode_seeds(self.settings.seed, Purpose.CHOOSING, self.seeds_used - count, count)
+        return episode_seeds(self.seed, Purpose.CHOOSING, self.seeds_used - count, count)
 
     def _play(self, contender: Contender, seeds: np.ndarray) -> Outcome:
         outcome = self.rollouts.run(

@@ -1,33 +1,25 @@
-"""The search over policies: one generation at a time, from `ask` through rollouts to `tell`."""
+"""The search over policies: it asks for episodes, and is told how they went."""
 
 import copy
 import math
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchtpa.cmaes.constants import default_popsize
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.cmaes.step_size import TPA, Rule
-from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.errors import InputError
-from torchtpa.memory import require_memory
+from torchtpa.devices import CPU, require_memory
 from torchtpa.policies.observations import Moments
-from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
-from torchtpa.training.episodes import DEFAULT_WINDOW, WINDOW, EpisodeCount
-from torchtpa.training.seeds import Purpose, episode_seeds
-from torchtpa.training.settings import Settings, nearest_sigma
+from torchtpa.rollouts.interface import Batch, Outcome
+from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.training.episodes import EpisodeCount
+from torchtpa.training.judge import Contender
 from torchtpa.training.subspace import Subspace
 
-SIGMA_RANGE = 1000  # on noisy returns ln σ wanders, and an argmax policy never pushes back
-SMALLEST_DEFAULT_POPSIZE = 16
-MOST_DEFAULT_EPISODES = 16
 MOST_DOUBLINGS = 40  # of the horizon: longer than any episode, and far from overflow
 COUNTERS = ("generation", "env_steps", "restarts", "uneven")
 
@@ -50,56 +42,52 @@ class Generation:
         return float(best.mean()) if len(best) else math.nan
 
 
-def search_defaults(settings: Settings, inputs: int, n: int) -> dict[str, Any]:
-    # On normalised inputs, this spreads a linear policy's first actions over half their range.
-    sigma = settings.sigma or nearest_sigma(round(0.5 / inputs**0.5, 4), settings.sigma_limits)
-    limits = sigma / SIGMA_RANGE, sigma * SIGMA_RANGE
-    popsize = settings.popsize or max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE)
-    episodes = settings.episodes or 1
-    most = settings.max_episodes or settings.episodes or MOST_DEFAULT_EPISODES
-    if most < episodes:
-        raise InputError(f"--max-episodes ({most}) must be at least --episodes ({episodes}).")
-    stall = settings.stall_generations or (WINDOW if settings.max_episodes else DEFAULT_WINDOW)
-    return {
-        "sigma": sigma,
-        "sigma_limits": settings.sigma_limits or limits,
-        "popsize": popsize,
-        "episodes": episodes,
-        "max_episodes": most,
-        "stall_generations": stall,
-    }
+@dataclass(frozen=True)
+class SearchPlan:
+    new_optimizer: Callable[..., CMAES]  # from a start, a `popsize` and a `seed`
+    popsize: int
+    episodes: EpisodeCount  # as it starts
+    horizon: int | None
+    horizon_doubling: int | None
+    restarts: int
+    seed: int
+    episode_bytes: int
 
 
 class PolicySearch:
-    def __init__(self, settings: Settings, space: Subspace, moments: Moments) -> None:
-        self.settings, self.space, self.moments = settings, space, moments
+    outcomes: list[Outcome]  # of the generation under way
+
+    def __init__(self, plan: SearchPlan, space: Subspace, moments: Moments) -> None:
+        self.plan, self.space, self.moments = plan, space, moments
         self.generation = self.env_steps = self.restarts = 0
         self.uneven = True
         self.warned = False
-        self.episodes = self._first_episode_count()
-        self.es = self._new_optimizer()
+        self._begin()
 
-    def step(self, rollouts: Rollouts) -> Generation:
-        if self.es.stop_reason is not None and self.restarts < self.settings.restarts:
-            self.restarts += 1
-            self.episodes = self._first_episode_count()
-            self.es = self._new_optimizer()
-        es, episodes = self.es, self.episodes.now
-        outcomes: list[Outcome] = []
-        probes: tuple[float, ...] = ()
-        begun, began = es.generation, time.perf_counter()
-        while es.generation == begun:  # twice where the probes are a batch of their own
-            points = self.space.weights(es.ask())
-            seeds = self._seeds(len(points))
-            batch = Batch.of(
-                points, seeds, self.moments, training=True, uneven=self.uneven, horizon=self.horizon
-            )
-            outcomes.append(rollouts.run(batch))
-            values = outcomes[-1].shaped.reshape(-1, episodes).mean(1)
-            probes += tuple(float(values[row]) for row in es.probe_rows)
-            es.tell(values)
+    def ask(self) -> Batch:
+        """The episodes to play next: of the candidates, of the probes, or of both."""
+        if not self.in_generation:
+            if self.es.stop_reason is not None and self.restarts < self.plan.restarts:
+                self.restarts += 1
+                self._begin()
+            self.began = time.perf_counter()
+        points = self.space.weights(self.es.ask())
+        seeds = self._seeds(len(points))
+        return Batch.of(
+            points, seeds, self.moments, training=True, uneven=self.uneven, horizon=self.horizon
+        )
 
-        outcome = Outcome.join(outcomes)
+    def tell(self, outcome: Outcome) -> Generation | None:
+        """None while the generation's probes have yet to play."""
+        es, episodes, begun = self.es, self.episodes.now, self.es.generation
+        values = outcome.shaped.reshape(-1, episodes).mean(1)
+        self.outcomes.append(outcome)
+        probes = tuple(float(values[row]) for row in es.probe_rows)
+        es.tell(values)
+        if es.generation == begun:
+            return None
+
+        outcome, self.outcomes = Outcome.join(self.outcomes), []
         self.moments += outcome.moments  # only now: the probes must see what the candidates saw
         self.generation += 1
         self.env_steps += int(outcome.lengths.sum())
@@ -108,23 +96,28 @@ class PolicySearch:
         self._warn_of_broken(outcome)
         returns = outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize]
         usable = np.sort(returns[np.isfinite(returns)])
-        return Generation(usable, probes, outcome, time.perf_counter() - began)
+        return Generation(usable, probes, outcome, time.perf_counter() - self.began)
 
     @property
-    def mean_weights(self) -> Tensor:
-        return self.space.weights(self.es.mean).cpu()
+    def in_generation(self) -> bool:
+        return bool(self.outcomes)
+
+    @property
+    def contender(self) -> Contender:
+        """The search mean, as a policy."""
+        return Contender(self.space.weights(self.es.mean).cpu(), self.moments, self.generation)
 
     @property
     def horizon(self) -> int | None:
         """It follows the steps so far and never the budget, which may change on resuming."""
-        s = self.settings
+        s = self.plan
         if s.horizon is None or s.horizon_doubling is None:
             return s.horizon
         return int(s.horizon * 2 ** min(self.env_steps / s.horizon_doubling, MOST_DOUBLINGS))
 
     @property
     def has_no_usable_return(self) -> bool:
-        exhausted = self.restarts >= self.settings.restarts
+        exhausted = self.restarts >= self.plan.restarts
         # Only by what this process has seen, so that a run resumes once its environment is mended.
         return exhausted and self.warned and self.es.stop_reason is StopReason.NO_FINITE_VALUE
 
@@ -137,13 +130,13 @@ class PolicySearch:
         for name in COUNTERS:
             setattr(self, name, stored[name])
         self.moments = Moments.restore(stored["moments"])
+        self._begin()
         self.episodes = EpisodeCount(**copy.deepcopy(stored["episodes"]))
-        self.es = self._new_optimizer()
         self.es.load_state_dict(stored["optimizer"])
 
     def _seeds(self, rows: int) -> np.ndarray:
         """Every candidate plays the same seeds, and the probes those that selected their step."""
-        seed, count = self.settings.seed, self.episodes
+        seed, count = self.plan.seed, self.episodes
         first = self.generation * count.most
         table = np.tile(episode_seeds(seed, Purpose.TRAINING, first, count.now), (rows, 1))
         if rows > self.es.popsize:  # lagged probes, which belong to the generation before
@@ -151,38 +144,18 @@ class PolicySearch:
             table[-2:] = np.resize(earlier, count.now)
         return table
 
-    def _first_episode_count(self) -> EpisodeCount:
-        s = self.settings
-        assert s.episodes and s.max_episodes and s.stall_generations
-        return EpisodeCount(s.episodes, s.max_episodes, s.stall_generations)
-
-    def _new_optimizer(self) -> CMAES:
-        s = self.settings
-        assert s.popsize and s.sigma and s.sigma_limits
-        popsize = s.popsize << self.restarts
-        per_episode = 1000 + (8 * len(self.space.origin) if s.backend == "tensor" else 0)
+    def _begin(self) -> None:
+        plan, popsize = self.plan, self.plan.popsize << self.restarts
         require_memory(
-            popsize * self.episodes.most * per_episode,
-            torch.device("cpu"),
-            f"A generation of {popsize * self.episodes.most:,} episodes",
+            popsize * plan.episodes.most * plan.episode_bytes,
+            CPU,
+            f"A generation of {popsize * plan.episodes.most:,} episodes",
             "Use a smaller --popsize or fewer --episodes.",
         )
-        rule: str | Rule = s.step_size
-        if s.step_size in ("tpa", "tpa-lagged"):
-            lagged = s.step_size == "tpa-lagged"
-            rule = TPA(s.alpha, s.probe_width, s.beta, s.smoothing, lagged, s.postpone_mean)
-        return CMAES(
-            self.space.start.to(s.device),
-            s.sigma,
-            popsize=popsize,
-            step_size=rule,
-            covariance=s.covariance,
-            decomposition=s.decomposition,
-            sigma_limits=(s.sigma_limits[0], s.sigma_limits[1]),
-            maximize=True,
-            seed=int(np.random.SeedSequence([s.seed, self.restarts]).generate_state(2)[1]),
-            tolerances=Tolerances(stagnation=100),
-        )
+        seed = int(np.random.SeedSequence([plan.seed, self.restarts]).generate_state(2)[1])
+        self.es = plan.new_optimizer(self.space.start, popsize=popsize, seed=seed)
+        self.episodes = copy.deepcopy(plan.episodes)
+        self.outcomes = []
 
     def _warn_of_broken(self, outcome: Outcome) -> None:
         if not self.warned and np.isnan(outcome.returns).any():

@@ -1,24 +1,38 @@
-"""From settings to everything that a run needs. Whatever can be refused is refused here,
-before a file is written.
+"""From settings to the parts of a run, each with its own few values.
+
+Whatever can be refused is refused here, before a file is written.
 """
 
 import math
 import warnings
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchtpa.cmaes.strategy import LARGEST_AUTO_FULL
+import torch
+from torch import Tensor
+
+from torchtpa.backends import open_backend
+from torchtpa.backends.base import Backend, Job
+from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
+from torchtpa.cmaes.rules import TPA, Rule
+from torchtpa.cmaes.stopping import Tolerances
+from torchtpa.cmaes.strategy import CMAES
+from torchtpa.devices import require_device
 from torchtpa.errors import InputError
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import load_weights, read_policy_record
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.task import Task, TaskFacts, open_task
-from torchtpa.training.machine import Machine, require_device
-from torchtpa.training.search import PolicySearch, search_defaults
-from torchtpa.training.settings import Settings, export_settings
+from torchtpa.rollouts.interface import Shaping
+from torchtpa.settings.defaults import search_defaults
+from torchtpa.settings.schema import Settings
+from torchtpa.tasks.opening import TaskFacts, open_task
+from torchtpa.tasks.task import Task
+from torchtpa.training.episodes import EpisodeCount
+from torchtpa.training.judge import Judge
+from torchtpa.training.search import PolicySearch, SearchPlan
 from torchtpa.training.subspace import Subspace
-
-TASK_SETTINGS = ("env", "env_kwargs", "wrappers", "max_episode_steps", "reuse_envs")
+from torchtpa.workers.crew import Crew
 
 
 @dataclass(frozen=True)
@@ -28,14 +42,17 @@ class Setup:
     facts: TaskFacts
     policy: Policy
     search: PolicySearch
-    machine: Machine
-
-    def task_record(self) -> dict[str, Any]:
-        """What policy.pt needs, so that it can be evaluated without its run folder."""
-        return {k: v for k, v in export_settings(self.settings).items() if k in TASK_SETTINGS}
+    backend: Backend
+    judge: Judge
+    lazy_workers: bool
 
 
-def set_up(s: Settings, machine: Machine, checkpoint: dict[str, Any] | None) -> Setup:
+def set_up(
+    s: Settings,
+    stack: ExitStack,
+    checkpoint: dict[str, Any] | None = None,
+    lazy_workers: bool = False,
+) -> Setup:
     require_device(s.device)
     task, facts = open_task(s.env, s.env_kwargs, s.wrappers, s.max_episode_steps)
     agent = Agent(s.agent, s.hidden, s.activation, s.bias)
@@ -65,6 +82,48 @@ def set_up(s: Settings, machine: Machine, checkpoint: dict[str, Any] | None) -> 
         target=threshold if s.target is None else s.target,
         **search_defaults(s, space.inputs, size),
     )
-    search = PolicySearch(s, space, policy.normalizer.moments)
-    machine.open(s, task, facts, policy)
-    return Setup(replace(s, workers=machine.workers), task, facts, policy, search, machine)
+    assert s.popsize and s.episodes and s.target is not None
+    crew = Crew(s.workers, s.ray, s.worker_timeout, s.popsize * s.episodes, lazy_workers)
+    shaping = Shaping(s.alive_bonus, s.reward_clip, s.patience)
+    job = Job(
+        task, facts, policy, shaping, torch.device(s.device), bool(s.reuse_envs), s.tensor_env
+    )
+    search = PolicySearch(_search_plan(s, len(space.origin)), space, policy.normalizer.moments)
+    backend = open_backend(s.backend, job, crew, stack)
+    judge = Judge(backend.evaluation, backend.check_share, s.target, s.eval_episodes, s.seed)
+    s = replace(s, workers=crew.workers)
+    return Setup(s, task, facts, policy, search, backend, judge, crew.lazy)
+
+
+def _search_plan(s: Settings, weights: int) -> SearchPlan:
+    assert s.popsize and s.episodes and s.max_episodes and s.stall_generations and s.sigma_limits
+    limits = s.sigma_limits[0], s.sigma_limits[1]
+    rule: str | Rule = s.step_size
+    if s.step_size in ("tpa", "tpa-lagged"):
+        lagged = s.step_size == "tpa-lagged"
+        rule = TPA(s.alpha, s.probe_width, s.beta, s.smoothing, lagged, s.postpone_mean)
+
+    def new_optimizer(start: Tensor, popsize: int, seed: int) -> CMAES:
+        return CMAES(
+            start.to(s.device),
+            s.sigma,
+            popsize=popsize,
+            step_size=rule,
+            covariance=s.covariance,
+            decomposition=s.decomposition,
+            sigma_limits=limits,
+            maximize=True,
+            seed=seed,
+            tolerances=Tolerances(stagnation=100),
+        )
+
+    return SearchPlan(
+        new_optimizer,
+        s.popsize,
+        EpisodeCount(s.episodes, s.max_episodes, s.stall_generations),
+        s.horizon,
+        s.horizon_doubling,
+        s.restarts,
+        s.seed,
+        episode_bytes=1000 + (8 * weights if s.backend == "tensor" else 0),
+    )

@@ -1,0 +1,52 @@
+"""What earlier releases stored. The fixtures were written by them, and are never made again."""
+
+import shutil
+
+import pytest
+import torch
+from helpers import ROOT, ones, sphere
+
+import torchtpa
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def assert_same_policy(folder, released):
+    found, expected = (torchtpa.load_policy(path).state_dict() for path in (folder, released))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4)  # processors round apart
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-1-pendulum"])
+def test_a_config_repeats_its_run(train, name):
+    config = FIXTURES / name / "config.toml"
+    assert_same_policy(train(config=config, eval_episodes=None).run_dir, FIXTURES / name)
+
+
+def test_a_run_resumes_to_where_its_release_got(train, tmp_path):
+    released = FIXTURES / "format-1-pendulum"  # the checkpoint is of generation 4, the rest of 8
+    folder = shutil.copytree(released, tmp_path / "run")
+    train(resume=folder, config=released / "config.toml")
+    assert_same_policy(folder, released)
+    assert_same_policy(train(config=folder / "config.toml").run_dir, released)
+
+
+def test_a_config_of_a_later_release_is_refused(train, tmp_path):
+    (tmp_path / "config.toml").write_text("format_version = 99\nenv = 'CartPole-v1'\nnew = 1")
+    with pytest.raises(torchtpa.InputError, match="format version 99.*Upgrade"):
+        train(config=tmp_path / "config.toml")
+
+
+def test_optimizers_carry_on_as_they_began():
+    stored = torch.load(FIXTURES / "format-1-optimizers.pt", weights_only=True)
+    weights = torch.nn.Parameter(stored["weights"])
+    optimizer = torchtpa.Optimizer([weights], 0.3)
+    optimizer.load_state_dict(stored["optimizer"])
+    for _ in range(5):
+        optimizer.step(lambda: (weights * torch.arange(1, 4)).square().sum())
+    torch.testing.assert_close(weights.detach(), stored["five steps later"])
+
+    es = torchtpa.CMAES(ones(3), 0.5, bounds=(-1, 2))
+    es.load_state_dict(stored["cmaes"])  # saved while its probes were out
+    for _ in range(5):
+        es.tell(sphere(es.ask()))
+    torch.testing.assert_close(es.mean, stored["five batches later"])

@@ -1,0 +1,28 @@
+"""Covariance models. A new one is a file in this folder and a line in `MODELS`."""
+
+import pkgutil
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchtpa.cmaes.covariances.base import Covariance
+
+# By `covariance`, and then by `decomposition` where there is a choice. The classes are named and
+# not imported, because `--help` lists the models and must not wait for torch.
+MODELS: dict[str, str | dict[str, str]] = {
+    "full": {"eigh": "full:FullCovariance", "cholesky": "cholesky:CholeskyCovariance"},
+    "diagonal": "diagonal:DiagonalCovariance",
+}
+DECOMPOSITIONS = tuple(MODELS["full"])
+LARGEST_AUTO_FULL = 512  # beyond this, a full C takes longer to learn than most searches last
+
+
+def automatic_model(n: int) -> str:
+    return "full" if n <= LARGEST_AUTO_FULL else "diagonal"
+
+
+def find_model(covariance: str, decomposition: str) -> tuple[str, type["Covariance"]]:
+    """The model's name in saved states, and its class."""
+    entry, name = MODELS[covariance], covariance
+    if isinstance(entry, dict):
+        entry, name = entry[decomposition], f"{covariance} by {decomposition}"
+    return name, pkgutil.resolve_name(f"{__name__}.{entry}")

@@ -1,0 +1,70 @@
+"""What the optimizer asks of a covariance model."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.constants import Constants
+from torchtpa.devices import precise_dtype
+
+
+class Covariance(ABC):
+    """Keeps C, a factor A with A Aᵀ = C, and the steps y = A z in play."""
+
+    fast_rates = False  # whether it has few enough entries for the diagonal model's rates
+    C: Tensor
+    z: Tensor | None = None  # the population in play, (λ, n), standard normal
+    axis_ratio_bound = 1.0  # at most the ratio of the longest axis to the shortest, and cheap
+
+    def __init__(
+        self, constants: Constants, device: torch.device, sample_dtype: torch.dtype
+    ) -> None:
+        self.constants = constants
+        self.sample_dtype = sample_dtype
+        self.decay = 1 - constants.c_1 - constants.c_mu * sum(constants.weights)
+        # A search that goes on long after converging would drive C out of range.
+        self.largest_variance = torch.finfo(precise_dtype(device)).max ** 0.4
+
+    def set_population(self, z: Tensor | None) -> None:
+        self.z = z
+
+    @abstractmethod
+    def scaled_steps(self, scale: Tensor, rows: slice) -> Tensor:
+        """A new tensor of scale · y for these rows of the population."""
+
+    @abstractmethod
+    def color(self, z: Tensor) -> Tensor:
+        """A z."""
+
+    @abstractmethod
+    def whiten(self, y: Tensor) -> Tensor:
+        """A⁻¹ y."""
+
+    def isotropic(self, z: Tensor) -> Tensor:
+        """C^(-1/2) A z. For a factor that does not rotate, z itself serves."""
+        return z
+
+    @abstractmethod
+    def update(self, path: Tensor, weights: list[float]) -> None:
+        """(15): C ← decay · C + c₁ p pᵀ + c_μ Σ wᵢ yᵢ yᵢᵀ, weights in the population's order."""
+
+    @abstractmethod
+    def deviations(self) -> Tensor:
+        """√Cᵢᵢ."""
+
+    @abstractmethod
+    def matrix(self) -> Tensor:
+        """C as a new (n, n) tensor."""
+
+    def axis_ratio(self) -> float:
+        return self.axis_ratio_bound
+
+    def _rates(self, weights: list[float], squares: Tensor) -> list[float]:
+        """c_μ wᵢ, the negative ones times n/‖zᵢ‖², so that no long bad step makes C indefinite."""
+        c, pairs = self.constants, zip(weights, squares.sum(1).tolist(), strict=True)
+        return [c.c_mu * (w if w >= 0 else w * c.n / max(norm, 1e-20)) for w, norm in pairs]
+
+    def _into_range(self, largest: float) -> float:
+        """The factor, nearly always 1, that keeps C's largest variance far from overflow."""
+        return min(max(largest, 1 / self.largest_variance), self.largest_variance) / largest

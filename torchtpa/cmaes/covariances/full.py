@@ -1,0 +1,102 @@
+"""The report's covariance matrix, sampled through its eigenvectors."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.constants import Constants
+from torchtpa.cmaes.covariances.base import Covariance
+from torchtpa.devices import precise_dtype, require_memory
+
+# C is decomposed each time that it may have changed by this much along one axis. The active
+# update needs it below 1 to keep C positive definite with a stale factor.
+LAZINESS = 0.5
+
+
+class FullCovariance(Covariance):
+    """C is a matrix, and A = B D from its eigenvectors B and axis lengths D."""
+
+    _saved = ("C", "A", "lengths", "z", "y", "stale_for", "axis_ratio_bound")
+
+    def __init__(self, constants: Constants, device: torch.device, dtype: torch.dtype) -> None:
+        n, precise = constants.n, precise_dtype(device)
+        require_memory(
+            6 * n * n * precise.itemsize,  # C, A, and the input, output and workspace of eigh
+            device,
+            f"A full covariance for {n:,} parameters",
+            'Use covariance="diagonal".',
+        )
+        super().__init__(constants, device, precise)
+        self.C = torch.eye(n, dtype=precise, device=device)
+        self.A = self.C.clone()
+        self.lengths = torch.ones(n, dtype=precise, device=device)
+        self.y: Tensor | None = None
+        self.stale_for = 0
+        self.interval = max(1, int(LAZINESS / (n * (constants.c_1 + constants.c_mu))))
+
+    def set_population(self, z: Tensor | None) -> None:
+        self.z, self.y = z, None if z is None else z @ self.A.T
+
+    def scaled_steps(self, scale: Tensor, rows: slice) -> Tensor:
+        assert self.y is not None
+        return self.y[rows] * scale
+
+    def color(self, z: Tensor) -> Tensor:
+        return self.A @ z
+
+    def whiten(self, y: Tensor) -> Tensor:
+        return (y @ self.A) / self.lengths.square()
+
+    def isotropic(self, z: Tensor) -> Tensor:
+        return self.A @ (z / self.lengths)
+
+    def update(self, path: Tensor, weights: list[float]) -> None:
+        assert self.z is not None and self.y is not None
+        # The path rides as one more row, so that C is passed over once.
+        rows = torch.cat([self.y, path.unsqueeze(0)])
+        rates = rows.new_tensor([*self._rates(weights, self.z * self.z), self.constants.c_1])
+        self.C.addmm_(rows.T * rates, rows, beta=self.decay)
+        self.stale_for += 1
+        if self.stale_for >= self.interval:
+            self._refresh()
+
+    def deviations(self) -> Tensor:
+        return self.C.diagonal().abs().sqrt_()
+
+    def matrix(self) -> Tensor:
+        return (self.C + self.C.T) / 2
+
+    def _refresh(self) -> None:
+        """Decompose C, lifting its diagonal for as long as that fails."""
+        self.stale_for = 0
+        largest = float(self.C.diagonal().max())
+        if 0 < largest < math.inf:
+            if self._into_range(largest) != 1:
+                self.C.mul_(self._into_range(largest))
+            lift = largest * self._into_range(largest) * torch.finfo(self.C.dtype).eps
+            while lift < largest * self._into_range(largest):
+                if self._try_decompose():
+                    return
+                lift *= 30
+                self.C.diagonal().add_(lift)
+        self.C = self.A @ self.A.T  # past repair: go back to the last C that could be decomposed
+
+    def _try_decompose(self) -> bool:
+        # A device without float64 (Apple's MPS) may lack the decompositions too.
+        matrix = self.C if self.C.dtype == torch.float64 else self.C.cpu().double()
+        try:
+            factor, lengths = self._decompose(matrix)
+        except torch.linalg.LinAlgError:
+            return False
+        listed = lengths.tolist()
+        if not all(0 < length < math.inf for length in listed):  # a negative variance gives NaN
+            return False
+        self.A, self.lengths = factor.to(self.C).contiguous(), lengths.to(self.C)
+        self.axis_ratio_bound = max(listed) / min(listed)
+        return True
+
+    def _decompose(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        variances, axes = torch.linalg.eigh(matrix)
+        lengths = variances.sqrt()
+        return axes * lengths, lengths

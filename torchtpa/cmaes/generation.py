@@ -1,0 +1,114 @@
+"""One generation, from top to bottom: `sample`, `select`, `adapt`.
+
+Numbers in brackets are the equations of N. Hansen, "CMA-ES with Two-Point Step-Size Adaptation"
+(arXiv 0805.0231). constants.py has the weights and rates, (3) to (5), (16) and (17).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.constants import Constants
+from torchtpa.cmaes.covariances.base import Covariance
+from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
+
+
+@dataclass
+class Distribution:
+    constants: Constants
+    rule: Rule
+    model: Covariance  # C, and a factor A with A Aᵀ = C
+    mean: Tensor  # m
+    sigma: float
+    scales: Tensor  # of σ for each coordinate, kept apart so that C starts well conditioned
+    path: Tensor  # p_c
+    memory: Memory = field(default_factory=Memory)
+    alpha_s: float = 0.0
+    generation: int = 0
+    y_mean: Tensor | None = None  # <y>, if a step has led to the present mean
+
+    @property
+    def has_ranked_probes(self) -> bool:
+        ranked = self.rule.probes is Probes.RANKED
+        return ranked and self.y_mean is not None and bool(self.y_mean.any())
+
+    def deviations(self) -> Tensor:
+        return self.model.deviations().mul_(self.scales).mul_(self.sigma)
+
+
+class Selection(NamedTuple):
+    costs: list[float]
+    ranks: list[int]
+    z_mean: Tensor
+    y_mean: Tensor
+
+
+def sample(d: Distribution, generator: torch.Generator) -> None:
+    """y_k = A z_k ~ N(0, C), for (1)."""
+    # float32 normals cost a fifth of float64's, and their 24 bits are ample for a search.
+    shape = d.constants.popsize, d.constants.n
+    z = torch.randn(shape, generator=generator, dtype=torch.float32, device=d.mean.device)
+    z = z.to(d.model.sample_dtype)
+    if d.has_ranked_probes:  # not in the report: the last two candidates lie along the last step
+        assert d.y_mean is not None
+        direction = d.model.whiten(d.y_mean)
+        z[-2] = direction * (z[-2].norm() / direction.norm())
+        z[-1] = -z[-2]
+    d.model.set_population(z)
+
+
+def candidates(d: Distribution, rows: slice) -> Tensor:
+    """x_k = m + σ y_k (1)."""
+    # Made anew for each call, which saves a λ × n copy. Separate multiplies and adds round the
+    # same for one row as for all, where a fused operation might not.
+    steps = d.model.scaled_steps(d.sigma * d.scales, rows)
+    return steps.add_(d.mean.to(steps))
+
+
+def select(d: Distribution, costs: list[float]) -> tuple[Selection, Tensor | None]:
+    """Rank the candidates, move the mean, and place any probes around it."""
+    order = sorted(range(len(costs)), key=costs.__getitem__)
+    ranks = sorted(range(len(costs)), key=order.__getitem__)
+    z = d.model.z
+    assert z is not None
+    weights = z.new_tensor([max(d.constants.weights[rank], 0.0) for rank in ranks])
+    z_mean = (weights @ z).to(d.mean)
+    d.y_mean = d.model.color(z_mean)  # <y> = Σ w_i y_i:λ (2)
+
+    step = d.sigma * d.scales * d.y_mean
+    moved = d.mean + step  # m ← m + σ<y> (6)
+    if not d.rule.postpone_mean:
+        d.mean = moved
+
+    offsets = d.rule.offsets  # f± = f(m ± α′σ<y>) (8), (9)
+    probes = torch.addr(moved, step.new_tensor(offsets), step) if offsets else None
+    return Selection(costs, ranks, z_mean, d.y_mean), probes
+
+
+def adapt(
+    d: Distribution,
+    selection: Selection,
+    probe_values: tuple[float, float] | None,
+    limited: Callable[[Distribution, float], float],
+) -> None:
+    """Update the evolution path, C and σ. `limited` holds a new σ to what is allowed."""
+    c, (costs, ranks, z_mean, y_mean) = d.constants, selection
+
+    # The verdict, α_act = ±α (10), and its smoothing, α_s (11), are in rules/tpa.py.
+    seen = Evidence(d.generation + 1, probe_values, costs, ranks, lambda: d.model.isotropic(z_mean))
+    d.alpha_s, h_sigma = d.rule.adapt(d.memory, seen, c)
+
+    d.path.mul_(1 - c.c_c)  # p_c ← (1 − c_c) p_c + h_σ √(c_c (2 − c_c) μ_w) <y> (14)
+    if h_sigma:
+        d.path.add_(y_mean, alpha=math.sqrt(c.c_c * (2 - c.c_c) * c.mu_w))
+
+    # C ← (1 − c_1 − c_μ) C + c_1 p_c p_cᵀ + c_μ Σ w_i y_i:λ y_i:λᵀ (15)
+    d.model.update(d.path, [c.weights[rank] for rank in ranks])
+
+    d.sigma = limited(d, d.sigma * math.exp(d.alpha_s))  # σ ← σ exp(α_s) (12)
+    if d.rule.postpone_mean:
+        d.mean = d.mean + d.sigma * d.scales * y_mean  # (6), with the new σ

@@ -1,0 +1,39 @@
+"""What holds a distribution in: the user's limits on σ, their box, and the range of the dtype."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.bounds import Box
+from torchtpa.cmaes.generation import Distribution
+
+
+@dataclass(frozen=True)
+class Limits:
+    sigma_range: tuple[float, float]
+    box: Box | None
+    dtype: torch.dtype  # of the points that the caller gets
+
+    def sigma(self, d: Distribution, sigma: float) -> float:
+        """σ within the user's limits, short of overflow, and no wider than the box can use."""
+        low, high = self.sigma_range
+        deviations = d.model.deviations().mul_(d.scales)
+        sigma = min(sigma, torch.finfo(self.dtype).max / 100 / max(float(deviations.max()), 1e-2))
+        if self.box is not None and sigma > d.sigma:
+            sigma = max(d.sigma, min(sigma, float((self.box.width / deviations).max()) / 3))
+        return min(max(sigma, low, torch.finfo(d.mean.dtype).tiny), high)
+
+    def fit_scales(self, d: Distribution) -> None:
+        """Steps much wider than the box would only sample its mirror images at random."""
+        if self.box is not None:
+            widest = self.box.width / (3 * d.sigma * d.model.deviations())
+            d.scales = torch.minimum(d.scales, widest)
+
+    def hold_mean(self, d: Distribution) -> None:
+        largest = torch.finfo(self.dtype).max
+        d.mean.clamp_(-largest / 2, largest / 2)
+
+    def handed_out(self, points: Tensor) -> Tensor:
+        """Rows of the search space as the caller's points. It may overwrite them."""
+        return (points if self.box is None else self.box.inside(points)).to(self.dtype)

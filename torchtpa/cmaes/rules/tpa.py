@@ -1,0 +1,86 @@
+"""The report's rule and its variants. Numbers in brackets are its equations."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+
+from torchtpa.cmaes.constants import Constants
+from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
+from torchtpa.errors import InputError
+
+
+@dataclass(frozen=True)
+class TPA(Rule):
+    """Two-point step-size adaptation (Hansen, 2008). The defaults are the report's (13).
+
+    Attributes:
+        alpha: α, how far one verdict pushes ln σ. Smaller values damp σ under noise.
+        width: α′, how far the probes sit from the new mean, in units of its last step.
+        beta: β, a bias towards larger σ. The report suggests 0.2 α under noise.
+        smoothing: c_α, the weight of the newest verdict.
+        lagged: evaluate the probes with the next generation's candidates, in one batch.
+        postpone_mean: move the mean only after the verdict, with the new σ.
+    """
+
+    alpha: float = 0.5
+    width: float = 0.5
+    beta: float = 0.0
+    smoothing: float = 0.3
+    lagged: bool = False
+    postpone_mean: bool = False
+
+    def __post_init__(self) -> None:
+        for field in fields(self):  # plain values, as NumPy's would spoil a state dict
+            value = getattr(self, field.name)
+            if field.type is float and not isinstance(value, Real):
+                raise InputError(f"{field.name} must be a number, not {value!r}.")
+            object.__setattr__(self, field.name, (float if field.type is float else bool)(value))
+        if not 0 < self.alpha <= 10:
+            raise InputError(f"alpha must be above 0 and at most 10, not {self.alpha}.")
+        if not 0 < self.width < math.inf:
+            raise InputError(f"width must be above 0 and finite, not {self.width}.")
+        if not 0 <= self.beta < self.alpha:
+            raise InputError(
+                f"beta must be at least 0 and below alpha ({self.alpha:g}), not {self.beta}: "
+                "otherwise σ could never shrink."
+            )
+        if not 0 < self.smoothing <= 1:
+            raise InputError(f"smoothing must be above 0 and at most 1, not {self.smoothing}.")
+        if self.lagged and self.postpone_mean:
+            raise InputError(
+                "lagged and postpone_mean exclude each other: the next candidates need the mean "
+                "before lagged probes give their verdict. Choose one."
+            )
+
+    @property
+    def probes(self) -> Probes:
+        return Probes.LAGGED if self.lagged else Probes.AFTER
+
+    @property
+    def offsets(self) -> tuple[float, float]:
+        return self.width, -self.width  # (8), (9)
+
+    def adapt(self, memory: Memory, seen: Evidence, c: Constants) -> tuple[float, bool]:
+        if seen.probe_values is None:
+            return 0.0, True
+        plus, minus = seen.probe_values
+        verdict = self.beta - self.alpha if minus < plus else self.alpha  # (10)
+        keep = 1 - self.smoothing
+        # In this form a smoothing of 1 gives exactly ±α, which must not count as a stall.
+        memory.signal = keep * memory.signal + self.smoothing * verdict  # (11)
+        stall_above = (1 - keep**9) * (1 - keep**seen.generation) * self.alpha  # below (15)
+        return memory.signal, memory.signal <= stall_above
+
+
+@dataclass(frozen=True)
+class Salomon(TPA):
+    """Salomon's original rule (1998): the new mean is the winning probe."""
+
+    alpha: float = math.log(1.8)
+    width: float = 0.8
+    smoothing: float = 1.0
+    postpone_mean: bool = True
+
+    @property
+    def offsets(self) -> tuple[float, float]:
+        return self.width, -self.width / (1 + self.width)

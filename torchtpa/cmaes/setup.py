@@ -1,0 +1,80 @@
+"""From the arguments of `CMAES` to its first distribution, refusing what cannot be used."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes import inputs
+from torchtpa.cmaes.constants import default_popsize, make_constants
+from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS, automatic_model, find_model
+from torchtpa.cmaes.generation import Distribution
+from torchtpa.cmaes.limits import Limits
+from torchtpa.cmaes.rules import Rule, find_rule
+from torchtpa.cmaes.stopping import Tolerances
+from torchtpa.devices import precise_dtype, require_memory
+from torchtpa.errors import InputError
+
+
+def first_distribution(
+    start: Tensor,
+    sigma: Any,
+    popsize: int | None,
+    step_size: str | Rule,
+    covariance: str,
+    decomposition: str,
+    active: bool,
+) -> tuple[Distribution, dict[str, Any]]:
+    """Also the settings that a saved state must share with it."""
+    n, device, rule = len(start), start.device, find_rule(step_size)
+    size = default_popsize(n) if popsize is None else popsize
+    size = inputs.read_whole(size, "popsize", rule.least_popsize)
+    require_memory(
+        size * (3 * n * start.itemsize + 200),
+        device,
+        f"A population of {size:,} in {n:,} dimensions",
+        "Use a smaller popsize, or fewer parameters.",
+    )
+
+    inputs.require_choice(covariance, "covariance", ("auto", *MODELS))
+    inputs.require_choice(decomposition, "decomposition", DECOMPOSITIONS)
+    kind = automatic_model(n) if covariance == "auto" else covariance
+    model_name, model_class = find_model(kind, decomposition)
+    constants = make_constants(n, size, diagonal=model_class.fast_rates, active=active)
+    model = model_class(constants, device, start.dtype)
+
+    mean = start.to(precise_dtype(device), copy=True)
+    sigmas = inputs.read_sigma(sigma, mean)
+    widest = float(sigmas.max())
+    first = Distribution(
+        constants, rule, model, mean, widest, sigmas / widest, torch.zeros_like(mean)
+    )
+    return first, {
+        "dimension": n,
+        "dtype": str(start.dtype),
+        "popsize": size,
+        "step_size": repr(rule),
+        "covariance": model_name,
+        "active": bool(active),
+    }
+
+
+def read_limits(d: Distribution, bounds: Any, sigma_limits: Any, dtype: torch.dtype) -> Limits:
+    sigma_range = inputs.read_sigma_limits(sigma_limits, d.sigma)
+    box = None if bounds is None else inputs.read_bounds(bounds, d.mean, dtype)
+    return Limits(sigma_range, box, dtype)
+
+
+def read_tolerances(tolerances: Any) -> Tolerances:
+    if tolerances and not isinstance(tolerances, Tolerances):
+        raise InputError(f"tolerances must be a torchtpa.Tolerances, not {tolerances!r}.")
+    return tolerances or Tolerances()
+
+
+def make_generator(seed: int | None, device: torch.device) -> torch.Generator:
+    generator = torch.Generator(device)
+    if seed is None:
+        generator.seed()
+    else:
+        generator.manual_seed(inputs.read_whole(seed, "seed", 0) % 2**64)
+    return generator

@@ -1,0 +1,1 @@
+"""A finished run: its folder, result, score, film and plot."""

@@ -1,0 +1,107 @@
+"""The files of a run, and the lock that keeps a second process out of them."""
+
+import itertools
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from torchtpa import events, storage, text
+from torchtpa.errors import InputError
+from torchtpa.policies.file import POLICY_FILE
+from torchtpa.settings.stored import VERSION_KEY
+from torchtpa.settings.toml_files import format_toml
+
+CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "result.json"
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.lock = filelock.FileLock(path / ".lock")  # the system frees it when we die
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self.lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another process is training in {path}. Stop it first, or use another folder."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{path} cannot be a run folder: {error.strerror}. Choose another with --out."
+            ) from None
+
+    @classmethod
+    def create(cls, out: str | None, task_name: str) -> "RunFolder":
+        folder = cls(_unused_path(task_name) if out is None else Path(out).expanduser())
+        names = (CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE, POLICY_FILE, events.PATTERN)
+        held = next((file.name for name in names for file in folder.path.glob(name)), None)
+        if held:
+            folder.close()
+            resume = text.command_line("--resume", text.as_argument(folder.path))
+            raise InputError(
+                f"{folder.path} already holds a run ({held}). Choose another --out, or continue "
+                f"that run with {resume}."
+            )
+        return folder
+
+    @classmethod
+    def reopen(cls, path: str) -> "RunFolder":
+        folder = Path(path).expanduser()
+        folder = folder.parent if folder.name == CHECKPOINT_FILE and folder.is_file() else folder
+        if not (folder / CHECKPOINT_FILE).is_file():
+            raise InputError(
+                f"There is no {CHECKPOINT_FILE} in {folder}, so nothing to resume. "
+                "Check the path, or start the run with --out."
+            )
+        return cls(folder)
+
+    def has_checkpoint(self) -> bool:
+        return (self.path / CHECKPOINT_FILE).is_file()
+
+    def read_checkpoint(self) -> dict[str, Any]:
+        return storage.load_record(self.path / CHECKPOINT_FILE, "checkpoint")
+
+    def write_checkpoint(self, record: dict[str, Any]) -> None:
+        storage.save_record(self.path / CHECKPOINT_FILE, "checkpoint", record)
+
+    def write_policy(self, record: dict[str, Any]) -> None:
+        storage.save_record(self.path / POLICY_FILE, "policy", record)
+
+    def write_config(self, settings: dict[str, Any]) -> None:
+        content = format_toml({VERSION_KEY: storage.FORMAT} | settings)
+        storage.write_atomically(self.path / CONFIG_FILE, content.encode())
+
+    def write_result(self, result: dict[str, Any]) -> None:
+        content = json.dumps(result, indent=2, allow_nan=False) + "\n"
+        storage.write_atomically(self.path / RESULT_FILE, content.encode())
+
+    def rewind(self, logged: dict[str, int]) -> None:
+        """Drop what was written after the checkpoint, which the run is about to write again."""
+        (self.path / RESULT_FILE).unlink(missing_ok=True)
+        for file in self.path.glob(events.PATTERN):
+            if file.name not in logged:
+                file.unlink()
+            elif file.stat().st_size > logged[file.name]:
+                os.truncate(file, logged[file.name])
+
+    def close(self) -> None:
+        self.lock.release()
+
+
+def _unused_path(task_name: str) -> Path:
+    stem = text.folder_name(Path(task_name).name if ".py:" in task_name else task_name)
+    stem += time.strftime("-%Y%m%d-%H%M%S")
+    for number in itertools.count(1):
+        path = Path("runs", stem if number == 1 else f"{stem}-{number}")
+        try:
+            path.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        except OSError:
+            pass  # RunFolder reports it
+        break
+    return path

@@ -1,0 +1,1 @@
+"""The one schema of a run's settings, its layers, and its TOML files."""

@@ -1,0 +1,86 @@
+"""The settings of a run that is opened again: what may change, and what must be named anew."""
+
+import operator
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from torchtpa import user_code
+from torchtpa.errors import InputError
+from torchtpa.policies.agents import PRESETS
+from torchtpa.settings.schema import FIELDS, Settings, flag, read_settings
+from torchtpa.settings.values import storable
+
+CODE = ("env", "env_kwargs", "agent", "wrappers", "tensor_env")
+
+
+def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
+    before = read_settings(stored, "The checkpoint")
+    said = without_markers(said)
+    if said.get("covariance") == "auto":  # which the checkpoint holds as resolved
+        del said["covariance"]
+    before.pop("ray", None)  # a file must not make us connect anywhere
+    if "out" in said and Path(said["out"]).resolve() != Path(said["resume"]).resolve():
+        raise InputError("--out contradicts --resume: a run continues in its own folder.")
+    for name, value in said.items():
+        free = FIELDS[name]["group"] in ("stop", "machine", "run")
+        if name in ("backend", "tensor_env", "no_preset") or not free:
+            was = before.get(name, FIELDS[name]["default"])
+            agrees = _same_code if name in CODE and name != "env_kwargs" else operator.eq
+            if not agrees(storable(was), storable(value)):
+                raise InputError(
+                    f"{name} ({flag(name)}) is {storable(value)!r}, but the checkpoint has "
+                    f"{storable(was)!r}. Leave it out, or start a new run with --init."
+                )
+    require_code_named(before, said)
+    return Settings(**(before | said))
+
+
+def without_markers(said: dict[str, Any]) -> dict[str, Any]:
+    """A config.toml cannot give back what was passed from Python."""
+    return {name: value for name, value in said.items() if user_code.UNNAMED not in str(value)}
+
+
+def require_code_named(stored: dict[str, Any], said: dict[str, Any]) -> None:
+    """Opening a run never imports code on a file's word: the caller must name it again."""
+    needed = [name for name in code_in(stored) if name not in said]
+    if needed:
+        flags = " and ".join(f"{flag(name)} ({storable(stored[name])})" for name in needed)
+        raise InputError(
+            f"This run uses your own code, which opening a run never imports by itself. Give "
+            f"{flags} again, or --config with the run's config.toml if you trust that file."
+        )
+
+
+def code_in(stored: dict[str, Any]) -> list[str]:
+    """The names of the stored settings that refer to the user's code."""
+    return [name for name in CODE if name in stored and _is_code(name, stored[name])]
+
+
+def _is_code(name: str, value: Any) -> bool:
+    if user_code.UNNAMED in str(value):
+        return True
+    if name == "env_kwargs":
+        return False
+    if name == "wrappers":
+        classes = [entry["class"] if isinstance(entry, dict) else entry for entry in value]
+        stock = {f"gymnasium.wrappers:{wrapper}" for wrapper in gym.wrappers.__all__}
+        return not stock.issuperset(classes)
+    return value not in PRESETS if name == "agent" else ":" in value
+
+
+def _same_code(was: Any, now: Any) -> bool:
+    """Code may have moved to another folder, or be given as an object this time."""
+    if was == now:
+        return True
+    if isinstance(was, list):
+        return len(was) == len(now) and all(map(_same_code, was, now))
+    if isinstance(was, dict) and isinstance(now, dict):
+        same_arguments = was | {"class": ""} == now | {"class": ""}
+        return same_arguments and _same_code(was["class"], now["class"])
+    if not (isinstance(was, str) and isinstance(now, str)):
+        return False
+    if user_code.UNNAMED in (was, now):
+        return _is_code("env", was) and _is_code("env", now)
+    return user_code.names_file(was) and Path(was).name == Path(now).name

@@ -1,0 +1,184 @@
+"""Every setting of a run. The fields are the flags, the keywords of `train` and the TOML keys."""
+
+import math
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from torchtpa.backends import BACKENDS
+from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS
+from torchtpa.cmaes.rules import RULES
+from torchtpa.errors import InputError, suggest
+from torchtpa.settings import values
+from torchtpa.settings.values import Invalid, Reader, choice, number, several, switch, whole
+
+TPA_SETTINGS = ("alpha", "probe_width", "beta", "smoothing", "postpone_mean")
+positive = number(0, 1e30, above=True)
+
+
+def setting(group: str, default: Any, read: Reader, shown: str, about: str) -> Any:
+    """`shown` stands for the value in `--help`: empty for a switch, ending in ... for a list."""
+    metadata = {"group": group, "read": read, "shown": shown, "about": about}
+    return field(default_factory=lambda: default, metadata=metadata | {"default": default})
+
+
+# fmt: off
+@dataclass(frozen=True)
+class Settings:
+    env: Any = setting("task", None, values.code, "ENV",
+        "a Gymnasium id, module:id, or file.py:factory")
+    env_kwargs: Mapping[str, Any] = setting("task", {}, values.table, "JSON",
+        "keyword arguments for the environment, such as '{\"g\": 9.81}'")
+    wrappers: tuple[Any, ...] = setting("task", (), several(values.wrapper), "WRAPPER ...",
+        "innermost first: module:Class, or '{\"class\": \"module:Class\", \"argument\": 1}'")
+    max_episode_steps: int | None = setting("task", None, whole(1), "N",
+        "cut episodes off here (default: the task's own limit, or 1000 without one)")
+    alive_bonus: float = setting("task", 0.0, number(-1e30, 1e30), "X",
+        "take this out of each step's reward, in training only")
+    reward_clip: float | None = setting("task", None, positive, "X",
+        "clip each step's reward to [-X, X], in training only")
+    patience: int | None = setting("task", None, whole(1), "N",
+        "end a training episode after N steps without a new high in its return")
+    horizon: int | None = setting("task", None, whole(1), "N",
+        "end a training episode after N steps, so that the budget buys more generations")
+    horizon_doubling: int | None = setting("task", None, whole(1), "N",
+        "let --horizon grow, doubling in every N training steps (default: it stays as it is)")
+    reuse_envs: bool | None = setting("task", None, switch, "",
+        "reset environments instead of building one for each episode (default: only those "
+        "known to forget earlier episodes)")
+
+    agent: Any = setting("policy", "linear", values.code, "AGENT",
+        "linear, mlp, recurrent, conv, a TOML file, or file.py:factory")
+    hidden: tuple[int, ...] = setting("policy", (), several(whole(1, 10**6)), "N ...",
+        "sizes of the hidden layers, or conv's channels; alone, it selects mlp")
+    activation: str = setting("policy", "tanh", choice("tanh", "relu"), "NAME",
+        "tanh or relu")
+    bias: bool = setting("policy", True, switch, "",
+        "give the layers biases")
+    first_inputs: int | None = setting("policy", None, whole(1), "N",
+        "learn from the first N numbers of each observation alone (default: the preset's, or all)")
+    init: str | None = setting("policy", None, values.text, "RUN_OR_POLICY",
+        "start from a saved policy, with its network and observation statistics")
+
+    sigma: float | None = setting("search", None, positive, "X",
+        "the first step size (default: the preset's, or 0.5 / sqrt(inputs))")
+    sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
+        "hold the step size between these two (default: a factor of 1000 around --sigma)")
+    popsize: int | None = setting("search", None, whole(2, 10**7), "N",
+        "candidates in a generation (default: 4 + 3 ln n for n parameters, and at least 16)")
+    episodes: int | None = setting("search", None, whole(1, 10**6), "N",
+        "episodes that each candidate plays (default: 1, and more once progress stalls)")
+    max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",
+        "let them double up to this when progress stalls (default: 16, or --episodes if given)")
+    stall_generations: int | None = setting("search", None, whole(2, 10**6), "N",
+        "progress has stalled when N generations are no better than the N before (default: 30, "
+        "or 15 with --max-episodes)")
+    step_size: str = setting("search", "tpa", choice(*RULES), "RULE",
+        ", ".join(RULES))
+    alpha: float = setting("search", 0.1, number(0, 10, above=True), "X",
+        "how far a TPA verdict pushes ln sigma; the report's 0.5 is too much for noisy returns")
+    beta: float = setting("search", 0.0, number(0, 10), "X",
+        "TPA's bias towards a larger step size, below --alpha")
+    probe_width: float = setting("search", 0.5, positive, "X",
+        "how far TPA's probes sit from the new mean, in units of its last step")
+    smoothing: float = setting("search", 0.3, number(0, 1, above=True), "X",
+        "the weight of TPA's newest verdict")
+    postpone_mean: bool = setting("search", False, switch, "",
+        "move the mean after TPA's verdict, with the new step size")
+    covariance: str = setting("search", "auto", choice("auto", *MODELS), "MODEL",
+        f"{', '.join(MODELS)}, or auto for full up to 512 parameters")
+    decomposition: str = setting("search", "eigh", choice(*DECOMPOSITIONS), "METHOD",
+        "eigh or cholesky, for a full covariance")
+    restarts: int = setting("search", 0, whole(0, 10), "N",
+        "how often a converged or stuck search may start again, with twice the population")
+    seed: int = setting("search", 0, whole(0, 2**63 - 1), "N",
+        "decides the first weights, the candidates and the episodes")
+
+    max_steps: int = setting("stop", 1_000_000, whole(1), "N",
+        "stop after the generation that reaches this many training steps")
+    max_generations: int | None = setting("stop", None, whole(1), "N",
+        "stop after this many generations")
+    max_seconds: float | None = setting("stop", None, number(0, above=True), "X",
+        "stop after this long, counted over all resumptions")
+    target: float | None = setting("stop", None, number(), "X",
+        "stop once this return is confirmed; inf for never (default: the task's threshold)")
+    eval_episodes: int = setting("stop", 100, whole(1, 10**6), "N",
+        "fresh episodes behind the reported return, and behind confirming the target")
+
+    workers: Any = setting("machine", None, values.workers, "N|auto",
+        "processes that play episodes (default: auto on the command line and with --ray, else 1)")
+    worker_timeout: float | None = setting("machine", None, number(0, above=True), "SECONDS",
+        "replace a worker that is silent for this long (default: 10 times what its episodes "
+        "could take, and at least 60)")
+    device: str = setting("machine", "cpu", values.device, "DEVICE",
+        "where the search and the networks run: cpu, cuda, cuda:N, mps or xpu")
+    backend: str = setting("machine", "gymnasium", choice(*BACKENDS), "NAME",
+        "; ".join(f"{name}: {about}" for name, about in BACKENDS.items()))
+    tensor_env: Any = setting("machine", None, values.code, "FILE.py:FACTORY",
+        "your own tensor environment; it selects --backend tensor")
+    ray: str | None = setting("machine", None, values.text, "ADDRESS",
+        "run the workers on this Ray cluster; local starts one")
+
+    out: str | None = setting("run", None, values.text, "DIR",
+        "the run folder (default: runs/ENV-DATE-TIME)")
+    config: str | None = setting("run", None, values.text, "FILE",
+        "a TOML file of these settings; flags beat it, and it beats the task's preset")
+    no_preset: bool = setting("run", False, switch, "",
+        "ignore the task's preset")
+    resume: str | None = setting("run", None, values.text, "DIR",
+        "continue this run; only stop, machine and run settings may change")
+    checkpoint_seconds: float = setting("run", 10.0, number(0), "X",
+        "time between checkpoints")
+    quiet: bool = setting("run", False, switch, "",
+        "print nothing but warnings and errors")
+# fmt: on
+
+
+FIELDS = {entry.name: entry.metadata for entry in fields(Settings)}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def read_settings(given: Mapping[str, Any], origin: str = "") -> dict[str, Any]:
+    """Check names and values, and drop those that are None. `origin` names a file they are from."""
+    prefix = f"{origin}: " if origin else ""
+    settings: dict[str, Any] = {}
+    for key, value in given.items():
+        name = key.replace("-", "_")
+        if name not in FIELDS:
+            hint = suggest(name, FIELDS) or " `torchtpa train --help` lists them."
+            if isinstance(value, Mapping) and set(value) & set(FIELDS):
+                hint = f" Settings go at the top of the file, so remove the line [{key}]."
+            raise InputError(f"{prefix}There is no setting {key!r}.{hint}")
+        if name in settings:
+            raise InputError(f"{prefix}{name} is given twice, with - and with _. Remove one.")
+        if value is not None:
+            label = prefix + name if origin else f"{name} ({flag(name)})"
+            settings[name] = read_value(FIELDS[name]["read"], value, label)
+    return settings
+
+
+def read_value(read: Reader, value: Any, label: str) -> Any:
+    try:
+        return read(value)
+    except Invalid as error:
+        expected, *hint = error.args
+        problem = f"{label} must be {expected}, not {reprlib.repr(value)}."
+        raise InputError(problem + "".join(hint)) from None
+
+
+def nearest_sigma(sigma: float, limits: tuple[float, ...] | None) -> float:
+    """Move a σ that the user did not choose into the limits that they did."""
+    low, high = limits or (0, math.inf)
+    nearest = min(max(sigma, low), high)
+    return nearest if 0 < nearest < math.inf else sigma  # the optimizer says what is wrong
+
+
+def export_settings(settings: Settings) -> dict[str, Any]:
+    """What defines the run, as plain values: not where it is kept, nor how it was started."""
+    skipped = ("out", "config", "resume", "quiet")
+    kept = {name: getattr(settings, name) for name in FIELDS if name not in skipped}
+    return {name: values.storable(value) for name, value in kept.items() if value is not None}

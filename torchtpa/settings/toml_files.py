@@ -1,0 +1,90 @@
+"""Settings files: reading them as editors save them, and writing config.toml."""
+
+import codecs
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from torchtpa import user_code
+from torchtpa.errors import InputError
+from torchtpa.settings.stored import read_file_settings
+from torchtpa.settings.values import DEEPEST, depth
+
+LARGEST = 64 * 1024  # bytes
+MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST + 1)
+    except OSError as error:
+        raise InputError(f"The settings file {path} cannot be read: {error.strerror}.") from None
+    if len(content) > LARGEST:
+        raise InputError(f"{path} is over {LARGEST // 1024} KiB, the limit for a settings file.")
+    text = _decode(content, path).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        # tomllib needs memory by the square of a dotted key's length.
+        if any(line.count(".") > 1000 for line in text.split("\n")):
+            raise RecursionError
+        table = tomllib.loads(text)
+        if depth(table) > DEEPEST + 3:
+            raise RecursionError
+    except RecursionError:
+        raise InputError(f"{path} is nested deeper than the limit of {DEEPEST} levels.") from None
+    except ValueError as error:
+        hint = " Write Windows paths in single quotes." if "\\" in text else ""
+        hint += " Use straight quotes." if set(text) & set("“”‘’") else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    return anchor(read_file_settings(table, str(path)), path.parent)
+
+
+def format_toml(settings: Mapping[str, Any]) -> str:
+    def fits(value: Any) -> Any:
+        try:
+            tomli_w.dumps({"value": value})
+        except TypeError:  # TOML has no null, but a table may also be given as JSON text
+            return [fits(item) for item in value] if isinstance(value, list) else json.dumps(value)
+        return value
+
+    return tomli_w.dumps({name: fits(value) for name, value in settings.items()})
+
+
+def anchor(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make the paths to files in `folder` absolute, so that they hold from anywhere."""
+
+    def absolute(file: str) -> str:
+        path = folder / Path(file).expanduser()
+        return str(path.resolve()) if path.exists() else file
+
+    def reference(value: Any) -> Any:
+        if isinstance(value, dict):
+            return value | {"class": reference(value["class"])}
+        if user_code.names_file(value):
+            file, _, name = value.rpartition(":")
+            return f"{absolute(file)}:{name}"
+        return absolute(value) if isinstance(value, str) and value.endswith(".toml") else value
+
+    change = {"env": reference, "agent": reference, "tensor_env": reference, "init": absolute}
+    change["wrappers"] = lambda wrappers: tuple(map(reference, wrappers))
+    return type(settings)({n: change[n](v) if n in change else v for n, v in settings.items()})
+
+
+def _decode(content: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in content[:2]:  # UTF-16 without its mark
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(f"{path} is not Unicode text (line {line}). Save it as UTF-8.") from None

@@ -1,0 +1,1 @@
+"""What a task is: opening it, and the batched forms of known ones."""

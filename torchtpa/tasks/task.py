@@ -1,0 +1,85 @@
+"""A recipe for an environment, which can be sent to workers and built many times."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.wrappers import TimeLimit
+
+from torchtpa import user_code
+from torchtpa.errors import InputError, install_hint, suggest
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    source: str | Callable[..., gym.Env]  # a registered id, or a factory
+    kwargs: Mapping[str, Any]
+    wrappers: Sequence[tuple[Callable[..., gym.Env], Mapping[str, Any]]]
+    limit: int | None  # a time limit to impose
+    bulky: bool = False  # many live copies would push each other out of the cache
+
+    def make(self, **more_kwargs: Any) -> gym.Env:
+        kwargs = {**self.kwargs, **more_kwargs}
+        if isinstance(self.source, str):
+            if self.source in gym.registry and "mujoco" in str(gym.spec(self.source).entry_point):
+                _route_mujoco_warnings()
+            env = gym.make(self.source, self.limit, disable_env_checker=True, **kwargs)
+        else:
+            user_code.require_arguments(self.source, "The environment factory", (), kwargs)
+            env = _require_env(self.source(**kwargs), "The environment factory")
+            env = env if self.limit is None else TimeLimit(env, self.limit)
+        for wrapper, arguments in self.wrappers:
+            user_code.require_arguments(wrapper, "The wrapper", (env,), dict(arguments))
+            env = _require_env(wrapper(env, **arguments), "A wrapper")
+        return env
+
+
+def try_make(task: Task, **more_kwargs: Any) -> gym.Env:
+    """Build the environment, and explain the failures that are a user's mistake."""
+    try:
+        return task.make(**more_kwargs)
+    except gym.error.DependencyNotInstalled as error:
+        text = str(error).lower()
+        extra = next((name for name in ("box2d", "mujoco") if name in text), None)
+        hint = install_hint(extra) if extra else str(error)
+        raise InputError(f"{task.name} needs a package that is not installed. {hint}") from error
+    except (gym.error.UnregisteredEnv, gym.error.DeprecatedEnv) as error:
+        near = suggest(str(task.source), gym.registry, most=3)
+        raise InputError(
+            f"There is no environment {task.name!r}.{near} "
+            "For one that a package registers, write module:id; for your own, file.py:factory."
+            if isinstance(task.source, str)
+            else f"{task.name} could not be built: {error}"
+        ) from error
+    except Exception as error:
+        stock = isinstance(task.source, str) and isinstance(error, gym.error.Error | ImportError)
+        misused = isinstance(task.source, str) and bool(task.kwargs or task.wrappers or more_kwargs)
+        if isinstance(error, InputError) or not (stock or misused):
+            raise  # a fault in the user's own code keeps its traceback
+        cause = str(error).partition(" was raised from the environment creator")[0]
+        remedy = " Check --env-kwargs and --wrappers." if misused else ""
+        raise InputError(f"{task.name} could not be built: {cause}.{remedy}") from error
+
+
+def _require_env(env: Any, maker: str) -> gym.Env:
+    if not isinstance(env, gym.Env):
+        raise InputError(f"{maker} must return one gymnasium.Env, not {type(env).__name__}.")
+    return env
+
+
+def _route_mujoco_warnings() -> None:
+    """MuJoCo would print each warning for every copy, and leave a log in the working folder."""
+    try:
+        import mujoco
+    except ImportError:
+        return  # Gymnasium says what is missing
+    if mujoco.get_mju_user_warning() is None:
+        mujoco.set_mju_user_warning(_warn_unless_deprecation)
+
+
+def _warn_unless_deprecation(message: str) -> None:
+    if "deprecated" not in message:  # those concern Gymnasium's model files, not the user
+        warnings.warn(f"MuJoCo: {message}", stacklevel=1)

@@ -1,0 +1,1 @@
+"""Whatever follows a run without steering its search."""

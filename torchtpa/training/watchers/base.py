@@ -1,0 +1,31 @@
+"""What a watcher is told, and when."""
+
+from dataclasses import dataclass
+
+from torchtpa.runs.result import TrainResult
+from torchtpa.runs.score import Score
+from torchtpa.training.search import Generation
+
+
+@dataclass(frozen=True)
+class Report:
+    generation: int
+    env_steps: int
+    budget_used: float
+    played: Generation
+    metrics: dict[str, float]  # of the search
+    score: Score | None  # if the search mean was checked in this generation
+
+
+class Watcher:
+    def start(self, generation: int, env_steps: int) -> None:
+        """Before the first generation. Neither number is 0 when a run resumes."""
+
+    def update(self, report: Report) -> None:
+        """After each generation."""
+
+    def finish(self, result: TrainResult, score: Score | None) -> None:
+        """Unless the run ends in an exception. An interrupted one has no score."""
+
+    def close(self) -> None:
+        """However the run ends, if `start` has returned."""

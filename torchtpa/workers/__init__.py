@@ -1,0 +1,1 @@
+"""Spreading rollouts over processes or Ray."""

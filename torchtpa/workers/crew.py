@@ -1,0 +1,76 @@
+"""Decide how many workers there are and where they run, and start them."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from torchtpa.devices import CPU, require_memory, total_memory
+from torchtpa.rollouts.interface import Rollouts
+from torchtpa.workers import shipping
+from torchtpa.workers.cluster import Cluster, RayWorker
+from torchtpa.workers.pool import Pool
+from torchtpa.workers.process import ProcessWorker
+
+WORKER_BYTES = 250 * 10**6  # an interpreter with torch loaded
+Recipe = Callable[[torch.device], Rollouts]  # it is pickled, and called in each worker
+
+
+@dataclass
+class Crew:
+    """What was asked for. `hire` settles `workers` and `lazy`."""
+
+    workers: int | str | None
+    ray: str | None
+    timeout: float | None
+    useful: int  # episodes in a generation: any more workers would idle
+    lazy: bool = False  # whether local workers start only once they would pay
+
+    def hire(
+        self, recipe: Recipe, device: torch.device, longest: int, stack: contextlib.ExitStack
+    ) -> Rollouts:
+        """`longest` is the time limit of an episode. `stack` closes what is opened here."""
+        parcel = functools.cache(lambda: shipping.pack(functools.partial(recipe, CPU)))
+        rollouts: Rollouts
+        if self.ray is not None:
+            parcel()
+            cluster = stack.enter_context(contextlib.closing(Cluster(self.ray)))
+            if not isinstance(self.workers, int):
+                self.workers = min(cluster.cores(), self.useful)
+            rollouts = Pool(
+                lambda: RayWorker(cluster, parcel()), self.workers, longest, self.timeout
+            )
+        elif (count := self._local_count(device)) == 1:
+            rollouts = recipe(device)
+        else:
+            require_memory(count * WORKER_BYTES, CPU, f"{count} workers", "Use fewer.")
+            if not self.lazy:
+                parcel()  # so that what cannot be sent is refused before the run folder is made
+            stand_in = recipe(CPU) if self.lazy else None
+            rollouts = Pool(lambda: ProcessWorker(parcel()), count, longest, self.timeout, stand_in)
+        stack.callback(rollouts.close)
+        return rollouts
+
+    def _local_count(self, device: torch.device) -> int:
+        if self.workers == "auto":
+            room = max(1, total_memory(CPU) // (4 * WORKER_BYTES))
+            self.workers = min(allowed_cores(), self.useful, room) if device == CPU else 1
+            self.lazy = True
+        self.workers = int(self.workers or 1)
+        return self.workers
+
+
+def allowed_cores() -> int:
+    """By the affinity mask and a container's quota, which `os.cpu_count` ignores."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, math.ceil(int(quota) / int(period)))
+    return cores

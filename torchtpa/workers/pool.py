@@ -1,0 +1,173 @@
+"""Spread a batch over workers, local or on Ray, so that timing never changes the outcome."""
+
+import math
+import time
+import warnings
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from torchtpa.errors import InputError, RolloutError
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
+from torchtpa.workers.remote import unwrap
+
+ATTEMPTS = 3  # for one part of a batch, and for starting a worker
+STARTUP_SECONDS = 300.0
+WORTH_WORKERS_AFTER = 3.0  # seconds of rollouts, about what starting them costs
+WORTH_SENDING = 1e-3  # seconds for a part; a round trip costs a good share of that
+
+
+class Worker(Protocol):
+    """Its futures fail only when the worker is lost. Other errors come as replies."""
+
+    started: Future[Any]
+
+    def submit(self, batch: Batch | None) -> Future[Any]:
+        """Play a batch, or for None just answer."""
+
+    def stop(self) -> None: ...
+
+
+def plan(episodes: int, workers: int, uneven: bool) -> list[slice]:
+    """Which episodes share a forward pass. It depends on the arguments alone.
+
+    Equal episodes are dealt out once. Uneven ones go out in ever smaller parts, so that
+    whoever finishes early takes more, and all finish at about the same time.
+    """
+    parts: list[slice] = []
+    at = 0
+    while at < episodes:
+        shares = 2 * workers if uneven else workers - len(parts)
+        size = math.ceil((episodes - at) / shares)
+        parts.append(slice(at, at + size))
+        at += size
+    return parts
+
+
+@dataclass
+class Duty:
+    worker: Worker
+    part: int | None = None  # None while it has yet to show that it is alive
+    episodes: int = 0
+    since: float = field(default_factory=time.monotonic)
+
+
+@dataclass
+class Pool:
+    start_worker: Callable[[], Worker]
+    size: int
+    longest_episode: int
+    timeout: float | None
+    stand_in: Rollouts | None = None  # plays the parts in this process until workers would pay
+
+    def __post_init__(self) -> None:
+        self.idle: list[Worker] = []
+        self.busy: dict[Future[Any], Duty] = {}
+        self.seconds, self.steps, self.parts = 0.0, 0, 0  # of all that has been played
+        self.failed_starts = 0
+        self.may_start = True
+
+    def run(self, batch: Batch) -> Outcome:
+        parts = [batch.part(s) for s in plan(len(batch.seeds), self.size, batch.uneven)]
+        outcomes: dict[int, Outcome] = {}
+        waiting = deque(range(len(parts)))
+        while waiting and self.stand_in is not None and not self._workers_took_over():
+            began, index = time.monotonic(), waiting.popleft()
+            outcomes[index] = self.stand_in.run(parts[index])
+            self._count(outcomes[index], time.monotonic() - began)
+
+        losses: Counter[int] = Counter()
+        while len(outcomes) < len(parts):
+            self._hire()
+            while waiting and self.idle:
+                worker, index = self.idle.pop(), waiting.popleft()
+                duty = Duty(worker, index, len(parts[index].seeds))
+                self.busy[worker.submit(parts[index])] = duty
+            for index, result in self._collect(patience=0.25):
+                if isinstance(result, Outcome):
+                    outcomes[index] = result
+                else:
+                    losses[index] += 1
+                    self._after_loss(parts[index], result, losses[index])
+                    waiting.appendleft(index)
+        return Outcome.join([outcomes[index] for index in range(len(parts))])
+
+    def close(self) -> None:
+        for worker in (*self.idle, *(duty.worker for duty in self.busy.values())):
+            worker.stop()
+        self.idle, self.busy = [], {}
+        if self.stand_in is not None:
+            self.stand_in.close()
+
+    def _hire(self) -> None:
+        while len(self.idle) + len(self.busy) < self.size:
+            worker = self.start_worker()
+            self.busy[worker.started] = Duty(worker)
+
+    def _workers_took_over(self) -> bool:
+        worthwhile = max(WORTH_WORKERS_AFTER, WORTH_SENDING * self.parts)
+        if self.may_start and not self.idle and (self.busy or self.seconds > worthwhile):
+            try:
+                self._hire()
+                self._collect(patience=0)
+            except (InputError, RolloutError) as error:
+                warnings.warn(f"Training stays in one process. {error}", stacklevel=1)
+                self.may_start = False
+        return self.may_start and bool(self.idle)
+
+    def _collect(self, patience: float) -> list[tuple[int, Outcome | str]]:
+        """Each part that came back, with its outcome or with how its worker was lost."""
+        wait(self.busy, patience, FIRST_COMPLETED)
+        results: list[tuple[int, Outcome | str]] = []
+        for future, duty in list(self.busy.items()):
+            done, took = future.done(), time.monotonic() - duty.since
+            if not done and took < self._time_allowed(duty):
+                continue
+            del self.busy[future]
+            if done and future.exception() is None:
+                self.idle.append(duty.worker)
+                result = unwrap(future.result())
+                self.failed_starts = 0
+            else:
+                duty.worker.stop()
+                result = "died" if done else f"hung for {took:.0f} s"
+                self.failed_starts += duty.part is None
+            if isinstance(result, Outcome):
+                self._count(result, took)
+            if duty.part is not None:
+                results.append((duty.part, result))
+            elif self.failed_starts >= ATTEMPTS * self.size:
+                raise RolloutError(f"Workers cannot start: the last one {result}. Use --workers 1.")
+        return results
+
+    def _after_loss(self, part: Batch, how: str, losses: int) -> None:
+        if losses == ATTEMPTS:
+            seeds = ", ".join(map(str, sorted(set(part.seeds.tolist()))[:5]))
+            raise RolloutError(
+                f"{ATTEMPTS} workers in a row were lost on the same episodes (seeds {seeds}); the "
+                f"last one {how}. Use --workers 1 to watch the environment, or a longer "
+                "--worker-timeout if it is only slow."
+            )
+        warnings.warn(f"A worker {how}. Its episodes are played again.", stacklevel=1)
+        # A lost node takes idle workers with it, and they must not use up this part's attempts.
+        while self.idle:
+            worker = self.idle.pop()
+            self.busy[worker.submit(None)] = Duty(worker)
+
+    def _count(self, outcome: Outcome, seconds: float) -> None:
+        self.seconds += seconds
+        self.steps += int(outcome.lengths.sum())
+        self.parts += 1
+
+    def _time_allowed(self, duty: Duty) -> float:
+        if duty.part is None:
+            # On a cluster that has shrunk, a replacement waits for room while the others work.
+            working = self.idle or any(other.part is not None for other in self.busy.values())
+            return math.inf if working else STARTUP_SECONDS
+        if self.timeout is not None:
+            return self.timeout
+        if not self.steps:
+            return STARTUP_SECONDS
+        return max(60.0, 10 * duty.episodes * self.longest_episode * self.seconds / self.steps)

@@ -1,0 +1,103 @@
+"""A worker in a fresh interpreter on this machine, spoken to through its standard streams.
+
+`multiprocessing` would run the user's main script again in each worker, which needs a
+`__main__` guard and fails in notebooks.
+"""
+
+import contextlib
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import IO, Any, NoReturn
+
+from torchtpa.rollouts.interface import Batch
+from torchtpa.workers.remote import RemotePlayer
+from torchtpa.workers.shipping import Parcel
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+# The streams are set aside before any import, so that nothing printed can get into them.
+BOOTSTRAP = """
+import os, sys
+requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+os.dup2(2, 1)
+sys.path[:] = sys.argv[1:]
+from torchtpa.workers.process import serve
+serve(requests, replies)
+"""
+
+
+class ProcessWorker:
+    def __init__(self, parcel: Parcel) -> None:
+        self.process = subprocess.Popen(
+            [sys.executable, "-u", "-c", BOOTSTRAP, *map(str, sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | ONE_THREAD,
+            start_new_session=True,  # Ctrl-C is for the parent to handle
+        )
+        self.messenger = ThreadPoolExecutor(1)
+        self.started = self.messenger.submit(self._exchange, parcel)
+
+    def submit(self, batch: Batch | None) -> Future[Any]:
+        return self.messenger.submit(self._exchange, batch)
+
+    def stop(self) -> None:
+        _kill_with_children(self.process.pid)
+        self.process.wait()
+        self.messenger.submit(self._hang_up)
+        self.messenger.shutdown(wait=False)
+
+    def _exchange(self, message: Parcel | Batch | None) -> Any:
+        assert self.process.stdin and self.process.stdout
+        _send(self.process.stdin, message)
+        return pickle.load(self.process.stdout)
+
+    def _hang_up(self) -> None:
+        with contextlib.suppress(OSError), self.process:
+            pass  # leaving closes its pipes
+
+
+def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
+    """The worker's main function."""
+    inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+    player = RemotePlayer()
+    with contextlib.suppress(BrokenPipeError):
+        _send(replies, player.start(inbox.get()))
+        while True:
+            _send(replies, player.run(inbox.get()))
+    _leave()
+
+
+def _listen(requests: IO[bytes], inbox: queue.SimpleQueue[Any]) -> None:
+    """On a thread of its own, so that the parent's death is noticed even in mid-episode."""
+    try:
+        while True:
+            inbox.put(pickle.load(requests))
+    finally:
+        _leave()
+
+
+def _leave() -> NoReturn:
+    _kill_with_children(os.getpid())
+    os._exit(1)
+
+
+def _send(stream: IO[bytes], message: Any) -> None:
+    stream.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
+    stream.flush()
+
+
+def _kill_with_children(pid: int) -> None:
+    with contextlib.suppress(OSError):
+        if sys.platform == "win32":
+            os.kill(pid, signal.SIGTERM)
+        else:
+            os.killpg(pid, signal.SIGKILL)
