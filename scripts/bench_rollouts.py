@@ -38,6 +38,7 @@ TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopp
 ROUNDS = 7
 SAME_GENERATIONS = {"rounds": 21, "seconds": 0}  # one a round, so both sides play the same episodes
 trainer = partial(open_search, popsize=16, episodes=1)
+ordinary = partial(trainer, backend="gymnasium")
 Advance = Callable[[], int]  # trains for one generation, and returns the steps so far
 
 
@@ -120,9 +121,10 @@ class Recorder(gym.Wrapper):
 def share_of_limit() -> Iterator[Row]:
     """A generation, against a bare loop over the same seeds and actions."""
     for env in TASKS:
-        with trainer(env) as setup, gym.make(env) as bare:
+        with ordinary(env) as setup, gym.make(env) as bare:
             search, shares = setup.search, []
             episodes: list[tuple[int, list[Any]]] = []
+            assert setup.task is not None
             task = replace(setup.task, wrappers=[(Recorder, {"episodes": episodes})])
             recorder = Player(task, setup.policy, Shaping(), CPU, reuse_envs=True)
             while search.env_steps < 20_000:  # past the first, very short episodes
@@ -145,7 +147,7 @@ def share_of_limit() -> Iterator[Row]:
 
 def two_workers() -> Iterator[Row]:
     for env in TASKS[3:]:
-        with trainer(env, workers=2) as two, trainer(env, workers=1) as one:
+        with ordinary(env, workers=2) as two, ordinary(env, workers=1) as one:
             while one.search.env_steps < 30_000:
                 ours(one), ours(two)
             yield {"env": env} | compare(
@@ -156,7 +158,7 @@ def two_workers() -> Iterator[Row]:
 def on_ray() -> Iterator[Row]:
     use_loopback_alone()
     env = "HalfCheetah-v5"
-    with trainer(env, ray="local", workers=2) as ray, trainer(env, workers=2) as local:
+    with ordinary(env, ray="local", workers=2) as ray, ordinary(env, workers=2) as local:
         row = compare(
             {"ray": partial(ours, ray), "local": partial(ours, local)},
             ["local"],
@@ -176,7 +178,7 @@ def on_ray() -> Iterator[Row]:
             return 1000 * (time.perf_counter() - began)
 
         row["episode_ms"] = statistics.median(milliseconds(local) for _ in range(15))
-    with trainer(env, ray="local", workers=1, max_episode_steps=1) as brief:
+    with ordinary(env, ray="local", workers=1, max_episode_steps=1) as brief:
         row["round_trip_ms"] = statistics.median(milliseconds(brief) for _ in range(200))
     yield {"env": env} | row
 

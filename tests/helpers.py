@@ -73,8 +73,8 @@ def devices_required():
         torch.set_default_device(None)
 
 
-def make_player(env, agent=None, shaping=None, **kwargs):
-    task, facts = open_task(env, kwargs, (), None)
+def make_player(env, agent=None, shaping=None, limit=None, **kwargs):
+    task, facts = open_task(env, kwargs, (), limit)
     policy = Policy(agent or Agent("linear"), facts.observation_space, facts.action_space)
     return Player(task, policy, shaping or Shaping(), CPU, facts.forgetful), policy
 

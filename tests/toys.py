@@ -90,6 +90,10 @@ def drift(**kwargs):
     return limited(Drift(**kwargs))
 
 
+def drifts(rows):
+    return gym.vector.SyncVectorEnv([drift] * rows)
+
+
 def cue(**kwargs):
     return limited(Cue(**kwargs))
 

@@ -30,7 +30,7 @@ def test_each_return_is_that_of_a_plain_loop(agent):
     with devices_required():
         outcome = player.run(batch)
     assert len(set(outcome.lengths)) > 1
-    assert getattr(player.actor, "batched", True) == (agent.source is not toys.Lstm)
+    assert getattr(player.actor.forward, "batched", True) == (agent.source is not toys.Lstm)
     for row, seed, found in zip(batch.rows, batch.seeds, outcome.returns, strict=True):
         Layout.of(policy.network).write(batch.parameters[row])
         assert found == pytest.approx(plain_episode(policy, toys.drift(), seed), rel=1e-3)
@@ -38,8 +38,8 @@ def test_each_return_is_that_of_a_plain_loop(agent):
 
 def test_one_forward_pass_serves_all_live_episodes(monkeypatch):
     player, policy = make_player(toys.cue)
-    sizes, outputs = [], player.actor.actions
-    monkeypatch.setattr(player.actor, "actions", lambda x: sizes.append(len(x)) or outputs(x))
+    sizes, outputs = [], player.actor.each
+    monkeypatch.setattr(player.actor, "each", lambda x: sizes.append(len(x)) or outputs(x))
     player.run(random_batch(policy, SEATS + 3, [0]))
     assert sizes == [SEATS] * 8 + [3] * 8
 

@@ -66,5 +66,6 @@ try:
     torchtpa.train(**settings, ray=cluster.address, out=root / "cluster")
 finally:
     cluster.shutdown()
-(root / "hidden").rename(code)
-torchtpa.train(**settings, ray="local", out=root / "local")
+hopper = {"env": "Hopper-v5", "max_generations": 3, "eval_episodes": 2, "backend": "batched"}
+torchtpa.train(**hopper, ray="local", out=root / "batches on Ray")
+torchtpa.train(**hopper, out=root / "batches")

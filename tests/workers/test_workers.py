@@ -141,8 +141,8 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "A worker died" in done.stderr
-    for name in ("cluster", "local"):
-        assert torch.equal(final_state(tmp_path / name), final_state(tmp_path / "processes"))
+    assert torch.equal(final_state(tmp_path / "cluster"), final_state(tmp_path / "processes"))
+    torch.testing.assert_close(*(final_state(tmp_path / n) for n in ("batches on Ray", "batches")))
 
 
 def test_idle_workers_of_a_lost_node_do_not_use_up_a_parts_attempts():

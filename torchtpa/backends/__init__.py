@@ -9,7 +9,10 @@ if TYPE_CHECKING:  # `--help` lists the back ends, and must not wait for torch
     from torchtpa.workers.crew import Crew
 
 BACKENDS = {  # the name of each file, and its help
-    "gymnasium": "one environment for each episode",
+    "auto": "batched where that is the same task, and else gymnasium",
+    "gymnasium": "the task's own step, on one environment for each episode",
+    "batched": "whole populations of the MuJoCo v5 and classic control tasks at once",
+    "vector": "your --vector-env",
     "tensor": "physics written in torch, on --device",
 }
 

@@ -10,4 +10,4 @@ from torchtpa.workers.crew import Crew
 def prepare(job: Job, crew: Crew, stack: ExitStack) -> Backend:
     stack.enter_context(one_thread())
     rollouts = job.real_rollouts(crew, job.device, stack)
-    return Backend(rollouts, rollouts)
+    return Backend("gymnasium", "by Gymnasium's own step", rollouts, rollouts)

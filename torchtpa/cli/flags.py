@@ -63,5 +63,5 @@ def checked(read: Reader) -> Reader:
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
     """For the commands that open a trained policy."""
     parser.add_argument("path", metavar="RUN", help="a run folder, or a policy.pt")
-    names = ("env", "env_kwargs", "wrappers", "max_episode_steps", "agent", "config")
+    names = ("env", "vector_env", "env_kwargs", "wrappers", "max_episode_steps", "agent", "config")
     add_settings(parser, names, "to name your own code again, or to change the task")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtpa.cli.flags import add_run_flags, checked
+from torchtpa.errors import InputError
 from torchtpa.runs.display import prepare_rendering
 from torchtpa.settings.values import whole
 from torchtpa.text import counted, printable
@@ -30,8 +31,11 @@ def run(path: str, video: Path | None, episodes: int, seed: int, **settings: Any
     from torchtpa.runs.viewing import Film, make_viewable, show_episode
 
     saved = SavedRun(path, settings)
-    task, _ = saved.open_task()
     with contextlib.ExitStack() as stack:
+        if (task := saved.open(stack).task) is None:
+            raise InputError(
+                "A vector environment cannot be watched. Name a single one with --env."
+            )
         film = None if video is None else stack.enter_context(Film(video))
         for number, episode_seed in enumerate(episode_seeds(seed, Purpose.LATER, 0, episodes), 1):
             with make_viewable(task, "human" if film is None else "rgb_array") as env:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from gymnasium import Space
-from gymnasium.spaces import flatdim
 
 from torchtpa import storage
 from torchtpa.errors import InputError
@@ -85,14 +84,9 @@ def require_same_shapes(
 ) -> None:
     """A policy fits another task only if each of its inputs and outputs has a place there."""
 
-    def shapes(space: Space) -> list[tuple[Any, ...]]:
-        return [
-            (name, type(s).__name__, s.shape, flatdim(s)) for name, s in spaces.leaves(space, "")
-        ]
-
     for role, has in (("observation", observation), ("action", action)):
         had = spaces.rebuild(record[f"{role}_space"])
-        if shapes(had) != shapes(has):
+        if not spaces.same_shapes(had, has):
             raise InputError(
                 f"The policy in {origin} has the {role} space {had}, but this environment has "
                 f"{has}. Use the --env, --env-kwargs and --wrappers that it was trained with."

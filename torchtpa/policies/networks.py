@@ -1,8 +1,7 @@
 """The preset networks, from flat normalised observations to raw outputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,22 +9,16 @@ from torch import Tensor, nn
 from torchtpa.errors import InputError
 
 ACTIVATIONS = {"tanh": torch.tanh, "relu": torch.relu}
-Layers = Sequence[Callable[[Tensor], Tensor]]
 
 
 class DenseNetwork(nn.Module):
-    """Made of `Linear` layers alone, so that rollouts can swap in one layer for a population."""
+    """Made of `Linear` layers alone. The first takes the observation, and leads the weights."""
 
     def __init__(self, shapes: Sequence[tuple[int, int]], activation: str, bias: bool) -> None:
         super().__init__()
         self.layers = nn.ModuleList(nn.Linear(*shape, bias=bias) for shape in shapes)
         self.shapes = [(inputs, outputs, bias) for inputs, outputs in shapes]
         self.activation = ACTIVATIONS[activation]
-
-    def forward(self, x: Tensor, *state: Tensor) -> Any:
-        return self.compute(list(self.layers), x, *state)
-
-    compute: Callable[..., Any]
 
 
 class MLP(DenseNetwork):
@@ -34,10 +27,11 @@ class MLP(DenseNetwork):
     def __init__(self, sizes: Sequence[int], activation: str, bias: bool) -> None:
         super().__init__(list(pairwise(sizes)), activation, bias)
 
-    def compute(self, layers: Layers, x: Tensor) -> Tensor:
-        for layer in layers[:-1]:
+    def forward(self, x: Tensor) -> Tensor:
+        *hidden, last = self.layers
+        for layer in hidden:
             x = self.activation(layer(x))
-        return layers[-1](x)
+        return last(x)
 
 
 class Recurrent(DenseNetwork):
@@ -51,10 +45,10 @@ class Recurrent(DenseNetwork):
     def initial_state(self) -> Tensor:
         return next(self.parameters()).new_zeros(self.hidden)
 
-    def compute(self, layers: Layers, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        gate, proposal = layers[0](torch.cat([x, state], dim=-1)).chunk(2, dim=-1)
+    def forward(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        gate, proposal = self.layers[0](torch.cat([x, state], dim=-1)).chunk(2, dim=-1)
         state = state + gate.sigmoid() * (self.activation(proposal) - state)
-        return layers[1](state), state
+        return self.layers[1](state), state
 
 
 class Convolutional(nn.Module):

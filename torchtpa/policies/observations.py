@@ -48,7 +48,7 @@ class Moments:
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Moments":
-        centred = rows.astype(np.float64)
+        centred = rows.astype(np.float32, copy=False).astype(np.float64)  # as a network sees them
         mean = np.einsum("ij->j", centred) / len(rows)
         centred -= mean
         return cls(len(rows), mean, np.einsum("ij,ij->j", centred, centred))
@@ -78,7 +78,7 @@ class Moments:
 
 
 def normalize(observations: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
-    return observations.sub(shift).mul_(scale).clamp_(-CLIP, CLIP)
+    return observations.to(shift).sub(shift).mul_(scale).clamp_(-CLIP, CLIP)
 
 
 class Normalizer(nn.Module):

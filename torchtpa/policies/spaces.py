@@ -44,6 +44,15 @@ def put_together(space: Space, values: Iterator[Any]) -> Any:
     return next(values)
 
 
+def same_shapes(first: Space, second: Space) -> bool:
+    """Whether each number of one has its place in the other."""
+
+    def shapes(space: Space) -> list[tuple[Any, ...]]:
+        return [(n, type(s).__name__, s.shape, spaces.flatdim(s)) for n, s in leaves(space, "")]
+
+    return shapes(first) == shapes(second)
+
+
 def describe(space: Space) -> dict[str, Any]:
     if isinstance(space, spaces.Dict):
         keys = [key if isinstance(key, int) else str(key) for key in space.spaces]

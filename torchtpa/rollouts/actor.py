@@ -1,131 +1,135 @@
-"""One forward pass for many live episodes, each with its own parameters."""
+"""From the observations of many live episodes to their actions, each with its own weights."""
 
 import copy
-import warnings
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.func import functional_call, vmap
+from torch.func import functional_call
 
-from torchtpa.policies.calling import State
-from torchtpa.policies.networks import DenseNetwork
-from torchtpa.policies.observations import normalize
+from torchtpa.devices import CPU
+from torchtpa.policies.actions import BoxHead, DiscreteHead
+from torchtpa.policies.observations import CLIP, normalize
 from torchtpa.policies.policy import Policy
+from torchtpa.policies.spaces import put_together
 from torchtpa.rollouts.interface import Batch
+from torchtpa.rollouts.mapped import Mapped
+from torchtpa.rollouts.traced import Program
+from torchtpa.tasks.sims import Array
 from torchtpa.vector import Layout
+
+LARGEST_IN_NUMPY = 8000  # weights; beyond, calls no longer matter and BLAS would start threads
+LOW, HIGH = (np.array(value, np.float32) for value in (-CLIP, CLIP))
 
 
 class Actor:
-    """Any network, through vmap where that works and in a loop where it does not."""
+    def __init__(self, policy: Policy, device: torch.device, on_host: bool = True) -> None:
+        """Observations and actions are NumPy's if `on_host`, and else tensors on `device`."""
+        self.device, self.on_host, self.layout = device, on_host, Layout.of(policy.network)
+        small = on_host and device == CPU and self.layout.size <= LARGEST_IN_NUMPY
+        self.forward = _traced(policy, small) or Mapped(policy, device)
+        self.in_numpy = self.forward.in_numpy
+        self.decoder = copy.deepcopy(policy.decoder).to(CPU if on_host else device)
+        first = policy.initial_state(1)
+        if isinstance(self.forward, Program):
+            first = [part.reshape(1, -1) for part in first]
+        self.first_state = [self._array(part) for part in first]
 
-    def __init__(self, policy: Policy, device: torch.device) -> None:
-        self.device = device
-        self.network: Any = copy.deepcopy(policy.network).to(device)
-        self.layout = Layout.of(self.network)
-        # Not `no_grad`, which would reach into environments that use autograd themselves.
-        self.network.requires_grad_(False)
-        self.convention = policy.convention
-        self.decoder = copy.deepcopy(policy.decoder)
-        self.first_state = [part.to(device) for part in policy.initial_state(1)]
-        self.state: State = []
-        self.batched = self._can_batch(len(policy.normalizer.shift))
+        # The two commonest kinds of action are decoded in NumPy too.
+        head, space = self.decoder.heads[0], self.decoder.space
+        quick = self.in_numpy and not self.decoder.nested
+        self.discrete = quick and isinstance(head, DiscreteHead) and not head.start
+        self.box = None
+        if (
+            quick
+            and isinstance(head, BoxHead)
+            and space.dtype == np.float32
+            and len(head.shape) == 1
+        ):
+            self.box = [term.numpy() for term in (head.low, head.high, head.scale, head.offset)]
+            self.plain = head.plain
 
     def load(self, batch: Batch) -> None:
-        self.parameters, self.shift, self.scale = (
-            torch.as_tensor(values, dtype=torch.float32, device=self.device)
-            for values in (batch.parameters, batch.shift, batch.scale)
-        )
+        vectors = torch.as_tensor(batch.parameters, dtype=torch.float32, device=self.device)
+        self.forward.load(self.layout.split(vectors))
+        self.shift, self.scale = self._array(batch.shift), self._array(batch.scale)
         self.state = [part[:0] for part in self.first_state]
 
-    def seat(self, rows: list[int], earlier: list[int]) -> None:
+    def seat(self, rows: Sequence[int] | np.ndarray, earlier: Sequence[int] | np.ndarray) -> None:
         """Seat i now plays policy `rows[i]`, continuing seat `earlier[i]`, or new if that is -1."""
-        self._use(self.parameters.index_select(0, torch.tensor(rows, device=self.device)))
+        self.forward.seat(self._array(rows))
         if self.state:
-            index = torch.tensor(earlier, device=self.device)
+            join: Any = np.concatenate if self.in_numpy else torch.cat
             pairs = zip(self.state, self.first_state, strict=True)
-            self.state = [torch.cat([part, first])[index] for part, first in pairs]
+            self.state = [join([part, first])[self._array(earlier)] for part, first in pairs]
 
-    def actions(self, observations: np.ndarray) -> Any:
+    def each(self, observations: np.ndarray) -> Any:
         """Flat raw observations (seats, inputs) to one action for each seat's environment."""
-        on_device = torch.from_numpy(observations[:, None]).to(self.device)
-        return self.decoder.for_env(self.outputs(on_device).cpu())
+        if self.discrete:
+            return self.together(observations).tolist()
+        if self.box is not None:
+            return self.together(observations)
+        return self.decoder.for_env(torch.as_tensor(self._outputs(observations), device=CPU))
 
-    def outputs(self, observations: Tensor) -> Tensor:
-        """Flat raw observations (seats, 1, inputs) to raw outputs (seats, outputs)."""
-        x = normalize(observations[:, 0], self.shift, self.scale)
-        y, self.state = (vmap(self._one) if self.batched else self._each)(
-            self.weights, x, self.state
+    def together(self, observations: Array) -> Any:
+        """The same as one batch of actions, as a vector environment takes them."""
+        y = self._outputs(observations)
+        if self.discrete:
+            return y.argmax(1)
+        if self.box is not None:
+            low, high, scale, offset = self.box
+            y = y if self.plain else y * scale + offset
+            return np.fmin(np.fmax(y, low), high)  # which also take out NaN
+        if not self.on_host:
+            return put_together(self.decoder.space, iter(self.decoder.forward(y)))
+        pairs = zip(
+            self.decoder.forward(torch.as_tensor(y, device=CPU)), self.decoder.leaves, strict=True
         )
+        return put_together(self.decoder.space, (a.numpy().astype(s.dtype) for a, s in pairs))
+
+    def _outputs(self, observations: Array) -> Array:
+        if self.in_numpy:
+            x = np.subtract(observations, self.shift, dtype=np.float32, order="C")
+            x *= self.scale
+            np.minimum(np.maximum(x, LOW, out=x), HIGH, out=x)
+        else:
+            x = normalize(self._array(observations), self.shift, self.scale)
+        y, self.state = self.forward(x, self.state)
         return y
 
-    def _use(self, parameters: Tensor) -> None:
-        self.weights = self.layout.split(parameters)
-
-    def _one(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
-        return self.convention.call(lambda *a: functional_call(self.network, weights, a), x, state)
-
-    def _each(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
-        ys, states = [], []
-        for seat in range(len(x)):
-            own = {name: stacked[seat] for name, stacked in weights.items()}
-            y, after = self._one(own, x[seat], [part[seat] for part in state])
-            ys.append(y)
-            states.append(after)
-        return torch.stack(ys), [torch.stack(parts) for parts in zip(*states, strict=True)]
-
-    def _can_batch(self, inputs: int) -> bool:
-        vectors = self.layout.flatten().expand(2, -1)
-        state = [torch.cat([part, part]) for part in self.first_state]
-        try:
-            with warnings.catch_warnings(action="error"):
-                vmap(self._one)(self.layout.split(vectors), vectors.new_zeros(2, inputs), state)
-        except Exception:  # or vmap's warning that it would only loop
-            return False
-        return True
+    def _array(self, values: Any) -> Array:
+        return np.asarray(values) if self.in_numpy else torch.as_tensor(values, device=self.device)
 
 
-class DenseActor(Actor):
-    """The presets made of `Linear` layers, at one `bmm` a layer: a tenth of vmap's overhead."""
+@torch.no_grad()
+def _traced(policy: Policy, in_numpy: bool) -> Program | None:
+    """The network as a program, if it can be one, and gives what the network gives."""
+    network, layout, seats = copy.deepcopy(policy.network), Layout.of(policy.network), 3
+    generator = torch.Generator().manual_seed(0)
 
-    def __init__(self, policy: Policy, device: torch.device) -> None:
-        super().__init__(policy, device)
-        self.first_state = [part[:, None] for part in self.first_state]
-        self.compute = self.network.compute
-        self.shapes = self.network.shapes
+    def random(*shape: int) -> torch.Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device=CPU)
 
-    def outputs(self, observations: Tensor) -> Tensor:
-        x = normalize(observations, self.shift, self.scale)
-        if not self.state:
-            return self.compute(self.layers, x).squeeze(1)
-        y, self.state[0] = self.compute(self.layers, x, self.state[0])
-        return y.squeeze(1)
-
-    def _use(self, parameters: Tensor) -> None:
-        seats, n = parameters.shape
-        self.layers, at = [], 0
-        for inputs, outputs, has_bias in self.shapes:
-            # as_strided slices, reshapes and transposes in one call; this runs once an episode.
-            weight = parameters.as_strided((seats, inputs, outputs), (n, 1, inputs), at)
-            at += inputs * outputs
-            if has_bias:
-                bias = parameters.as_strided((seats, 1, outputs), (n, outputs, 1), at)
-                at += outputs
-                self.layers.append(partial(torch.baddbmm, bias, batch2=weight))
-            else:
-                self.layers.append(partial(torch.bmm, mat2=weight))
-
-    def _can_batch(self, inputs: int) -> bool:
-        return True
-
-
-def is_dense(policy: Policy) -> bool:
-    """Whether the search vector is a dense preset's layers, whole and in order."""
-    trainable = all(parameter.requires_grad for parameter in policy.network.parameters())
-    return isinstance(policy.network, DenseNetwork) and trainable
-
-
-def make_actor(policy: Policy, device: torch.device) -> Actor:
-    return (DenseActor if is_dense(policy) else Actor)(policy, device)
+    inputs = len(policy.normalizer.shift)
+    weights, x = layout.split(random(seats, layout.size) / inputs**0.5), 3 * random(seats, inputs)
+    state = [random(*part.shape) for part in policy.initial_state(seats)]
+    try:
+        program = Program(network, in_numpy)
+        program.load(weights)
+        program.seat(list(range(seats)))
+        arrays = [a.numpy() if in_numpy else a for a in (x, *(s.flatten(1) for s in state))]
+        y, after = program(arrays[0], arrays[1:])
+        for seat in range(seats):
+            own = {name: stack[seat] for name, stack in weights.items()}
+            right, state_after = policy.convention.call(
+                lambda *a, own=own: functional_call(network, own, a),
+                x[seat],
+                [s[seat] for s in state],
+            )
+            for found, expected in zip((y, *after), (right, *state_after), strict=True):
+                found = torch.as_tensor(found[seat], device=CPU)
+                torch.testing.assert_close(found, expected.flatten(), rtol=1e-3, atol=1e-4)
+    except Exception:
+        return None
+    return program

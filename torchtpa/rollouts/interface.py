@@ -22,6 +22,7 @@ class Batch:
     training: bool = False  # shape rewards and gather statistics
     uneven: bool = True  # whether to expect episodes of unequal length
     horizon: int | None = None  # steps after which an episode is cut short
+    reported: bool = False  # the user will see the score, so only the real environment will do
 
     @classmethod
     def of(
@@ -33,11 +34,14 @@ class Batch:
         training: bool = False,
         uneven: bool = True,
         horizon: int | None = None,
+        reported: bool = False,
     ) -> "Batch":
         """Each policy on its own row of `seeds`."""
         rows = np.arange(len(parameters)).repeat(seeds.shape[1])
         shift, scale = moments.shift_and_scale()
-        return cls(parameters, rows, seeds.ravel(), shift, scale, training, uneven, horizon)
+        return cls(
+            parameters, rows, seeds.ravel(), shift, scale, training, uneven, horizon, reported
+        )
 
     def part(self, episodes: slice) -> "Batch":
         """Some of the episodes with only their policies, as arrays, which pickle quickly."""

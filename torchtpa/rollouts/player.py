@@ -11,10 +11,9 @@ import torch
 
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.actor import make_actor
+from torchtpa.rollouts.actor import Actor
 from torchtpa.rollouts.episode import Episode, ShapedEpisode, numbers_in
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, Shaping
-from torchtpa.rollouts.small_actor import SmallActor
 from torchtpa.tasks.task import Task
 
 SEATS = 32  # live environments; more would save little overhead, and cost cache and memory
@@ -31,9 +30,8 @@ class Player:
         self, task: Task, policy: Policy, shaping: Shaping, device: torch.device, reuse_envs: bool
     ) -> None:
         self.task, self.shaping, self.reuse_envs = task, shaping, reuse_envs
-        small = device.type == "cpu" and SmallActor.suits(policy)
-        self.actor = SmallActor(policy) if small else make_actor(policy, device)
-        self.seats = BULKY_SEATS if small and task.bulky else SEATS
+        self.actor = Actor(policy, device)
+        self.seats = BULKY_SEATS if self.actor.in_numpy and task.bulky else SEATS
         self.idle: list[gym.Env] = []
         self.live: list[Episode] = []
 
@@ -70,7 +68,7 @@ class Player:
 
     def _play_until_one_ends(self) -> list[Episode]:
         """The hot loop. Whatever can wait until an episode ends is left out of it."""
-        live, flatten, act = self.live, self.flatten, self.actor.actions
+        live, flatten, act = self.live, self.flatten, self.actor.each
         observations, history, training = (
             self.buffer[: len(live)],
             self.history,

@@ -1,5 +1,6 @@
 """A trained policy with its task, as `eval`, `play` and `export` open it."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,15 @@ from torchtpa.policies.file import (
     require_same_shapes,
     restore_policy,
 )
-from torchtpa.rollouts.interface import Batch, EpisodeError, Shaping
+from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts, Shaping
+from torchtpa.rollouts.lockstep import LockstepPlayer
 from torchtpa.rollouts.player import Player
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.runs.opening import Opened, open_named
 from torchtpa.settings.layers import explicit_layers, merge
 from torchtpa.settings.resume import require_code_named, without_markers
 from torchtpa.settings.schema import Settings, read_settings
 from torchtpa.storage import reading
-from torchtpa.tasks.opening import TaskFacts, open_task
-from torchtpa.tasks.task import Task
 from torchtpa.vector import Layout
 
 
@@ -32,31 +33,36 @@ class SavedRun:
         with reading(self.file):
             self.stored = read_settings(self.record["task"], str(self.file))
             needed = (self.stored if with_task else {}) | {"agent": self.record["agent"]["source"]}
+        if "env" in self.stored | self.said:  # which then does the scoring
+            needed.pop("vector_env", None)
         require_code_named(needed, self.said)
         self.policy = restore_policy(self.record, self.said.get("agent"), str(self.file))
 
-    def open_task(self) -> tuple[Task, TaskFacts]:
-        s = Settings(**(self.stored | self.said))
-        task, facts = open_task(s.env, s.env_kwargs, s.wrappers, s.max_episode_steps)
-        require_same_shapes(
-            self.record, facts.observation_space, facts.action_space, str(self.file)
-        )
-        return task, facts
+    def open(self, stack: ExitStack) -> Opened:
+        opened = open_named(Settings(**(self.stored | self.said)), stack)
+        spaces = opened.facts.observation_space, opened.facts.action_space
+        require_same_shapes(self.record, *spaces, str(self.file))
+        return opened
 
     def evaluate(self, episodes: int, seed: int) -> tuple[str, np.ndarray]:
         """The task's name, and the returns of episodes that no run plays."""
-        task, facts = self.open_task()
         weights = Layout.of(self.policy.network).flatten()
         seeds = episode_seeds(seed, Purpose.LATER, 0, episodes)
         batch = Batch.of(weights[None], seeds[None], self.policy.normalizer.moments)
-        player = Player(task, self.policy, Shaping(), CPU, facts.forgetful)
-        try:
-            with one_thread():
-                return task.name, player.run(batch).returns
-        except EpisodeError as error:
-            summary, at = error.args
-            raise RolloutError(
-                f"{task.name} failed on episode seed {at}: {summary}"
-            ) from error.__cause__
-        finally:
-            player.close()
+        with ExitStack() as stack, one_thread():
+            opened = self.open(stack)
+            player: Rollouts
+            if opened.task is not None:
+                player = Player(opened.task, self.policy, Shaping(), CPU, opened.facts.forgetful)
+                stack.callback(player.close)
+            elif opened.vector is not None:
+                player = LockstepPlayer(
+                    opened.vector, opened.facts.limit, self.policy, Shaping(), CPU
+                )
+            try:
+                return opened.name, player.run(batch).returns
+            except EpisodeError as error:
+                summary, at = error.args
+                raise RolloutError(
+                    f"{opened.name} failed on episode seed {at}: {summary}"
+                ) from error.__cause__

@@ -62,13 +62,15 @@ def merge(*layers: dict[str, Any]) -> dict[str, Any]:
 
 def new_run_settings(layers: list[dict[str, Any]]) -> Settings:
     said = merge(*layers)
-    if "env" not in said:
+    if "env" not in said and "vector_env" not in said:
         raise InputError("Name an environment, as in --env CartPole-v1.")
     preset = _task_preset(said, layers)
     network = _network_of(said["init"], said) if "init" in said else {}
     chosen = merge({"agent": "linear"}, preset, network, *layers)
     if "tensor_env" in chosen:
-        chosen.setdefault("backend", "tensor")
+        chosen["backend"] = _backend_for("tensor", chosen)
+    if "vector_env" in chosen:
+        chosen["backend"] = _backend_for("vector", chosen)
     chosen = _preset("agents", chosen["agent"]) | chosen
     if "sigma" in chosen and "sigma" not in said:
         chosen["sigma"] = nearest_sigma(chosen["sigma"], chosen.get("sigma_limits"))
@@ -77,14 +79,24 @@ def new_run_settings(layers: list[dict[str, Any]]) -> Settings:
     return settings
 
 
+def _backend_for(needed: str, chosen: dict[str, Any]) -> str:
+    """`--backend gymnasium` sets a user's batched form aside, if the real one is there too."""
+    backend = chosen.get("backend", "auto")
+    if backend not in ("auto", needed) and (backend != "gymnasium" or "env" not in chosen):
+        raise InputError(f"--{needed}-env contradicts --backend {backend}. Leave one of them out.")
+    return needed if backend == "auto" else backend
+
+
 def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]]) -> dict[str, Any]:
     """Presets improve from release to release. That must neither change a stored run's
     settings, nor get the user's own refused.
     """
-    stored = any(isinstance(layer, Stored) and layer.get("env") == said["env"] for layer in layers)
+    stored = any(
+        isinstance(layer, Stored) and layer.get("env") == said.get("env") for layer in layers
+    )
     if stored or said.get("no_preset"):
         return {}
-    preset = _preset("envs", said["env"])
+    preset = _preset("envs", said.get("env"))
     if said.get("beta", 0) >= preset.get("alpha", math.inf):
         del preset["alpha"]
     if said.get("episodes", 0) > preset.get("max_episodes", math.inf):
@@ -148,6 +160,8 @@ def _check_together(s: Settings, flags: dict[str, Any]) -> None:
             "--first-inputs is for the linear, mlp and recurrent agents. Choose one, or trim the "
             "observation with --wrappers."
         )
+    if s.wrappers and s.backend == "vector":
+        raise InputError("--wrappers cannot reach into --vector-env. Wrap it in its own factory.")
     if s.horizon_doubling and not s.horizon:
         raise InputError("--horizon-doubling needs a horizon to start from. Give --horizon too.")
     if s.step_size not in ("tpa", "tpa-lagged"):

@@ -12,7 +12,8 @@ from torchtpa.policies.agents import PRESETS
 from torchtpa.settings.schema import FIELDS, Settings, flag, read_settings
 from torchtpa.settings.values import storable
 
-CODE = ("env", "env_kwargs", "agent", "wrappers", "tensor_env")
+CODE = ("env", "env_kwargs", "agent", "wrappers", "tensor_env", "vector_env")
+SAME_PHYSICS = {"auto", "batched", "gymnasium"}  # back ends between which a run may move
 
 
 def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
@@ -25,6 +26,8 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
         raise InputError("--out contradicts --resume: a run continues in its own folder.")
     for name, value in said.items():
         free = FIELDS[name]["group"] in ("stop", "machine", "run")
+        if name == "backend" and {value, before.get(name)} <= SAME_PHYSICS:
+            continue
         if name in ("backend", "tensor_env", "no_preset") or not free:
             was = before.get(name, FIELDS[name]["default"])
             agrees = _same_code if name in CODE and name != "env_kwargs" else operator.eq

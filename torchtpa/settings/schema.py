@@ -28,6 +28,8 @@ def setting(group: str, default: Any, read: Reader, shown: str, about: str) -> A
 class Settings:
     env: Any = setting("task", None, values.code, "ENV",
         "a Gymnasium id, module:id, or file.py:factory")
+    vector_env: Any = setting("task", None, values.code, "FILE.py:FACTORY",
+        "train on the vector environment that FACTORY(num_envs) makes; --env may then be left out")
     env_kwargs: Mapping[str, Any] = setting("task", {}, values.table, "JSON",
         "keyword arguments for the environment, such as '{\"g\": 9.81}'")
     wrappers: tuple[Any, ...] = setting("task", (), several(values.wrapper), "WRAPPER ...",
@@ -107,13 +109,14 @@ class Settings:
         "fresh episodes behind the reported return, and behind confirming the target")
 
     workers: Any = setting("machine", None, values.workers, "N|auto",
-        "processes that play episodes (default: auto on the command line and with --ray, else 1)")
+        "processes or threads that play episodes (default: auto on the command line and with "
+        "--ray, else 1)")
     worker_timeout: float | None = setting("machine", None, number(0, above=True), "SECONDS",
         "replace a worker that is silent for this long (default: 10 times what its episodes "
         "could take, and at least 60)")
     device: str = setting("machine", "cpu", values.device, "DEVICE",
         "where the search and the networks run: cpu, cuda, cuda:N, mps or xpu")
-    backend: str = setting("machine", "gymnasium", choice(*BACKENDS), "NAME",
+    backend: str = setting("machine", "auto", choice(*BACKENDS), "NAME",
         "; ".join(f"{name}: {about}" for name, about in BACKENDS.items()))
     tensor_env: Any = setting("machine", None, values.code, "FILE.py:FACTORY",
         "your own tensor environment; it selects --backend tensor")

@@ -1,148 +1,187 @@
-"""Gymnasium's classic control tasks as batched tensor equations.
+"""Gymnasium's classic control tasks as equations on whole batches, in NumPy or in torch.
 
-A state has one row for each episode. For the same seed, each task starts where Gymnasium's does.
+A state has a row for each variable and a column for each episode. Constants come from the real
+environment. On arrays this small the cost is in the calls, so the constants are folded first.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 import torch
-from torch import Tensor
+
+from torchtpa.tasks.sims import Array, Sims
 
 
-class TensorEnv(Protocol):
-    """What `--backend tensor` needs. Finished episodes go on being stepped, and are ignored."""
-
-    def reset(self, seeds: Sequence[int], device: torch.device) -> Tensor:
-        """One row of state for each seed, which alone decides it."""
-
-    def observe(self, state: Tensor) -> Tensor:
-        """Observations, (episodes, ...), as the Gymnasium environment gives them."""
-
-    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next state, the rewards (episodes,), and whether each episode has terminated."""
+class Functions(NamedTuple):
+    sin: Callable[..., Array]
+    cos: Callable[..., Array]
+    clip: Callable[..., Array]
+    stack: Callable[..., Array]
 
 
-class ClassicControl:
-    start: tuple[tuple[float, float], ...]  # each state variable is uniform between these
+NUMPY = Functions(
+    np.sin, np.cos, lambda x, low, high: np.minimum(np.maximum(x, low), high), np.array
+)
+TORCH = Functions(torch.sin, torch.cos, torch.clamp, torch.stack)
 
-    def reset(self, seeds: Sequence[int], device: torch.device) -> Tensor:
-        low, high = np.array(self.start).T
-        draws = np.array([np.random.default_rng(seed).random(len(low)) for seed in seeds])
-        return torch.tensor(low + (high - low) * draws, dtype=torch.float32, device=device)
 
-    def observe(self, state: Tensor) -> Tensor:
+class Equations:
+    def __init__(self, env: Any, xp: Functions) -> None:
+        self.env, self.xp = env, xp
+
+    def starts(self, seeds: list[int]) -> np.ndarray:
+        states = {}
+        for seed in set(seeds):
+            self.env.reset(seed=seed)
+            states[seed] = np.array(self.env.state, np.float64)
+        return np.array([states[seed] for seed in seeds]).T.copy()
+
+    def observe(self, state: Array) -> Array:
         return state
 
-
-class CartPole(ClassicControl):
-    """A cart of 1 kg with a pole of 0.1 kg and 1 m, pushed with ±10 N; Euler steps of 20 ms."""
-
-    start = ((-0.05, 0.05),) * 4
-
-    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        _, speed, angle, spin = state.unbind(1)
-        sin, cos = angle.sin(), angle.cos()
-        mass, moment = 1.1, 0.05  # the total mass; the pole's mass times half its length
-        push = (20 * action - 10 + moment * spin.square() * sin) / mass
-        angular = (9.8 * sin - cos * push) / (2 / 3 - moment / mass * cos.square())
-        linear = push - moment / mass * angular * cos
-        state = state.add(torch.stack([speed, linear, spin, angular], 1), alpha=0.02)
-        fell = (state[:, 0].abs() > 2.4) | (state[:, 2].abs() > math.radians(12))
-        return state, torch.ones_like(angle), fell
+    def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
+        """The next state, the rewards, and which episodes have terminated."""
+        raise NotImplementedError
 
 
-class Pendulum(ClassicControl):
-    """A rod of 1 kg and 1 m under g = 10, upright at 0; semi-implicit Euler steps of 50 ms."""
+class CartPole(Equations):
+    """Euler steps."""
 
-    start = ((-math.pi, math.pi), (-1.0, 1.0))
-
-    def observe(self, state: Tensor) -> Tensor:
-        angle, spin = state.unbind(1)
-        return torch.stack([angle.cos(), angle.sin(), spin], 1)
-
-    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        angle, spin = state.unbind(1)
-        torque = action[:, 0].clamp(-2, 2)
-        cost = _wrap(angle).square_().addcmul_(spin, spin, value=0.1)
-        cost.addcmul_(torque, torque, value=0.001)
-        spin = spin.add(angle.sin(), alpha=0.75).add_(torque, alpha=0.15).clamp_(-8, 8)
-        state = torch.stack([angle.add(spin, alpha=0.05), spin], 1)
-        return state, cost.neg_(), torch.zeros_like(cost, dtype=torch.bool)
+    def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
+        e, xp = self.env, self.xp
+        speed, angle, spin = state[1], state[2], state[3]
+        sin, cos = xp.sin(angle), xp.cos(angle)
+        force, lever = e.force_mag / e.total_mass, e.polemass_length / e.total_mass
+        push = lever * spin * spin * sin + (action * (2 * force) - force)
+        inertia = 4 / 3 * e.length - e.length * e.masspole / e.total_mass * cos * cos
+        angular = (e.gravity * sin - cos * push) / inertia
+        state = state + e.tau * xp.stack((speed, push - lever * angular * cos, spin, angular))
+        fell = (abs(state[0]) > e.x_threshold) | (abs(state[2]) > e.theta_threshold_radians)
+        return state, fell * -1.0 if e._sutton_barto_reward else fell | True, fell
 
 
-class Acrobot(ClassicControl):
-    """Two links of unit mass, length and inertia, driven at the elbow; RK4 steps of 0.2 s."""
+class Pendulum(Equations):
+    """Upright at 0; semi-implicit Euler steps."""
 
-    start = ((-0.1, 0.1),) * 4
+    def observe(self, state: Array) -> Array:
+        return self.xp.stack((self.xp.cos(state[0]), self.xp.sin(state[0]), state[1]))
 
-    def observe(self, state: Tensor) -> Tensor:
-        shoulder, elbow, *spins = state.unbind(1)
-        return torch.stack([shoulder.cos(), shoulder.sin(), elbow.cos(), elbow.sin(), *spins], 1)
+    def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
+        e, xp = self.env, self.xp
+        angle, spin, torque = state[0], state[1], xp.clip(action[:, 0], -e.max_torque, e.max_torque)
+        reward = -0.1 * spin * spin - 0.001 * torque * torque - _wrap(angle) ** 2
+        spin = spin + 1.5 * e.g / e.l * e.dt * xp.sin(angle) + 3 / (e.m * e.l**2) * e.dt * torque
+        spin = xp.clip(spin, -e.max_speed, e.max_speed)
+        return xp.stack((angle + e.dt * spin, spin)), reward, reward > 0
 
-    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        torque = (action - 1).to(state)
+
+class Acrobot(Equations):
+    """Two links, driven at the elbow; Runge-Kutta steps."""
+
+    def __init__(self, env: Any, xp: Functions) -> None:
+        super().__init__(env, xp)
+        lower, length = env.LINK_MASS_2 * env.LINK_COM_POS_2, env.LINK_LENGTH_1
+        upper = env.LINK_MASS_1 * env.LINK_COM_POS_1
+        self.elbow = lower * env.LINK_COM_POS_2 + env.LINK_MOI  # inertia of the lower link
+        self.shoulder = upper * env.LINK_COM_POS_1 + env.LINK_MASS_2 * length**2 + env.LINK_MOI
+        self.coupling = lower * length
+        self.weights = 9.8 * (upper + env.LINK_MASS_2 * length), 9.8 * lower
+
+    def observe(self, state: Array) -> Array:
+        cos, sin = self.xp.cos(state[:2]), self.xp.sin(state[:2])
+        return self.xp.stack((cos[0], sin[0], cos[1], sin[1], state[2], state[3]))
+
+    def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
+        e, xp, torque = self.env, self.xp, action - 1.0
         k1 = self._rates(state, torque)
-        k2 = self._rates(state + 0.1 * k1, torque)
-        k3 = self._rates(state + 0.1 * k2, torque)
-        k4 = self._rates(state + 0.2 * k3, torque)
-        shoulder, elbow, first, second = (state + 0.2 / 6 * (k1 + 2 * (k2 + k3) + k4)).unbind(1)
-        spins = first.clamp(-4 * math.pi, 4 * math.pi), second.clamp(-9 * math.pi, 9 * math.pi)
-        raised = shoulder.cos() + (shoulder + elbow).cos() < -1
-        return torch.stack([_wrap(shoulder), _wrap(elbow), *spins], 1), raised.to(state) - 1, raised
+        k2 = self._rates(state + e.dt / 2 * k1, torque)
+        k3 = self._rates(state + e.dt / 2 * k2, torque)
+        k4 = self._rates(state + e.dt * k3, torque)
+        state = state + e.dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+        state[:2] = _wrap(state[:2])
+        state[2] = xp.clip(state[2], -e.MAX_VEL_1, e.MAX_VEL_1)
+        state[3] = xp.clip(state[3], -e.MAX_VEL_2, e.MAX_VEL_2)
+        raised = xp.cos(state[0]) + xp.cos(state[0] + state[1]) < -1
+        return state, raised * 1.0 - 1.0, raised
 
-    def _rates(self, state: Tensor, torque: Tensor) -> Tensor:
-        """Solve M q̈ = f, with the mass matrix M = [[upper, coupling], [coupling, 1.25]]."""
-        shoulder, elbow, first, second = state.unbind(1)
-        cos, half_sin = elbow.cos(), elbow.sin() / 2
-        upper, coupling = 3.5 + cos, 1.25 + cos / 2
-        hanging = 4.9 * (shoulder + elbow).sin()
-        at_shoulder = half_sin * second * (second + 2 * first) - 14.7 * shoulder.sin() - hanging
-        at_elbow = torque - half_sin * first.square() - hanging
-        determinant = 1.25 * upper - coupling.square()
-        first_rate = (1.25 * at_shoulder - coupling * at_elbow) / determinant
-        second_rate = (upper * at_elbow - coupling * at_shoulder) / determinant
-        return torch.stack([first, second, first_rate, second_rate], 1)
+    def _rates(self, state: Array, torque: Array) -> Array:
+        """Solve M q̈ = f, after taking the second equation from the first."""
+        xp, shoulder, elbow, first, second = self.xp, state[0], state[1], state[2], state[3]
+        cos, sin = self.coupling * xp.cos(elbow), self.coupling * xp.sin(elbow)
+        at_elbow = torque - sin * first * first - self.weights[1] * xp.sin(shoulder + elbow)
+        whole = first + second
+        rest = sin * whole * whole - self.weights[0] * xp.sin(shoulder) - torque
+        first_rate = (self.elbow * rest - cos * at_elbow) / (self.elbow * self.shoulder - cos * cos)
+        second_rate = (at_elbow - cos * first_rate) / self.elbow - first_rate
+        return xp.stack((first, second, first_rate, second_rate))
 
 
-class MountainCar(ClassicControl):
+class MountainCar(Equations):
     """A car in a valley of height sin 3x, too weak to drive straight out."""
 
-    start = ((-0.6, -0.4), (0.0, 0.0))
+    def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
+        force = self.env.force
+        state, arrived = self._drive(state, action * force - force, self.env.gravity)
+        return state, state[0] * 0.0 - 1.0, arrived
 
-    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        state, arrived = _drive(state, 0.001 * (action - 1).to(state), goal=0.5)
-        return state, torch.full_like(state[:, 0], -1), arrived
-
-
-class MountainCarContinuous(ClassicControl):
-    start = MountainCar.start
-
-    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        throttle = action[:, 0]
-        state, arrived = _drive(state, 0.0015 * throttle.clamp(-1, 1), goal=0.45)
-        return state, 100 * arrived - 0.1 * throttle.square(), arrived
-
-
-def _drive(state: Tensor, push: Tensor, goal: float) -> tuple[Tensor, Tensor]:
-    position, speed = state.unbind(1)
-    speed = (speed + push - 0.0025 * (3 * position).cos()).clamp_(-0.07, 0.07)
-    position = (position + speed).clamp_(-1.2, 0.6)
-    speed = speed.masked_fill_((position <= -1.2) & (speed < 0), 0)
-    return torch.stack([position, speed], 1), (position >= goal) & (speed >= 0)
+    def _drive(self, state: Array, push: Array, gravity: float) -> tuple[Array, Array]:
+        e, xp, position = self.env, self.xp, state[0]
+        speed = xp.clip(
+            state[1] + (push - gravity * xp.cos(3.0 * position)), -e.max_speed, e.max_speed
+        )
+        position = xp.clip(position + speed, e.min_position, e.max_position)
+        speed *= (position > e.min_position) | (speed > 0.0)  # the left wall stops it
+        return xp.stack((position, speed)), (position >= e.goal_position) & (
+            speed >= e.goal_velocity
+        )
 
 
-def _wrap(angle: Tensor) -> Tensor:
-    """Into [-π, π]."""
-    return angle.sub((angle / math.tau).round_(), alpha=math.tau)
+class MountainCarContinuous(MountainCar):
+    def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
+        e, throttle = self.env, action[:, 0]
+        push = e.power * self.xp.clip(throttle, e.min_action, e.max_action)
+        state, arrived = self._drive(state, push, 0.0025)
+        return state, arrived * 100.0 - 0.1 * throttle * throttle, arrived
 
 
-TENSOR_ENVS: dict[str, type[TensorEnv]] = {
-    "CartPole-v1": CartPole,
-    "Pendulum-v1": Pendulum,
-    "Acrobot-v1": Acrobot,
-    "MountainCar-v0": MountainCar,
-    "MountainCarContinuous-v0": MountainCarContinuous,
+def _wrap(angle: Array) -> Array:
+    return (angle + math.pi) % math.tau - math.pi
+
+
+EQUATIONS: dict[str, type[Equations]] = {  # by the module of Gymnasium's class
+    "cartpole": CartPole,
+    "pendulum": Pendulum,
+    "acrobot": Acrobot,
+    "mountain_car": MountainCar,
+    "continuous_mountain_car": MountainCarContinuous,
 }
+
+
+class ClassicSims(Sims):
+    """In NumPy, or with a `device` in torch."""
+
+    fewest_rows = 3
+
+    def __init__(self, kind: type[Equations], env: gym.Env, device: torch.device | None) -> None:
+        self.equations, self.device = kind(env, NUMPY if device is None else TORCH), device
+
+    def reset(self, seeds: np.ndarray) -> Array:
+        self.state: Array = self.equations.starts(seeds.tolist())
+        if self.device is not None:
+            self.state = torch.tensor(self.state, dtype=torch.float32, device=self.device)
+        return self.equations.observe(self.state).T
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array]:
+        self.state, rewards, ended = self.equations.step(self.state, actions)
+        return self.equations.observe(self.state).T, rewards, ended
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.state = self.state[
+            :, rows if self.device is None else torch.tensor(rows, device=self.device)
+        ]
+
+    def close(self) -> None:
+        self.equations.env.close()

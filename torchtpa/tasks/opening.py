@@ -12,7 +12,8 @@ from gymnasium.wrappers import TimeLimit
 from torchtpa import user_code
 from torchtpa.errors import InputError
 from torchtpa.policies.spaces import leaves
-from torchtpa.tasks.task import Task, try_make
+from torchtpa.tasks.task import Task, layers_of, try_make
+from torchtpa.tasks.vector import VectorSims
 
 DEFAULT_CAP = 1000  # steps, for an environment with no time limit of its own
 
@@ -48,16 +49,10 @@ def open_task(
             if not isinstance(getattr(built, f"{role}_space", None), gym.Space):
                 raise InputError(f"{name} has no {role}_space. Set one in its __init__.")
             list(leaves(getattr(built, f"{role}_space"), role))  # refuses those of no fixed size
-        layers = [built]
-        while isinstance(layers[-1], gym.Wrapper):
-            layers.append(layers[-1].env)
+        layers = layers_of(built)
         limits = [layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit)]
         if not limits:
-            warnings.warn(
-                f"{name} has no time limit, so episodes are cut off at {DEFAULT_CAP:,} steps. "
-                "Change that with --max-episode-steps.",
-                stacklevel=2,
-            )
+            _say_capped(name)
             task = replace(task, limit=DEFAULT_CAP)
         task = replace(task, bulky=any("mujoco" in c.__module__ for c in type(layers[-1]).__mro__))
         spec = built.unwrapped.spec
@@ -70,6 +65,33 @@ def open_task(
         return task, TaskFacts(
             built.observation_space, built.action_space, threshold, steps, forgetful
         )
+
+
+def vector_facts(sims: VectorSims, limit: int | None) -> TaskFacts:
+    """For a vector environment with no single one beside it."""
+    for role in ("observation", "action"):
+        list(leaves(getattr(sims, f"{role}_space"), role))  # refuses those of no fixed size
+    spec = getattr(sims.env, "spec", None)
+    about = getattr(spec, "config", spec)  # EnvPool keeps them one level down
+    own = getattr(sims.env, "max_episode_steps", None) or getattr(about, "max_episode_steps", None)
+    if not (limit or own):
+        _say_capped(sims.task.name)
+    threshold = getattr(spec, "reward_threshold", None)
+    return TaskFacts(
+        sims.observation_space,
+        sims.action_space,
+        None if threshold is None else float(threshold),
+        limit or own or DEFAULT_CAP,
+        forgetful=True,
+    )
+
+
+def _say_capped(name: str) -> None:
+    warnings.warn(
+        f"{name} has no time limit, so episodes are cut off at {DEFAULT_CAP:,} steps. "
+        "Change that with --max-episode-steps.",
+        stacklevel=1,
+    )
 
 
 def _source(env: Any) -> str | Callable[..., gym.Env]:

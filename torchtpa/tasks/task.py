@@ -37,6 +37,11 @@ class Task:
         return env
 
 
+def layers_of(env: gym.Env) -> list[gym.Env]:
+    """Its wrappers, outermost first, and then the environment itself."""
+    return [env, *layers_of(env.env)] if isinstance(env, gym.Wrapper) else [env]
+
+
 def try_make(task: Task, **more_kwargs: Any) -> gym.Env:
     """Build the environment, and explain the failures that are a user's mistake."""
     try:

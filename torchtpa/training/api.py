@@ -26,7 +26,7 @@ from torchtpa.training.watchers.checkpoints import Checkpoints
 from torchtpa.training.watchers.console import Console
 
 # What policy.pt needs, so that it can be evaluated without its run folder.
-TASK_SETTINGS = ("env", "env_kwargs", "wrappers", "max_episode_steps", "reuse_envs")
+TASK_SETTINGS = ("env", "vector_env", "env_kwargs", "wrappers", "max_episode_steps", "reuse_envs")
 
 
 def train(env: Any = None, **settings: Any) -> TrainResult:
@@ -58,7 +58,7 @@ def run(keywords: dict[str, Any], default_workers: str | None) -> TrainResult:
             settings = new_run_settings([{"workers": default_workers}, *layers])
         setup = set_up(settings, stack, checkpoint, lazy)
         if folder is None:
-            folder = RunFolder.create(settings.out, setup.task.name)
+            folder = RunFolder.create(settings.out, setup.name)
             stack.callback(folder.close)
         trainer = _trainer(setup, folder, checkpoint)
         signals = stack.enter_context(Signals())
@@ -92,7 +92,7 @@ def _trainer(setup: Setup, folder: RunFolder, checkpoint: dict[str, Any] | None)
         command = resume_command(s, folder.path)
         watchers.append(Console(opening_lines(setup, folder.path), folder.path, command))
     loop = Loop(search, setup.backend.training, judge, stopper, watchers)
-    return Trainer(loop, checkpoints, best, setup.task.name, setup.facts.threshold)
+    return Trainer(loop, checkpoints, best, setup.name, setup.facts.threshold, setup.backend.name)
 
 
 def _with_rule_spelt_out(settings: dict[str, Any]) -> dict[str, Any]:

@@ -23,8 +23,9 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
     limits += [f"{s.max_seconds:g} s"] if s.max_seconds else []
     limits += [f"a return of {s.target:g}"] if s.target not in (None, math.inf) else []
     return [
-        f"{setup.task.name}: {agent} policy of {total:,} parameters{part}, population "
-        f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}",
+        f"{setup.name}: {agent} policy of {total:,} parameters{part}, population "
+        f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}, played "
+        f"{setup.backend.how}",
         f"Stops at {' or '.join(limits)}. Writing to {folder}",
     ]
 

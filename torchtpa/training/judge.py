@@ -85,7 +85,7 @@ class Judge:
 
     def report(self, contender: Contender) -> Score:
         seeds = episode_seeds(self.seed, Purpose.REPORTING, 0, self.episodes)
-        return Score.of(self._play(contender, seeds).returns)
+        return Score.of(self._play(contender, seeds, reported=True).returns)
 
     def _confirm(self, contender: Contender) -> Score:
         """Play in stages, and give up as soon as the episodes so far would not pass."""
@@ -114,9 +114,9 @@ class Judge:
         self.seeds_used += count
         return episode_seeds(self.seed, Purpose.CHOOSING, self.seeds_used - count, count)
 
-    def _play(self, contender: Contender, seeds: np.ndarray) -> Outcome:
+    def _play(self, contender: Contender, seeds: np.ndarray, reported: bool = False) -> Outcome:
         outcome = self.rollouts.run(
-            Batch.of(contender.weights[None], seeds[None], contender.moments)
+            Batch.of(contender.weights[None], seeds[None], contender.moments, reported=reported)
         )
         self.length = max(1.0, float(outcome.lengths.mean()))
         self.steps += int(outcome.lengths.sum())

@@ -24,9 +24,10 @@ from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import load_weights, read_policy_record
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Shaping
+from torchtpa.runs.opening import open_named
 from torchtpa.settings.defaults import search_defaults
 from torchtpa.settings.schema import Settings
-from torchtpa.tasks.opening import TaskFacts, open_task
+from torchtpa.tasks.opening import TaskFacts
 from torchtpa.tasks.task import Task
 from torchtpa.training.episodes import EpisodeCount
 from torchtpa.training.judge import Judge
@@ -38,7 +39,8 @@ from torchtpa.workers.crew import Crew
 @dataclass(frozen=True)
 class Setup:
     settings: Settings  # with every default resolved
-    task: Task
+    name: str
+    task: Task | None
     facts: TaskFacts
     policy: Policy
     search: PolicySearch
@@ -54,7 +56,8 @@ def set_up(
     lazy_workers: bool = False,
 ) -> Setup:
     require_device(s.device)
-    task, facts = open_task(s.env, s.env_kwargs, s.wrappers, s.max_episode_steps)
+    opened = open_named(s, stack)
+    name, task, facts = opened.name, opened.task, opened.facts
     agent = Agent(s.agent, s.hidden, s.activation, s.bias)
     policy = Policy(agent, facts.observation_space, facts.action_space, s.seed)
     if checkpoint is not None:
@@ -77,7 +80,7 @@ def set_up(
     s = replace(
         s,
         covariance="full" if s.covariance == "auto" else s.covariance,
-        max_episode_steps=task.limit,
+        max_episode_steps=s.max_episode_steps if task is None else task.limit,
         reuse_envs=facts.forgetful if s.reuse_envs is None else s.reuse_envs,
         target=threshold if s.target is None else s.target,
         **search_defaults(s, space.inputs, size),
@@ -86,13 +89,21 @@ def set_up(
     crew = Crew(s.workers, s.ray, s.worker_timeout, s.popsize * s.episodes, lazy_workers)
     shaping = Shaping(s.alive_bonus, s.reward_clip, s.patience)
     job = Job(
-        task, facts, policy, shaping, torch.device(s.device), bool(s.reuse_envs), s.tensor_env
+        name,
+        task,
+        facts,
+        policy,
+        shaping,
+        torch.device(s.device),
+        bool(s.reuse_envs),
+        s.tensor_env,
+        opened.vector,
     )
     search = PolicySearch(_search_plan(s, len(space.origin)), space, policy.normalizer.moments)
     backend = open_backend(s.backend, job, crew, stack)
     judge = Judge(backend.evaluation, backend.check_share, s.target, s.eval_episodes, s.seed)
     s = replace(s, workers=crew.workers)
-    return Setup(s, task, facts, policy, search, backend, judge, crew.lazy)
+    return Setup(s, name, task, facts, policy, search, backend, judge, crew.lazy)
 
 
 def _search_plan(s: Settings, weights: int) -> SearchPlan:
@@ -125,5 +136,5 @@ def _search_plan(s: Settings, weights: int) -> SearchPlan:
         s.horizon_doubling,
         s.restarts,
         s.seed,
-        episode_bytes=1000 + (8 * weights if s.backend == "tensor" else 0),
+        episode_bytes=1000 + (8 * weights if s.backend != "gymnasium" else 0),
     )

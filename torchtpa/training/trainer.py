@@ -23,6 +23,7 @@ class Trainer:
     best: BestPolicy
     task_name: str
     threshold: float | None
+    backend: str
 
     def run(self, signals: Signals) -> TrainResult:
         search, judge, checkpoints = self.loop.search, self.loop.judge, self.checkpoints
@@ -70,7 +71,9 @@ class Trainer:
             stop_reason=reason,
             solved=None if threshold is None else mean is not None and mean >= threshold,
         )
-        folder.write_result(result_record(result, score, self.loop.judge.steps))
+        folder.write_result(
+            result_record(result, score, self.loop.judge.steps) | {"backend": self.backend}
+        )
         for watcher in self.loop.watchers:
             watcher.finish(result, score)
         return result

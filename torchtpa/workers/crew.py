@@ -56,6 +56,13 @@ class Crew:
         stack.callback(rollouts.close)
         return rollouts
 
+    def threads(self) -> int:
+        """For a back end that works in this process alone. They cost nothing to start."""
+        if self.workers == "auto":
+            self.workers, self.lazy = min(allowed_cores(), self.useful), True
+        self.workers = int(self.workers or 1)
+        return self.workers
+
     def _local_count(self, device: torch.device) -> int:
         if self.workers == "auto":
             room = max(1, total_memory(CPU) // (4 * WORKER_BYTES))

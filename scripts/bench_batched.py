@@ -1,0 +1,109 @@
+"""Whole `train` calls with a linear policy, beside a bare `env.step` loop on the same actions."""
+
+import measuring  # isort: skip
+
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+from measuring import Row
+from torch import nn
+
+import torchtpa
+
+STEPS = {  # for a few seconds of training each
+    "HalfCheetah-v5": 100_000,
+    "Hopper-v5": 50_000,
+    "Swimmer-v5": 100_000,
+    "Reacher-v5": 100_000,
+    "Walker2d-v5": 50_000,
+    "Ant-v5": 30_000,
+    "Humanoid-v5": 20_000,
+    "CartPole-v1": 300_000,
+    "Pendulum-v1": 300_000,
+    "Acrobot-v1": 100_000,
+    "MountainCar-v0": 300_000,
+    "MountainCarContinuous-v0": 300_000,
+}
+ROUNDS = 3
+Episodes = list[tuple[int, list[Any]]]
+
+
+def training_seconds(env: str, steps: int, **settings: Any) -> float:
+    """With start-up, checks, logging and checkpoints, and one episode for the reported score."""
+    plain = {"agent": "linear", "no_preset": True, "target": "inf", "eval_episodes": 1}
+    with tempfile.TemporaryDirectory() as out:
+        began = time.perf_counter()
+        torchtpa.train(env, max_steps=steps, out=out, quiet=True, **plain | settings)
+        return time.perf_counter() - began
+
+
+def episodes_of_a_run(env: str, steps: int) -> Episodes:
+    """The same seed plays the same episodes the ordinary way, where a wrapper can see them."""
+    episodes: Episodes = []
+
+    class Recorder(gym.Wrapper):
+        def reset(self, **options: Any) -> Any:
+            self.actions: list[Any] = []
+            episodes.append((options["seed"], self.actions))
+            return super().reset(**options)
+
+        def step(self, action: Any) -> Any:
+            self.actions.append(action)
+            return super().step(action)
+
+    training_seconds(env, steps, wrappers=[Recorder], reuse_envs=True)
+    return episodes
+
+
+def bare_seconds(env: str, episodes: Episodes) -> float:
+    with gym.make(env) as bare:
+        began = time.perf_counter()
+        for seed, actions in episodes:
+            bare.reset(seed=seed)
+            for action in actions:
+                bare.step(action)
+    return time.perf_counter() - began
+
+
+def race(ours: Callable[[], float], peer: Callable[[], float], rounds: int = ROUNDS) -> Row:
+    times = measuring.in_turns({"ours": ours, "peer": peer}, rounds)
+    ratios = [slow / quick for quick, slow in zip(*times.values(), strict=True)]
+    medians = {name: statistics.median(seconds) for name, seconds in times.items()}
+    return medians | {"ratio": statistics.median(ratios), "range": [min(ratios), max(ratios)]}
+
+
+def against_bare() -> Iterator[Row]:
+    for env, steps in STEPS.items():
+        episodes = episodes_of_a_run(env, steps)
+        row = race(partial(training_seconds, env, steps), partial(bare_seconds, env, episodes))
+        yield {"env": env, "steps": sum(len(actions) for _, actions in episodes)} | row
+
+
+def two_threads() -> Iterator[Row]:
+    for env in ("Hopper-v5", "HalfCheetah-v5", "Ant-v5"):
+        run = partial(training_seconds, env, 2 * STEPS[env])
+        yield {"env": env} | race(partial(run, workers=2), partial(run, workers=1))
+
+
+def own_module() -> Iterator[Row]:
+    def two_layers(inputs: int, outputs: int) -> nn.Module:
+        network = nn.Sequential(nn.Linear(inputs, 16), nn.Tanh(), nn.Linear(16, outputs))
+        for parameter in network[
+            -1
+        ].parameters():  # as in the preset, so that the runs are the same
+            nn.init.zeros_(parameter)
+        return network
+
+    for env in ("Pendulum-v1", "HalfCheetah-v5"):
+        run = partial(training_seconds, env, STEPS[env] // 2, sigma=0.1, popsize=16)
+        yield {"env": env} | race(partial(run, agent=two_layers), partial(run, agent="mlp"), 5)
+
+
+if __name__ == "__main__":
+    parts = {"batched": against_bare, "threads": two_threads, "own_module": own_module}
+    measuring.run_timings(__doc__, parts, parts)

@@ -1,0 +1,54 @@
+"""Any network for a whole population: through vmap where that works, and else in a loop."""
+
+import copy
+import warnings
+
+import torch
+from torch import Tensor
+from torch.func import functional_call, vmap
+
+from torchtpa.policies.calling import State
+from torchtpa.policies.policy import Policy
+from torchtpa.vector import Layout
+
+
+class Mapped:
+    """Behaves as a `Program` does."""
+
+    in_numpy = False
+
+    def __init__(self, policy: Policy, device: torch.device) -> None:
+        self.network = copy.deepcopy(policy.network).to(device)
+        self.convention, layout = policy.convention, Layout.of(self.network)
+        # Not `no_grad`, which would reach into environments that use autograd themselves.
+        self.network.requires_grad_(False)
+        vectors = layout.flatten().expand(2, -1)
+        x = vectors.new_zeros(2, len(policy.normalizer.shift))
+        state = [part.to(device) for part in policy.initial_state(2)]
+        try:
+            with warnings.catch_warnings(action="error"):
+                vmap(self._one)(layout.split(vectors), x, state)
+            self.batched = True
+        except Exception:  # or vmap's warning that it would only loop
+            self.batched = False
+
+    def __call__(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        return (vmap(self._one) if self.batched else self._each)(self.weights, x, state)
+
+    def load(self, searched: dict[str, Tensor]) -> None:
+        self.stacks = searched
+
+    def seat(self, rows: Tensor) -> None:
+        self.weights = {name: stack[rows] for name, stack in self.stacks.items()}
+
+    def _one(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
+        return self.convention.call(lambda *a: functional_call(self.network, weights, a), x, state)
+
+    def _each(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
+        ys, states = [], []
+        for seat in range(len(x)):
+            own = {name: stacked[seat] for name, stacked in weights.items()}
+            y, after = self._one(own, x[seat], [part[seat] for part in state])
+            ys.append(y)
+            states.append(after)
+        return torch.stack(ys), [torch.stack(parts) for parts in zip(*states, strict=True)]

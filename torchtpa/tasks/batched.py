@@ -1,0 +1,83 @@
+"""Find a task's batched form, and make sure that it is the same task."""
+
+import copy
+import warnings
+from contextlib import closing
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from torchtpa.tasks.classic import EQUATIONS, ClassicSims
+from torchtpa.tasks.sims import Sims
+from torchtpa.tasks.task import Task, layers_of
+
+HARMLESS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
+COMPARED_SEEDS, COMPARED_STEPS = (0, 1), 30
+
+
+class NotBatched(Exception):
+    """Its argument says why the task must be played the ordinary way."""
+
+
+def open_sims(task: Task, threads: int = 1, device: torch.device | None = None) -> Sims:
+    """In NumPy, or with a `device` in torch."""
+    env = task.make()
+    try:
+        return _sims_of(env, threads, device)
+    except NotBatched:
+        env.close()
+        raise
+
+
+def require_agreement(task: Task) -> None:
+    """Play a few steps both ways, which also notices a class that has been patched."""
+    with closing(open_sims(task)) as sims, closing(task.make()) as env:
+        space = copy.deepcopy(env.action_space)
+        space.seed(0)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                agrees = all(_agrees(sims, env, space, seed) for seed in COMPARED_SEEDS)
+        except Exception as error:  # such as another version's attributes
+            raise NotBatched(f"its batched form raised {error!r}") from error
+    if not agrees:
+        raise NotBatched("its step differs from Gymnasium's stock one")
+
+
+def _sims_of(env: gym.Env, threads: int, device: torch.device | None) -> Sims:
+    *wrappers, core = layers_of(env)
+    family, _, name = type(core).__module__.removeprefix("gymnasium.envs.").partition(".")
+    if family not in ("classic_control", "mujoco"):
+        raise NotBatched("it is none of Gymnasium's classic control or MuJoCo tasks")
+    for wrapper in wrappers:
+        if type(wrapper) not in HARMLESS:
+            raise NotBatched(f"it is wrapped in {type(wrapper).__name__}")
+    replaced = any(callable(value) for layer in (*wrappers, core) for value in vars(layer).values())
+    if replaced or core.render_mode == "human":
+        raise NotBatched("one of its methods is replaced" if replaced else "it shows a window")
+    if family == "classic_control" and name in EQUATIONS:
+        return ClassicSims(EQUATIONS[name], core, device)
+    if device is not None:
+        raise NotBatched("MuJoCo does not run in torch")
+    try:
+        from torchtpa.tasks.mujoco import TASKS
+    except ImportError:
+        raise NotBatched("batches need MuJoCo 4.2 or later") from None
+    if name not in TASKS:
+        raise NotBatched("only version 5 of the MuJoCo tasks is batched")
+    return TASKS[name](core, threads)
+
+
+def _agrees(sims: Sims, env: gym.Env, space: gym.Space, seed: int) -> bool:
+    ours, theirs = [sims.reset(np.array([seed]))[0]], [env.reset(seed=seed)[0]]
+    for _ in range(COMPARED_STEPS):
+        action = space.sample()
+        ours += [column[0] for column in sims.step(np.array([action]))]
+        *step, truncated, _ = env.step(action)
+        theirs += step
+        if step[-1] or truncated:
+            break
+    found, expected = (np.hstack(values).astype(float) for values in (ours, theirs))
+    # MountainCarContinuous keeps its state in float32.
+    return found.shape == expected.shape and np.allclose(found, expected, 1e-5, 1e-6)

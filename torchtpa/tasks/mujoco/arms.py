@@ -1,0 +1,48 @@
+"""The tasks that move an arm to a goal."""
+
+from typing import Any
+
+import numpy as np
+
+from torchtpa.tasks.mujoco.base import Columns, MujocoSims, squares
+
+
+class Arm(MujocoSims):
+    derived = ("xpos",)
+    bodies: tuple[str, ...]
+
+    def __init__(self, env: Any, threads: int) -> None:
+        super().__init__(env, threads)
+        self.ids = [env.model.body(name).id for name in self.bodies]
+
+    def gap(self, d: Any, first: int) -> np.ndarray:
+        """To one of `bodies` from the next."""
+        return d.xpos[:, self.ids[first]] - d.xpos[:, self.ids[first + 1]]
+
+    def pay(self, d: Any, actions: np.ndarray) -> Columns:
+        to_goal = np.sqrt(squares(self.gap(d, -2)))
+        return {
+            "reward_dist": -self.env._reward_dist_weight * to_goal,
+            "reward_ctrl": -self.env._reward_control_weight * squares(actions),
+        }
+
+
+class Reacher(Arm):
+    bodies = ("fingertip", "target")
+
+    def observe(self, d: Any) -> np.ndarray:
+        angles = d.qpos[:, :2]
+        parts = np.cos(angles), np.sin(angles), d.qpos[:, 2:], d.qvel[:, :2], self.gap(d, 0)[:, :2]
+        return np.concatenate(parts, axis=1)
+
+
+class Pusher(Arm):
+    bodies = ("tips_arm", "object", "goal")
+
+    def observe(self, d: Any) -> np.ndarray:
+        places = (d.xpos[:, body] for body in self.ids)
+        return np.concatenate((d.qpos[:, :7], d.qvel[:, :7], *places), axis=1)
+
+    def pay(self, d: Any, actions: np.ndarray) -> Columns:
+        near = -self.env._reward_near_weight * np.sqrt(squares(self.gap(d, 0)))
+        return super().pay(d, actions) | {"reward_near": near}

@@ -1,0 +1,119 @@
+"""What the batched MuJoCo tasks share. Each episode starts where the real `reset` puts it."""
+
+import functools
+import operator
+from types import SimpleNamespace
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from torchtpa.tasks.mujoco.engines import STATE, ContactEngine, Engine
+from torchtpa.tasks.sims import Sims
+
+Columns = dict[str, np.ndarray]  # entries of `info`, each with a value for every row
+
+
+class MujocoSims(Sims):
+    """`d` has the fields of MuJoCo's data, with a leading axis for the live rows."""
+
+    costly_rows = True
+    derived: tuple[str, ...] = ()  # the fields that it reads, beyond qpos, qvel and ctrl
+    d: Any
+    alive: Any
+    infos: Columns
+
+    def __init__(self, env: Any, threads: int) -> None:
+        self.env, self.threads, self.dt = env, threads, env.dt
+        self.engine: Engine | None = None
+
+    def observe(self, d: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def pay(self, d: Any, actions: np.ndarray) -> Columns:
+        """The terms that add up to the reward, under their names in `info`."""
+        raise NotImplementedError
+
+    def position(self, d: Any) -> np.ndarray | None:
+        """For a task that pays for speed, a new array (rows, axes). It gives `velocity`."""
+        return None
+
+    def healthy(self, d: Any) -> np.ndarray | None:
+        """For a task that can end early. `pay` finds the answer in `alive`."""
+        return None
+
+    def more_info(self, d: Any) -> Columns:
+        return {}
+
+    def reset(self, seeds: np.ndarray) -> np.ndarray:
+        env, engine = self.env, self._engine_for(len(seeds))
+        distinct, of_row = np.unique(seeds, return_inverse=True)
+        starts, observations = np.empty((len(distinct), engine.state.shape[1])), []
+        fields: dict[str, list[np.ndarray]] = {name: [] for name in engine.fields}
+        for seed, start in zip(distinct.tolist(), starts, strict=True):
+            observations.append(env.reset(seed=seed)[0])
+            mujoco.mj_getState(env.model, env.data, start, STATE)
+            for name, values in fields.items():
+                values.append(getattr(env.data, name).copy())
+        engine.state[: len(seeds)] = starts[of_row]
+        first = SimpleNamespace(**{name: np.array(v)[of_row] for name, v in fields.items()})
+        self.place = self.position(first)
+        self._use_rows(len(seeds))
+        return np.array(observations)[of_row]
+
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        d = self.d
+        assert self.engine is not None
+        d.ctrl[...] = actions
+        self.engine.step(len(actions), self.env.frame_skip)
+        if self.place is not None:
+            before, self.place = self.place, self.position(d)
+            self.velocity: Any = (self.place - before) / self.dt
+        self.alive = self.healthy(d)
+        self.terms, self.infos = self.pay(d, actions), {}
+        goes_on = self.alive is None or not getattr(self.env, "_terminate_when_unhealthy", True)
+        rewards = functools.reduce(operator.add, self.terms.values())
+        return self.observe(d), rewards, self.never if goes_on else ~self.alive
+
+    def keep(self, rows: np.ndarray) -> None:
+        assert self.engine is not None
+        self.engine.state[: len(rows)] = self.engine.state[rows]
+        self.place = None if self.place is None else self.place[rows]
+        self._use_rows(len(rows))
+
+    def info(self, row: int) -> dict[str, Any]:
+        self.infos = self.infos or self.terms | self.more_info(self.d)
+        return {name: column[row] for name, column in self.infos.items()}
+
+    def close(self) -> None:
+        if self.engine is not None:
+            self.engine.close()
+        self.env.close()
+
+    def _engine_for(self, rows: int) -> Engine:
+        if self.engine is None or len(self.engine.state) < rows:
+            if self.engine is not None:
+                self.engine.close()
+            kind = ContactEngine if "cfrc_ext" in self.derived else Engine
+            self.engine = kind(self.env.model, rows, self.threads, self.derived)
+        return self.engine
+
+    def _use_rows(self, rows: int) -> None:
+        assert self.engine is not None
+        self.d = SimpleNamespace(**{n: table[:rows] for n, table in self.engine.fields.items()})
+        self.never = np.zeros(rows, bool)
+
+
+def squares(values: np.ndarray) -> np.ndarray:
+    """Each row's sum of squares."""
+    flat = values.reshape(len(values), -1)
+    return np.vecdot(flat, flat)
+
+
+def clip(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """At a third of the cost of `np.clip`."""
+    return np.minimum(np.maximum(values, low), high)
+
+
+def between(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    return (ends[0] < values) & (values < ends[1])

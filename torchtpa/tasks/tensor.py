@@ -1,0 +1,48 @@
+"""A user's own physics in torch."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtpa.policies.observations import flatten_batch
+from torchtpa.tasks.sims import Sims
+
+
+class TensorEnv(Protocol):
+    """What `--tensor-env` makes. Finished episodes go on being stepped, and are ignored."""
+
+    def reset(self, seeds: Sequence[int], device: torch.device) -> Tensor:
+        """One row of state for each seed, which alone decides it."""
+
+    def observe(self, state: Tensor) -> Any:
+        """Observations, (episodes, ...), as the Gymnasium environment gives them."""
+
+    def step(self, state: Tensor, action: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """The next state, the rewards (episodes,), and whether each episode has terminated."""
+
+
+class TensorSims(Sims):
+    drops_rows = False
+
+    def __init__(self, env: TensorEnv, observation_space: gym.Space, device: torch.device) -> None:
+        self.env, self.space, self.device = env, observation_space, device
+
+    @torch.inference_mode()
+    def reset(self, seeds: np.ndarray) -> Tensor:
+        distinct, of_row = np.unique(seeds, return_inverse=True)
+        starts = self.env.reset(distinct.tolist(), self.device)
+        self.state = starts[torch.tensor(of_row, device=self.device)]
+        return self._observe()
+
+    @torch.inference_mode()
+    def step(self, actions: Any) -> tuple[Tensor, Tensor, Tensor]:
+        self.state, rewards, ended = self.env.step(self.state, actions)
+        return self._observe(), rewards, ended
+
+    def _observe(self) -> Tensor:
+        # A copy, because an environment may update its state in place.
+        return flatten_batch(self.space, self.env.observe(self.state))
