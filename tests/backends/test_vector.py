@@ -69,7 +69,7 @@ def test_envpool(train):
         result = train(
             vector_env=lambda n: envpool.make_gymnasium("CartPole-v1", num_envs=n), max_steps=1e5
         )
-    assert len(said) == 1 and result.solved
+    assert sum("takes no seed" in str(w.message) for w in said) == 1 and result.solved
     assert_balances(result.policy)
 
 

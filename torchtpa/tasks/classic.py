@@ -20,17 +20,23 @@ class Functions(NamedTuple):
     cos: Callable[..., Array]
     clip: Callable[..., Array]
     stack: Callable[..., Array]
+    constant: Callable[[float], Any]  # NumPy would convert a plain number anew in every call
 
 
 NUMPY = Functions(
-    np.sin, np.cos, lambda x, low, high: np.minimum(np.maximum(x, low), high), np.array
+    np.sin, np.cos, lambda x, low, high: np.minimum(np.maximum(x, low), high), np.array, np.array
 )
-TORCH = Functions(torch.sin, torch.cos, torch.clamp, torch.stack)
+TORCH = Functions(torch.sin, torch.cos, torch.clamp, torch.stack, float)
 
 
 class Equations:
+    fewest_rows = 4  # below this, the task's own `step` is faster
+
     def __init__(self, env: Any, xp: Functions) -> None:
         self.env, self.xp = env, xp
+
+    def constants(self, *values: float) -> tuple[Any, ...]:
+        return tuple(self.xp.constant(float(value)) for value in values)
 
     def starts(self, seeds: list[int]) -> np.ndarray:
         states = {}
@@ -50,17 +56,25 @@ class Equations:
 class CartPole(Equations):
     """Euler steps."""
 
+    def __init__(self, env: Any, xp: Functions) -> None:
+        super().__init__(env, xp)
+        force, mass = env.force_mag / env.total_mass, env.total_mass
+        self.cart = self.constants(force, 2 * force, env.polemass_length / mass, env.tau)
+        self.pole = self.constants(
+            env.gravity, 4 / 3 * env.length, env.length * env.masspole / mass
+        )
+        self.walls = self.constants(env.x_threshold, env.theta_threshold_radians)
+
     def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
-        e, xp = self.env, self.xp
+        (force, twice, lever, dt), (gravity, inertia, sway), xp = self.cart, self.pole, self.xp
         speed, angle, spin = state[1], state[2], state[3]
         sin, cos = xp.sin(angle), xp.cos(angle)
-        force, lever = e.force_mag / e.total_mass, e.polemass_length / e.total_mass
-        push = lever * spin * spin * sin + (action * (2 * force) - force)
-        inertia = 4 / 3 * e.length - e.length * e.masspole / e.total_mass * cos * cos
-        angular = (e.gravity * sin - cos * push) / inertia
-        state = state + e.tau * xp.stack((speed, push - lever * angular * cos, spin, angular))
-        fell = (abs(state[0]) > e.x_threshold) | (abs(state[2]) > e.theta_threshold_radians)
-        return state, fell * -1.0 if e._sutton_barto_reward else fell | True, fell
+        push = lever * spin * spin * sin + (action * twice - force)
+        angular = (gravity * sin - cos * push) / (inertia - sway * cos * cos)
+        state = state + dt * xp.stack((speed, push - lever * angular * cos, spin, angular))
+        far = abs(state)
+        fell = (far[0] > self.walls[0]) | (far[2] > self.walls[1])
+        return state, fell * -1.0 if self.env._sutton_barto_reward else fell | ~fell, fell
 
 
 class Pendulum(Equations):
@@ -80,6 +94,8 @@ class Pendulum(Equations):
 
 class Acrobot(Equations):
     """Two links, driven at the elbow; Runge-Kutta steps."""
+
+    fewest_rows = 3
 
     def __init__(self, env: Any, xp: Functions) -> None:
         super().__init__(env, xp)
@@ -122,29 +138,36 @@ class Acrobot(Equations):
 class MountainCar(Equations):
     """A car in a valley of height sin 3x, too weak to drive straight out."""
 
-    def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
-        force = self.env.force
-        state, arrived = self._drive(state, action * force - force, self.env.gravity)
-        return state, state[0] * 0.0 - 1.0, arrived
+    def __init__(self, env: Any, xp: Functions) -> None:
+        super().__init__(env, xp)
+        self.road = self.constants(
+            3, getattr(env, "gravity", 0.0025), env.min_position, env.max_position
+        )
+        self.speeds = self.constants(-env.max_speed, 0, env.max_speed)
+        self.goal = self.constants(env.goal_position, env.goal_velocity)
 
-    def _drive(self, state: Array, push: Array, gravity: float) -> tuple[Array, Array]:
-        e, xp, position = self.env, self.xp, state[0]
-        speed = xp.clip(
-            state[1] + (push - gravity * xp.cos(3.0 * position)), -e.max_speed, e.max_speed
-        )
-        position = xp.clip(position + speed, e.min_position, e.max_position)
-        speed *= (position > e.min_position) | (speed > 0.0)  # the left wall stops it
-        return xp.stack((position, speed)), (position >= e.goal_position) & (
-            speed >= e.goal_velocity
-        )
+    def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
+        state, arrived = self._drive(state, (action - 1.0) * self.env.force)
+        return state, arrived * 0.0 - 1.0, arrived
+
+    def _drive(self, state: Array, push: Array) -> tuple[Array, Array]:
+        (three, gravity, left, right), (back, still, forth), xp = self.road, self.speeds, self.xp
+        position = state[0]
+        speed = xp.clip(state[1] + (push - gravity * xp.cos(three * position)), back, forth)
+        position = xp.clip(position + speed, left, right)
+        speed *= (position > left) | (speed > still)  # the left wall stops it
+        return xp.stack((position, speed)), (position >= self.goal[0]) & (speed >= self.goal[1])
 
 
 class MountainCarContinuous(MountainCar):
+    def __init__(self, env: Any, xp: Functions) -> None:
+        super().__init__(env, xp)
+        self.engine = self.constants(env.power, 100, 0.1)
+
     def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
-        e, throttle = self.env, action[:, 0]
-        push = e.power * self.xp.clip(throttle, e.min_action, e.max_action)
-        state, arrived = self._drive(state, push, 0.0025)
-        return state, arrived * 100.0 - 0.1 * throttle * throttle, arrived
+        (power, prize, fuel), throttle = self.engine, action[:, 0]  # within its bounds already
+        state, arrived = self._drive(state, power * throttle)
+        return state, arrived * prize - fuel * (throttle * throttle), arrived
 
 
 def _wrap(angle: Array) -> Array:
@@ -163,10 +186,9 @@ EQUATIONS: dict[str, type[Equations]] = {  # by the module of Gymnasium's class
 class ClassicSims(Sims):
     """In NumPy, or with a `device` in torch."""
 
-    fewest_rows = 3
-
     def __init__(self, kind: type[Equations], env: gym.Env, device: torch.device | None) -> None:
         self.equations, self.device = kind(env, NUMPY if device is None else TORCH), device
+        self.fewest_rows = self.equations.fewest_rows
 
     def reset(self, seeds: np.ndarray) -> Array:
         self.state: Array = self.equations.starts(seeds.tolist())
