@@ -3,7 +3,7 @@ ARGS ?= --env CartPole-v1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint report
+.PHONY: train test lint report keywords floors
 
 train: .venv/.core
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -18,6 +18,9 @@ lint: .venv/.dev
 
 report: .venv/.dev
 	$(BIN)/python scripts/report.py
+
+keywords: .venv/.dev
+	$(BIN)/python scripts/write_keywords.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

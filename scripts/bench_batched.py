@@ -35,7 +35,7 @@ Episodes = list[tuple[int, list[Any]]]
 
 def training_seconds(env: str, steps: int, **settings: Any) -> float:
     """With start-up, checks, logging and checkpoints, and one episode for the reported score."""
-    plain = {"agent": "linear", "no_preset": True, "target": "inf", "eval_episodes": 1}
+    plain: Any = {"agent": "linear", "no_preset": True, "target": "inf", "eval_episodes": 1}
     with tempfile.TemporaryDirectory() as out:
         began = time.perf_counter()
         torchtpa.train(env, max_steps=steps, out=out, quiet=True, **plain | settings)

@@ -37,7 +37,7 @@ from torchtpa.vector import Layout
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
 ROUNDS = 7
 SAME_GENERATIONS = {"rounds": 21, "seconds": 0}  # one a round, so both sides play the same episodes
-trainer = partial(open_search, popsize=16, episodes=1)
+trainer = partial(open_search, popsize=16, episodes=1, agent="linear", horizon="off")
 ordinary = partial(trainer, backend="gymnasium")
 Advance = Callable[[], int]  # trains for one generation, and returns the steps so far
 
@@ -124,8 +124,8 @@ def share_of_limit() -> Iterator[Row]:
         with ordinary(env) as setup, gym.make(env) as bare:
             search, shares = setup.search, []
             episodes: list[tuple[int, list[Any]]] = []
-            assert setup.task is not None
-            task = replace(setup.task, wrappers=[(Recorder, {"episodes": episodes})])
+            assert setup.opened.task is not None
+            task = replace(setup.opened.task, wrappers=[(Recorder, {"episodes": episodes})])
             recorder = Player(task, setup.policy, Shaping(), CPU, reuse_envs=True)
             while search.env_steps < 20_000:  # past the first, very short episodes
                 ours(setup)
@@ -165,7 +165,9 @@ def on_ray() -> Iterator[Row]:
             **SAME_GENERATIONS,
         )
         search = local.search
-        batch = Batch.of(search.es.ask(), np.zeros((16, 1), int), search.moments, training=True)
+        batch = Batch.of(
+            search.es.ask(), np.zeros((16, 1), int), search.attempt.moments, training=True
+        )
         part = batch.part(slice(1))
         row |= {
             "sent": len(pickle.dumps(part)),
@@ -220,7 +222,7 @@ def time_to_solve() -> Iterator[Row]:
 
     def our_act(setup: Setup, observations: np.ndarray) -> Any:
         Layout.of(setup.policy.network).write(setup.search.contender.weights)
-        setup.policy.normalizer.set_moments(setup.search.moments)
+        setup.policy.normalizer.set_moments(setup.search.attempt.moments)
         return setup.policy(torch.from_numpy(observations))
 
     def their_act(model: Any, observations: np.ndarray) -> Any:

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchtpa.rollouts.interface import Rollouts
-from torchtpa.settings.layers import explicit_layers, new_run_settings
-from torchtpa.training.setup import Setup, set_up
+from torchtpa.settings.layers import explicit_layers
+from torchtpa.training.assembly import new_setup
+from torchtpa.training.setup import Setup
 
 
 @contextlib.contextmanager
@@ -14,7 +15,7 @@ def open_search(env: str, **settings: Any) -> Iterator[Setup]:
     """Without the task's preset."""
     layers = explicit_layers({"env": env, "no_preset": True} | settings)
     with contextlib.ExitStack() as stack:
-        yield set_up(new_run_settings(layers), stack)
+        yield new_setup(layers, stack)
 
 
 def advance(setup: Setup, rollouts: Rollouts | None = None) -> int:

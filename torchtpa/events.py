@@ -1,11 +1,11 @@
-"""A TensorBoard event file, written synchronously so that its length marks a point in the run."""
+"""A TensorBoard event file, written synchronously so that a checkpoint can vouch for it."""
 
 import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
 
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
@@ -13,13 +13,15 @@ PATTERN = "events.out.tfevents.*"
 
 
 class EventFile:
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        # TensorBoard reads a folder's files in the order of their names.
-        self.path = folder / f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.{os.getpid()}"
-        self._file = self.path.open("xb")
-        self._records = RecordWriter(self._file)
-        self._write(Event(file_version="brain.Event:2"))
+    def __init__(self, folder: Path, resumes_after: int | None = None) -> None:
+        """TensorBoard forgets what earlier files hold beyond the step `resumes_after`."""
+        self._folder = folder
+        self._open()
+        if resumes_after is not None:
+            # TensorBoard takes a folder's first start for no restart, and old runs have none.
+            for _ in range(2):
+                start = SessionLog(status=SessionLog.START)
+                self._write(Event(session_log=start, step=resumes_after + 1))
 
     def add_scalars(self, scalars: Mapping[str, float], step: int) -> None:
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
@@ -28,14 +30,22 @@ class EventFile:
     def add_summary(self, summary: Summary, step: int = 0) -> None:
         self._write(Event(summary=summary, step=step))
 
-    def size(self) -> int:
-        return self._file.tell()
-
     def sync(self) -> None:
         os.fsync(self._file.fileno())
+        if not self.path.exists():  # someone has deleted it
+            self.close()
+            self._open()
 
     def close(self) -> None:
         self._file.close()
+
+    def _open(self) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        # TensorBoard reads a folder's files in the order of their names.
+        self.path = self._folder / f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.{os.getpid()}"
+        self._file = self.path.open("xb")
+        self._records = RecordWriter(self._file)
+        self._write(Event(file_version="brain.Event:2"))
 
     def _write(self, event: Event) -> None:
         event.wall_time = time.time()

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import time
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -13,7 +14,12 @@ import torch
 
 from torchtpa.errors import InputError
 
-FORMAT = 1  # of policies, checkpoints and configs; each release reads every earlier one
+FORMAT = 2  # of policies, checkpoints and configs; each release reads every earlier one
+PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)  # seconds, after each try at replacing a file
+
+
+class InUse(PermissionError):
+    pass
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -23,9 +29,18 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while any reader, such as a virus scanner, has the file open."""
+    for pause in PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(partial, path)
+        time.sleep(pause)
+    raise InUse(f"{path} cannot be replaced. Close the program that has it open.")
 
 
 def save_record(path: Path, kind: str, record: dict[str, Any]) -> None:

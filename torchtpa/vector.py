@@ -1,11 +1,15 @@
 """Parameters as one search vector, and back."""
 
+import copy
 from collections.abc import Iterable
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchtpa.errors import InputError
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class Layout:
@@ -46,3 +50,10 @@ class Layout:
         with torch.no_grad():
             for p, piece in zip(self.parameters.values(), vector.split(self.sizes), strict=True):
                 p.copy_(piece.view(p.shape))
+
+
+def copy_module(module: Module) -> Module:
+    """`deepcopy` refuses the weights that pruning and `weight_norm` compute and keep."""
+    kept = (value for part in module.modules() for value in vars(part).values())
+    memo = {id(t): t.detach().clone() for t in kept if isinstance(t, Tensor) and not t.is_leaf}
+    return copy.deepcopy(module, memo)

@@ -10,8 +10,8 @@ from torchtpa.workers.crew import Crew
 
 def prepare(job: Job, crew: Crew, stack: ExitStack) -> Backend:
     try:
-        if not job.reuse_envs:
-            raise NotBatched("each episode is to have a new environment")
+        if not job.reuse_envs or job.copies:
+            raise NotBatched("the user has said how to handle its copies")
         require_agreement(job.real_task)
     except NotBatched:
         return gymnasium.prepare(job, crew, stack)

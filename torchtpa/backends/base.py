@@ -1,15 +1,22 @@
 """What a back end is given, and what it gives back."""
 
-from contextlib import ExitStack
+import functools
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 
+from torchtpa.errors import InputError
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Rollouts, Shaping
+from torchtpa.rollouts.lockstep import LockstepPlayer
 from torchtpa.rollouts.player import Player
+from torchtpa.tasks.checks import same_trace, trace_of
 from torchtpa.tasks.opening import TaskFacts
+from torchtpa.tasks.sims import Sims
 from torchtpa.tasks.task import Task
 from torchtpa.tasks.vector import VectorSims
 from torchtpa.workers.crew import Crew
@@ -24,6 +31,8 @@ class Job:
     shaping: Shaping
     device: torch.device
     reuse_envs: bool
+    copies: int | None = None
+    trace: np.ndarray | None = None  # of the task as this process builds it
     tensor_env: Any = None
     vector: VectorSims | None = None
 
@@ -34,11 +43,35 @@ class Job:
 
     def real_player(self, device: torch.device) -> Player:
         """On the task's own environment, from which every reported score comes."""
-        return Player(self.real_task, self.policy, self.shaping, device, self.reuse_envs)
+        more = self.reuse_envs, self.copies, self.facts.imposed
+        return Player(self.real_task, self.policy, self.shaping, device, *more)
+
+    def lockstep_player(self, sims: Sims, device: torch.device) -> LockstepPlayer:
+        facts = self.facts
+        return LockstepPlayer(sims, facts.limit, self.policy, self.shaping, device, facts.imposed)
+
+    def require_same_task(self) -> None:
+        """For a worker, whose imports know nothing of what the user has patched since."""
+        if self.trace is not None:
+            with closing(self.real_task.make()) as env:
+                if not same_trace(trace_of(env), self.trace):
+                    raise InputError(
+                        f"{self.name} plays differently in a worker, as it would if its class or "
+                        "module had been changed after its import. Make the change inside the "
+                        "factory, or use --workers 1."
+                    )
 
     def real_rollouts(self, crew: Crew, device: torch.device, stack: ExitStack) -> Rollouts:
-        light = replace(self, tensor_env=None, vector=None)  # to be sent to workers
-        return crew.hire(light.real_player, device, self.facts.limit, stack)
+        return self.on_workers(Job.real_player, crew, device, stack)
+
+    def on_workers(
+        self, make: Callable[..., Rollouts], crew: Crew, device: torch.device, stack: ExitStack
+    ) -> Rollouts:
+        """`make` takes a job and a device."""
+        facts = replace(self.facts, registered=None)
+        light = replace(self, facts=facts, tensor_env=None, vector=None)  # to be pickled
+        recipe = functools.partial(make, light)
+        return crew.hire(recipe, light.require_same_task, device, facts.limit, stack)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Gymnasium's MuJoCo and classic control tasks, with the whole population stepped at once."""
 
-import functools
 from contextlib import ExitStack
 
 import torch
@@ -9,7 +8,6 @@ from torchtpa.backends.base import Backend, Job
 from torchtpa.devices import one_thread
 from torchtpa.errors import InputError
 from torchtpa.rollouts.interface import Batch, Outcome
-from torchtpa.rollouts.lockstep import LockstepPlayer
 from torchtpa.tasks.batched import NotBatched, open_sims, require_agreement
 from torchtpa.text import counted
 from torchtpa.workers.crew import Crew
@@ -30,9 +28,9 @@ def start(job: Job, crew: Crew, stack: ExitStack) -> Backend:
     """For a task that has passed the comparison."""
     stack.enter_context(one_thread())
     if crew.ray is not None:
-        on_ray = crew.hire(functools.partial(TwoWays, job, 1), job.device, job.facts.limit, stack)
+        on_ray = job.on_workers(TwoWays, crew, job.device, stack)
         return Backend("batched", "in batches on Ray", on_ray, on_ray)
-    rollouts = TwoWays(job, crew.threads(), job.device)
+    rollouts = TwoWays(job, job.device, crew.threads())
     stack.callback(rollouts.close)
     threads = getattr(rollouts.batched.sims, "threads", 1)
     return Backend("batched", f"in batches on {counted(threads, 'thread')}", rollouts, rollouts)
@@ -41,9 +39,9 @@ def start(job: Job, crew: Crew, stack: ExitStack) -> Backend:
 class TwoWays:
     """The real environment plays what is reported, and what is too little to gain from a batch."""
 
-    def __init__(self, job: Job, threads: int, device: torch.device) -> None:
+    def __init__(self, job: Job, device: torch.device, threads: int = 1) -> None:
         sims = open_sims(job.real_task, threads)
-        self.batched = LockstepPlayer(sims, job.facts.limit, job.policy, job.shaping, device)
+        self.batched = job.lockstep_player(sims, device)
         self.real = job.real_player(device)
 
     def run(self, batch: Batch) -> Outcome:

@@ -6,7 +6,6 @@ from torchtpa import user_code
 from torchtpa.backends.base import Backend, Job
 from torchtpa.devices import CPU
 from torchtpa.errors import InputError
-from torchtpa.rollouts.lockstep import LockstepPlayer
 from torchtpa.tasks.batched import NotBatched, open_sims, require_agreement
 from torchtpa.tasks.sims import Sims
 from torchtpa.tasks.tensor import TensorSims
@@ -20,7 +19,7 @@ def prepare(job: Job, crew: Crew, stack: ExitStack) -> Backend:
         raise InputError("--patience saves nothing under --backend tensor. Leave one of them out.")
     sims = _built_in(job) if job.tensor_env is None else _users(job)
     stack.callback(sims.close)
-    training = LockstepPlayer(sims, job.facts.limit, job.policy, job.shaping, job.device)
+    training = job.lockstep_player(sims, job.device)
     evaluation = job.real_rollouts(crew, CPU, stack)
     return Backend("tensor", f"in torch on {job.device}", training, evaluation, CHECK_SHARE)
 

@@ -38,7 +38,7 @@ def prepare(job: Job, crew: Crew, stack: ExitStack) -> Backend:
             "Where luck matters, raise --episodes.",
             stacklevel=1,
         )
-    player = LockstepPlayer(sims, job.facts.limit, job.policy, job.shaping, job.device)
+    player = job.lockstep_player(sims, job.device)
     real = None if job.task is None else job.real_rollouts(crew, CPU, stack)
     rollouts = VectorRollouts(sims, player, real)
     return Backend("vector", f"on the vector environment {sims.task.name}", rollouts, rollouts)

@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from torchtpa.cli.flags import add_run_flags
+from torchtpa.cli.flags import add_run_flags, checked
+from torchtpa.settings.values import whole
 from torchtpa.text import printable
 
 
@@ -19,16 +20,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="default: policy.onnx or policy.pt2 in RUN"
     )
+    parser.add_argument(
+        "--opset", type=checked(whole(1)), metavar="N", help="of ONNX (default: the exporter's own)"
+    )
 
 
-def run(path: str, kind: str | None, out: Path | None, **settings: Any) -> None:
-    from torchtpa.policies.export import export_policy
+def run(path: str, kind: str | None, out: Path | None, opset: int | None, **settings: Any) -> None:
+    from torchtpa.policies.export import export_policy, kind_of
     from torchtpa.runs.saved_run import SavedRun
 
     saved = SavedRun(path, settings, with_task=False)
-    kind = kind or ("torch" if out is not None and out.suffix == ".pt2" else "onnx")
+    kind = kind or kind_of(out)
     out = out or saved.file.with_suffix(".onnx" if kind == "onnx" else ".pt2")
-    inputs, outputs = export_policy(saved.policy, out, kind)
+    inputs, outputs = export_policy(saved.policy, out, kind, opset)
     print(printable(f"Wrote {out}, and checked its actions against the policy's."))
     print(printable(f"inputs:  {', '.join(inputs)}"))
     print(printable(f"outputs: {', '.join(outputs)}"))

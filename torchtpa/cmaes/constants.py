@@ -4,6 +4,7 @@ Numbers in brackets are the report's equations.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 
@@ -47,6 +48,14 @@ def make_constants(n: int, popsize: int, *, diagonal: bool, active: bool) -> Con
         )
     weights = (*better, *_summing_to(-negative_mass, worse))
     return Constants(n, popsize, weights, mu_w, c_c, c_1, c_mu)
+
+
+def shared_among_ties(weights: list[float], costs: list[float]) -> list[float]:
+    groups = defaultdict(list)
+    for weight, cost in zip(weights, costs, strict=True):
+        groups[cost].append(weight)
+    shares = {cost: sum(group) / len(group) for cost, group in groups.items()}
+    return [shares[cost] for cost in costs]
 
 
 def _summing_to(total: float, weights: list[float]) -> list[float]:

@@ -5,14 +5,14 @@ Numbers in brackets are the equations of N. Hansen, "CMA-ES with Two-Point Step-
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.constants import Constants
+from torchtpa.cmaes.constants import Constants, shared_among_ties
 from torchtpa.cmaes.covariances.base import Covariance
 from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
 
@@ -75,7 +75,7 @@ def select(d: Distribution, costs: list[float]) -> tuple[Selection, Tensor | Non
     ranks = sorted(range(len(costs)), key=order.__getitem__)
     z = d.model.z
     assert z is not None
-    weights = z.new_tensor([max(d.constants.weights[rank], 0.0) for rank in ranks])
+    weights = z.new_tensor(_of_each(d, costs, ranks, [max(w, 0.0) for w in d.constants.weights]))
     z_mean = (weights @ z).to(d.mean)
     d.y_mean = d.model.color(z_mean)  # <y> = Σ w_i y_i:λ (2)
 
@@ -107,8 +107,15 @@ def adapt(
         d.path.add_(y_mean, alpha=math.sqrt(c.c_c * (2 - c.c_c) * c.mu_w))
 
     # C ← (1 − c_1 − c_μ) C + c_1 p_c p_cᵀ + c_μ Σ w_i y_i:λ y_i:λᵀ (15)
-    d.model.update(d.path, [c.weights[rank] for rank in ranks])
+    d.model.update(d.path, _of_each(d, costs, ranks, c.weights))
 
     d.sigma = limited(d, d.sigma * math.exp(d.alpha_s))  # σ ← σ exp(α_s) (12)
     if d.rule.postpone_mean:
         d.mean = d.mean + d.sigma * d.scales * y_mean  # (6), with the new σ
+
+
+def _of_each(
+    d: Distribution, costs: list[float], ranks: list[int], by_rank: Sequence[float]
+) -> list[float]:
+    weights = [by_rank[rank] for rank in ranks]
+    return shared_among_ties(weights, costs) if d.rule.shares_ties else weights

@@ -70,6 +70,11 @@ def load(state: State, saved: Mapping[str, Any]) -> None:
         raise InputError(f"The CMAES state is incomplete or damaged: {error!r}.") from error
 
 
+def resized(saved: dict[str, Any], popsize: int) -> dict[str, Any]:
+    """A state from between two generations, for an optimizer with another population size."""
+    return saved | {"settings": saved["settings"] | {"popsize": popsize}}
+
+
 def _load(state: State, saved: Mapping[str, Any]) -> None:
     for name, value in state.settings.items():
         if saved["settings"][name] != value:

@@ -1,6 +1,7 @@
 """From a network's raw outputs to members of the action space."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from torchtpa.errors import InputError
 from torchtpa.policies.spaces import Leaf, leaves, put_together
 
 UNBOUNDED = 1e15  # environments write "no bound" as their dtype's largest value, too
@@ -96,19 +98,51 @@ class ActionDecoder(nn.Module):
         self.heads = [_head(leaf) for leaf in self.leaves]
         self.registered = nn.ModuleList(self.heads)  # a plain list is quicker to walk
         self.widths = [head.width for head in self.heads]
+        self.has_choices = all(isinstance(h, DiscreteHead | MultiDiscreteHead) for h in self.heads)
         self.nested = not isinstance(space, Leaf)
 
-    def forward(self, outputs: Tensor) -> list[Tensor]:
-        """Outputs (batch, width) as a batch of actions for each leaf."""
+    def forward(self, outputs: Tensor, mask: Any = None) -> list[Tensor]:
+        """Outputs (batch, width) as a batch of actions for each leaf. `mask` has their shape."""
+        outputs = outputs if mask is None else _legal(outputs, mask)
         parts = outputs.split(self.widths, dim=1) if self.nested else (outputs,)
         return [head.forward(part) for head, part in zip(self.heads, parts, strict=True)]
 
-    def for_env(self, outputs: Tensor) -> Any:
+    def for_env(self, outputs: Tensor, mask: Any = None) -> Any:
         """Outputs (batch, width) as a sequence of actions for `env.step`."""
         if not self.nested:
-            return _rows(self.space, self.heads[0].forward(outputs))
-        columns = map(_rows, self.leaves, self.forward(outputs))
+            return _rows(self.space, self.forward(outputs, mask)[0])
+        columns = map(_rows, self.leaves, self.forward(outputs, mask))
         return [put_together(self.space, iter(row)) for row in zip(*columns, strict=True)]
+
+    def mask_in(self, info: Any) -> np.ndarray | None:
+        """Which outputs `info` allows, if it says."""
+        mask = info.get("action_mask") if isinstance(info, Mapping) else None
+        return None if mask is None or not self.has_choices else self.read_mask(mask)
+
+    def read_mask(self, mask: Any, batch: tuple[int, ...] = ()) -> np.ndarray:
+        """One flag for each output, from one array, or from one for each discrete part."""
+        if not self.has_choices:
+            raise InputError(f"A mask chooses among discrete actions, and these are {self.space}.")
+        flags, width = _joined(mask, batch, self.space), sum(self.widths)
+        if flags.shape != (*batch, width):
+            raise InputError(
+                f"The action mask has {flags.shape[-1]} entries, but {self.space} has {width} "
+                "choices. Give a flag for each, or train with --no-action-masks to ignore it."
+            )
+        return flags
+
+
+def _legal(outputs: Tensor, mask: Any) -> Tensor:
+    allowed = torch.as_tensor(mask, device=outputs.device).reshape(outputs.shape).bool()
+    return outputs.nan_to_num().masked_fill(~allowed, -math.inf)
+
+
+def _joined(mask: Any, batch: tuple[int, ...], space: spaces.Space | None = None) -> np.ndarray:
+    if isinstance(mask, Mapping):
+        mask = [mask[key] for key in (space.spaces if isinstance(space, spaces.Dict) else mask)]
+    if isinstance(mask, tuple | list) and not batch and not np.isscalar(mask[0]):
+        return np.concatenate([_joined(part, batch) for part in mask])
+    return np.asarray(mask.cpu() if isinstance(mask, Tensor) else mask).reshape(*batch, -1) != 0
 
 
 def _head(space: Leaf) -> BoxHead | DiscreteHead | MultiDiscreteHead | BinaryHead:

@@ -1,6 +1,5 @@
 """Build the network that an agent setting names: a preset, a user's factory or their module."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,7 +12,9 @@ from torch import nn
 from torchtpa import user_code
 from torchtpa.devices import require_memory
 from torchtpa.errors import InputError
+from torchtpa.policies.calling import discover
 from torchtpa.policies.networks import MLP, Convolutional, Recurrent
+from torchtpa.vector import copy_module
 
 PRESETS = ("linear", "mlp", "recurrent", "conv")
 
@@ -41,12 +42,14 @@ class Agent:
             if self.is_preset:
                 network = self._preset(observation_space, outputs)
             else:
-                network = self._users(spaces.flatdim(observation_space), outputs)
+                network = self._users(inputs := spaces.flatdim(observation_space), outputs)
+                if any(map(nn.parameter.is_lazy, network.parameters())):  # drawn at the first call
+                    discover(network.to("cpu", torch.float32).eval(), inputs, outputs)
         return network.to("cpu", torch.float32).eval()
 
     def _users(self, inputs: int, outputs: int) -> nn.Module:
         if isinstance(self.source, nn.Module):
-            return copy.deepcopy(self.source)
+            return copy_module(self.source)
         factory = user_code.load(self.source) if isinstance(self.source, str) else self.source
         user_code.require_arguments(factory, "The network factory", (inputs, outputs), {})
         network = factory(inputs, outputs)
@@ -54,7 +57,7 @@ class Agent:
             raise InputError(
                 f"The network factory must return a torch.nn.Module, not {type(network).__name__}."
             )
-        return copy.deepcopy(network)  # it may be handing out the same one each time
+        return copy_module(network)  # it may be handing out the same one each time
 
     def _preset(self, observation_space: spaces.Space, outputs: int) -> nn.Module:
         inputs = 1 if self.source == "conv" else spaces.flatdim(observation_space)

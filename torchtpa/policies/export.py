@@ -18,44 +18,63 @@ from torchtpa.errors import InputError, import_extra
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves, put_together, take_apart
 from torchtpa.storage import write_atomically
+from torchtpa.vector import copy_module
 
 Runner = Callable[[Sequence[Tensor]], Sequence[Any]]
 EPISODES, STEPS = 16, 3  # of the check
 
 
 class FlatPolicy(nn.Module):
-    """Tensors in and out: one for each leaf of the spaces, and then any recurrent state."""
+    """Tensors in and out: one for each leaf of the spaces, then any recurrent state and mask."""
 
     def __init__(self, policy: Policy) -> None:
         super().__init__()
         self.policy = policy
         self.observed = [name for name, _ in leaves(policy.observation_space, "observation")]
         self.actions = [name for name, _ in leaves(policy.action_space, "action")]
+        self.masks = ["mask"] * policy.masked
         parts = len(policy.initial_state(1))
         self.state = ["state"] if parts == 1 else [f"state.{i}" for i in range(parts)]
 
     def forward(self, *inputs: Tensor) -> Any:
         policy, state = self.policy, list(inputs[len(self.observed) :])
+        mask = state.pop() if self.masks else None
         observations = put_together(policy.observation_space, iter(inputs))
-        actions, state = policy(observations, state) if state else (policy(observations), [])
+        result = policy(observations, state or None, mask)
+        actions, state = result if state else (result, [])
         outputs = (*take_apart(policy.action_space, actions), *state)
         return outputs if len(outputs) > 1 else outputs[0]
 
 
-def export_policy(policy: Policy, path: Path, kind: str) -> tuple[list[str], list[str]]:
+def kind_of(path: Path | None) -> str:
+    return "torch" if path is not None and path.suffix == ".pt2" else "onnx"
+
+
+def export_policy(
+    policy: Policy, path: Path, kind: str, opset: int | None = None
+) -> tuple[list[str], list[str]]:
     """Write `path`, and return the names of its inputs and outputs."""
     if path.suffix == ".pt":
         raise InputError(f"{path} could overwrite a saved policy. End it in .onnx or .pt2.")
+    if opset is not None and kind != "onnx":
+        raise InputError("An opset belongs to ONNX. Leave it out, or export to a .onnx file.")
+    policy = copy_module(policy).cpu()  # the check resets it, and the caller may be in an episode
     flat = FlatPolicy(policy).eval()
-    inputs = flat.observed + flat.state
+    inputs = flat.observed + flat.state + flat.masks
     outputs = flat.actions + [f"next_{name}" for name in flat.state]
-    example = (*_stacked(policy, _sample(policy, 2, seed=0)), *policy.initial_state(2))
+    example = (
+        *_stacked(policy, _sample(policy, 2, seed=0)),
+        *policy.initial_state(2),
+        *_masks(policy, 2),
+    )
     shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in example),)
     try:
         with _hushed():
             program = torch.export.export(flat, example, dynamic_shapes=shapes)
+            for node in program.graph.nodes:  # it would tell where this machine keeps its files
+                node.meta.pop("stack_trace", None)
             content, runner = (
-                _as_onnx(program, inputs, outputs) if kind == "onnx" else _as_torch(program)
+                _as_onnx(program, inputs, outputs, opset) if kind == "onnx" else _as_torch(program)
             )
             _check(policy, runner, len(flat.actions))
     except InputError:
@@ -71,12 +90,25 @@ def export_policy(policy: Policy, path: Path, kind: str) -> tuple[list[str], lis
     return inputs, outputs
 
 
-def _as_onnx(program: Any, inputs: list[str], outputs: list[str]) -> tuple[bytes, Runner]:
+def _as_onnx(
+    program: Any, inputs: list[str], outputs: list[str], opset: int | None
+) -> tuple[bytes, Runner]:
     import_extra("onnxscript", "onnx")
     runtime = import_extra("onnxruntime", "onnx")
-    model = torch.onnx.export(program, (), input_names=inputs, output_names=outputs, verbose=False)
+    newest = import_extra("onnx.defs", "onnx").onnx_opset_version()
+    if opset is not None and not (isinstance(opset, int) and 7 <= opset <= newest):
+        raise InputError(f"opset must be a whole number from 7 to {newest}, not {opset!r}.")
+    model = torch.onnx.export(
+        program, (), input_names=inputs, output_names=outputs, opset_version=opset, verbose=False
+    )
     assert model is not None
-    content = model.model_proto.SerializeToString()
+    proto = model.model_proto
+    written = next(entry.version for entry in proto.opset_import if not entry.domain)
+    if opset not in (None, written):  # the exporter falls back in silence
+        raise InputError(f"This network cannot be written in opset {opset}. Use {written}.")
+    for node in proto.graph.node:
+        node.ClearField("metadata_props")
+    content = proto.SerializeToString()
     session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
     return content, lambda batch: session.run(
         None, {n: t.numpy() for n, t in zip(inputs, batch, strict=True)}
@@ -98,16 +130,17 @@ def _as_torch(program: Any) -> tuple[bytes, Runner]:
 def _check(policy: Policy, run: Runner, action_leaves: int) -> None:
     """Against `act`, which goes one observation at a time and shares no batching with it."""
     steps = [_sample(policy, EPISODES, seed) for seed in range(1, STEPS + 1)]
-    state, exported = policy.initial_state(EPISODES), []
+    state, exported, masks = policy.initial_state(EPISODES), [], _masks(policy, EPISODES)
     for observations in steps:
-        outputs = run([*_stacked(policy, observations), *state])
+        outputs = run([*_stacked(policy, observations), *state, *masks])
         exported.append(outputs[:action_leaves])
         state = [torch.from_numpy(part) for part in outputs[action_leaves:]]
     wrong = 0
     for episode in range(EPISODES):
         policy.reset()
         for observations, actions in zip(steps, exported, strict=True):
-            expected = take_apart(policy.action_space, policy.act(observations[episode]))
+            action = policy.act(observations[episode], masks[0][episode] if masks else None)
+            expected = take_apart(policy.action_space, action)
             pairs = zip(actions, expected, strict=True)
             wrong += not all(np.allclose(got[episode], want, 1e-3, 1e-3) for got, want in pairs)
     if wrong > 1:  # rounding can decide a near tie between two discrete actions
@@ -126,6 +159,11 @@ def _sample(policy: Policy, count: int, seed: int) -> list[Any]:
     shift, scale = policy.normalizer.moments.shift_and_scale()
     draws = shift + space.np_random.standard_normal((count, len(shift))) / scale
     return list(draws.reshape(count, *space.shape).astype(space.dtype))
+
+
+def _masks(policy: Policy, count: int) -> list[Tensor]:
+    flags = np.random.default_rng(0).random((count, sum(policy.decoder.widths))) < 0.6
+    return [torch.from_numpy(flags)] * policy.masked
 
 
 def _stacked(policy: Policy, observations: Sequence[Any]) -> list[Tensor]:

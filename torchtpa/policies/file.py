@@ -41,11 +41,22 @@ def read_policy_record(path: str | os.PathLike[str]) -> dict[str, Any]:
 def policy_record(policy: Policy) -> dict[str, Any]:
     return {
         "agent": policy.agent,
-        "weights": {name: value.clone() for name, value in policy.network.state_dict().items()},
+        "weights": {
+            name: value.to("cpu", copy=True) for name, value in policy.network.state_dict().items()
+        },
         "statistics": policy.normalizer.moments.export(),
         "observation_space": spaces.describe(policy.observation_space),
         "action_space": spaces.describe(policy.action_space),
+        "masked": policy.masked,
+        "task": policy.task,
     }
+
+
+def save_policy(policy: Policy, path: str | os.PathLike[str]) -> Path:
+    file = policy_file(path)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    storage.save_record(file, "policy", policy_record(policy))
+    return file
 
 
 def restore_policy(record: dict[str, Any], agent: Any, origin: str) -> Policy:
@@ -61,6 +72,7 @@ def restore_policy(record: dict[str, Any], agent: Any, origin: str) -> Policy:
             )
         policy = Policy(replace(stored, source=agent), *both)
     load_weights(policy, record, origin)
+    policy.masked, policy.task = record.get("masked", False), record.get("task", {})
     return policy
 
 

@@ -1,6 +1,7 @@
 """From raw observations to a network's inputs: flattening, running statistics, normalising."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torchtpa.policies.spaces import Leaf, leaves, take_apart
 
 CLIP = 10.0  # in standard deviations: a feature that seldom changes must not swamp the others
+FAR = 1e3  # from 0; beyond, float32 may leave too few digits for a feature's changes
 
 
 def flatten_batch(space: spaces.Space, observations: Any) -> Tensor:
@@ -25,7 +27,7 @@ def _flatten_leaf(space: Leaf, batch: Tensor) -> Tensor:
         raise ValueError(f"Expected observations of shape ({wanted}), not {tuple(batch.shape)}.")
     flat = batch.reshape(batch.shape[0], -1)
     if isinstance(space, spaces.Box | spaces.MultiBinary):
-        return flat.float()
+        return flat.double() if flat.dtype in (torch.float64, torch.int64) else flat.float()
     sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec).tolist()
     one_hots = [
         flat[:, i : i + 1].long() == torch.arange(start, start + size, device=flat.device)
@@ -41,6 +43,15 @@ class Moments:
     count: int
     mean: np.ndarray
     squares: np.ndarray
+    clip: float = CLIP
+
+    def raw(self) -> "Moments":
+        """Those that leave observations exactly as they are."""
+        return replace(Moments.empty(len(self.mean)), clip=math.inf)
+
+    @property
+    def is_raw(self) -> bool:
+        return self.clip == math.inf
 
     @classmethod
     def empty(cls, size: int) -> "Moments":
@@ -48,7 +59,9 @@ class Moments:
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Moments":
-        centred = rows.astype(np.float32, copy=False).astype(np.float64)  # as a network sees them
+        if rows.dtype != np.float32 and np.abs(rows[0]).max() < FAR:
+            rows = rows.astype(np.float32)  # as the network sees them
+        centred = rows.astype(np.float64)
         mean = np.einsum("ij->j", centred) / len(rows)
         centred -= mean
         return cls(len(rows), mean, np.einsum("ij,ij->j", centred, centred))
@@ -62,23 +75,30 @@ class Moments:
         return Moments(count, self.mean + shift * (other.count / count), squares)
 
     def shift_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
-        """What `normalize` needs. A feature that has never changed keeps its own units."""
+        """What `normalize` needs. A feature that has never changed keeps its own units.
+
+        The shift is float64 only where observations must be centred before they are narrowed.
+        """
         deviation = np.sqrt(self.squares / max(self.count, 1))
-        constant = deviation <= np.maximum(1e-7 * np.abs(self.mean), 1e-12)
+        far = np.abs(self.mean) >= FAR
+        constant = deviation <= np.maximum(np.where(far, 1e-14, 1e-7) * np.abs(self.mean), 1e-12)
         scale = 1 / np.where(constant, 1, deviation)
-        return self.mean.astype(np.float32), scale.astype(np.float32)
+        blurred = (far & (np.abs(self.mean) * scale > FAR)).any()
+        return self.mean.astype(np.float64 if blurred else np.float32), scale.astype(np.float32)
 
     def export(self) -> dict[str, Any]:
         mean, squares = (torch.tensor(a, device="cpu") for a in (self.mean, self.squares))
-        return {"count": self.count, "mean": mean, "squares": squares}
+        return {"count": self.count, "mean": mean, "squares": squares, "clip": self.clip}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Moments":
-        return cls(stored["count"], stored["mean"].numpy(), stored["squares"].numpy())
+        mean, squares = stored["mean"].numpy(), stored["squares"].numpy()
+        return cls(stored["count"], mean, squares, stored.get("clip", CLIP))
 
 
-def normalize(observations: Tensor, shift: Tensor, scale: Tensor) -> Tensor:
-    return observations.to(shift).sub(shift).mul_(scale).clamp_(-CLIP, CLIP)
+def normalize(observations: Tensor, shift: Tensor, scale: Tensor, clip: float) -> Tensor:
+    centred = observations.to(shift).sub(shift).to(scale).mul_(scale)
+    return centred if clip == math.inf else centred.clamp_(-clip, clip)
 
 
 class Normalizer(nn.Module):
@@ -93,8 +113,8 @@ class Normalizer(nn.Module):
 
     def set_moments(self, moments: Moments) -> None:
         self.moments = moments
-        for buffer, values in zip((self.shift, self.scale), moments.shift_and_scale(), strict=True):
-            buffer.copy_(torch.from_numpy(values))
+        shift, scale = map(torch.from_numpy, moments.shift_and_scale())
+        self.shift, self.scale = shift.to(self.shift.device), scale.to(self.scale.device)
 
     def forward(self, observations: Tensor) -> Tensor:
-        return normalize(observations, self.shift, self.scale)
+        return normalize(observations, self.shift, self.scale, self.moments.clip)

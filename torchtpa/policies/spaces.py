@@ -44,6 +44,34 @@ def put_together(space: Space, values: Iterator[Any]) -> Any:
     return next(values)
 
 
+def read_observations(space: Space, given: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    """One observation, or a batch of them, as flat rows; and () or (the size of the batch,)."""
+    kinds: list[Any] = [leaf for _, leaf in leaves(space, "observation")]
+    try:
+        parts = [np.asarray(p.cpu() if hasattr(p, "cpu") else p) for p in take_apart(space, given)]
+        first, shape = parts[0], kinds[0].shape
+        batch = first.shape[:1] if first.ndim > len(shape) and first.shape[1:] == shape else ()
+        columns = []
+        for part, kind in zip(parts, kinds, strict=True):
+            if part.ndim > 1 and not same_axes(part.shape, (*batch, *kind.shape)):
+                raise ValueError(f"its shape is {part.shape}")
+            columns.append(part.reshape(*(batch or (1,)), *kind.shape))
+        rows = [put_together(space, iter(row)) for row in zip(*columns, strict=True)]
+        return np.array([spaces.flatten(space, row) for row in rows], np.float64), batch
+    except (ValueError, TypeError, LookupError) as error:
+        if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], dict):
+            raise InputError("reset returns (observation, info). Pass the first alone.") from None
+        raise InputError(
+            f"act() takes one observation from {space}, or a batch of them, but this does not "
+            f"fit: {error}."
+        ) from None
+
+
+def same_axes(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    """Apart from those of length 1."""
+    return [size for size in first if size != 1] == [size for size in second if size != 1]
+
+
 def same_shapes(first: Space, second: Space) -> bool:
     """Whether each number of one has its place in the other."""
 

@@ -10,17 +10,30 @@ from torch.func import functional_call
 
 from torchtpa.devices import CPU
 from torchtpa.policies.actions import BoxHead, DiscreteHead
-from torchtpa.policies.observations import CLIP, normalize
+from torchtpa.policies.observations import normalize
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import put_together
 from torchtpa.rollouts.interface import Batch
 from torchtpa.rollouts.mapped import Mapped
 from torchtpa.rollouts.traced import Program
 from torchtpa.tasks.sims import Array
-from torchtpa.vector import Layout
+from torchtpa.vector import Layout, copy_module
 
 LARGEST_IN_NUMPY = 8000  # weights; beyond, calls no longer matter and BLAS would start threads
-LOW, HIGH = (np.array(value, np.float32) for value in (-CLIP, CLIP))
+
+
+class Actors:
+    """One for the run's own network, and one for each MLP that a batch asks for in its place."""
+
+    def __init__(self, policy: Policy, device: torch.device, on_host: bool = True) -> None:
+        self.policy, self.place = policy, (device, on_host)
+        self.made = {0: Actor(policy, *self.place)}
+
+    def loaded_with(self, batch: Batch) -> "Actor":
+        if batch.hidden not in self.made:
+            self.made[batch.hidden] = Actor(self.policy.with_hidden(batch.hidden), *self.place)
+        self.made[batch.hidden].load(batch)
+        return self.made[batch.hidden]
 
 
 class Actor:
@@ -54,6 +67,8 @@ class Actor:
         vectors = torch.as_tensor(batch.parameters, dtype=torch.float32, device=self.device)
         self.forward.load(self.layout.split(vectors))
         self.shift, self.scale = self._array(batch.shift), self._array(batch.scale)
+        self.clip = batch.clip
+        self.low, self.high = (np.array(end, np.float32) for end in (-batch.clip, batch.clip))
         self.state = [part[:0] for part in self.first_state]
 
     def seat(self, rows: Sequence[int] | np.ndarray, earlier: Sequence[int] | np.ndarray) -> None:
@@ -64,37 +79,41 @@ class Actor:
             pairs = zip(self.state, self.first_state, strict=True)
             self.state = [join([part, first])[self._array(earlier)] for part, first in pairs]
 
-    def each(self, observations: np.ndarray) -> Any:
+    def each(self, observations: np.ndarray, masks: Any = None) -> Any:
         """Flat raw observations (seats, inputs) to one action for each seat's environment."""
         if self.discrete:
-            return self.together(observations).tolist()
+            return self.together(observations, masks).tolist()
         if self.box is not None:
             return self.together(observations)
-        return self.decoder.for_env(torch.as_tensor(self._outputs(observations), device=CPU))
+        return self.decoder.for_env(torch.as_tensor(self._outputs(observations), device=CPU), masks)
 
-    def together(self, observations: Array) -> Any:
+    def together(self, observations: Array, masks: Any = None) -> Any:
         """The same as one batch of actions, as a vector environment takes them."""
         y = self._outputs(observations)
-        if self.discrete:
+        if self.discrete and masks is None:
             return y.argmax(1)
         if self.box is not None:
             low, high, scale, offset = self.box
             y = y if self.plain else y * scale + offset
             return np.fmin(np.fmax(y, low), high)  # which also take out NaN
         if not self.on_host:
-            return put_together(self.decoder.space, iter(self.decoder.forward(y)))
+            return put_together(self.decoder.space, iter(self.decoder.forward(y, masks)))
         pairs = zip(
-            self.decoder.forward(torch.as_tensor(y, device=CPU)), self.decoder.leaves, strict=True
+            self.decoder.forward(torch.as_tensor(y, device=CPU), masks),
+            self.decoder.leaves,
+            strict=True,
         )
         return put_together(self.decoder.space, (a.numpy().astype(s.dtype) for a, s in pairs))
 
     def _outputs(self, observations: Array) -> Array:
         if self.in_numpy:
-            x = np.subtract(observations, self.shift, dtype=np.float32, order="C")
+            x = np.subtract(observations, self.shift, dtype=self.shift.dtype, order="C")
+            x = x.astype(np.float32, copy=False)
             x *= self.scale
-            np.minimum(np.maximum(x, LOW, out=x), HIGH, out=x)
+            np.minimum(np.maximum(x, self.low, out=x), self.high, out=x)
         else:
-            x = normalize(self._array(observations), self.shift, self.scale)
+            raw = torch.from_numpy(observations) if self.on_host else observations
+            x = normalize(raw, self.shift, self.scale, self.clip)
         y, self.state = self.forward(x, self.state)
         return y
 
@@ -105,7 +124,7 @@ class Actor:
 @torch.no_grad()
 def _traced(policy: Policy, in_numpy: bool) -> Program | None:
     """The network as a program, if it can be one, and gives what the network gives."""
-    network, layout, seats = copy.deepcopy(policy.network), Layout.of(policy.network), 3
+    network, layout, seats = copy_module(policy.network), Layout.of(policy.network), 3
     generator = torch.Generator().manual_seed(0)
 
     def random(*shape: int) -> torch.Tensor:

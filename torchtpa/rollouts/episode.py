@@ -9,46 +9,56 @@ import gymnasium as gym
 import numpy as np
 
 from torchtpa.rollouts.interface import Shaping
+from torchtpa.tasks.exploring import one_reward
 
 MOST_INFO_KEYS = 64  # an environment that invents keys must not flood TensorBoard
 
 
 class Episode:
-    __slots__ = ("began", "env", "index", "info", "seat", "step", "total", "view")
+    __slots__ = (
+        "began",
+        "broken",
+        "env",
+        "index",
+        "info",
+        "mask",
+        "rewards",
+        "seat",
+        "step",
+        "terminated",
+        "view",
+    )
     view: np.ndarray  # where its observation goes
 
     def __init__(self, index: int, env: gym.Env, began: int) -> None:
         self.index, self.env, self.began = index, env, began
         self.step: Any = env.step
         self.seat = -1
-        self.total = 0.0
+        self.rewards: list[float] = []
+        self.broken = self.terminated = False
         self.info: dict[Any, Any] = {}
-
-    def shaped_total(self) -> float:
-        return self.total
+        self.mask: np.ndarray | None = None
 
 
-class ShapedEpisode(Episode):
-    """Keeps a clipped return too, and gives up when the return stops rising."""
+class ImpatientEpisode(Episode):
+    """Gives up when its return, as training counts it, stops rising."""
 
-    __slots__ = ("clip", "clipped", "high", "idle", "patience")
+    __slots__ = ("high", "idle", "limits", "patience", "total")
 
     def __init__(self, index: int, env: gym.Env, began: int, shaping: Shaping) -> None:
         super().__init__(index, env, began)
         self.step = self._step
-        self.clip, self.patience = shaping.reward_clip or math.inf, shaping.patience or math.inf
-        self.clipped = self.high = 0.0
+        self.limits, self.patience = shaping.reward_limits, shaping.patience or math.inf
+        self.total = self.high = 0.0
         self.idle = 0
-
-    def shaped_total(self) -> float:
-        return self.clipped
 
     def _step(self, action: Any) -> tuple[Any, ...]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self.clipped += min(max(float(reward), -self.clip), self.clip)
+        reward = reward if isinstance(reward, float) else one_reward(reward)
+        self.total += min(max(reward, self.limits[0]), self.limits[1])
         self.idle += 1
-        if self.clipped > self.high:
-            self.high, self.idle = self.clipped, 0
+        if self.total > self.high:
+            self.high, self.idle = self.total, 0
         return observation, reward, terminated, truncated or self.idle >= self.patience, info
 
 

@@ -1,8 +1,10 @@
 """What the training loop knows about rollouts."""
 
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -19,28 +21,21 @@ class Batch:
     seeds: np.ndarray
     shift: np.ndarray  # the observation statistics, the same for every policy
     scale: np.ndarray
+    clip: float
+    hidden: int = 0  # if not 0, the policies are MLPs of this size in place of the run's own
     training: bool = False  # shape rewards and gather statistics
     uneven: bool = True  # whether to expect episodes of unequal length
     horizon: int | None = None  # steps after which an episode is cut short
+    marks: tuple[int, ...] = ()  # steps at which to note the return so far
     reported: bool = False  # the user will see the score, so only the real environment will do
+    deadline: float = math.inf  # by `time.time`, which workers share
 
     @classmethod
-    def of(
-        cls,
-        parameters: Tensor,
-        seeds: np.ndarray,
-        moments: Moments,
-        *,
-        training: bool = False,
-        uneven: bool = True,
-        horizon: int | None = None,
-        reported: bool = False,
-    ) -> "Batch":
+    def of(cls, parameters: Tensor, seeds: np.ndarray, moments: Moments, **more: Any) -> "Batch":
         """Each policy on its own row of `seeds`."""
         rows = np.arange(len(parameters)).repeat(seeds.shape[1])
-        shift, scale = moments.shift_and_scale()
         return cls(
-            parameters, rows, seeds.ravel(), shift, scale, training, uneven, horizon, reported
+            parameters, rows, seeds.ravel(), *moments.shift_and_scale(), moments.clip, **more
         )
 
     def part(self, episodes: slice) -> "Batch":
@@ -50,25 +45,30 @@ class Batch:
         used = used.cpu().numpy() if isinstance(used, Tensor) else used
         return replace(self, parameters=used, rows=rows - rows[0], seeds=self.seeds[episodes])
 
+    def check_time(self) -> None:
+        if time.time() > self.deadline:
+            raise OutOfTime
+
 
 @dataclass(frozen=True)
 class Outcome:
-    """One entry for each episode. An episode that met NaN or infinity has NaN for its return."""
+    """One entry for each episode. An episode that met NaN or infinity has NaN for its returns."""
 
     returns: np.ndarray
     shaped: np.ndarray  # what training maximises
+    early: np.ndarray  # the same up to each of the batch's marks, (episodes, marks)
     lengths: np.ndarray
+    cut: np.ndarray  # whether a time limit that is not the task's own ended it
     moments: Moments  # of the observations acted on; empty outside training
     infos: list[dict[str, float]] = field(default_factory=list)  # each number's last value
 
     @classmethod
     def join(cls, parts: Sequence["Outcome"]) -> "Outcome":
+        names = ("returns", "shaped", "early", "lengths", "cut")
         return cls(
-            np.concatenate([part.returns for part in parts]),
-            np.concatenate([part.shaped for part in parts]),
-            np.concatenate([part.lengths for part in parts]),
-            sum((part.moments for part in parts[1:]), parts[0].moments),
-            [info for part in parts for info in part.infos],
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
+            moments=sum((part.moments for part in parts[1:]), parts[0].moments),
+            infos=[info for part in parts for info in part.infos],
         )
 
 
@@ -79,6 +79,12 @@ class Shaping:
     alive_bonus: float = 0.0  # taken out of each step's reward
     reward_clip: float | None = None
     patience: int | None = None  # steps without a new high in the return that end an episode
+    largest_fine: float | None = None  # like `reward_clip`, for losses alone
+
+    @property
+    def reward_limits(self) -> tuple[float, float]:
+        clip = self.reward_clip or math.inf
+        return -min(clip, self.largest_fine or math.inf), clip
 
 
 class Rollouts(Protocol):
@@ -89,3 +95,7 @@ class Rollouts(Protocol):
 
 class EpisodeError(Exception):
     """The environment raised. Its arguments are a summary and the seed; the cause is chained."""
+
+
+class OutOfTime(Exception):
+    """The batch's deadline has passed."""

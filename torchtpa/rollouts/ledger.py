@@ -8,9 +8,11 @@ from torchtpa.rollouts.interface import Shaping
 
 
 class Ledger:
-    def __init__(self, episodes: int, shaping: Shaping) -> None:
-        self.shaping = shaping
-        self.returns, self.clipped, self.high = np.zeros((3, episodes))
+    def __init__(self, episodes: int, shaping: Shaping, marks: tuple[int, ...]) -> None:
+        self.shaping, self.clock = shaping, 0
+        self.marks = np.array([*marks, np.iinfo(np.int64).max])  # the last is the whole episode
+        self.returns, self.high = np.zeros((2, episodes))
+        self.clipped = np.zeros((len(self.marks), episodes))  # up to each mark
         self.lengths, self.idle = np.zeros((2, episodes), np.int64)
         self.alive = np.ones(episodes, bool)
 
@@ -31,27 +33,31 @@ class Ledger:
         counted = (going & np.logical_and.accumulate(finite))[:-1]
         reached = np.vstack([going[0], counted])
         rewards = np.where(counted, rewards, 0.0)
-        gained = np.where((reached & ~finite).any(0), math.nan, rewards.sum(0, np.float64))
+        gained = np.where((reached & ~finite).any(0), math.nan, rewards.sum(0))
         self.returns[episodes] += gained
         self.lengths[episodes] += counted.sum(0)
         self.alive[episodes] = going[-1] & np.isfinite(gained)
-        if self.shaping.reward_clip or self.shaping.patience:
-            self._shape(episodes, rewards)
+        self._shape(episodes, rewards)
         return counted
 
-    def totals(self) -> tuple[np.ndarray, np.ndarray]:
-        """The returns, and the same as training counts them. A broken episode has NaN in both."""
-        shaped = self.clipped if self.shaping.reward_clip else self.returns
-        both = np.array([self.returns, shaped - self.shaping.alive_bonus * self.lengths])
-        both[:, ~np.isfinite(self.returns)] = math.nan
-        return both[0], both[1]
+    def totals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`Outcome`'s returns, shaped and early."""
+        paid_for = np.minimum(self.lengths, self.marks[:, None])
+        table = np.vstack([self.returns, self.clipped - self.shaping.alive_bonus * paid_for])
+        table[:, ~np.isfinite(self.returns)] = math.nan
+        return table[0], table[-1], table[1:-1].T
 
     def _shape(self, episodes: np.ndarray, rewards: np.ndarray) -> None:
-        clip = self.shaping.reward_clip or math.inf
-        curve = np.vstack([self.clipped[episodes], rewards.clip(-clip, clip)]).cumsum(0)[1:]
-        self.clipped[episodes] = curve[-1]
+        steps = len(rewards)
+        clipped = rewards.clip(*self.shaping.reward_limits)
+        curve = np.vstack([self.clipped[-1, episodes], clipped]).cumsum(0)
+        for place, mark in enumerate(self.marks.tolist()):
+            if mark > self.clock:
+                self.clipped[place, episodes] = curve[min(mark - self.clock, steps)]
+        self.clock += steps
         if self.shaping.patience:
-            rose, since = curve.max(0) > self.high[episodes], len(curve) - 1 - curve.argmax(0)
-            self.idle[episodes] = np.where(rose, since, self.idle[episodes] + len(curve))
-            self.high[episodes] = np.maximum(self.high[episodes], curve.max(0))
+            high, since = curve[1:].max(0), steps - 1 - curve[1:].argmax(0)
+            rose = high > self.high[episodes]
+            self.idle[episodes] = np.where(rose, since, self.idle[episodes] + steps)
+            self.high[episodes] = np.maximum(self.high[episodes], high)
             self.alive &= self.idle < self.shaping.patience

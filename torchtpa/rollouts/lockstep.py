@@ -10,9 +10,9 @@ from torchtpa.devices import precise_dtype
 from torchtpa.errors import InputError
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.actor import Actor
+from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
-from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, Shaping
+from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, OutOfTime, Shaping
 from torchtpa.rollouts.ledger import Ledger
 from torchtpa.tasks.sims import Array, Sims
 
@@ -23,11 +23,18 @@ STRETCH_NUMBERS = 1 << 20  # of the observations that one stretch keeps
 
 class LockstepPlayer:
     def __init__(
-        self, sims: Sims, limit: int, policy: Policy, shaping: Shaping, device: torch.device
+        self,
+        sims: Sims,
+        limit: int,
+        policy: Policy,
+        shaping: Shaping,
+        device: torch.device,
+        imposed: bool = False,
     ) -> None:
+        """Episodes that an `imposed` limit ends count as cut off."""
         self.sims, self.limit, self.policy = sims, limit, policy
-        self.shaping, self.device = shaping, device
-        self.actor: Actor | None = None
+        self.shaping, self.device, self.imposed = shaping, device, imposed
+        self.actors: Actors | None = None
 
     def run(self, batch: Batch) -> Outcome:
         count = len(batch.seeds)
@@ -39,7 +46,7 @@ class LockstepPlayer:
         try:
             with np.errstate(all="ignore"):  # rows that have ended may go anywhere
                 return self._run(batch)
-        except InputError:
+        except (InputError, OutOfTime):
             raise
         except Exception as error:
             raise EpisodeError(f"{type(error).__name__}: {error}", int(batch.seeds[0])) from error
@@ -50,21 +57,26 @@ class LockstepPlayer:
     def _run(self, batch: Batch) -> Outcome:
         sims, count = self.sims, len(batch.seeds)
         observations = sims.reset(batch.seeds)
-        actor, episodes = self._actor_for(observations), np.arange(len(observations))
+        actor, episodes = (
+            self._actors_for(observations).loaded_with(batch),
+            np.arange(len(observations)),
+        )
         policies = np.resize(batch.rows, len(episodes))
-        actor.load(batch)
         actor.seat(policies, np.full(len(episodes), -1))
-        ledger = Ledger(len(episodes), self.shaping if batch.training else Shaping())
+        ledger = Ledger(len(episodes), self.shaping if batch.training else Shaping(), batch.marks)
         ledger.alive[count:] = False
+        cut = np.zeros(count, bool)
         moments, infos = Moments.empty(observations.shape[1]), []
 
         left = min(self.limit, batch.horizon or self.limit)
         while (before := ledger.alive[episodes]).any():
+            batch.check_time()
             steps = int(min(left, _longest_stretch(observations), ledger.steps_of_patience()))
             seen, rewards, ended = self._stretch(actor, observations, steps, ~before)
             observations, left = seen[-1], left - len(rewards)
             counted = ledger.add(episodes, _finite(seen), rewards, ended)
-            ledger.alive &= left > 0
+            if not left:
+                cut, ledger.alive = ledger.alive[:count] & self.imposed, np.zeros_like(ledger.alive)
             going = ledger.alive[episodes]
             if batch.training:
                 moments += _moments(seen[:-1], counted)
@@ -78,18 +90,22 @@ class LockstepPlayer:
                 sims.keep(kept)
                 actor.seat(policies[episodes], kept)
 
-        returns, shaped = ledger.totals()
-        return Outcome(returns[:count], shaped[:count], ledger.lengths[:count], moments, infos)
+        returns, shaped, early, lengths = (a[:count] for a in (*ledger.totals(), ledger.lengths))
+        return Outcome(
+            returns, shaped, early, lengths, cut & (lengths == self.limit), moments, infos
+        )
 
     def _stretch(
         self, actor: Actor, observations: Array, steps: int, over: np.ndarray
     ) -> tuple[Array, np.ndarray, np.ndarray]:
         """The hot loop: rewards and endings (steps, rows), after the observations around them."""
-        step, act, on_host = self.sims.step, actor.together, actor.on_host
+        sims, act, on_host, masked = self.sims, actor.together, actor.on_host, self.policy.masked
         enough = int(over.sum()) + 1 if self.sims.costly_rows else len(over)
         seen, rewards, endings = [observations], [], []
         for _ in range(steps):
-            observations, reward, ended = step(act(observations))
+            observations, reward, ended = sims.step(
+                act(observations, sims.mask if masked else None)
+            )
             seen.append(observations)
             rewards.append(reward)
             endings.append(ended)
@@ -102,14 +118,14 @@ class LockstepPlayer:
         table = torch.stack(rewards).cpu().double().numpy()
         return torch.stack(seen), table, torch.stack(endings).cpu().numpy() != 0
 
-    def _actor_for(self, observations: Array) -> Actor:
+    def _actors_for(self, observations: Array) -> Actors:
         """Tensors stay on their device, whichever that turns out to be."""
-        if self.actor is None:
+        if self.actors is None:
             on_host = not isinstance(observations, Tensor)
-            self.actor = Actor(
+            self.actors = Actors(
                 self.policy, self.device if on_host else observations.device, on_host
             )
-        return self.actor
+        return self.actors
 
 
 def _longest_stretch(observations: Array) -> int:

@@ -1,6 +1,5 @@
 """Any network for a whole population: through vmap where that works, and else in a loop."""
 
-import copy
 import warnings
 
 import torch
@@ -9,7 +8,7 @@ from torch.func import functional_call, vmap
 
 from torchtpa.policies.calling import State
 from torchtpa.policies.policy import Policy
-from torchtpa.vector import Layout
+from torchtpa.vector import Layout, copy_module
 
 
 class Mapped:
@@ -18,7 +17,7 @@ class Mapped:
     in_numpy = False
 
     def __init__(self, policy: Policy, device: torch.device) -> None:
-        self.network = copy.deepcopy(policy.network).to(device)
+        self.network = copy_module(policy.network).to(device)
         self.convention, layout = policy.convention, Layout.of(self.network)
         # Not `no_grad`, which would reach into environments that use autograd themselves.
         self.network.requires_grad_(False)

@@ -11,14 +11,17 @@ import torch
 
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.actor import Actor
-from torchtpa.rollouts.episode import Episode, ShapedEpisode, numbers_in
+from torchtpa.policies.spaces import leaves
+from torchtpa.rollouts.actor import Actors
+from torchtpa.rollouts.episode import Episode, ImpatientEpisode, numbers_in
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, Shaping
+from torchtpa.tasks.exploring import one_reward
 from torchtpa.tasks.task import Task
 
 SEATS = 32  # live environments; more would save little overhead, and cost cache and memory
 BULKY_SEATS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8
-HISTORY_BYTES = 1 << 16  # observations join the statistics in blocks of about this size
+HISTORY_NUMBERS = 1 << 14  # observations join the statistics in blocks of about this size
+NUMBERS = frozenset((float, int, np.float64, np.float32))
 STEP_CONTRACT = (
     "reset must return (observation, info) and step (observation, reward, terminated, truncated, "
     "info), with observations that fit observation_space."
@@ -27,17 +30,28 @@ STEP_CONTRACT = (
 
 class Player:
     def __init__(
-        self, task: Task, policy: Policy, shaping: Shaping, device: torch.device, reuse_envs: bool
+        self,
+        task: Task,
+        policy: Policy,
+        shaping: Shaping,
+        device: torch.device,
+        reuse_envs: bool,
+        copies: int | None = None,
+        imposed: bool = False,
     ) -> None:
-        self.task, self.shaping, self.reuse_envs = task, shaping, reuse_envs
-        self.actor = Actor(policy, device)
-        self.seats = BULKY_SEATS if self.actor.in_numpy and task.bulky else SEATS
+        """Episodes that an `imposed` limit ends count as cut off."""
+        self.task, self.shaping, self.reuse_envs, self.imposed = task, shaping, reuse_envs, imposed
+        self.actors = Actors(policy, device)
+        self.actor, self.decoder, self.masked = self.actors.made[0], policy.decoder, policy.masked
+        self.seats = copies or (BULKY_SEATS if self.actor.in_numpy and task.bulky else SEATS)
         self.idle: list[gym.Env] = []
         self.live: list[Episode] = []
 
         # One buffer for all live observations; each episode writes into a view of its row.
         space, self.inputs = policy.observation_space, len(policy.normalizer.shift)
-        self.buffer = np.zeros((self.seats, self.inputs), np.float32)
+        boxes = [leaf for _, leaf in leaves(space, "") if isinstance(leaf, gym.spaces.Box)]
+        dtype = np.result_type(np.float32, *(np.dtype(box.dtype) for box in boxes))
+        self.buffer = np.zeros((self.seats, self.inputs), dtype)
         is_box = isinstance(space, gym.spaces.Box)
         self.flatten: Any = None if is_box else partial(gym.spaces.flatten, space)
         self.views = [row.reshape(space.shape or -1) if is_box else row for row in self.buffer]
@@ -45,20 +59,24 @@ class Player:
     def run(self, batch: Batch) -> Outcome:
         count = len(batch.seeds)
         self.batch, self.rows, self.seeds = batch, batch.rows.tolist(), batch.seeds.tolist()
-        self.returns, self.shaped = np.empty(count), np.empty(count)
-        self.lengths = np.empty(count, np.int64)
+        self.returns = np.full(count, math.nan)
+        self.shaped = np.full((count, len(batch.marks) + 1), math.nan)  # at the marks and the end
+        self.lengths, self.cut = np.empty(count, np.int64), np.zeros(count, bool)
         self.infos: list[dict[str, float]] = []
         self.moments = Moments.empty(self.inputs)
         self.history = bytearray()
         self.started = self.clock = 0
         if self.live:  # the last batch raised
             self.close()
-        self.actor.load(batch)
+        self.actor = self.actors.loaded_with(batch)
         self._reseat([])
         while self.live:
             self._reseat(self._play_until_one_ends())
         self._absorb_history()
-        return Outcome(self.returns, self.shaped, self.lengths, self.moments, self.infos)
+        shaped, early = self.shaped[:, -1], self.shaped[:, :-1]
+        return Outcome(
+            self.returns, shaped, early, self.lengths, self.cut, self.moments, self.infos
+        )
 
     def close(self) -> None:
         envs = [*self.idle, *(episode.env for episode in self.live)]
@@ -68,42 +86,47 @@ class Player:
 
     def _play_until_one_ends(self) -> list[Episode]:
         """The hot loop. Whatever can wait until an episode ends is left out of it."""
-        live, flatten, act = self.live, self.flatten, self.actor.each
-        observations, history, training = (
-            self.buffer[: len(live)],
-            self.history,
-            self.batch.training,
-        )
-        horizon = self.batch.horizon or sys.maxsize
-        deadline = min(episode.began for episode in live) + horizon
+        live, flatten, act, masked = self.live, self.flatten, self.actor.each, self.masked
+        observations, history = self.buffer[: len(live)], self.history
+        training, horizon = self.batch.training, self.batch.horizon or sys.maxsize
+        first_cut = min(episode.began for episode in live) + horizon
         ended: list[Episode] = []
         while True:
             if 0 in np.isfinite(observations).tobytes():  # a third of the cost of .all()
-                broken = [e for e in live if not np.isfinite(e.view).all()]
-                for episode in broken:
-                    episode.total = math.nan
-                return [e for e in live if e in broken or e in ended]
+                for episode in live:
+                    episode.broken = not np.isfinite(episode.view).all()
+                return [e for e in live if e.broken or e in ended]
             if ended:
                 return ended
             if training:
                 history += observations.tobytes()
-                if len(history) > HISTORY_BYTES:
+                if len(history) > HISTORY_NUMBERS * self.buffer.itemsize:
                     self._absorb_history()
-            actions = act(observations)
+            self.batch.check_time()
+            actions = act(observations, self._masks() if masked else None)
             self.clock += 1
             try:
                 for episode, action in zip(live, actions):  # noqa: B905
                     observation, reward, terminated, truncated, info = episode.step(action)
                     episode.view[...] = observation if flatten is None else flatten(observation)
-                    episode.total += float(reward)
+                    episode.rewards.append(
+                        reward if type(reward) in NUMBERS else one_reward(reward)
+                    )
                     if info:
                         episode.info.update(info)
+                    if masked:
+                        episode.mask = self.decoder.mask_in(info)
                     if terminated or truncated:
+                        episode.terminated = terminated
                         ended.append(episode)
             except Exception as error:
                 raise self._blame(episode.index, error) from error
-            if self.clock == deadline:
-                ended = [e for e in live if e.began + horizon == deadline or e in ended]
+            if self.clock == first_cut:
+                ended = [e for e in live if e.began + horizon == first_cut or e in ended]
+
+    def _masks(self) -> np.ndarray:
+        free = np.ones(sum(self.decoder.widths), bool)
+        return np.array([free if episode.mask is None else episode.mask for episode in self.live])
 
     def _reseat(self, ended: list[Episode]) -> None:
         """Give each ended episode's seat to the next job, or else to the last seat's episode."""
@@ -127,8 +150,8 @@ class Player:
         shaping = self.shaping
         try:
             env = self.idle.pop() if self.idle else self.task.make()
-            if self.batch.training and (shaping.reward_clip or shaping.patience):
-                episode: Episode = ShapedEpisode(index, env, self.clock, shaping)
+            if self.batch.training and shaping.patience:
+                episode: Episode = ImpatientEpisode(index, env, self.clock, shaping)
             else:
                 episode = Episode(index, env, self.clock)
             episode.view = self.views[len(self.live)]
@@ -136,20 +159,23 @@ class Player:
             observation, info = env.reset(seed=self.seeds[index])
             episode.view[...] = observation if self.flatten is None else self.flatten(observation)
             episode.info.update(info or {})
+            episode.mask = self.decoder.mask_in(info) if self.masked else None
         except Exception as error:
             raise self._blame(index, error) from error
 
     def _finish(self, episode: Episode) -> None:
-        index, length = episode.index, self.clock - episode.began
-        self.lengths[index] = length
-        if math.isfinite(episode.total):
-            self.returns[index] = episode.total
-            self.shaped[index] = episode.shaped_total() - self.shaping.alive_bonus * length
-        else:
-            self.returns[index] = self.shaped[index] = math.nan
+        index, rewards = episode.index, np.array(episode.rewards, float)
+        self.lengths[index] = length = len(rewards)
+        self.cut[index] = self.imposed and length == self.task.limit and not episode.terminated
+        usable = not episode.broken and np.isfinite(rewards).all()
+        if usable:
+            steps = np.minimum([*self.batch.marks, length], length)
+            curve = rewards.clip(*self.shaping.reward_limits).cumsum()
+            self.returns[index] = rewards.cumsum()[-1]
+            self.shaped[index] = curve[steps - 1] - self.shaping.alive_bonus * steps
         if episode.info and self.batch.training:
             self.infos.append(numbers_in(episode.info))
-        if self.reuse_envs and math.isfinite(episode.total):
+        if self.reuse_envs and usable:
             self.idle.append(episode.env)
         else:
             episode.env.close()
@@ -157,7 +183,7 @@ class Player:
     def _absorb_history(self) -> None:
         if self.history:
             self.moments += Moments.of(
-                np.frombuffer(self.history, np.float32).reshape(-1, self.inputs)
+                np.frombuffer(self.history, self.buffer.dtype).reshape(-1, self.inputs)
             )
             self.history.clear()
 

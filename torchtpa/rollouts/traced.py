@@ -4,7 +4,6 @@ Every array gets a leading axis for the seats, and each seat has its own weights
 small the cost is all in the calls: NumPy's cost a quarter of torch's, and a fortieth of vmap's.
 """
 
-import copy
 import operator
 import warnings
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from torch import Tensor, fx, nn
 from torch.nn import functional
 
 from torchtpa.tasks.sims import Array
+from torchtpa.vector import copy_module
 
 
 def _numpy_linear(x: Array, weight: Array, bias: Array = None) -> Array:
@@ -65,7 +65,7 @@ class Program:
 
     def __init__(self, network: nn.Module, in_numpy: bool) -> None:
         """Raises for a network that does anything that is not in `OPERATIONS`."""
-        network, self.in_numpy = copy.deepcopy(network), in_numpy
+        network, self.in_numpy = copy_module(network), in_numpy
         self.values: list[Any] = []
         self.steps: list[tuple[Operation, list[int], int]] = []
         self.inputs: list[int] = []

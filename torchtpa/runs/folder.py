@@ -1,9 +1,11 @@
 """The files of a run, and the lock that keeps a second process out of them."""
 
+import contextlib
 import itertools
 import json
-import os
 import time
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "res
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.config = path, b""
         self.lock = filelock.FileLock(path / ".lock")  # the system frees it when we die
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -66,30 +68,46 @@ class RunFolder:
         return storage.load_record(self.path / CHECKPOINT_FILE, "checkpoint")
 
     def write_checkpoint(self, record: dict[str, Any]) -> None:
-        storage.save_record(self.path / CHECKPOINT_FILE, "checkpoint", record)
+        storage.save_record(self._file(CHECKPOINT_FILE), "checkpoint", record)
 
     def write_policy(self, record: dict[str, Any]) -> None:
-        storage.save_record(self.path / POLICY_FILE, "policy", record)
+        storage.save_record(self._file(POLICY_FILE), "policy", record)
 
     def write_config(self, settings: dict[str, Any]) -> None:
-        content = format_toml({VERSION_KEY: storage.FORMAT} | settings)
-        storage.write_atomically(self.path / CONFIG_FILE, content.encode())
+        self.config = format_toml({VERSION_KEY: storage.FORMAT} | settings).encode()
+        storage.write_atomically(self.path / CONFIG_FILE, self.config)
 
     def write_result(self, result: dict[str, Any]) -> None:
         content = json.dumps(result, indent=2, allow_nan=False) + "\n"
-        storage.write_atomically(self.path / RESULT_FILE, content.encode())
+        storage.write_atomically(self._file(RESULT_FILE), content.encode())
 
-    def rewind(self, logged: dict[str, int]) -> None:
-        """Drop what was written after the checkpoint, which the run is about to write again."""
+    def drop_result(self) -> None:
         (self.path / RESULT_FILE).unlink(missing_ok=True)
-        for file in self.path.glob(events.PATTERN):
-            if file.name not in logged:
-                file.unlink()
-            elif file.stat().st_size > logged[file.name]:
-                os.truncate(file, logged[file.name])
+
+    def _file(self, name: str) -> Path:
+        if self.config and not (self.path / CONFIG_FILE).exists():
+            warnings.warn(
+                f"{self.path} was deleted or moved during the run, and is written again without "
+                "its earlier curves. To be rid of a run, stop it first.",
+                stacklevel=1,
+            )
+            self.path.mkdir(parents=True, exist_ok=True)
+            self.lock.release()
+            self.lock.acquire(blocking=False)
+            storage.write_atomically(self.path / CONFIG_FILE, self.config)
+        return self.path / name
 
     def close(self) -> None:
         self.lock.release()
+
+
+@contextlib.contextmanager
+def unless_in_use() -> Iterator[None]:
+    """For a file that will be written again, a reader that holds it is no reason to end a run."""
+    try:
+        yield
+    except storage.InUse as error:
+        warnings.warn(f"{error} Training goes on.", stacklevel=1)
 
 
 def _unused_path(task_name: str) -> Path:

@@ -1,19 +1,25 @@
 """What `train` returns, and result.json."""
 
 import math
+import os
 import platform
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 import numpy
 import torch
 
 import torchtpa
+from torchtpa import notebook
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.policy import Policy
+from torchtpa.runs import plots
 from torchtpa.runs.score import Score
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class TrainResult:
         choosing it. None if the run was interrupted, or every episode met NaN.
     env_steps: training steps, probes included and evaluation not.
     solved: whether `eval_return` is at the task's threshold or above; None without one.
+    history: the curves, as columns of equal length with an entry for each generation.
     """
 
     run_dir: Path
@@ -33,6 +40,25 @@ class TrainResult:
     seconds: float
     stop_reason: StopReason
     solved: bool | None
+    history: dict[str, list[float]] = field(default_factory=dict, repr=False, compare=False)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Show the returns and σ against steps, or write them to a .png, .svg or .pdf."""
+        return plots.present(
+            plots.draw({self.run_dir.name: [plots.curves_in(self.history)]}), path, self.run_dir
+        )
+
+    def _repr_html_(self) -> str:
+        score = "not scored" if self.eval_return is None else f"{self.eval_return:.5g}"
+        return notebook.table(
+            {
+                "return": score
+                + {True: " (solved)", False: " (not solved)", None: ""}[self.solved],
+                "steps": f"{self.env_steps:,}, in {self.seconds:.1f} s",
+                "stop reason": self.stop_reason.value,
+                "run folder": self.run_dir,
+            }
+        )
 
 
 def result_record(result: TrainResult, score: Score | None, eval_steps: int) -> dict[str, Any]:
@@ -43,6 +69,7 @@ def result_record(result: TrainResult, score: Score | None, eval_steps: int) -> 
         "eval_std": score.deviation if score and math.isfinite(score.deviation) else None,
         "eval_episodes": score.episodes if score else 0,
         "broken_episodes": score.broken if score else 0,
+        "cut_episodes": score.cut if score else 0,
         "env_steps": result.env_steps,
         "eval_steps": eval_steps,
         "generations": result.generations,

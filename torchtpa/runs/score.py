@@ -14,13 +14,14 @@ class Score:
     deviation: float
     episodes: int
     broken: int
+    cut: int = 0  # off, by a time limit that is not the task's own
 
     @classmethod
-    def of(cls, returns: np.ndarray) -> "Score":
+    def of(cls, returns: np.ndarray, cut: int = 0) -> "Score":
         finite = returns[np.isfinite(returns)]
         mean = float(finite.mean()) if len(finite) else math.nan
         deviation = float(finite.std(ddof=1)) if len(finite) > 1 else 0.0
-        return cls(mean, deviation, len(finite), len(returns) - len(finite))
+        return cls(mean, deviation, len(finite), len(returns) - len(finite), cut)
 
     @property
     def error(self) -> float:

@@ -1,33 +1,68 @@
 """The defaults that depend on the task and the network, and so cannot stand in the schema."""
 
+import math
 from typing import Any
 
 from torchtpa.cmaes.constants import default_popsize
 from torchtpa.errors import InputError
+from torchtpa.settings.layers import preset
 from torchtpa.settings.schema import Settings, nearest_sigma
 
-SIGMA_RANGE = 1000  # on noisy returns ln σ wanders, and an argmax policy never pushes back
-SMALLEST_DEFAULT_POPSIZE = 16
-MOST_DEFAULT_EPISODES = 16
-WINDOW = 15  # generations, for a user who expects noise and has said how many episodes it may take
-DEFAULT_WINDOW = 30  # doubling by mistake halves the generations left, and is never undone
+SIGMA_RANGE = 1000  # an argmax policy ignores the scale of its weights, and never pushes back
+FIRST_DISTANCE = 0.8  # of a candidate from the mean, whatever the number of weights
+SMALLEST_DEFAULT_POPSIZE, LARGEST_DEFAULT_POPSIZE = 16, 128
+WEIGHTS_FOR_A_CANDIDATE = 3
+MOST_GROWTH = 16  # of the population, and of the episodes
+STALL_WINDOW = 10
+FAR_FROM_DEFAULT = 4  # a factor of σ
+RIVAL_HIDDEN = 12
+LARGEST_EXHAUSTED = 24  # weights; a larger linear policy stalls from noise long before it runs out
 
 
-def search_defaults(settings: Settings, inputs: int, n: int) -> dict[str, Any]:
-    # On normalised inputs, this spreads a linear policy's first actions over half their range.
-    sigma = settings.sigma or nearest_sigma(round(0.5 / inputs**0.5, 4), settings.sigma_limits)
-    limits = sigma / SIGMA_RANGE, sigma * SIGMA_RANGE
-    popsize = settings.popsize or max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE)
-    episodes = settings.episodes or 1
-    most = settings.max_episodes or settings.episodes or MOST_DEFAULT_EPISODES
-    if most < episodes:
-        raise InputError(f"--max-episodes ({most}) must be at least --episodes ({episodes}).")
-    stall = settings.stall_generations or (WINDOW if settings.max_episodes else DEFAULT_WINDOW)
+def search_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[str, Any]:
+    """For a search over `n` weights. On `one_hot` inputs, no policy beats a linear one."""
+    usual = preset("agents", s.agent).get("sigma") or _usual_sigma(s.agent, inputs, n)
+    sigma = s.sigma or nearest_sigma(usual, s.sigma_limits)
+    popsize, episodes = s.popsize or usual_popsize(n), s.episodes or 1
+    most_popsize = s.max_popsize or s.popsize or MOST_GROWTH * popsize
+    if not s.popsize:
+        popsize = min(popsize, most_popsize)
+    most = s.max_episodes or s.episodes or MOST_GROWTH
+    for name, low, high in (("popsize", popsize, most_popsize), ("episodes", episodes, most)):
+        if high < low:
+            raise InputError(f"--max-{name} ({high}) must be at least --{name} ({low}).")
+
+    from_nothing = s.init is None and s.agent in ("linear", "mlp", "recurrent", "conv")
+    far = (
+        from_nothing
+        and not s.sigma_limits
+        and abs(math.log(sigma / usual)) > math.log(FAR_FROM_DEFAULT)
+    )
+    may_run_out = from_nothing and s.agent == "linear" and n <= LARGEST_EXHAUSTED and not one_hot
+    rival_sigma = (usual if far else 0.0) if s.rival_sigma is None else s.rival_sigma
+    ends = sorted({sigma, rival_sigma or sigma})
     return {
         "sigma": sigma,
-        "sigma_limits": settings.sigma_limits or limits,
+        "sigma_limits": s.sigma_limits or (ends[0] / SIGMA_RANGE, ends[-1] * SIGMA_RANGE),
         "popsize": popsize,
+        "max_popsize": most_popsize,
         "episodes": episodes,
         "max_episodes": most,
-        "stall_generations": stall,
+        "stall_generations": s.stall_generations or STALL_WINDOW,
+        "rival_sigma": rival_sigma,
+        "rival_hidden": RIVAL_HIDDEN * may_run_out if s.rival_hidden is None else s.rival_hidden,
     }
+
+
+def usual_popsize(n: int) -> int:
+    by_size = min(n // WEIGHTS_FOR_A_CANDIDATE, LARGEST_DEFAULT_POPSIZE)
+    return max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE, by_size)
+
+
+def hidden_sigma(inputs: int) -> float:
+    """Enough to bend the hidden units, on normalised inputs."""
+    return round(1.2 / inputs**0.5, 4)
+
+
+def _usual_sigma(agent: Any, inputs: int, n: int) -> float:
+    return round(FIRST_DISTANCE / n**0.5 if agent == "linear" else 0.5 / inputs**0.5, 4)

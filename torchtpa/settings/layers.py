@@ -10,6 +10,7 @@ from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.file import read_policy_record
 from torchtpa.settings.resume import CODE
 from torchtpa.settings.schema import (
+    FIELDS,
     TPA_SETTINGS,
     Settings,
     flag,
@@ -18,6 +19,7 @@ from torchtpa.settings.schema import (
 )
 from torchtpa.settings.stored import Stored
 from torchtpa.settings.toml_files import anchor, read_toml
+from torchtpa.settings.values import storable
 from torchtpa.storage import reading
 from torchtpa.user_code import UNNAMED
 
@@ -27,10 +29,24 @@ PRESET_ROOT = PACKAGE / "presets" if (PACKAGE / "presets").is_dir() else PACKAGE
 
 # A value chosen for one agent, task, σ or count means nothing once a higher layer chooses another.
 FOLLOWERS = {
-    "agent": ("hidden", "activation", "bias", "sigma", "sigma_limits"),
+    "agent": (
+        "hidden",
+        "activation",
+        "bias",
+        "sigma",
+        "sigma_limits",
+        "rival_sigma",
+        "rival_hidden",
+    ),
     "env": ("target", "reuse_envs"),
-    "sigma": ("sigma_limits",),
+    "sigma": ("sigma_limits", "rival_sigma"),
+    "popsize": ("max_popsize",),
     "episodes": ("max_episodes",),
+}
+# What a run's own settings hold for its task alone, by the settings that make it another task.
+OF_STORED_TASK = {
+    "env": ("max_episode_steps", "copies"),
+    **dict.fromkeys(("env_kwargs", "wrappers", "max_episode_steps"), ("target",)),
 }
 DENSE_AGENTS = ("linear", "mlp", "recurrent")
 
@@ -49,29 +65,52 @@ def explicit_layers(keywords: dict[str, Any]) -> list[dict[str, Any]]:
 
 def merge(*layers: dict[str, Any]) -> dict[str, Any]:
     merged: dict[str, Any] = {}
+    stored: set[str] = set()
     for layer in layers:
+        new = dict(layer)
         if layer.get("hidden") and "agent" not in layer and merged.get("agent") == "linear":
-            layer = layer | {"agent": "mlp"}
-        for leader, followers in FOLLOWERS.items():
-            before = merged.get(leader, UNNAMED)
-            if leader in layer and before != UNNAMED and before != layer[leader]:
-                merged = {name: value for name, value in merged.items() if name not in followers}
-        merged |= layer
+            new["agent"] = "mlp"
+        if "env_kwargs" in layer and not _changes(new, merged, "env"):  # one argument, not all
+            new["env_kwargs"] = merged.get("env_kwargs", {}) | layer["env_kwargs"]
+        changed = [name for name in new if _changes(new, merged, name)]
+        dropped = {name for leader in changed for name in FOLLOWERS.get(leader, ())}
+        for leader in (*changed, *(new.keys() - merged.keys())):
+            dropped |= stored.intersection(OF_STORED_TASK.get(leader, ()))
+        merged = {name: value for name, value in merged.items() if name not in dropped} | new
+        stored = stored | set(layer) if isinstance(layer, Stored) else stored - set(layer)
     return merged
 
 
-def new_run_settings(layers: list[dict[str, Any]]) -> Settings:
-    said = merge(*layers)
+def _changes(layer: dict[str, Any], merged: dict[str, Any], name: str) -> bool:
+    before = merged.get(name, UNNAMED)
+    known = name in layer and UNNAMED not in str(before)
+    return known and storable(before) != storable(layer[name])
+
+
+def require_task(said: dict[str, Any]) -> None:
     if "env" not in said and "vector_env" not in said:
         raise InputError("Name an environment, as in --env CartPole-v1.")
-    preset = _task_preset(said, layers)
+    for name in CODE:
+        if UNNAMED in str(said.get(name)):
+            raise InputError(f"That run's {name} was passed from Python. Give {flag(name)} again.")
+
+
+def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
+    """`registered` is Gymnasium's spec of the task, if the task is exactly that."""
+    said = merge(*layers)
+    for_task = _task_preset(said, layers, registered)
     network = _network_of(said["init"], said) if "init" in said else {}
-    chosen = merge({"agent": "linear"}, preset, network, *layers)
-    if "tensor_env" in chosen:
-        chosen["backend"] = _backend_for("tensor", chosen)
-    if "vector_env" in chosen:
-        chosen["backend"] = _backend_for("vector", chosen)
-    chosen = _preset("agents", chosen["agent"]) | chosen
+    chosen = merge({"agent": "linear"}, for_task, network, *layers)
+    if "agent" in for_task | said:
+        chosen.setdefault("rival_hidden", 0)
+    if said.keys() & TPA_SETTINGS and "step_size" not in said:
+        chosen["step_size"] = "tpa"
+    if chosen.get("beta", 0) >= FIELDS["alpha"]["default"] and "alpha" not in said:
+        chosen["alpha"] = min(5 * chosen["beta"], 10.0)  # the report's proportion
+    for backend in ("tensor", "vector"):
+        if f"{backend}_env" in chosen:
+            chosen["backend"] = _backend_for(backend, chosen)
+    chosen = preset("agents", chosen["agent"]) | chosen
     if "sigma" in chosen and "sigma" not in said:
         chosen["sigma"] = nearest_sigma(chosen["sigma"], chosen.get("sigma_limits"))
     settings = Settings(**chosen)
@@ -87,31 +126,29 @@ def _backend_for(needed: str, chosen: dict[str, Any]) -> str:
     return needed if backend == "auto" else backend
 
 
-def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]]) -> dict[str, Any]:
+def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]], spec: Any) -> dict[str, Any]:
     """Presets improve from release to release. That must neither change a stored run's
     settings, nor get the user's own refused.
     """
-    stored = any(
-        isinstance(layer, Stored) and layer.get("env") == said.get("env") for layer in layers
-    )
-    if stored or said.get("no_preset"):
+    stored = any(isinstance(one, Stored) and one.get("env") == said.get("env") for one in layers)
+    if stored or said.get("no_preset") or spec is None:
         return {}
-    preset = _preset("envs", said.get("env"))
-    if said.get("beta", 0) >= preset.get("alpha", math.inf):
-        del preset["alpha"]
-    if said.get("episodes", 0) > preset.get("max_episodes", math.inf):
-        del preset["max_episodes"]
-    if said.get("max_episodes", math.inf) < preset.get("episodes", 0):
-        del preset["episodes"]
+    found = preset("envs", spec.id)
+    # The user may have registered another task under its name. So a preset names its time limit.
+    stock = str(spec.entry_point).startswith("gymnasium.") and not spec.kwargs
+    if found.pop("max_episode_steps", None) != spec.max_episode_steps or not stock:
+        return {}
+    for name in ("episodes", "popsize"):
+        if said.get(name, 0) > found.get(f"max_{name}", math.inf):
+            del found[f"max_{name}"]
+        if said.get(f"max_{name}", math.inf) < found.get(name, 0):
+            del found[name]
     if said.get("backend") == "tensor" or "tensor_env" in said:
-        preset.pop("patience", None)
-    other_inputs = said.get("env_kwargs") or said.get("wrappers")
-    if other_inputs or said.get("agent", "linear") not in DENSE_AGENTS:
-        preset.pop("first_inputs", None)
-    return preset
+        found.pop("patience", None)
+    return found
 
 
-def _preset(folder: str, name: Any) -> dict[str, Any]:
+def preset(folder: str, name: Any) -> dict[str, Any]:
     files = {file.stem: file for file in (PRESET_ROOT / folder).glob("*.toml")}
     return read_toml(files[name]) if isinstance(name, str) and name in files else {}
 
@@ -138,9 +175,6 @@ def _network_of(init: str, said: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_together(s: Settings, flags: dict[str, Any]) -> None:
-    for name in CODE:
-        if UNNAMED in str(getattr(s, name)):
-            raise InputError(f"That run's {name} was passed from Python. Give {flag(name)} again.")
     if isinstance(s.agent, str) and s.agent not in PRESETS and ":" not in s.agent:
         raise InputError(
             f"There is no agent {s.agent!r}.{suggest(s.agent, PRESETS)} "
@@ -155,14 +189,14 @@ def _check_together(s: Settings, flags: dict[str, Any]) -> None:
         )
     if s.agent == "recurrent" and len(s.hidden) > 1:
         raise InputError("The recurrent agent has one hidden layer. Give --hidden one size.")
-    if s.first_inputs and s.agent not in DENSE_AGENTS:
+    if isinstance(s.first_inputs, int) and s.agent not in DENSE_AGENTS:
         raise InputError(
             "--first-inputs is for the linear, mlp and recurrent agents. Choose one, or trim the "
             "observation with --wrappers."
         )
     if s.wrappers and s.backend == "vector":
         raise InputError("--wrappers cannot reach into --vector-env. Wrap it in its own factory.")
-    if s.horizon_doubling and not s.horizon:
+    if s.horizon_doubling and s.horizon == "off":
         raise InputError("--horizon-doubling needs a horizon to start from. Give --horizon too.")
     if s.step_size not in ("tpa", "tpa-lagged"):
         for name in TPA_SETTINGS:

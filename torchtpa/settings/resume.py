@@ -21,6 +21,8 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
     said = without_markers(said)
     if said.get("covariance") == "auto":  # which the checkpoint holds as resolved
         del said["covariance"]
+    if "env_kwargs" in said:
+        said["env_kwargs"] = without_markers(before.get("env_kwargs", {})) | said["env_kwargs"]
     before.pop("ray", None)  # a file must not make us connect anywhere
     if "out" in said and Path(said["out"]).resolve() != Path(said["resume"]).resolve():
         raise InputError("--out contradicts --resume: a run continues in its own folder.")
@@ -50,6 +52,13 @@ def require_code_named(stored: dict[str, Any], said: dict[str, Any]) -> None:
     needed = [name for name in code_in(stored) if name not in said]
     if needed:
         flags = " and ".join(f"{flag(name)} ({storable(stored[name])})" for name in needed)
+        if any(user_code.UNNAMED in str(stored[name]) for name in needed):
+            raise InputError(
+                f"This run was given its {' and '.join(needed)} from Python, which no file can "
+                f"hold. Give {' and '.join(map(flag, needed))} again (code as an id or as "
+                f"file.py:factory), or from Python pass {needed[0]}= to torchtpa.train, "
+                "torchtpa.evaluate or torchtpa.play."
+            )
         raise InputError(
             f"This run uses your own code, which opening a run never imports by itself. Give "
             f"{flags} again, or --config with the run's config.toml if you trust that file."

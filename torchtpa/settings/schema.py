@@ -11,7 +11,7 @@ from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS
 from torchtpa.cmaes.rules import RULES
 from torchtpa.errors import InputError, suggest
 from torchtpa.settings import values
-from torchtpa.settings.values import Invalid, Reader, choice, number, several, switch, whole
+from torchtpa.settings.values import Invalid, Reader, choice, either, number, several, switch, whole
 
 TPA_SETTINGS = ("alpha", "probe_width", "beta", "smoothing", "postpone_mean")
 positive = number(0, 1e30, above=True)
@@ -34,16 +34,20 @@ class Settings:
         "keyword arguments for the environment, such as '{\"g\": 9.81}'")
     wrappers: tuple[Any, ...] = setting("task", (), several(values.wrapper), "WRAPPER ...",
         "innermost first: module:Class, or '{\"class\": \"module:Class\", \"argument\": 1}'")
-    max_episode_steps: int | None = setting("task", None, whole(1), "N",
-        "cut episodes off here (default: the task's own limit, or 1000 without one)")
-    alive_bonus: float = setting("task", 0.0, number(-1e30, 1e30), "X",
-        "take this out of each step's reward, in training only")
+    max_episode_steps: float | None = setting("task", None, either(whole(1), "inf"), "N|inf",
+        "cut episodes off here; inf adds no limit (default: the task's own, or 1000 without one)")
+    action_masks: bool = setting("task", True, switch, "",
+        "choose only among the actions that info['action_mask'] allows")
+    alive_bonus: Any = setting("task", "auto", either(number(-1e30, 1e30), "auto"), "X|auto",
+        "take this out of each step's reward, in training only; auto finds pay for merely "
+        "surviving, where there is more to earn")
     reward_clip: float | None = setting("task", None, positive, "X",
         "clip each step's reward to [-X, X], in training only")
     patience: int | None = setting("task", None, whole(1), "N",
         "end a training episode after N steps without a new high in its return")
-    horizon: int | None = setting("task", None, whole(1), "N",
-        "end a training episode after N steps, so that the budget buys more generations")
+    horizon: Any = setting("task", "auto", either(whole(1), "auto", "off"), "N|auto|off",
+        "end a training episode after N steps, so that the budget buys more generations; auto does "
+        "so while short episodes rank the candidates as whole ones do")
     horizon_doubling: int | None = setting("task", None, whole(1), "N",
         "let --horizon grow, doubling in every N training steps (default: it stays as it is)")
     reuse_envs: bool | None = setting("task", None, switch, "",
@@ -58,26 +62,37 @@ class Settings:
         "tanh or relu")
     bias: bool = setting("policy", True, switch, "",
         "give the layers biases")
-    first_inputs: int | None = setting("policy", None, whole(1), "N",
-        "learn from the first N numbers of each observation alone (default: the preset's, or all)")
+    first_inputs: Any = setting("policy", "auto", either(whole(1), "auto", "all"), "N|auto|all",
+        "learn from the first N numbers of each observation alone; auto leaves out many that are "
+        "nearly always zero")
+    normalize: str | None = setting("policy", None, choice("running", "frozen", "off"), "MODE",
+        "running statistics; frozen as --init or the first generation gives them; or off, for raw "
+        "observations (default: running, or off if --init had it off)")
     init: str | None = setting("policy", None, values.text, "RUN_OR_POLICY",
         "start from a saved policy, with its network and observation statistics")
 
     sigma: float | None = setting("search", None, positive, "X",
-        "the first step size (default: the preset's, or 0.5 / sqrt(inputs))")
+        "the first step size (default: 0.8 / sqrt(n) for a linear policy of n parameters)")
     sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
         "hold the step size between these two (default: a factor of 1000 around --sigma)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
-        "candidates in a generation (default: 4 + 3 ln n for n parameters, and at least 16)")
+        "candidates in a generation (default: n / 3 from 16 to 128, and more once progress stalls)")
+    max_popsize: int | None = setting("search", None, whole(2, 10**9), "N",
+        "let them double up to this (default: 16 times as many, or --popsize if given)")
     episodes: int | None = setting("search", None, whole(1, 10**6), "N",
         "episodes that each candidate plays (default: 1, and more once progress stalls)")
     max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",
-        "let them double up to this when progress stalls (default: 16, or --episodes if given)")
+        "let them double up to this (default: 16, or --episodes if given)")
     stall_generations: int | None = setting("search", None, whole(2, 10**6), "N",
-        "progress has stalled when N generations are no better than the N before (default: 30, "
-        "or 15 with --max-episodes)")
-    step_size: str = setting("search", "tpa", choice(*RULES), "RULE",
-        ", ".join(RULES))
+        "progress has stalled when N generations are no better than the N before (default: 10)")
+    rival_sigma: float | None = setting("search", None, number(0, 1e30), "X",
+        "early on, try a second search from this step size, and keep the better; 0 for none "
+        "(default: the default sigma, if --sigma is over 4 times off it)")
+    rival_hidden: int | None = setting("search", None, whole(0, 10**4), "N",
+        "when a linear policy stalls, try one with N hidden units, and keep the better; 0 for none "
+        "(default: 12 for up to 24 parameters, unless --agent is given)")
+    step_size: str = setting("search", "tpa-level", choice(*RULES), "RULE",
+        f"{', '.join(RULES)}; any of the next five flags selects tpa")
     alpha: float = setting("search", 0.1, number(0, 10, above=True), "X",
         "how far a TPA verdict pushes ln sigma; the report's 0.5 is too much for noisy returns")
     beta: float = setting("search", 0.0, number(0, 10), "X",
@@ -102,18 +117,21 @@ class Settings:
     max_generations: int | None = setting("stop", None, whole(1), "N",
         "stop after this many generations")
     max_seconds: float | None = setting("stop", None, number(0, above=True), "X",
-        "stop after this long, counted over all resumptions")
+        "end the run within about this long, scoring included, counted over all resumptions")
     target: float | None = setting("stop", None, number(), "X",
         "stop once this return is confirmed; inf for never (default: the task's threshold)")
     eval_episodes: int = setting("stop", 100, whole(1, 10**6), "N",
         "fresh episodes behind the reported return, and behind confirming the target")
 
-    workers: Any = setting("machine", None, values.workers, "N|auto",
+    workers: Any = setting("machine", None, either(whole(1, 10_000), "auto"), "N|auto",
         "processes or threads that play episodes (default: auto on the command line and with "
         "--ray, else 1)")
     worker_timeout: float | None = setting("machine", None, number(0, above=True), "SECONDS",
         "replace a worker that is silent for this long (default: 10 times what its episodes "
         "could take, and at least 60)")
+    copies: int | None = setting("machine", None, whole(1, 10**6), "N",
+        "environments that a process has live at a time; for --vector-env, its num_envs "
+        "(default: up to 32, or 1 if the task shows that it needs that)")
     device: str = setting("machine", "cpu", values.device, "DEVICE",
         "where the search and the networks run: cpu, cuda, cuda:N, mps or xpu")
     backend: str = setting("machine", "auto", choice(*BACKENDS), "NAME",

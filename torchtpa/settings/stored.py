@@ -1,4 +1,4 @@
-"""Tell a run's own config.toml from a settings file that a user wrote."""
+"""A run's own settings: telling its config.toml from a user's file, and reading earlier formats."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -31,4 +31,20 @@ def read_file_settings(table: Mapping[str, Any], origin: str) -> dict[str, Any]:
             f"{origin} has format version {version!r}, and this torchtpa reads up to {FORMAT}. "
             "Upgrade torchtpa."
         )
-    return Stored(read_settings(settings, origin))
+    return Stored(upgraded_settings(read_settings(settings, origin), version))
+
+
+def upgraded_settings(settings: dict[str, Any], version: int) -> dict[str, Any]:
+    """With the values that make each later setting behave as that format's release did."""
+    if version > 1:
+        return settings
+    as_then = {
+        "horizon": "off",
+        "first_inputs": "all",
+        "normalize": "running",
+        "action_masks": False,
+        "rival_sigma": 0.0,
+        "rival_hidden": 0,
+        "stall_generations": 15,
+    }
+    return as_then | settings  # a given popsize, which they all hold, never grows

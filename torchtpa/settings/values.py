@@ -123,11 +123,18 @@ def wrapper(value: Any) -> Any:
     }
 
 
-def workers(value: Any) -> int | str:
-    try:
-        return "auto" if value == "auto" else whole(1, 10_000)(value)
-    except Invalid as error:
-        raise Invalid(f"auto or {error.args[0]}") from None
+def either(read: Reader, *words: str) -> Reader:
+    """One of the words, or what `read` takes. The word inf stands for the number."""
+
+    def read_either(value: Any) -> Any:
+        if (word := str(value).strip().lower()) in words:
+            return math.inf if word == "inf" else word
+        try:
+            return read(value)
+        except Invalid as error:
+            raise Invalid(f"{' or '.join(words)} or {error.args[0]}") from None
+
+    return read_either
 
 
 def device(value: Any) -> str:
@@ -147,6 +154,8 @@ def storable(value: Any) -> Any:
         return {str(key): storable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [storable(item) for item in value]
+    if type(value).__module__ == "numpy" and getattr(value, "shape", None) == ():
+        value = value.item()
     for kind, plain in PLAIN_TYPES.items():
         if isinstance(value, kind):
             return plain(value)

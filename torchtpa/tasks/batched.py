@@ -7,13 +7,11 @@ from contextlib import closing
 import gymnasium as gym
 import numpy as np
 import torch
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from torchtpa.tasks.classic import EQUATIONS, ClassicSims
 from torchtpa.tasks.sims import Sims
-from torchtpa.tasks.task import Task, layers_of
+from torchtpa.tasks.task import HARMLESS, Task, layers_of
 
-HARMLESS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 COMPARED_SEEDS, COMPARED_STEPS = (0, 1), 30
 
 

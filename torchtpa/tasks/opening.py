@@ -1,5 +1,6 @@
 """From what the settings name to a `Task`, and the facts that building it shows."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -7,12 +8,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.wrappers import TimeLimit
 
 from torchtpa import user_code
 from torchtpa.errors import InputError
 from torchtpa.policies.spaces import leaves
-from torchtpa.tasks.task import Task, layers_of, try_make
+from torchtpa.tasks.registered import unchanged_spec
+from torchtpa.tasks.task import ENDLESS, Task, layers_of, time_limit_of, try_make
 from torchtpa.tasks.vector import VectorSims
 
 DEFAULT_CAP = 1000  # steps, for an environment with no time limit of its own
@@ -31,65 +34,82 @@ class TaskFacts:
     threshold: float | None
     limit: int
     forgetful: bool
+    imposed: bool = False  # whether `limit` is ours or the user's, and not the task's own
+    registered: EnvSpec | None = None  # if the task is exactly this one
+    altered: str | None = None  # or the id of the registered task that it was made from
 
 
 def open_task(
-    env: Any, kwargs: Mapping[str, Any], wrappers: Sequence[Any], limit: int | None
+    env: Any, kwargs: Mapping[str, Any], wrappers: Sequence[Any], limit: float | None
 ) -> tuple[Task, TaskFacts]:
-    """Import what the settings name, and build the environment to learn what it is like."""
+    """Import what the settings name, and build the environment to learn what it is like.
+
+    An infinite `limit` leaves episodes whole.
+    """
     name = env if isinstance(env, str) else getattr(env, "__name__", type(env).__name__)
-    task = Task(name, _source(env), kwargs, [_wrapper(entry) for entry in wrappers], limit)
-    with closing(try_make(task)) as built, closing(try_make(task)) as twin:
-        if twin.unwrapped is built.unwrapped:
-            raise InputError(
-                f"{name} returns the same environment each time, but episodes are played side by "
-                "side. Make a new one inside the function."
-            )
-        for role in ("observation", "action"):
-            if not isinstance(getattr(built, f"{role}_space", None), gym.Space):
-                raise InputError(f"{name} has no {role}_space. Set one in its __init__.")
-            list(leaves(getattr(built, f"{role}_space"), role))  # refuses those of no fixed size
-        layers = layers_of(built)
-        limits = [layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit)]
-        if not limits:
-            _say_capped(name)
-            task = replace(task, limit=DEFAULT_CAP)
-        task = replace(task, bulky=any("mujoco" in c.__module__ for c in type(layers[-1]).__mro__))
-        spec = built.unwrapped.spec
-        threshold = (
-            None if spec is None or spec.reward_threshold is None else float(spec.reward_threshold)
-        )
-        stock = all(type(layer).__module__ == TimeLimit.__module__ for layer in layers[:-1])
-        forgetful = stock and type(built.unwrapped).__module__.startswith(FORGETFUL)
-        steps = int(min(limits, default=DEFAULT_CAP))
-        return task, TaskFacts(
-            built.observation_space, built.action_space, threshold, steps, forgetful
-        )
-
-
-def vector_facts(sims: VectorSims, limit: int | None) -> TaskFacts:
-    """For a vector environment with no single one beside it."""
-    for role in ("observation", "action"):
-        list(leaves(getattr(sims, f"{role}_space"), role))  # refuses those of no fixed size
-    spec = getattr(sims.env, "spec", None)
-    about = getattr(spec, "config", spec)  # EnvPool keeps them one level down
-    own = getattr(sims.env, "max_episode_steps", None) or getattr(about, "max_episode_steps", None)
-    if not (limit or own):
-        _say_capped(sims.task.name)
-    threshold = getattr(spec, "reward_threshold", None)
-    return TaskFacts(
-        sims.observation_space,
-        sims.action_space,
-        None if threshold is None else float(threshold),
-        limit or own or DEFAULT_CAP,
-        forgetful=True,
+    steps = None if limit is None or limit == math.inf else int(limit)
+    task = Task(name, _source(env), kwargs, [_wrapper(entry) for entry in wrappers], steps)
+    with closing(try_make(task)) as built:
+        spaces = _spaces_of(built, name)
+        (*outer, core), own = layers_of(built), time_limit_of(built)
+    if isinstance(task.source, str) and core.spec is not None and task.source not in gym.registry:
+        task = replace(task, source=core.spec.id)  # it was named without its version
+    spec = unchanged_spec(task, core.spec)
+    if own is None and limit is None:
+        _say_capped(name)
+        task = replace(task, limit=DEFAULT_CAP)
+    elif own is not None and limit == math.inf:
+        warnings.warn(f"{name} keeps its own time limit of {own:,} steps.", stacklevel=1)
+    task = replace(task, bulky=any("mujoco" in kind.__module__ for kind in type(core).__mro__))
+    stock = all(type(layer).__module__ == TimeLimit.__module__ for layer in outer)
+    return task, TaskFacts(
+        *spaces,
+        threshold=_threshold(spec),
+        limit=own or task.limit or ENDLESS,
+        forgetful=stock and type(core).__module__.startswith(FORGETFUL),
+        imposed=task.limit not in (None, spec and spec.max_episode_steps),
+        registered=spec,
+        altered=core.spec.id if spec is None and core.spec is not None else None,
     )
+
+
+def vector_facts(sims: VectorSims, limit: float | None) -> TaskFacts:
+    """For a vector environment with no single one beside it. What was done to it inside its
+    factory cannot be seen, so no threshold is taken for its own.
+    """
+    name, spec = sims.task.name, getattr(sims.env, "spec", None)
+    rows = getattr(getattr(sims.env, "unwrapped", None), "envs", None)
+    # Gymnasium's native ones say, EnvPool does one level down, and the others' rows do.
+    holders = sims.env, getattr(spec, "config", None)
+    said = [getattr(holder, "max_episode_steps", None) for holder in holders]
+    said += [time_limit_of(rows[0]) if rows else getattr(spec, "max_episode_steps", None)]
+    own = next(filter(None, said), None)
+    if not (limit or own):
+        _say_capped(name)
+    elif limit and own and own < limit < math.inf:
+        raise InputError(
+            f"{name} ends its episodes after {own:,} steps. Raise that in its factory."
+        )
+    steps = int(min(limit or own or DEFAULT_CAP, own or ENDLESS))
+    return TaskFacts(*_spaces_of(sims, name), None, steps, forgetful=True, imposed=steps != own)
+
+
+def _spaces_of(env: Any, name: str) -> tuple[gym.Space, gym.Space]:
+    for role in ("observation", "action"):
+        if not isinstance(getattr(env, f"{role}_space", None), gym.Space):
+            raise InputError(f"{name} has no {role}_space. Set one in its __init__.")
+        list(leaves(getattr(env, f"{role}_space"), role))  # refuses those of no fixed size
+    return env.observation_space, env.action_space
+
+
+def _threshold(spec: EnvSpec | None) -> float | None:
+    return None if spec is None or spec.reward_threshold is None else float(spec.reward_threshold)
 
 
 def _say_capped(name: str) -> None:
     warnings.warn(
         f"{name} has no time limit, so episodes are cut off at {DEFAULT_CAP:,} steps. "
-        "Change that with --max-episode-steps.",
+        "Change that with --max-episode-steps, which also takes inf.",
         stacklevel=1,
     )
 

@@ -2,23 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.wrappers import TimeLimit
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from torchtpa import user_code
 from torchtpa.errors import InputError, install_hint, suggest
+
+HARMLESS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)  # the wrappers that `gym.make` adds
+ENDLESS = 2**62  # as a number of steps
 
 
 @dataclass(frozen=True)
 class Task:
     name: str
     source: str | Callable[..., gym.Env]  # a registered id, or a factory
-    kwargs: Mapping[str, Any]
-    wrappers: Sequence[tuple[Callable[..., gym.Env], Mapping[str, Any]]]
-    limit: int | None  # a time limit to impose
+    kwargs: Mapping[str, Any] = field(default_factory=dict)
+    wrappers: Sequence[tuple[Callable[..., gym.Env], Mapping[str, Any]]] = ()
+    limit: int | None = None  # a time limit to impose, in place of its own
     bulky: bool = False  # many live copies would push each other out of the cache
 
     def make(self, **more_kwargs: Any) -> gym.Env:
@@ -30,7 +33,7 @@ class Task:
         else:
             user_code.require_arguments(self.source, "The environment factory", (), kwargs)
             env = _require_env(self.source(**kwargs), "The environment factory")
-            env = env if self.limit is None else TimeLimit(env, self.limit)
+            env = env if self.limit is None else _limited(env, self.limit)
         for wrapper, arguments in self.wrappers:
             user_code.require_arguments(wrapper, "The wrapper", (env,), dict(arguments))
             env = _require_env(wrapper(env, **arguments), "A wrapper")
@@ -40,6 +43,18 @@ class Task:
 def layers_of(env: gym.Env) -> list[gym.Env]:
     """Its wrappers, outermost first, and then the environment itself."""
     return [env, *layers_of(env.env)] if isinstance(env, gym.Wrapper) else [env]
+
+
+def time_limit_of(env: gym.Env) -> int | None:
+    limits = (int(w._max_episode_steps) for w in layers_of(env) if isinstance(w, TimeLimit))
+    return min(limits, default=None)
+
+
+def _limited(env: gym.Env, steps: int) -> gym.Env:
+    for layer in layers_of(env):
+        if isinstance(layer, TimeLimit) and layer._max_episode_steps < steps:
+            layer._max_episode_steps = ENDLESS  # or it would end the episode first
+    return TimeLimit(env, steps)
 
 
 def try_make(task: Task, **more_kwargs: Any) -> gym.Env:

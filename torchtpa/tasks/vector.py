@@ -60,6 +60,9 @@ class VectorSims(Sims):
         self.observation_space, self.action_space = map(self._space, ("observation", "action"))
         mode = (getattr(self.env, "metadata", None) or {}).get("autoreset_mode")
         self.resets_itself = getattr(mode, "value", mode) != "Disabled"
+        self.takes_masks = isinstance(
+            self.action_space, gym.spaces.Discrete | gym.spaces.MultiDiscrete
+        )
         self.seeding = self._find_seeding()
 
     def grow(self, rows: int) -> None:
@@ -114,7 +117,7 @@ class VectorSims(Sims):
 
     def _take(self, observations: Any, info: Any) -> Array:
         self.last_info = info if isinstance(info, Mapping) else {}
-        self.mask = self.last_info.get("action_mask")
+        self.mask = self.last_info.get("action_mask") if self.takes_masks else None
         first = next(take_apart(self.observation_space, observations))
         self.device = first.device if isinstance(first, torch.Tensor) else None
         if self.device is None:

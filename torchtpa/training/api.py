@@ -2,66 +2,62 @@
 
 import contextlib
 import signal
-from typing import Any
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
 
+from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules import TPA
 from torchtpa.errors import InputError
-from torchtpa.policies.file import policy_record
-from torchtpa.runs.folder import RunFolder
+from torchtpa.keywords import TrainSettings, spelt_out
 from torchtpa.runs.result import TrainResult
-from torchtpa.settings.layers import explicit_layers, merge, new_run_settings
-from torchtpa.settings.resume import resumed_settings
-from torchtpa.settings.schema import TPA_SETTINGS, export_settings
-from torchtpa.settings.toml_files import format_toml
-from torchtpa.storage import reading
-from torchtpa.training.describing import hyperparameters, opening_lines, resume_command
-from torchtpa.training.loop import Loop
-from torchtpa.training.setup import Setup, set_up
+from torchtpa.settings.layers import explicit_layers
+from torchtpa.settings.schema import FIELDS, TPA_SETTINGS
+from torchtpa.training import interrupted_loops
+from torchtpa.training.assembly import assemble
+from torchtpa.training.describing import resume_command
 from torchtpa.training.signals import Signals
-from torchtpa.training.stopper import Stopper
-from torchtpa.training.trainer import Trainer
-from torchtpa.training.watchers.best_policy import BestPolicy
-from torchtpa.training.watchers.board import Board
-from torchtpa.training.watchers.checkpoints import Checkpoints
-from torchtpa.training.watchers.console import Console
-
-# What policy.pt needs, so that it can be evaluated without its run folder.
-TASK_SETTINGS = ("env", "vector_env", "env_kwargs", "wrappers", "max_episode_steps", "reuse_envs")
+from torchtpa.training.watchers.callback import Progress
 
 
-def train(env: Any = None, **settings: Any) -> TrainResult:
+@spelt_out(TrainSettings)
+def train(
+    env: Any = None,
+    *,
+    callback: Callable[[Progress], Any] | None = None,
+    **settings: Unpack[TrainSettings],
+) -> TrainResult:
     """Train a policy, and write its run folder.
 
     Args:
         env: a Gymnasium id, "module:id", "file.py:factory", or a function that makes one.
+        callback: called with a `Progress` after each generation. Returning True stops the run.
         **settings: the flags of `torchtpa train`, with underscores, as in `max_steps=1e6`.
             `agent` may also be a module (a copy is trained) or a factory, `wrappers` may hold
             classes, and `step_size` may be a `TPA`.
 
-    Ctrl-C saves and returns, with the stop reason `interrupted`. SIGTERM saves and exits.
+    Ctrl-C saves and returns, with the stop reason `interrupted`. If a loop then calls `train` for
+    its next run, that raises `KeyboardInterrupt`. SIGTERM saves and exits.
     """
-    return run({"env": env, **_with_rule_spelt_out(settings)}, default_workers=None)
+    caller = sys._getframe(1)
+    interrupted_loops.stop_if_going_round(caller, settings.get("resume"))
+    result = run({"env": env, **with_rule_spelt_out(settings)}, None, callback)
+    if result.stop_reason is StopReason.INTERRUPTED:
+        interrupted_loops.remember(caller, result.run_dir)
+    return result
 
 
-def run(keywords: dict[str, Any], default_workers: str | None) -> TrainResult:
-    layers = explicit_layers(keywords)
-    said = merge(*layers)
+def run(
+    keywords: dict[str, Any],
+    default_workers: str | None,
+    callback: Callable[[Progress], Any] | None = None,
+) -> TrainResult:
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one argument, not {callback!r}.")
     with contextlib.ExitStack() as stack:
-        folder, checkpoint, lazy = None, None, False
-        if "resume" in said:
-            folder = stack.enter_context(contextlib.closing(RunFolder.reopen(said["resume"])))
-            checkpoint = folder.read_checkpoint()
-            with reading(folder.path):
-                settings = resumed_settings(checkpoint["settings"], said)
-                lazy = checkpoint["lazy_workers"] and "workers" not in said
-        else:
-            settings = new_run_settings([{"workers": default_workers}, *layers])
-        setup = set_up(settings, stack, checkpoint, lazy)
-        if folder is None:
-            folder = RunFolder.create(settings.out, setup.name)
-            stack.callback(folder.close)
-        trainer = _trainer(setup, folder, checkpoint)
-        signals = stack.enter_context(Signals())
+        trainer, settings = assemble(explicit_layers(keywords), default_workers, callback, stack)
+        signals, folder = stack.enter_context(Signals()), trainer.checkpoints.folder
         try:
             result = trainer.run(signals)
         except Exception as error:
@@ -75,34 +71,22 @@ def run(keywords: dict[str, Any], default_workers: str | None) -> TrainResult:
     return result
 
 
-def _trainer(setup: Setup, folder: RunFolder, checkpoint: dict[str, Any] | None) -> Trainer:
-    s, search, judge, policy = setup.settings, setup.search, setup.judge, setup.policy
-    stored = export_settings(s)
-    stopper = Stopper(s.max_steps, s.max_generations, s.max_seconds, search, judge)
-    board = Board(folder.path, format_toml(stored), hyperparameters(stored))
-    fixed = {"settings": stored, "start": policy_record(policy), "lazy_workers": setup.lazy_workers}
-    checkpoints = Checkpoints(folder, fixed, s.checkpoint_seconds, search, judge, stopper, board)
-    if checkpoint is not None:
-        with reading(folder.path):
-            checkpoints.restore(checkpoint)
-    task = {name: value for name, value in stored.items() if name in TASK_SETTINGS}
-    best = BestPolicy(folder, policy, task, search, judge)
-    watchers = [board, best, checkpoints]
-    if not s.quiet:
-        command = resume_command(s, folder.path)
-        watchers.append(Console(opening_lines(setup, folder.path), folder.path, command))
-    loop = Loop(search, setup.backend.training, judge, stopper, watchers)
-    return Trainer(loop, checkpoints, best, setup.name, setup.facts.threshold, setup.backend.name)
-
-
-def _with_rule_spelt_out(settings: dict[str, Any]) -> dict[str, Any]:
+def with_rule_spelt_out(settings: Mapping[str, Any]) -> dict[str, Any]:
     rule = settings.get("step_size")
     if not isinstance(rule, TPA):
-        return settings
+        return dict(settings)
     twice = settings.keys() & TPA_SETTINGS
     if twice:
         raise InputError(f"Give {min(twice)} in the TPA object or as a keyword, not as both.")
-    return settings | {
+    if rule != TPA() and rule.alpha == TPA().alpha:
+        warnings.warn(
+            f"A TPA object brings the report's alpha of {rule.alpha:g}, where train's own is "
+            f"{FIELDS['alpha']['default']:g}. To change one number and keep the others, give it as "
+            "a keyword, as in beta=0.02.",
+            stacklevel=3,
+        )
+    return {
+        **settings,
         "step_size": "tpa-lagged" if rule.lagged else "tpa",
         "alpha": rule.alpha,
         "beta": rule.beta,

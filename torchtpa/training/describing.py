@@ -1,6 +1,7 @@
-"""A run's settings in words, for the console and TensorBoard."""
+"""A run's settings and first decisions in words, for the console and TensorBoard."""
 
 import math
+import typing
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +15,79 @@ from torchtpa.user_code import UNNAMED
 
 
 def opening_lines(setup: Setup, folder: Path) -> list[str]:
-    s, space = setup.settings, setup.search.space
+    s, space = setup.settings, setup.search.attempt.space
     agent = s.agent if Agent(s.agent).is_preset else "your own"
+    agent = "mlp" if setup.search.attempt.start.hidden else agent
     total, searched = len(space.origin), len(space.start)
     part = f" ({searched:,} searched)" if searched < total else ""
     limits = [f"a budget of {text.counted(s.max_steps, 'step')}"]
     limits += [text.counted(s.max_generations, "generation")] if s.max_generations else []
     limits += [f"{s.max_seconds:g} s"] if s.max_seconds else []
     limits += [f"a return of {s.target:g}"] if s.target not in (None, math.inf) else []
-    return [
-        f"{setup.name}: {agent} policy of {total:,} parameters{part}, population "
+    lines = [
+        f"{setup.opened.name}: {agent} policy of {total:,} parameters{part}, population "
         f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}, played "
         f"{setup.backend.how}",
         f"Stops at {' or '.join(limits)}. Writing to {folder}",
     ]
+    if setup.opened.facts.altered:
+        lines.append(
+            f"This is not {setup.opened.facts.altered} as it is registered, so neither its "
+            "threshold nor its preset applies."
+        )
+    return lines + first_notes(setup)
 
 
-def hyperparameters(stored: dict[str, Any]) -> dict[str, Any]:
-    """Every run must list the same keys, because the HParams tab takes its columns from one."""
-    names = [name for name, about in FIELDS.items() if about["group"] in ("policy", "search")]
-    return {name: stored.get(name, "") for name in ("env", *names)}
+def first_notes(setup: Setup) -> list[str]:
+    """How training departs from the task, by the user's choice or by ours."""
+    s, found, notes = setup.settings, setup.surveyed, []
+    if found.alive_bonus:
+        why = "Merely surviving is paid, so training" if s.alive_bonus == "auto" else "Training"
+        notes.append(f"{why} takes {found.alive_bonus:.3g} out of each step's reward.")
+    if found.largest_fine:
+        notes.append(
+            f"A fall's fine dwarfs all else, so training cuts it to {found.largest_fine:.3g}."
+        )
+    if s.alive_bonus == "auto" and notes:
+        notes[-1] += " --alive-bonus 0 turns that off."
+    if s.reward_clip:
+        notes.append(f"Training clips each step's reward to {s.reward_clip:g}.")
+    if s.patience:
+        notes.append(f"Training episodes end after {s.patience:,} steps without a new high.")
+    if isinstance(s.horizon, int):
+        notes.append(
+            f"Training episodes end after {s.horizon:,} steps"
+            + ", at first" * bool(s.horizon_doubling)
+            + "."
+        )
+    if s.first_inputs == "auto" and found.inputs:
+        idle = len(setup.policy.normalizer.shift) - len(found.inputs)
+        notes.append(
+            f"{idle} inputs are nearly always zero, and left out. --first-inputs all keeps them."
+        )
+    return notes
+
+
+def caveats(setup: Setup) -> list[str]:
+    """For the bar, since a training return far from the evaluation's looks like a fault."""
+    s, found = setup.settings, setup.surveyed
+    shaped = found.alive_bonus or found.largest_fine or s.reward_clip
+    return ["cut by patience"] * bool(s.patience) + ["ranked by a shaped one"] * bool(shaped)
+
+
+def hyperparameters(stored: dict[str, Any]) -> dict[str, tuple[type, Any]]:
+    """Every run must list the same columns, because the HParams tab takes them from one."""
+    table: dict[str, tuple[type, Any]] = {}
+    for name, hint in typing.get_type_hints(Settings).items():
+        if FIELDS[name]["group"] in ("task", "policy", "search", "stop"):
+            value = stored.get(name)
+            if hint is bool:
+                table[name] = bool, value
+            elif hint in (int, float, int | None, float | None):
+                table[name] = float, None if value is None or math.isinf(value) else value
+            else:
+                table[name] = str, text.printable("" if value is None else value)
+    return table
 
 
 def resume_command(settings: Settings, folder: Path) -> str:

@@ -1,5 +1,6 @@
 """Evaluate the search mean, choose the policy to hand over, and score it without bias."""
 
+import contextlib
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,16 +9,18 @@ import numpy as np
 from torch import Tensor
 
 from torchtpa.policies.observations import Moments
-from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
+from torchtpa.policies.policy import Policy
+from torchtpa.rollouts.interface import Batch, Outcome, OutOfTime, Rollouts
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.score import Score
+from torchtpa.vector import Layout, copy_module
 
 SHORTLIST = 4
 MARGIN = 3.0  # standard errors above the target, so that fresh episodes will agree
 ALLOWANCE = 50  # episodes for failed confirmations, for each doubling of the generations
 COUNTERS = (
     *("confirmed", "seeds_used", "check_steps", "confirm_steps", "confirm_episodes"),
-    *("length", "steps"),
+    *("length", "steps", "last_return"),
 )
 
 
@@ -26,19 +29,38 @@ class Contender:
     weights: Tensor
     moments: Moments
     generation: int
+    hidden: int = 0  # if not 0, an MLP of this size in place of the run's own network
+
+    def batch(self, seeds: np.ndarray, **more: Any) -> Batch:
+        return Batch.of(self.weights[None], seeds[None], self.moments, hidden=self.hidden, **more)
+
+    def as_policy(self, like: Policy) -> Policy:
+        policy = like.with_hidden(self.hidden) if self.hidden else copy_module(like)
+        Layout.of(policy.network).write(self.weights)
+        policy.normalizer.set_moments(self.moments)
+        return policy
 
 
 class Judge:
     def __init__(
-        self, rollouts: Rollouts, share: float, target: float, episodes: int, seed: int
+        self,
+        rollouts: Rollouts,
+        share: float,
+        target: float,
+        episodes: int,
+        seed: int,
+        start: Contender | None,
     ) -> None:
         """Checks may cost `share` of the training steps. A report takes `episodes`."""
         self.rollouts, self.share, self.target = rollouts, share, target
         self.episodes, self.seed = episodes, seed
+        self.start = start  # one that the user brought, which the outcome must not be worse than
+        self.deadline = math.inf  # by `time.time`
         self.shortlist: list[tuple[Contender, Score]] = []  # best first
         self.confirmed = -math.inf  # a return that the shortlist's first is known to reach
         self.seeds_used = self.check_steps = self.confirm_steps = self.confirm_episodes = 0
         self.length = 1.0  # of an episode, as last seen
+        self.last_return: float | None = None  # of a check or a confirmation
         self.steps = 0  # all that evaluation has taken
 
     @property
@@ -48,6 +70,11 @@ class Judge:
     @property
     def leader(self) -> Contender | None:
         return self.shortlist[0][0] if self.shortlist else None
+
+    def check_start(self) -> None:
+        """So that an interrupted run, too, hands over nothing worse."""
+        if self.start is not None and not self.shortlist:
+            self._enter(self.start, Score.of(self._play(self.start, self._fresh_seeds(3)).returns))
 
     def review(self, contender: Contender, env_steps: int, promise: float) -> Score | None:
         """Evaluate if it is time to, or if `promise`, a training return, is at the target."""
@@ -68,24 +95,38 @@ class Judge:
         if promise >= self.target and affordable:
             score = self._confirm(contender)
         if score is not None:
+            self.last_return = score.mean
             self._enter(contender, score)
         return score
 
-    def choose(self, last: Contender, env_steps: int) -> Contender:
+    def choose(self, latest: list[Contender], env_steps: int) -> Contender:
         """A few episodes flatter some policies, so the best compete again on common seeds."""
         if self.reached_target:
             return self.shortlist[0][0]
-        others = [c for c, _ in self.shortlist if c.generation != last.generation]
-        if not others:
-            return last
+        others = [c for c, _ in self.shortlist if 0 < c.generation != latest[0].generation]
         budget = self.share * env_steps / self.length
-        finalists = [last, *others[: max(1, int(budget / 8) - 1)]]
+        finalists = [*latest, *others[: max(1, int(budget / 8) - len(latest))]]
+        finalists += [self.start] if self.start else []
+        if len(finalists) == 1:
+            return finalists[0]
         seeds = self._fresh_seeds(min(max(5, int(budget / len(finalists))), 100))
-        return max(finalists, key=lambda c: Score.of(self._play(c, seeds).returns).rank)
+        try:
+            return max(finalists, key=lambda c: Score.of(self._play(c, seeds).returns).rank)
+        except OutOfTime:
+            return self.leader or latest[0]
 
     def report(self, contender: Contender) -> Score:
         seeds = episode_seeds(self.seed, Purpose.REPORTING, 0, self.episodes)
-        return Score.of(self._play(contender, seeds, reported=True).returns)
+        deadline, self.deadline = self.deadline, math.inf
+        # Against the clock it plays in ever larger parts, of which the first is always finished.
+        ends = [] if deadline == math.inf else [n for n in (2, 4, 8, 16, 32, 64) if n < len(seeds)]
+        parts: list[Outcome] = []
+        with contextlib.suppress(OutOfTime):
+            for some in np.split(seeds, ends):
+                parts.append(self._play(contender, some, reported=True))
+                self.deadline = deadline
+        outcome = Outcome.join(parts)
+        return Score.of(outcome.returns, int(outcome.cut.sum()))
 
     def _confirm(self, contender: Contender) -> Score:
         """Play in stages, and give up as soon as the episodes so far would not pass."""
@@ -116,7 +157,7 @@ class Judge:
 
     def _play(self, contender: Contender, seeds: np.ndarray, reported: bool = False) -> Outcome:
         outcome = self.rollouts.run(
-            Batch.of(contender.weights[None], seeds[None], contender.moments, reported=reported)
+            contender.batch(seeds, reported=reported, deadline=self.deadline)
         )
         self.length = max(1.0, float(outcome.lengths.mean()))
         self.steps += int(outcome.lengths.sum())
@@ -128,6 +169,7 @@ class Judge:
                 "weights": c.weights,
                 "moments": c.moments.export(),
                 "generation": c.generation,
+                "hidden": c.hidden,
                 "score": asdict(score),
             }
             for c, score in self.shortlist
@@ -137,7 +179,9 @@ class Judge:
     def restore(self, stored: dict[str, Any]) -> None:
         self.shortlist = [
             (
-                Contender(e["weights"], Moments.restore(e["moments"]), e["generation"]),
+                Contender(
+                    e["weights"], Moments.restore(e["moments"]), e["generation"], e.get("hidden", 0)
+                ),
                 Score(**e["score"]),
             )
             for e in stored["shortlist"]

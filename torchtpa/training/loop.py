@@ -1,7 +1,7 @@
 """The training loop."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.rollouts.interface import Rollouts
@@ -20,18 +20,20 @@ class Loop:
     watchers: Sequence[Watcher]
 
     def run(self, check_signals: Callable[[], None]) -> StopReason:
-        search = self.search
-        while (reason := self.stopper.reason()) is None:
+        search, stopper = self.search, self.stopper
+        while (reason := stopper.reason()) is None:
             check_signals()
             batch = search.ask()
-            outcome = self.rollouts.run(batch)
+            outcome = self.rollouts.run(replace(batch, deadline=stopper.deadline))
             played = search.tell(outcome)
-            if played is None:  # the probes are a batch of their own
+            if played is None:  # the generation has another batch
                 continue
 
             score = self.judge.review(search.contender, search.env_steps, played.promise)
-            used, metrics = self.stopper.budget_used(), search.es.metrics()
-            report = Report(search.generation, search.env_steps, used, played, metrics, score)
-            for watcher in self.watchers:
-                watcher.update(report)
+            report = Report(
+                search.generation, search.env_steps, stopper.budget_used(), played, score
+            )
+            wishes = [watcher.update(report) for watcher in self.watchers]
+            if any(wishes):
+                return StopReason.CALLBACK
         return reason

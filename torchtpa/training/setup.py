@@ -6,135 +6,156 @@ Whatever can be refused is refused here, before a file is written.
 import math
 import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import gymnasium as gym
 import torch
-from torch import Tensor
 
 from torchtpa.backends import open_backend
 from torchtpa.backends.base import Backend, Job
-from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
-from torchtpa.cmaes.rules import TPA, Rule
-from torchtpa.cmaes.stopping import Tolerances
-from torchtpa.cmaes.strategy import CMAES
+from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL, automatic_model
 from torchtpa.devices import require_device
 from torchtpa.errors import InputError
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import load_weights, read_policy_record
+from torchtpa.policies.networks import DenseNetwork
+from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Shaping
-from torchtpa.runs.opening import open_named
+from torchtpa.runs.opening import Opened
 from torchtpa.settings.defaults import search_defaults
 from torchtpa.settings.schema import Settings
-from torchtpa.tasks.opening import TaskFacts
-from torchtpa.tasks.task import Task
-from torchtpa.training.episodes import EpisodeCount
-from torchtpa.training.judge import Judge
-from torchtpa.training.search import PolicySearch, SearchPlan
+from torchtpa.training.judge import Contender, Judge
+from torchtpa.training.planning import plan_search
+from torchtpa.training.search import PolicySearch
 from torchtpa.training.subspace import Subspace
+from torchtpa.training.tuning import survival
+from torchtpa.training.tuning.inputs import useful_inputs
+from torchtpa.training.tuning.survey import survey
 from torchtpa.workers.crew import Crew
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """What the settings, or else a survey of the task, made of its rewards and inputs."""
+
+    alive_bonus: float
+    largest_fine: float | None
+    inputs: list[int] | None  # None for all
 
 
 @dataclass(frozen=True)
 class Setup:
     settings: Settings  # with every default resolved
-    name: str
-    task: Task | None
-    facts: TaskFacts
+    opened: Opened
+    surveyed: Surveyed
     policy: Policy
     search: PolicySearch
     backend: Backend
     judge: Judge
     lazy_workers: bool
 
+    def unchanging_state(self) -> dict[str, Any]:
+        return {"surveyed": asdict(self.surveyed), "lazy_workers": self.lazy_workers}
+
 
 def set_up(
-    s: Settings,
-    stack: ExitStack,
-    checkpoint: dict[str, Any] | None = None,
-    lazy_workers: bool = False,
+    s: Settings, opened: Opened, stack: ExitStack, checkpoint: dict[str, Any] | None = None
 ) -> Setup:
     require_device(s.device)
-    opened = open_named(s, stack)
-    name, task, facts = opened.name, opened.task, opened.facts
+    facts, findings = opened.facts, opened.findings
+    s = replace(s, reuse_envs=opened.reuse_envs, copies=1 if findings.alone else s.copies)
+    s, policy = _first_policy(s, opened, checkpoint)
+    stored = checkpoint and checkpoint.get("surveyed")
+    surveyed = Surveyed(**stored) if stored else _survey(s, opened, policy)
+    space = Subspace(policy, surveyed.inputs, keep_others=s.init is not None)
+    s = _with_defaults(s, opened, space)
+    search = PolicySearch(plan_search(s, policy, space, surveyed.inputs, facts.limit))
+
+    assert s.popsize and s.episodes and s.target is not None
+    lazy = bool(checkpoint and checkpoint["lazy_workers"])
+    workers = 1 if s.workers == "auto" and s.copies == 1 else s.workers  # one may be all there is
+    crew = Crew(workers, s.ray, s.worker_timeout, s.popsize * s.episodes, lazy)
+    job = Job(
+        name=opened.name,
+        task=opened.task,
+        facts=facts,
+        policy=policy,
+        shaping=Shaping(surveyed.alive_bonus, s.reward_clip, s.patience, surveyed.largest_fine),
+        device=torch.device(s.device),
+        reuse_envs=opened.reuse_envs,
+        copies=s.copies,
+        trace=findings.trace,
+        tensor_env=s.tensor_env,
+        vector=opened.vector,
+    )
+    backend = open_backend(s.backend, job, crew, stack)
+    start = _start_as_given(s, space, policy.normalizer.moments)
+    judge = Judge(backend.evaluation, backend.check_share, s.target, s.eval_episodes, s.seed, start)
+    s = replace(s, workers=crew.workers)
+    return Setup(s, opened, surveyed, policy, search, backend, judge, crew.lazy)
+
+
+def _first_policy(
+    s: Settings, opened: Opened, checkpoint: dict[str, Any] | None
+) -> tuple[Settings, Policy]:
     agent = Agent(s.agent, s.hidden, s.activation, s.bias)
-    policy = Policy(agent, facts.observation_space, facts.action_space, s.seed)
+    policy = Policy(agent, opened.facts.observation_space, opened.facts.action_space, s.seed)
+    policy.masked = s.action_masks and opened.findings.masked
     if checkpoint is not None:
         load_weights(policy, checkpoint["start"], "the checkpoint")
     elif s.init is not None:
         load_weights(policy, read_policy_record(s.init), s.init)
 
-    space = Subspace(policy, s.first_inputs, keep_others=s.init is not None)
-    size = len(space.start)
+    moments = policy.normalizer.moments
+    s = replace(s, normalize=s.normalize or ("off" if moments.is_raw else "running"))
+    if s.normalize == "off":
+        if moments.count:
+            raise InputError(
+                f"{s.init} was trained on normalised observations. Use --normalize frozen to keep "
+                "its statistics as they are."
+            )
+        policy.normalizer.set_moments(moments.raw())
+    return s, policy
+
+
+def _survey(s: Settings, opened: Opened, policy: Policy) -> Surveyed:
+    # A policy that works already has no need of help against standing still, and needs its inputs.
+    for_bonus = s.alive_bonus == "auto" and s.init is None and s.reward_clip is None
+    for_inputs = s.first_inputs == "auto" and s.init is None
+    for_inputs &= isinstance(policy.network, DenseNetwork)
+    episodes = (
+        survey(opened.task, opened.vector, opened.reuse_envs) if for_bonus or for_inputs else []
+    )
+    inputs = useful_inputs(episodes) if for_inputs else None
+    if isinstance(s.first_inputs, int):
+        inputs = list(range(min(s.first_inputs, len(policy.normalizer.shift))))
+    if for_bonus:
+        return Surveyed(survival.alive_bonus(episodes), survival.largest_fine(episodes), inputs)
+    return Surveyed(0.0 if s.alive_bonus == "auto" else s.alive_bonus, None, inputs)
+
+
+def _with_defaults(s: Settings, opened: Opened, space: Subspace) -> Settings:
+    size, threshold = len(space.start), opened.facts.threshold
     if not space.origin.isfinite().all():
         raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
-    if s.covariance == "auto" and size > LARGEST_AUTO_FULL:
-        warnings.warn(
-            f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
-            "covariance is diagonal. --covariance full overrides that.",
-            stacklevel=1,
-        )
-        s = replace(s, covariance="diagonal")
-    threshold = math.inf if facts.threshold is None else facts.threshold
-    s = replace(
-        s,
-        covariance="full" if s.covariance == "auto" else s.covariance,
-        max_episode_steps=s.max_episode_steps if task is None else task.limit,
-        reuse_envs=facts.forgetful if s.reuse_envs is None else s.reuse_envs,
-        target=threshold if s.target is None else s.target,
-        **search_defaults(s, space.inputs, size),
-    )
-    assert s.popsize and s.episodes and s.target is not None
-    crew = Crew(s.workers, s.ray, s.worker_timeout, s.popsize * s.episodes, lazy_workers)
-    shaping = Shaping(s.alive_bonus, s.reward_clip, s.patience)
-    job = Job(
-        name,
-        task,
-        facts,
-        policy,
-        shaping,
-        torch.device(s.device),
-        bool(s.reuse_envs),
-        s.tensor_env,
-        opened.vector,
-    )
-    search = PolicySearch(_search_plan(s, len(space.origin)), space, policy.normalizer.moments)
-    backend = open_backend(s.backend, job, crew, stack)
-    judge = Judge(backend.evaluation, backend.check_share, s.target, s.eval_episodes, s.seed)
-    s = replace(s, workers=crew.workers)
-    return Setup(s, name, task, facts, policy, search, backend, judge, crew.lazy)
+    if s.covariance == "auto":
+        s = replace(s, covariance=automatic_model(size))
+        if s.covariance != "full":
+            warnings.warn(
+                f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
+                f"covariance is {s.covariance}. --covariance full overrides that.",
+                stacklevel=1,
+            )
+    if s.target is None:
+        s = replace(s, target=math.inf if threshold is None else threshold)
+    one_hot = isinstance(opened.facts.observation_space, gym.spaces.Discrete)
+    return replace(s, **search_defaults(s, space.inputs, size, one_hot))
 
 
-def _search_plan(s: Settings, weights: int) -> SearchPlan:
-    assert s.popsize and s.episodes and s.max_episodes and s.stall_generations and s.sigma_limits
-    limits = s.sigma_limits[0], s.sigma_limits[1]
-    rule: str | Rule = s.step_size
-    if s.step_size in ("tpa", "tpa-lagged"):
-        lagged = s.step_size == "tpa-lagged"
-        rule = TPA(s.alpha, s.probe_width, s.beta, s.smoothing, lagged, s.postpone_mean)
-
-    def new_optimizer(start: Tensor, popsize: int, seed: int) -> CMAES:
-        return CMAES(
-            start.to(s.device),
-            s.sigma,
-            popsize=popsize,
-            step_size=rule,
-            covariance=s.covariance,
-            decomposition=s.decomposition,
-            sigma_limits=limits,
-            maximize=True,
-            seed=seed,
-            tolerances=Tolerances(stagnation=100),
-        )
-
-    return SearchPlan(
-        new_optimizer,
-        s.popsize,
-        EpisodeCount(s.episodes, s.max_episodes, s.stall_generations),
-        s.horizon,
-        s.horizon_doubling,
-        s.restarts,
-        s.seed,
-        episode_bytes=1000 + (8 * weights if s.backend != "gymnasium" else 0),
-    )
+def _start_as_given(s: Settings, space: Subspace, moments: Moments) -> Contender | None:
+    """A start that the user brought competes. Their own network expects raw observations."""
+    if s.init is None and Agent(s.agent).is_preset:
+        return None
+    return Contender(space.origin, moments if moments.count else moments.raw(), generation=0)

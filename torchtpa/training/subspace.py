@@ -1,4 +1,4 @@
-"""Which of a network's weights the search moves: all, or those that `--first-inputs` leaves."""
+"""Which of a network's weights the search moves: all, or those of some of its inputs."""
 
 import torch
 from torch import Tensor
@@ -14,16 +14,17 @@ class Subspace:
     The weights of the other inputs are zeroed in `policy`, unless `keep_others` is set.
     """
 
-    def __init__(self, policy: Policy, first_inputs: int | None, *, keep_others: bool) -> None:
+    def __init__(self, policy: Policy, used: list[int] | None, *, keep_others: bool) -> None:
         network, inputs = policy.network, len(policy.normalizer.shift)
-        self.inputs = min(first_inputs or inputs, inputs)
+        unused = [] if used is None else sorted(set(range(inputs)) - set(used))
+        self.inputs = inputs - len(unused)
         layout = Layout.of(network)
         self.origin = layout.flatten()
         self.moved = torch.ones_like(self.origin, dtype=torch.bool)
-        if self.inputs < inputs:
+        if unused:
             assert isinstance(network, DenseNetwork)
             columns, rows, _ = network.shapes[0]  # of the first layer, which leads the vector
-            self.moved[: rows * columns].view(rows, columns)[:, self.inputs : inputs] = False
+            self.moved[: rows * columns].view(rows, columns)[:, unused] = False
             if not keep_others:
                 self.origin[~self.moved] = 0
                 layout.write(self.origin)

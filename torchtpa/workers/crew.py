@@ -32,10 +32,15 @@ class Crew:
     lazy: bool = False  # whether local workers start only once they would pay
 
     def hire(
-        self, recipe: Recipe, device: torch.device, longest: int, stack: contextlib.ExitStack
+        self,
+        recipe: Recipe,
+        check: Callable[[], None],
+        device: torch.device,
+        longest: int,
+        stack: contextlib.ExitStack,
     ) -> Rollouts:
-        """`longest` is the time limit of an episode. `stack` closes what is opened here."""
-        parcel = functools.cache(lambda: shipping.pack(functools.partial(recipe, CPU)))
+        """Each worker calls `check` first. `longest` is the time limit of an episode."""
+        parcel = functools.cache(lambda: shipping.pack(functools.partial(_checked, recipe, check)))
         rollouts: Rollouts
         if self.ray is not None:
             parcel()
@@ -70,6 +75,11 @@ class Crew:
             self.lazy = True
         self.workers = int(self.workers or 1)
         return self.workers
+
+
+def _checked(recipe: Recipe, check: Callable[[], None]) -> Rollouts:
+    check()
+    return recipe(CPU)
 
 
 def allowed_cores() -> int:

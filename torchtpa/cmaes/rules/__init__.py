@@ -3,6 +3,7 @@
 from torchtpa.cmaes.rules.base import Rule
 from torchtpa.cmaes.rules.csa import CSA
 from torchtpa.cmaes.rules.fixed import Fixed
+from torchtpa.cmaes.rules.level import LevelTPA
 from torchtpa.cmaes.rules.rank import RankTPA
 from torchtpa.cmaes.rules.tpa import TPA, Salomon
 from torchtpa.errors import InputError, suggest
@@ -11,6 +12,7 @@ RULES: dict[str, Rule] = {
     "tpa": TPA(),
     "tpa-lagged": TPA(lagged=True),
     "tpa-rank": RankTPA(),
+    "tpa-level": LevelTPA(),
     "salomon": Salomon(),
     "csa": CSA(),
     "fixed": Fixed(),

@@ -17,6 +17,7 @@ class Probes(Enum):
     NEVER = auto()
     AFTER = auto()  # as a batch of their own, after the candidates
     LAGGED = auto()  # as two extra rows of the next generation's batch
+    FRESH = auto()  # the same, but they must meet that generation's luck, and not their own
     RANKED = auto()  # as two of the next generation's candidates
 
 
@@ -43,6 +44,7 @@ class Memory:
 class Rule:
     postpone_mean: bool = False  # move the mean only after the verdict, with the new σ
     least_popsize = 2
+    shares_ties = False  # candidates of equal value share their weights, for a steadier mean
 
     @property
     def probes(self) -> Probes:

@@ -13,7 +13,6 @@ class Report:
     env_steps: int
     budget_used: float
     played: Generation
-    metrics: dict[str, float]  # of the search
     score: Score | None  # if the search mean was checked in this generation
 
 
@@ -21,8 +20,8 @@ class Watcher:
     def start(self, generation: int, env_steps: int) -> None:
         """Before the first generation. Neither number is 0 when a run resumes."""
 
-    def update(self, report: Report) -> None:
-        """After each generation."""
+    def update(self, report: Report) -> bool | None:
+        """After each generation. True stops the run."""
 
     def finish(self, result: TrainResult, score: Score | None) -> None:
         """Unless the run ends in an exception. An interrupted one has no score."""

@@ -1,8 +1,8 @@
 """What a training run shows in TensorBoard."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,17 @@ from torch.utils.tensorboard import summary
 
 from torchtpa import text
 from torchtpa.events import EventFile
-from torchtpa.rollouts.episode import MOST_INFO_KEYS
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.score import Score
 from torchtpa.training.watchers.base import Report, Watcher
+from torchtpa.training.watchers.history import History
 
 # TensorBoard opens on the groups in alphabetical order, so this one is its first screen.
 GLANCE = {
     "at a glance/1 return of the population": "return/mean",
     "at a glance/2 return on fresh episodes": "return/eval",
     "at a glance/3 step size sigma": "search/sigma",
+    "at a glance/5 steps of a training episode": "episode/length",
 }
 PROBE_LEAD = "at a glance/4 probes, plus less minus"
 LAYOUT = {
@@ -34,74 +35,75 @@ LAYOUT = {
 }
 SHOWN_FIRST = ("env", "sigma", "popsize", "step_size", "seed")
 METRICS = ("result/eval_return", "result/env_steps", "return/eval")
+TYPES = {
+    float: api_pb2.DATA_TYPE_FLOAT64,
+    bool: api_pb2.DATA_TYPE_BOOL,
+    str: api_pb2.DATA_TYPE_STRING,
+}
 
 
+@dataclass
 class Board(Watcher):
-    def __init__(self, folder: Path, settings_text: str, hyperparameters: dict[str, Any]) -> None:
-        self.folder, self.settings_text, self.hyperparameters = (
-            folder,
-            settings_text,
-            hyperparameters,
-        )
-        self.info_keys: set[str] = set()
+    folder: Path
+    history: History  # which is told of each generation first
+    settings_text: str
+    hyperparameters: dict[str, tuple[type, Any]]  # each with the type of its column
+    notes: list[str]  # what was decided before training
+    constants: dict[str, float]  # the same, as numbers
 
     def start(self, generation: int, env_steps: int) -> None:
         """Fill the Text, HParams and Custom Scalars tabs."""
-        self.events = EventFile(self.folder)
+        self.events = EventFile(self.folder, resumes_after=env_steps)
         shown = summary.text("settings", text.code_block(self.settings_text))
-        table = {name: _cell(value) for name, value in self.hyperparameters.items()}
-        row = hparams.hparams_pb(table, trial_id=str(self.folder))
-        for entry in (shown, _columns(table), row, summary.custom_scalars(LAYOUT)):
+        cells = {
+            name: value for name, (_, value) in self.hyperparameters.items() if value is not None
+        }
+        row = hparams.hparams_pb(cells, trial_id=str(self.folder.resolve()))
+        for entry in (shown, _columns(self.hyperparameters), row, summary.custom_scalars(LAYOUT)):
             self.events.add_summary(entry, env_steps)
+        if not generation:
+            self._note(self.notes, 0)
+            self._log(self.constants, 0)
 
     def update(self, report: Report) -> None:
-        generation = report.played
-        scalars = {f"search/{name}": value for name, value in report.metrics.items()}
-        if report.score is not None:
-            scalars["return/eval"] = report.score.mean
-        returns, lengths = generation.returns, generation.outcome.lengths
-        if len(returns):
-            scalars["return/mean"] = generation.mean_return
-            scalars |= {"return/best": returns[-1], "return/worst": returns[0]}
-        if generation.probes:
-            plus, minus = generation.probes
-            scalars |= {"probe/plus": plus, "probe/minus": minus, PROBE_LEAD: plus - minus}
-        scalars["episode/length"] = lengths.mean()
-        scalars["time/steps_per_second"] = lengths.sum() / generation.seconds
-        self._log(scalars | self._info_means(generation.outcome.infos), report.env_steps)
+        scalars = {tag: value for tag, value in self.history.rows[-1].items() if "/" in tag}
+        if report.played.probes:
+            scalars[PROBE_LEAD] = scalars["probe/plus"] - scalars["probe/minus"]
+        self._log(scalars, report.env_steps)
+        self._note(report.played.notes, report.env_steps)
 
     def finish(self, result: TrainResult, score: Score | None) -> None:
         if result.eval_return is not None:
-            steps = result.env_steps
-            self._log({"result/eval_return": result.eval_return, "result/env_steps": steps}, steps)
+            figures = {
+                "result/eval_return": result.eval_return,
+                "result/env_steps": result.env_steps,
+            }
+            self._log(figures, result.env_steps + 1)  # so that resuming takes them back
 
     def close(self) -> None:
         self.events.close()
 
-    def _log(self, scalars: dict[str, float], step: int) -> None:
+    def _log(self, scalars: Mapping[str, float], step: int) -> None:
         copies = {copy: scalars[tag] for copy, tag in GLANCE.items() if tag in scalars}
-        self.events.add_scalars(
-            {t: v for t, v in (scalars | copies).items() if math.isfinite(v)}, step
-        )
-
-    def _info_means(self, infos: list[dict[str, float]]) -> dict[str, float]:
-        columns = defaultdict(list)
-        for info in infos:
-            for key, value in info.items():
-                columns[key].append(value)
-        for key in columns:
-            if len(self.info_keys) < MOST_INFO_KEYS:
-                self.info_keys.add(key)
-        kept = (key for key in columns if key in self.info_keys)
-        return {
-            f"info/{text.printable(key)}": sum(columns[key]) / len(columns[key]) for key in kept
+        finite = {
+            tag: value for tag, value in {**scalars, **copies}.items() if math.isfinite(value)
         }
+        self.events.add_scalars(finite, step)
+
+    def _note(self, notes: list[str], step: int) -> None:
+        if notes:
+            self.events.add_summary(
+                summary.text("decisions", text.code_block("\n".join(notes))), step
+            )
 
 
-def _columns(names: Iterable[str]) -> Summary:
+def _columns(hyperparameters: dict[str, tuple[type, Any]]) -> Summary:
     # The tab opens on five columns, and prefers those that are marked as differing.
     experiment = api_pb2.Experiment(
-        hparam_infos=[api_pb2.HParamInfo(name=n, differs=n in SHOWN_FIRST) for n in names],
+        hparam_infos=[
+            api_pb2.HParamInfo(name=name, type=TYPES[kind], differs=name in SHOWN_FIRST)
+            for name, (kind, _) in hyperparameters.items()
+        ],
         metric_infos=[api_pb2.MetricInfo(name=api_pb2.MetricName(tag=tag)) for tag in METRICS],
     )
     about = metadata.create_summary_metadata(
@@ -109,7 +111,3 @@ def _columns(names: Iterable[str]) -> Summary:
     )
     value = Summary.Value(tag=metadata.EXPERIMENT_TAG, metadata=about, tensor=metadata.NULL_TENSOR)
     return Summary(value=[value])
-
-
-def _cell(value: Any) -> Any:
-    return value if isinstance(value, int | float) else text.printable(value)

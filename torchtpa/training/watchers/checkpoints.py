@@ -1,10 +1,10 @@
 """Keep checkpoint.pt up to date."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from torchtpa.runs.folder import RunFolder
+from torchtpa.runs.folder import RunFolder, unless_in_use
 from torchtpa.training.judge import Judge
 from torchtpa.training.search import PolicySearch
 from torchtpa.training.stopper import Stopper
@@ -25,36 +25,38 @@ class Checkpoints(Watcher):
     judge: Judge
     stopper: Stopper
     board: Board
-    logged: dict[str, int] = field(default_factory=dict)  # the length of each event file
 
     def prepare_folder(self) -> None:
         self._snapshot()
         self.folder.write_checkpoint(self.state)  # first, so that whatever follows can be resumed
-        self.folder.rewind(self.logged)
+        self.folder.drop_result()
         self.folder.write_config(self.fixed["settings"])
         self.saved_at = time.monotonic()
 
     def update(self, report: Report) -> None:
-        self.logged[self.board.events.path.name] = self.board.events.size()
         self._snapshot()
         if time.monotonic() - self.saved_at >= self.interval:
-            self.save()
+            with unless_in_use():
+                self.save()
 
     def save(self) -> None:
         self.board.events.sync()  # the curves must be on disk before a checkpoint vouches for them
         self.folder.write_checkpoint(self.state)
         self.saved_at = time.monotonic()
 
+    def go_back(self) -> None:
+        """Drop the generation that is under way, and save."""
+        self.restore(self.state)
+        self._snapshot()
+        self.save()
+
     def restore(self, state: dict[str, Any]) -> None:
         self.search.restore(state["search"])
         self.judge.restore(state["judge"])
-        self.stopper.seconds = state["seconds"]
-        self.logged = dict(state["logged"])
 
     def _snapshot(self) -> None:
         self.state: dict[str, Any] = self.fixed | {
             "search": self.search.export(),
             "judge": self.judge.export(),
             "seconds": self.stopper.seconds,
-            "logged": dict(self.logged),
         }

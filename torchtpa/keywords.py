@@ -1,0 +1,162 @@
+"""The keywords of the public functions, for editors. `make keywords` writes this file."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypedDict, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def spelt_out(keywords: type) -> Callable[[Function], Function]:
+    """Show these in place of a function's ** wherever its signature is read, as in a notebook."""
+
+    def decorate(function: Any) -> Any:
+        signature = inspect.signature(function)
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        kind, names = inspect.Parameter.KEYWORD_ONLY, keywords.__annotations__
+        more = [inspect.Parameter(n, kind, default=..., annotation=names[n]) for n in names]
+        function.__signature__ = signature.replace(parameters=[*own, *more])
+        return function
+
+    return decorate
+
+
+class TrainSettings(TypedDict, total=False):
+    vector_env: Any
+    """train on the vector environment that FACTORY(num_envs) makes; --env may then be left out."""
+    env_kwargs: Mapping[str, Any] | str | None
+    """keyword arguments for the environment, such as '{"g": 9.81}'."""
+    wrappers: Any
+    """innermost first: module:Class, or '{"class": "module:Class", "argument": 1}'."""
+    max_episode_steps: float | Literal["inf"] | None
+    """cut episodes off here; inf adds no limit (default: the task's own, or 1000 without one)."""
+    action_masks: bool | None
+    """choose only among the actions that info['action_mask'] allows."""
+    alive_bonus: float | Literal["auto"] | None
+    """take this out of each step's reward, in training only; auto finds pay for merely surviving,
+    where there is more to earn."""
+    reward_clip: float | None
+    """clip each step's reward to [-X, X], in training only."""
+    patience: float | None
+    """end a training episode after N steps without a new high in its return."""
+    horizon: float | Literal["auto", "off"] | None
+    """end a training episode after N steps, so that the budget buys more generations; auto does so
+    while short episodes rank the candidates as whole ones do."""
+    horizon_doubling: float | None
+    """let --horizon grow, doubling in every N training steps (default: it stays as it is)."""
+    reuse_envs: bool | None
+    """reset environments instead of building one for each episode (default: only those known to
+    forget earlier episodes)."""
+    agent: Any
+    """linear, mlp, recurrent, conv, a TOML file, or file.py:factory."""
+    hidden: float | Sequence[float] | None
+    """sizes of the hidden layers, or conv's channels; alone, it selects mlp."""
+    activation: str | None
+    """tanh or relu."""
+    bias: bool | None
+    """give the layers biases."""
+    first_inputs: float | Literal["auto", "all"] | None
+    """learn from the first N numbers of each observation alone; auto leaves out many that are
+    nearly always zero."""
+    normalize: str | None
+    """running statistics; frozen as --init or the first generation gives them; or off, for raw
+    observations (default: running, or off if --init had it off)."""
+    init: str | os.PathLike[str] | None
+    """start from a saved policy, with its network and observation statistics."""
+    sigma: float | None
+    """the first step size (default: 0.8 / sqrt(n) for a linear policy of n parameters)."""
+    sigma_limits: float | Sequence[float] | None
+    """hold the step size between these two (default: a factor of 1000 around --sigma)."""
+    popsize: float | None
+    """candidates in a generation (default: n / 3 from 16 to 128, and more once progress stalls)."""
+    max_popsize: float | None
+    """let them double up to this (default: 16 times as many, or --popsize if given)."""
+    episodes: float | None
+    """episodes that each candidate plays (default: 1, and more once progress stalls)."""
+    max_episodes: float | None
+    """let them double up to this (default: 16, or --episodes if given)."""
+    stall_generations: float | None
+    """progress has stalled when N generations are no better than the N before (default: 10)."""
+    rival_sigma: float | None
+    """early on, try a second search from this step size, and keep the better; 0 for none (default:
+    the default sigma, if --sigma is over 4 times off it)."""
+    rival_hidden: float | None
+    """when a linear policy stalls, try one with N hidden units, and keep the better; 0 for none
+    (default: 12 for up to 24 parameters, unless --agent is given)."""
+    step_size: Any
+    """tpa, tpa-lagged, tpa-rank, tpa-level, salomon, csa, fixed; any of the next five flags selects
+    tpa."""
+    alpha: float | None
+    """how far a TPA verdict pushes ln sigma; the report's 0.5 is too much for noisy returns."""
+    beta: float | None
+    """TPA's bias towards a larger step size, below --alpha."""
+    probe_width: float | None
+    """how far TPA's probes sit from the new mean, in units of its last step."""
+    smoothing: float | None
+    """the weight of TPA's newest verdict."""
+    postpone_mean: bool | None
+    """move the mean after TPA's verdict, with the new step size."""
+    covariance: str | None
+    """full, diagonal, or auto for full up to 512 parameters."""
+    decomposition: str | None
+    """eigh or cholesky, for a full covariance."""
+    restarts: float | None
+    """how often a converged or stuck search may start again, with twice the population."""
+    seed: float | None
+    """decides the first weights, the candidates and the episodes."""
+    max_steps: float | None
+    """stop after the generation that reaches this many training steps."""
+    max_generations: float | None
+    """stop after this many generations."""
+    max_seconds: float | None
+    """end the run within about this long, scoring included, counted over all resumptions."""
+    target: float | Literal["inf"] | None
+    """stop once this return is confirmed; inf for never (default: the task's threshold)."""
+    eval_episodes: float | None
+    """fresh episodes behind the reported return, and behind confirming the target."""
+    workers: float | Literal["auto"] | None
+    """processes or threads that play episodes (default: auto on the command line and with --ray,
+    else 1)."""
+    worker_timeout: Any
+    """replace a worker that is silent for this long (default: 10 times what its episodes could
+    take, and at least 60)."""
+    copies: float | None
+    """environments that a process has live at a time; for --vector-env, its num_envs (default: up
+    to 32, or 1 if the task shows that it needs that)."""
+    device: Any
+    """where the search and the networks run: cpu, cuda, cuda:N, mps or xpu."""
+    backend: str | None
+    """auto: batched where that is the same task, and else gymnasium; gymnasium: the task's own
+    step, on one environment for each episode; batched: whole populations of the MuJoCo v5 and
+    classic control tasks at once; vector: your --vector-env; tensor: physics written in torch, on
+    --device."""
+    tensor_env: Any
+    """your own tensor environment; it selects --backend tensor."""
+    ray: str | None
+    """run the workers on this Ray cluster; local starts one."""
+    out: str | os.PathLike[str] | None
+    """the run folder (default: runs/ENV-DATE-TIME)."""
+    config: str | os.PathLike[str] | None
+    """a TOML file of these settings; flags beat it, and it beats the task's preset."""
+    no_preset: bool | None
+    """ignore the task's preset."""
+    resume: str | os.PathLike[str] | None
+    """continue this run; only stop, machine and run settings may change."""
+    checkpoint_seconds: float | None
+    """time between checkpoints."""
+    quiet: bool | None
+    """print nothing but warnings and errors."""
+
+
+class SearchOptions(TypedDict, total=False):
+    popsize: int | None
+    step_size: Any
+    covariance: str
+    active: bool
+    decomposition: str
+    bounds: tuple[Any, Any] | None
+    sigma_limits: tuple[float | None, float | None] | None
+    maximize: bool
+    seed: int | None
+    tolerances: Any

@@ -1,0 +1,119 @@
+"""Play a few steps before training, to see whether a task keeps to training's rules."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+
+import gymnasium as gym
+import numpy as np
+
+from torchtpa.errors import InputError
+from torchtpa.tasks.exploring import Step, explore
+from torchtpa.tasks.task import HARMLESS, Task, layers_of, try_make
+
+SEED, STEPS = 0, 8
+
+
+@dataclass(frozen=True)
+class Findings:
+    masked: bool = False  # `info` says which actions are legal
+    alone: bool = False  # only one copy can be live at a time
+    trace: np.ndarray | None = None  # what `trace_of` gives for any new copy, if that is certain
+
+
+def trace_of(env: gym.Env) -> np.ndarray:
+    return _numbers(explore(env, SEED, STEPS))
+
+
+def same_trace(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, 1e-5, 1e-7, equal_nan=True)
+
+
+def check_task(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
+    """Refuse what cannot be trained on, and warn of what would be trained on wrongly."""
+    try:
+        return _check(task, reuse_envs, copies)
+    except InputError:
+        raise
+    except Exception:  # a fault of the environment's comes again in training, with its episode
+        return Findings()
+
+
+def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
+    with closing(try_make(task)) as env:
+        steps = list(explore(env, SEED, STEPS))
+        first, again, layers = _numbers(steps), trace_of(env), layers_of(env)
+    masked = any(step.masked for step in steps)
+
+    beside_another = None if copies == 1 else _trace_beside_another(task)
+    alone = beside_another is None
+    if alone or not same_trace(first, beside_another):  # type: ignore[arg-type]
+        with closing(try_make(task)) as env:
+            repeats = same_trace(first, trace_of(env))
+        if not repeats:
+            _warn(
+                f"{task.name} plays differently twice from the same seed, so candidates do not "
+                "meet the same episodes, and runs do not repeat. Call super().reset(seed=seed) and "
+                "draw all chance from self.np_random, or else raise --episodes."
+            )
+            return Findings(masked, alone)
+        if not alone:
+            alone = True
+            _warn(
+                f"The copies of {task.name} disturb each other, so one is played at a time. Keep "
+                "its state in the instance to go faster, or give --copies 1."
+            )
+    _warn_of_memory(task, layers, remembers=not reuse_envs and not same_trace(first, again))
+    return Findings(masked, alone, first)
+
+
+def _trace_beside_another(task: Task) -> np.ndarray | None:
+    """None if there cannot be two."""
+    with ExitStack() as stack:
+        env = stack.enter_context(closing(try_make(task)))
+        try:
+            other = stack.enter_context(closing(task.make()))
+        except Exception as error:
+            _warn(
+                f"A second copy of {task.name} cannot be built ({error!r}), so one is played at a "
+                "time. Give --copies 1 to say so."
+            )
+            return None
+        if other.unwrapped is env.unwrapped:
+            raise InputError(
+                f"{task.name} returns the same environment each time, but episodes are played side "
+                "by side. Make a new one inside the function, or give --copies 1 --reuse-envs."
+            )
+        disturbance, steps = explore(other, SEED + 1, STEPS), []
+        for step in explore(env, SEED, STEPS):
+            steps.append(step)
+            next(disturbance, None)
+        return _numbers(steps)
+
+
+def _warn_of_memory(task: Task, layers: list[gym.Env], remembers: bool) -> None:
+    wrappers = [layer for layer in layers[:-1] if type(layer) not in HARMLESS]
+    learning = [type(w).__name__ for w in wrappers if {"obs_rms", "return_rms"} & set(vars(w))]
+    stock = not wrappers and type(layers[-1]).__module__.startswith("gymnasium.")
+    if learning:
+        _warn(
+            f"{' and '.join(learning)} keeps running statistics, which differ between the copies "
+            "in training and are not saved with the policy. Leave it out: observations are "
+            "normalised anyway, and the scale of rewards does not matter."
+        )
+    elif remembers and not stock:  # BipedalWalker's memory is a rounding matter
+        suspects = "".join(f" or {type(wrapper).__name__}" for wrapper in wrappers)
+        _warn(
+            f"In {task.name}{suspects}, what follows a reset depends on earlier episodes. Each "
+            "episode gets a new copy, so only first episodes are ever played. Let the seed in "
+            "reset decide the episode, or give --reuse-envs, though runs then do not repeat."
+        )
+
+
+def _numbers(steps: Iterable[Step]) -> np.ndarray:
+    return np.hstack([part for step in steps for part in step[:3]])
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=1)

@@ -1,0 +1,93 @@
+"""Short episodes with random actions, for a look at a task before any training."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import torch
+
+from torchtpa.errors import InputError
+from torchtpa.policies.actions import ActionDecoder
+from torchtpa.policies.spaces import leaves, put_together, same_axes, take_apart
+from torchtpa.tasks.vector import VectorSims
+
+SPREAD = 0.8  # of all outputs together: about that of a first generation's
+HELD_FOR = 8  # steps; actions drawn anew at each would cancel out
+
+
+class Step(NamedTuple):
+    observation: np.ndarray  # flat
+    reward: float  # 0 for the observation of `reset`
+    terminated: bool
+    masked: bool = False
+
+
+def explore(env: gym.Env, seed: int, steps: int) -> Iterator[Step]:
+    """The seed decides the actions too."""
+    decoder, space = ActionDecoder(env.action_space), env.observation_space
+    observation, info = env.reset(seed=seed)
+    mask = decoder.mask_in(info)
+    yield Step(flatten_checked(space, observation), 0.0, False, mask is not None)
+    for outputs in _random_outputs(decoder, seed, steps):
+        action = decoder.for_env(outputs, None if mask is None else mask[None])[0]
+        observation, reward, terminated, truncated, info = env.step(action)
+        mask = decoder.mask_in(info)
+        flat = flatten_checked(space, observation)
+        yield Step(flat, one_reward(reward), bool(terminated), mask is not None)
+        if terminated or truncated:
+            return
+
+
+def explore_rows(sims: VectorSims, seed: int, steps: int) -> list[list[Step]]:
+    """The same for each row of a vector environment. Any ending is taken for a termination."""
+
+    def on_host(values: Any) -> np.ndarray:
+        return np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
+
+    decoder, rows = ActionDecoder(sims.action_space), sims.rows
+    episodes = [[Step(row, 0.0, False)] for row in on_host(sims.reset(seed + np.arange(rows)))]
+    for outputs in _random_outputs(decoder, seed, steps, rows):
+        parts = decoder(outputs, None if sims.mask is None else on_host(sims.mask))
+        pairs = zip(parts, decoder.leaves, strict=True)
+        arrays = (a.to(sims.device) if sims.device else a.numpy().astype(s.dtype) for a, s in pairs)
+        columns = map(on_host, sims.step(put_together(sims.action_space, arrays)))
+        for episode, observation, reward, ended in zip(episodes, *columns, strict=True):
+            if not episode[-1].terminated:
+                episode.append(Step(observation, float(reward), bool(ended)))
+        if all(episode[-1].terminated for episode in episodes):
+            break
+    return episodes
+
+
+def flatten_checked(space: gym.Space, observation: Any) -> np.ndarray:
+    """NumPy would spread too small an observation over the inputs without a word."""
+    parts = zip(leaves(space, "observation"), take_apart(space, observation), strict=True)
+    for (name, leaf), part in parts:
+        wanted, found = leaf.shape or (), np.shape(part)
+        if not same_axes(found, wanted):
+            raise InputError(
+                f"The environment's {name} has the shape {tuple(found)}, but its observation_space "
+                f"says {wanted}. Correct whichever is wrong."
+            )
+    return np.array(gym.spaces.flatten(space, observation), np.float64)
+
+
+def one_reward(reward: Any) -> float:
+    numbers = np.asarray(reward.detach().cpu() if isinstance(reward, torch.Tensor) else reward)
+    if numbers.size != 1:
+        raise InputError(
+            f"The environment's reward has {numbers.size} numbers, and a search ranks by one. "
+            "Weigh them into one with a wrapper, such as gymnasium.wrappers.TransformReward."
+        )
+    return float(numbers.item())
+
+
+def _random_outputs(
+    decoder: ActionDecoder, seed: int, steps: int, rows: int = 1
+) -> Iterator[torch.Tensor]:
+    generator, width = np.random.default_rng([seed, 1]), sum(decoder.widths)
+    for step in range(steps):
+        if step % HELD_FOR == 0:
+            outputs = generator.normal(0, SPREAD / width**0.5, (rows, width)).astype(np.float32)
+        yield torch.from_numpy(outputs)

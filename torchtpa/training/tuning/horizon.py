@@ -1,0 +1,94 @@
+"""How long training episodes are: shorter, while that ranks the candidates as whole ones do."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+HALVINGS = 2
+SHORTEST = 50  # steps
+WHOLE_EVERY = 8  # generations; those are the evidence
+AGREEMENT = 0.3  # the rank correlation between an episode's start and its rest
+DECLINE = 0.6  # of the reward for a step after the cut, in standard deviations over the candidates
+MOST_DOUBLINGS = 40  # longer than any episode, and far from overflow
+
+
+def scheduled(first: int, doubling: int | None, env_steps: int) -> int:
+    """The user's own. It follows the steps so far and never the budget, which may change."""
+    return (
+        first if doubling is None else int(first * 2 ** min(env_steps / doubling, MOST_DOUBLINGS))
+    )
+
+
+@dataclass
+class Horizon:
+    length: int  # of a whole episode; 0 if that is not known
+    halvings: int = 0
+    most_halvings: int = HALVINGS
+    since_whole: int = 0
+    evidence: list[list[float]] = field(default_factory=lambda: [[0.0, 0.0]] * HALVINGS)
+
+    @property
+    def marks(self) -> tuple[int, ...]:
+        return tuple(max(1, self.length >> k) for k in range(1, HALVINGS + 1))
+
+    @property
+    def cut(self) -> int:
+        """The halvings of the next generation."""
+        return 0 if self.since_whole + 1 >= WHOLE_EVERY else self.halvings
+
+    @property
+    def steps(self) -> int | None:
+        return self.marks[self.cut - 1] if self.cut else None
+
+    def update(self, shaped: np.ndarray, early: np.ndarray, lengths: np.ndarray) -> None:
+        """Tables with a row for each candidate. `early` is at the marks; `lengths` the longest."""
+        if self.cut:
+            self.since_whole += 1
+            return
+        self.since_whole = 0
+        longest = int(lengths.max())
+        all_end_early = lengths.min() == longest != self.length and longest >= 2 * SHORTEST
+        if all_end_early or longest > self.length > 0:
+            self.length, self.halvings = longest, 0
+            return
+        usable = np.isfinite(shaped)
+        for k, mark in enumerate(self.marks):
+            seen = self._look(shaped[usable], early[usable, k], lengths[usable], mark)
+            self.evidence[k] = [(a + b) / 2 for a, b in zip(self.evidence[k], seen, strict=True)]
+        self.halvings = 0
+        for (agreement, decline), mark in zip(self.evidence, self.marks, strict=True):
+            if agreement <= AGREEMENT or decline >= DECLINE or mark < SHORTEST:
+                break
+            self.halvings = min(self.halvings + 1, self.most_halvings)
+
+    def lengthen(self, exhausted: int) -> None:
+        """Episodes of so many halvings have nothing more to teach."""
+        self.most_halvings = exhausted - 1
+        self.halvings = min(self.halvings, self.most_halvings)
+
+    def _look(
+        self, shaped: np.ndarray, start: np.ndarray, lengths: np.ndarray, mark: int
+    ) -> tuple[float, float]:
+        """Agreeing with the whole return is not enough: that is perfect where one early lunge is
+        all that any candidate earns. So the start must foretell the rest, and the rest keep up.
+        """
+        going, rest = lengths > mark, shaped - start
+        if going.sum() < 4 or mark >= self.length or not start.std() > 0:
+            return 0.0, 0.0
+        best = np.argsort(-start)[: len(start) // 2]
+        drop = start[best].mean() / mark - rest[best].mean() / (self.length - mark)
+        decline = float(np.clip(drop / (start.std() / mark), -1, 3))
+        return _rank_correlation(start[going], rest[going]), decline
+
+
+def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    a, b = _centred_ranks(first), _centred_ranks(second)
+    size = math.sqrt((a @ a) * (b @ b))
+    return float(a @ b / size) if size else 0.0
+
+
+def _centred_ranks(values: np.ndarray) -> np.ndarray:
+    ordered = np.sort(values)
+    below, not_above = (ordered.searchsorted(values, side) for side in ("left", "right"))
+    return (below + not_above - len(values)).astype(float)

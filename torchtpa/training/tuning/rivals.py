@@ -1,0 +1,41 @@
+"""Set a search aside for a while, to see whether another start does better."""
+
+from dataclasses import dataclass, field
+
+from torchtpa.training.attempt import Attempt, Start
+
+DUEL_EPISODES = 8  # which the two means play, on the same seeds
+GIVEN_SIGMA_GENERATIONS, RIVAL_SIGMA_GENERATIONS = 3, 5
+BETWEEN_DUELS, MOST_DUELS = 16, 4  # generations, and duels, for a rival with a hidden layer
+
+
+@dataclass
+class Rivals:
+    waiting: list[Start] = field(default_factory=list)
+    parked: Attempt | None = None  # while its rival has the steps
+    duel_due: bool = False
+
+    def challenger(self, attempt: Attempt, stalled: bool) -> Start | None:
+        """A σ far from the default is challenged early, and a linear policy once it stalls."""
+        if self.parked is not None or not self.waiting:
+            return None
+        due = (
+            stalled if self.waiting[0].hidden else attempt.es.generation >= GIVEN_SIGMA_GENERATIONS
+        )
+        return self.waiting.pop(0) if due else None
+
+    def watch(self, rival: Attempt) -> None:
+        between = BETWEEN_DUELS if rival.start.hidden else RIVAL_SIGMA_GENERATIONS
+        self.duel_due = self.parked is not None and rival.es.generation % between == 0
+
+    def settle(self, rival: Attempt, rival_leads: bool) -> Attempt | None:
+        """The winner, or None while the rival may still catch up."""
+        self.duel_due = False
+        if (
+            not rival_leads
+            and rival.start.hidden
+            and rival.es.generation < BETWEEN_DUELS * MOST_DUELS
+        ):
+            return None
+        winner, self.parked = rival if rival_leads else self.parked, None
+        return winner
