@@ -30,7 +30,14 @@ MAY_IMPORT = {
     },
     "cli": {"training", "runs", "settings", "rollouts", "policies", "cmaes"},
 }
-READ_SETTINGS = {"api.py", "setup.py", "describing.py"}  # of training/
+READ_SETTINGS = {
+    "api.py",
+    "setup.py",
+    "assembly.py",
+    "planning.py",
+    "describing.py",
+    "many.py",
+}  # of training/
 
 
 def folders_imported_by(file):

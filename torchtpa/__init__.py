@@ -8,19 +8,25 @@ __version__ = "0.1.0"
 # Names load on first use: the optimizer needs no Gymnasium, and `--help` no torch.
 _HOMES = {
     "CMAES": "cmaes.strategy",
+    "Evaluation": "runs.evaluation",
     "InputError": "errors",
     "Optimizer": "optimize.optimizer",
     "Policy": "policies.policy",
+    "Progress": "training.watchers.callback",
     "Result": "optimize.search",
     "RolloutError": "errors",
     "StopReason": "cmaes.reasons",
     "TPA": "cmaes.rules.tpa",
     "Tolerances": "cmaes.stopping",
     "TrainResult": "runs.result",
+    "TrainResults": "runs.results",
+    "evaluate": "runs.evaluation",
     "load_policy": "policies.file",
     "minimize": "optimize.function",
     "optimize_module": "optimize.module",
+    "play": "runs.evaluation",
     "train": "training.api",
+    "train_many": "training.many",
 }
 __all__ = list(_HOMES)
 
@@ -37,8 +43,14 @@ if TYPE_CHECKING:
     from torchtpa.optimize.search import Result as Result
     from torchtpa.policies.file import load_policy as load_policy
     from torchtpa.policies.policy import Policy as Policy
+    from torchtpa.runs.evaluation import Evaluation as Evaluation
+    from torchtpa.runs.evaluation import evaluate as evaluate
+    from torchtpa.runs.evaluation import play as play
     from torchtpa.runs.result import TrainResult as TrainResult
+    from torchtpa.runs.results import TrainResults as TrainResults
     from torchtpa.training.api import train as train
+    from torchtpa.training.many import train_many as train_many
+    from torchtpa.training.watchers.callback import Progress as Progress
 
 
 def __getattr__(name: str) -> Any:

@@ -3,27 +3,24 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from pathlib import Path
 
 import psutil
 import torch
 
+from torchtpa import cgroups
 from torchtpa.errors import InputError
 
 CPU = torch.device("cpu")
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @functools.cache
 def total_memory(device: torch.device) -> int:
     """The bytes that `device` has in all. Free memory would make refusals depend on the moment."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    total = psutil.virtual_memory().total
-    for path in CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            total = min(total, int(Path(path).read_text()))
-    return total
+    if device.type in ("cuda", "xpu"):
+        return getattr(torch, device.type).get_device_properties(device).total_memory
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory()
+    return int(min(psutil.virtual_memory().total, cgroups.memory_limit()))
 
 
 def require_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
@@ -37,6 +34,8 @@ def require_memory(needed: int, device: torch.device, what: str, remedy: str) ->
 
 def precise_dtype(device: torch.device) -> torch.dtype:
     """float64 wherever the device has it."""
+    if device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64:
+        return torch.float32
     return torch.float32 if device.type == "mps" else torch.float64
 
 

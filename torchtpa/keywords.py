@@ -83,7 +83,7 @@ class TrainSettings(TypedDict, total=False):
     the default sigma, if --sigma is over 4 times off it)."""
     rival_hidden: float | None
     """when a linear policy stalls, try one with N hidden units, and keep the better; 0 for none
-    (default: 12 for up to 24 parameters, unless --agent is given)."""
+    (default: 16 for up to 24 parameters, unless --agent is given)."""
     step_size: Any
     """tpa, tpa-lagged, tpa-rank, tpa-level, salomon, csa, fixed; any of the next five flags selects
     tpa."""

@@ -19,6 +19,10 @@ def names_file(reference: object) -> bool:
     return isinstance(reference, str) and reference.rpartition(":")[0].endswith(".py")
 
 
+def name_of(code: Any) -> str:
+    return code if isinstance(code, str) else getattr(code, "__name__", type(code).__name__)
+
+
 def load(reference: str) -> Any:
     source, _, name = reference.rpartition(":")
     if not source or not name.isidentifier():

@@ -1,5 +1,6 @@
 """The `torchtpa` command. Each subcommand imports torch only when it runs, so help is instant."""
 
+import io
 import signal
 import sys
 import traceback
@@ -23,6 +24,8 @@ COMMANDS: dict[str, Any] = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows has no σ
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = Parser(prog="torchtpa", description=torchtpa.__doc__)
     parser.add_argument("--version", action="version", version=torchtpa.__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

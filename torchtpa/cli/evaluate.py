@@ -27,36 +27,42 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(path: str, episodes: int, seed: int, as_json: bool, **settings: Any) -> None:
-    from torchtpa.runs.saved_run import SavedRun
-    from torchtpa.runs.score import Score
+    from torchtpa.runs.evaluation import evaluate
 
-    saved = SavedRun(path, settings)
-    task, returns = saved.evaluate(episodes, seed)
-    score = Score.of(returns)
-    low, high = score.interval()
-    finite = [value for value in returns.tolist() if math.isfinite(value)] or [math.nan]
+    score = evaluate(path, episodes=episodes, seed=seed, **settings)
+    low, high = score.interval
+    finite = [value for value in score.returns if math.isfinite(value)] or [math.nan]
     if as_json:
         numbers = {
             "mean": score.mean,
-            "std": score.deviation,
+            "std": score.std,
             "min": min(finite),
             "max": max(finite),
         }
-        report = {"env": task, "episodes": episodes, "broken_episodes": score.broken, "seed": seed}
+        report = {
+            "env": score.env,
+            "episodes": episodes,
+            "broken_episodes": score.broken_episodes,
+            "cut_episodes": score.cut_episodes,
+            "seed": seed,
+        }
         report |= {name: _or_null(value) for name, value in numbers.items()}
         report["ci95"] = [_or_null(low), _or_null(high)]
-        report["returns"] = [_or_null(value) for value in returns.tolist()]
+        report["returns"] = [_or_null(value) for value in score.returns]
         print(json.dumps(report))
         return
-    print(f"{printable(task)}, {counted(episodes, 'fresh episode')}")
+    print(f"{printable(score.env)}, {counted(episodes, 'fresh episode')}")
     print(f"mean return    {score.mean:.5g}")
-    if score.episodes > 1:
+    if len(finite) > 1:
         print(f"95 % interval  {low:.5g} to {high:.5g}")
+        print(f"spread         std {score.std:.3g}, from {min(finite):.5g} to {max(finite):.5g}")
+    if score.broken_episodes:
         print(
-            f"spread         std {score.deviation:.3g}, from {min(finite):.5g} to {max(finite):.5g}"
+            f"left out       {counted(score.broken_episodes, 'episode')} that met NaN or infinity"
         )
-    if score.broken:
-        print(f"left out       {counted(score.broken, 'episode')} that met NaN or infinity")
+    if score.cut_episodes:
+        cut = counted(score.cut_episodes, "episode")
+        print(f"cut short      {cut}, by a limit that --max-episode-steps sets")
 
 
 def _or_null(value: float) -> float | None:

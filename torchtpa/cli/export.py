@@ -31,7 +31,7 @@ def run(path: str, kind: str | None, out: Path | None, opset: int | None, **sett
 
     saved = SavedRun(path, settings, with_task=False)
     kind = kind or kind_of(out)
-    out = out or saved.file.with_suffix(".onnx" if kind == "onnx" else ".pt2")
+    out = out or Path(saved.origin).with_suffix(".onnx" if kind == "onnx" else ".pt2")
     inputs, outputs = export_policy(saved.policy, out, kind, opset)
     print(printable(f"Wrote {out}, and checked its actions against the policy's."))
     print(printable(f"inputs:  {', '.join(inputs)}"))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from torchtpa.errors import suggest
-from torchtpa.settings.schema import FIELDS, flag, read_value
+from torchtpa.settings.schema import FIELDS, OPENING_SETTINGS, flag, read_value
 from torchtpa.settings.values import Reader
 from torchtpa.text import printable
 
@@ -63,5 +63,4 @@ def checked(read: Reader) -> Reader:
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
     """For the commands that open a trained policy."""
     parser.add_argument("path", metavar="RUN", help="a run folder, or a policy.pt")
-    names = ("env", "vector_env", "env_kwargs", "wrappers", "max_episode_steps", "agent", "config")
-    add_settings(parser, names, "to name your own code again, or to change the task")
+    add_settings(parser, OPENING_SETTINGS, "to name your own code again, or to change the task")

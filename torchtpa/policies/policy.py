@@ -72,10 +72,11 @@ class Policy(nn.Module):
         if state and len(state[0]) != len(x):
             raise InputError("The number of observations has changed. Call reset() first.")
         y, self._state = self._outputs(x, state)
-        actions, space = self.decoder.for_env(y, mask), self.action_space
-        return (
-            concatenate(space, actions, create_empty_array(space, len(x))) if batch else actions[0]
-        )
+        actions = self.decoder.for_env(y, mask)
+        if not batch:
+            return actions[0]
+        table: Any = create_empty_array(self.action_space, len(x))
+        return concatenate(self.action_space, actions, table)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a file for `load_policy` and the commands, or policy.pt in an existing folder."""

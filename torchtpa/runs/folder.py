@@ -18,6 +18,7 @@ from torchtpa.settings.stored import VERSION_KEY
 from torchtpa.settings.toml_files import format_toml
 
 CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "result.json"
+SET_FILE = "seeds.json"  # in the folder above the runs of `train_many`
 
 
 class RunFolder:
@@ -39,7 +40,7 @@ class RunFolder:
     @classmethod
     def create(cls, out: str | None, task_name: str) -> "RunFolder":
         folder = cls(_unused_path(task_name) if out is None else Path(out).expanduser())
-        names = (CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE, POLICY_FILE, events.PATTERN)
+        names = (CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE, POLICY_FILE, SET_FILE, events.PATTERN)
         held = next((file.name for name in names for file in folder.path.glob(name)), None)
         if held:
             folder.close()
@@ -54,6 +55,8 @@ class RunFolder:
     def reopen(cls, path: str) -> "RunFolder":
         folder = Path(path).expanduser()
         folder = folder.parent if folder.name == CHECKPOINT_FILE and folder.is_file() else folder
+        if (folder / SET_FILE).is_file():
+            raise InputError(f"{folder} holds a set of seeds. Resume it with train_many.")
         if not (folder / CHECKPOINT_FILE).is_file():
             raise InputError(
                 f"There is no {CHECKPOINT_FILE} in {folder}, so nothing to resume. "

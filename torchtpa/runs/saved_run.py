@@ -1,68 +1,64 @@
 """A trained policy with its task, as `eval`, `play` and `export` open it."""
 
+import os
 from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
-
-from torchtpa.devices import CPU, one_thread
-from torchtpa.errors import RolloutError
+from torchtpa.errors import InputError, suggest
 from torchtpa.policies.file import (
     policy_file,
+    policy_record,
     read_policy_record,
     require_same_shapes,
     restore_policy,
 )
-from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts, Shaping
-from torchtpa.rollouts.lockstep import LockstepPlayer
-from torchtpa.rollouts.player import Player
-from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.policies.policy import Policy
 from torchtpa.runs.opening import Opened, open_named
 from torchtpa.settings.layers import explicit_layers, merge
 from torchtpa.settings.resume import require_code_named, without_markers
-from torchtpa.settings.schema import Settings, read_settings
+from torchtpa.settings.schema import OPENING_SETTINGS, Settings, read_settings
+from torchtpa.settings.stored import Stored
 from torchtpa.storage import reading
-from torchtpa.vector import Layout
+from torchtpa.vector import copy_module
 
 
 class SavedRun:
-    def __init__(self, path: str, flags: dict[str, Any], *, with_task: bool = True) -> None:
-        self.file = policy_file(path)
-        self.record = read_policy_record(self.file)
-        self.said = without_markers(merge(*explicit_layers(flags)))
-        with reading(self.file):
-            self.stored = read_settings(self.record["task"], str(self.file))
-            needed = (self.stored if with_task else {}) | {"agent": self.record["agent"]["source"]}
-        if "env" in self.stored | self.said:  # which then does the scoring
+    def __init__(self, source: Any, given: dict[str, Any], *, with_task: bool = True) -> None:
+        """`source` is a path, a `Policy`, or the result of `train`."""
+        for name in given.keys() - OPENING_SETTINGS:
+            hint = suggest(name, OPENING_SETTINGS) or f" Use {', '.join(OPENING_SETTINGS)}."
+            raise InputError(f"{name} is not a setting of the task.{hint}")
+        source = getattr(source, "policy", source)
+        at_hand = isinstance(source, Policy)
+        if not (at_hand or issubclass(type(source), str | os.PathLike)):
+            raise InputError(
+                f"Expected a Policy or a run folder, not {type(source).__name__}. To score a "
+                "module of your own, start a run from it with train(agent=module)."
+            )
+        self.origin = "memory" if at_hand else str(policy_file(source))
+        self.record = policy_record(source) if at_hand else read_policy_record(self.origin)
+        said = without_markers(merge(*explicit_layers(given)))
+        with reading(self.origin):
+            stored = read_settings(self.record["task"], self.origin)
+            needed = dict(stored) if with_task else {}
+            needed |= {} if at_hand else {"agent": self.record["agent"]["source"]}
+        if "env" in stored | said:  # which then does the scoring
             needed.pop("vector_env", None)
-        require_code_named(needed, self.said)
-        self.policy = restore_policy(self.record, self.said.get("agent"), str(self.file))
+        require_code_named(needed, said)
+        self.named: dict[str, Any] = merge(Stored(stored), said) | {"backend": "gymnasium"}
+        if at_hand:
+            self.policy = copy_module(source).cpu()
+        else:
+            self.policy = restore_policy(self.record, said.get("agent"), self.origin)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**self.named)
 
     def open(self, stack: ExitStack) -> Opened:
-        opened = open_named(Settings(**(self.stored | self.said)), stack)
+        if not self.named.keys() & {"env", "vector_env"}:
+            raise InputError("This policy does not know its task. Name one with --env, or env=.")
+        opened = open_named(self.settings, stack)
         spaces = opened.facts.observation_space, opened.facts.action_space
-        require_same_shapes(self.record, *spaces, str(self.file))
+        require_same_shapes(self.record, *spaces, self.origin)
         return opened
-
-    def evaluate(self, episodes: int, seed: int) -> tuple[str, np.ndarray]:
-        """The task's name, and the returns of episodes that no run plays."""
-        weights = Layout.of(self.policy.network).flatten()
-        seeds = episode_seeds(seed, Purpose.LATER, 0, episodes)
-        batch = Batch.of(weights[None], seeds[None], self.policy.normalizer.moments)
-        with ExitStack() as stack, one_thread():
-            opened = self.open(stack)
-            player: Rollouts
-            if opened.task is not None:
-                player = Player(opened.task, self.policy, Shaping(), CPU, opened.facts.forgetful)
-                stack.callback(player.close)
-            elif opened.vector is not None:
-                player = LockstepPlayer(
-                    opened.vector, opened.facts.limit, self.policy, Shaping(), CPU
-                )
-            try:
-                return opened.name, player.run(batch).returns
-            except EpisodeError as error:
-                summary, at = error.args
-                raise RolloutError(
-                    f"{opened.name} failed on episode seed {at}: {summary}"
-                ) from error.__cause__

@@ -26,5 +26,6 @@ def upgraded_checkpoint(record: dict[str, Any]) -> dict[str, Any]:
             "waiting": [],
             "parked": None,
             "duel_due": False,
+            "defeats": 0,
         },
     }

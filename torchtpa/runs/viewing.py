@@ -15,6 +15,7 @@ import numpy as np
 from torchtpa.errors import InputError, import_extra, install_hint
 from torchtpa.policies.policy import Policy
 from torchtpa.runs.display import mujoco_can_draw
+from torchtpa.tasks.exploring import one_reward
 from torchtpa.tasks.task import Task, try_make
 
 GIF_FPS = 25  # browsers slow down GIFs that ask for much more
@@ -77,12 +78,13 @@ def show_episode(policy: Policy, env: gym.Env, seed: int, film: Film | None) -> 
     policy.reset()
     total, steps, done = 0.0, 0, False
     try:
-        observation, _ = env.reset(seed=seed)
+        observation, info = env.reset(seed=seed)
         while not done:
             if film is not None:
                 film.add(env)
-            observation, reward, terminated, truncated, _ = env.step(policy.act(observation))
-            total, steps, done = total + float(reward), steps + 1, terminated or truncated
+            action = policy.act(observation, info.get("action_mask") if policy.masked else None)
+            observation, reward, terminated, truncated, info = env.step(action)
+            total, steps, done = total + one_reward(reward), steps + 1, terminated or truncated
     except gym.error.DependencyNotInstalled as error:
         raise InputError(f"Rendering needs a missing package. {install_hint('video')}") from error
     return total, steps

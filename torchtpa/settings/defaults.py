@@ -61,7 +61,7 @@ def usual_popsize(n: int) -> int:
 
 def hidden_sigma(inputs: int) -> float:
     """Enough to bend the hidden units, on normalised inputs."""
-    return round(1.2 / inputs**0.5, 4)
+    return round(min(1.0, 3 / inputs), 4)
 
 
 def _usual_sigma(agent: Any, inputs: int, n: int) -> float:

@@ -14,6 +14,18 @@ from torchtpa.settings import values
 from torchtpa.settings.values import Invalid, Reader, choice, either, number, several, switch, whole
 
 TPA_SETTINGS = ("alpha", "probe_width", "beta", "smoothing", "postpone_mean")
+# What may be given with a trained policy: to name the user's code again, or to change the task.
+OPENING_SETTINGS = (
+    "env",
+    "vector_env",
+    "env_kwargs",
+    "wrappers",
+    "max_episode_steps",
+    "reuse_envs",
+    "copies",
+    "agent",
+    "config",
+)
 positive = number(0, 1e30, above=True)
 
 

@@ -2,7 +2,9 @@
 
 import codecs
 import json
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -44,6 +46,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except ValueError as error:
         hint = " Write Windows paths in single quotes." if "\\" in text else ""
         hint += " Use straight quotes." if set(text) & set("“”‘’") else ""
+        hint += _invisible_character(text, str(error))
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     return anchor(read_file_settings(table, str(path)), path.parent)
 
@@ -78,6 +81,17 @@ def anchor(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     change["init"] = absolute
     change["wrappers"] = lambda wrappers: tuple(map(reference, wrappers))
     return type(settings)({n: change[n](v) if n in change else v for n, v in settings.items()})
+
+
+def _invisible_character(text: str, message: str) -> str:
+    """Text from a web page or a word processor has spaces that only look like spaces."""
+    place = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    for character in line:
+        if not character.isascii() and unicodedata.category(character) in ("Zs", "Zl", "Zp", "Cf"):
+            name = unicodedata.name(character).lower().replace("no-break", "non-breaking")
+            return f" That line has a {name} (U+{ord(character):04X}). Type a plain space instead."
+    return ""
 
 
 def _decode(content: bytes, path: Path) -> str:

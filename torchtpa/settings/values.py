@@ -7,7 +7,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -135,6 +135,16 @@ def either(read: Reader, *words: str) -> Reader:
             raise Invalid(f"{' or '.join(words)} or {error.args[0]}") from None
 
     return read_either
+
+
+def seeds(value: Any) -> int | list[int]:
+    """How many, or which."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return whole(1, 10_000)(value)
+    listed = [whole(0, 2**63 - 1)(seed) for seed in value]
+    if not 0 < len(listed) == len(set(listed)):
+        raise Invalid("a number, or a list of seeds with none twice")
+    return listed
 
 
 def device(value: Any) -> str:

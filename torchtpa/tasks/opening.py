@@ -46,7 +46,7 @@ def open_task(
 
     An infinite `limit` leaves episodes whole.
     """
-    name = env if isinstance(env, str) else getattr(env, "__name__", type(env).__name__)
+    name = user_code.name_of(env)
     steps = None if limit is None or limit == math.inf else int(limit)
     task = Task(name, _source(env), kwargs, [_wrapper(entry) for entry in wrappers], steps)
     with closing(try_make(task)) as built:

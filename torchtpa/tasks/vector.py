@@ -25,9 +25,8 @@ class VectorTask:
 
     @classmethod
     def named(cls, source: Any, kwargs: Mapping[str, Any]) -> "VectorTask":
-        if isinstance(source, str):
-            return cls(source, user_code.load(source), kwargs)
-        return cls(getattr(source, "__name__", type(source).__name__), source, kwargs)
+        factory = user_code.load(source) if isinstance(source, str) else source
+        return cls(user_code.name_of(source), factory, kwargs)
 
     def make(self, rows: int) -> Any:
         role = "The vector environment's factory"

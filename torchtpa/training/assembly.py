@@ -12,7 +12,7 @@ from torchtpa.runs.opening import open_named
 from torchtpa.runs.upgrade import upgraded_checkpoint
 from torchtpa.settings.layers import merge, new_run_settings, require_task
 from torchtpa.settings.resume import resumed_settings
-from torchtpa.settings.schema import Settings, export_settings
+from torchtpa.settings.schema import OPENING_SETTINGS, Settings, export_settings
 from torchtpa.settings.toml_files import format_toml
 from torchtpa.storage import reading
 from torchtpa.training import describing
@@ -29,15 +29,7 @@ from torchtpa.training.watchers.console import Console
 from torchtpa.training.watchers.history import History
 
 # What policy.pt needs, so that it can be evaluated without its run folder.
-TASK_SETTINGS = (
-    "env",
-    "vector_env",
-    "env_kwargs",
-    "wrappers",
-    "max_episode_steps",
-    "reuse_envs",
-    "copies",
-)
+TASK_SETTINGS = set(OPENING_SETTINGS) - {"agent", "config"}
 
 
 def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:

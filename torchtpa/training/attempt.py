@@ -62,14 +62,15 @@ class Attempt:
                 outcome.lengths.reshape(shape).max(1)[candidates],
             )
         stalled_at = self.stall.update(values)
-        if stalled_at:
+        stalled = stalled_at is not None and stalled_at <= 1
+        if stalled_at and not stalled:  # first see whether longer episodes help
             horizon.lengthen(stalled_at)
         if horizon.halvings == before:
-            return stalled_at == 0, None
+            return stalled, None
         if not horizon.halvings:
-            return stalled_at == 0, "Training episodes are whole again"
+            return stalled, "Training episodes are whole again"
         steps = horizon.marks[horizon.halvings - 1]
-        return stalled_at == 0, f"Most training episodes now end after {steps:,} steps"
+        return stalled, f"Most training episodes now end after {steps:,} steps"
 
     def try_harder(self) -> str | None:
         change = self.effort.double()

@@ -29,7 +29,14 @@ def plan_search(
     s: Settings, policy: Policy, space: Subspace, inputs: list[int] | None, limit: int
 ) -> SearchPlan:
     assert s.sigma and s.popsize
-    rule, rivals, spaces = _rule(s), [], {0: space}
+    rule, rivals = _rule(s), []
+
+    def space_of(start: Start) -> Subspace:
+        if not start.hidden:
+            return space
+        grown = policy.with_hidden(start.hidden, _seed_of(s.seed, start))
+        return Subspace(grown, inputs, keep_others=False)
+
     if s.rival_sigma:
         rivals.append(
             Start(nearest_sigma(s.rival_sigma, s.sigma_limits), s.popsize, 0, RIVAL_NUMBERS[0])
@@ -37,9 +44,8 @@ def plan_search(
     if s.rival_hidden:
         if s.agent != "linear":
             raise InputError("--rival-hidden is for the linear agent. Leave one of them out.")
-        grown = policy.with_hidden(s.rival_hidden, s.seed)
-        spaces[s.rival_hidden] = Subspace(grown, inputs, keep_others=False)
-        popsize = min(usual_popsize(len(spaces[s.rival_hidden].start)), s.max_popsize or s.popsize)
+        size = len(space_of(Start(s.sigma, s.popsize, s.rival_hidden)).start)
+        popsize = min(usual_popsize(size), s.max_popsize or s.popsize)
         sigma = nearest_sigma(hidden_sigma(space.inputs), s.sigma_limits)
         rivals.append(Start(sigma, max(popsize, s.popsize), s.rival_hidden, RIVAL_NUMBERS[1]))
 
@@ -51,7 +57,7 @@ def plan_search(
     counts = {"running": math.inf, "frozen": 1, "off": 0}[s.normalize or "running"]
     return SearchPlan(
         new_attempt=lambda start, moments: _attempt(
-            s, rule, start, spaces[start.hidden], moments, length
+            s, rule, start, space_of(start), moments, length
         ),
         first=Start(s.sigma, s.popsize),
         rivals=tuple(rivals),
@@ -64,6 +70,10 @@ def plan_search(
         restarts=s.restarts,
         seed=s.seed,
     )
+
+
+def _seed_of(seed: int, start: Start) -> int:
+    return int(np.random.SeedSequence([seed, start.number]).generate_state(2)[1])
 
 
 def _rule(s: Settings) -> Rule:
@@ -96,7 +106,7 @@ def _attempt(
             decomposition=s.decomposition,
             sigma_limits=limits,
             maximize=True,
-            seed=int(np.random.SeedSequence([s.seed, start.number]).generate_state(2)[1]),
+            seed=_seed_of(s.seed, start),
             tolerances=Tolerances(stagnation=100),
         )
 

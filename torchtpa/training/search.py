@@ -152,6 +152,7 @@ class PolicySearch:
             "waiting": [asdict(start) for start in self.rivals.waiting],
             "parked": self.rivals.parked and self.rivals.parked.export(),
             "duel_due": self.rivals.duel_due,
+            "defeats": self.rivals.defeats,
         }
         return self.attempt.export() | rivals | {name: getattr(self, name) for name in COUNTERS}
 
@@ -166,7 +167,7 @@ class PolicySearch:
         self.attempt = attempt_in(stored)
         waiting = [Start(**start) for start in stored["waiting"]]
         parked = stored["parked"] and attempt_in(stored["parked"])
-        self.rivals = Rivals(waiting, parked, stored["duel_due"])
+        self.rivals = Rivals(waiting, parked, stored["duel_due"], stored["defeats"])
         self._between_generations()
 
     def _between_generations(self) -> None:

@@ -1,15 +1,19 @@
 """Workers as Ray actors."""
 
+import contextlib
 import copy
 import logging
 import os
+import time
 from concurrent.futures import Future
 from typing import Any
 
 from torchtpa.errors import InputError, import_extra
 from torchtpa.rollouts.interface import Batch, Outcome
-from torchtpa.workers.remote import Failure, RemotePlayer
+from torchtpa.workers.remote import CLOSING_SECONDS, Failure, RemotePlayer
 from torchtpa.workers.shipping import Parcel
+
+RECOUNT_SECONDS = 5.0
 
 
 class RayPlayer(RemotePlayer):
@@ -33,17 +37,40 @@ class Cluster:
                     f"Ray cannot be reached at {address!r} ({error}). Start it with "
                     "`ray start --head`, or use --ray local."
                 ) from error
-        self.actor_class = self.ray.remote(num_cpus=1, scheduling_strategy="SPREAD")(RayPlayer)
+        # Inside a placement group, as in a Tune trial, the group's CPUs are the ones to use.
+        self.group = self.ray.util.get_current_placement_group()
+        strategy = "SPREAD"
+        if self.group is not None:
+            strategies = import_extra("ray.util.scheduling_strategies", "ray")
+            strategy = strategies.PlacementGroupSchedulingStrategy(self.group)
+            if self._count() < 1:
+                raise InputError(
+                    "This task's placement group has no CPU left for a worker. Give it more, as "
+                    "with tune.PlacementGroupFactory([{'CPU': 1}] * 3), or leave --ray out."
+                )
+        self.actor_class = self.ray.remote(num_cpus=1, scheduling_strategy=strategy)(RayPlayer)
+        self.counted = -RECOUNT_SECONDS, 0
 
     def cores(self) -> int:
-        return max(1, int(self.ray.cluster_resources().get("CPU", 1)))
+        """As of a few seconds ago, since nodes may join."""
+        if time.monotonic() > self.counted[0] + RECOUNT_SECONDS:
+            self.counted = time.monotonic(), max(1, self._count())
+        return self.counted[1]
 
     def close(self) -> None:
         if self.ours:
             self.ray.shutdown()
 
+    def _count(self) -> int:
+        if self.group is None:
+            return int(self.ray.cluster_resources().get("CPU", 0))
+        own = self.ray.get_runtime_context().get_assigned_resources().get("CPU", 0)
+        return int(sum(bundle.get("CPU", 0) for bundle in self.group.bundle_specs) - own)
+
 
 class RayWorker:
+    slow_start = "Ray may have no free CPU for it: see `ray status`."
+
     def __init__(self, cluster: Cluster, parcel: Parcel) -> None:
         self.ray = cluster.ray
         self.actor = cluster.actor_class.remote()
@@ -52,5 +79,8 @@ class RayWorker:
     def submit(self, batch: Batch | None) -> Future[Any]:
         return self.actor.run.remote(batch).future()
 
-    def stop(self) -> None:
+    def stop(self, gently: bool = False) -> None:
+        if gently:
+            with contextlib.suppress(Exception):
+                self.actor.close.remote().future().result(CLOSING_SECONDS)
         self.ray.kill(self.actor)

@@ -6,10 +6,10 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 
+from torchtpa import cgroups
 from torchtpa.devices import CPU, require_memory, total_memory
 from torchtpa.rollouts.interface import Rollouts
 from torchtpa.workers import shipping
@@ -45,11 +45,13 @@ class Crew:
         if self.ray is not None:
             parcel()
             cluster = stack.enter_context(contextlib.closing(Cluster(self.ray)))
-            if not isinstance(self.workers, int):
-                self.workers = min(cluster.cores(), self.useful)
-            rollouts = Pool(
-                lambda: RayWorker(cluster, parcel()), self.workers, longest, self.timeout
-            )
+            given = self.workers if isinstance(self.workers, int) else None
+            self.workers = given or "auto"  # so that a resumed run counts again
+
+            def wanted() -> int:
+                return given or min(cluster.cores(), self.useful)
+
+            rollouts = Pool(lambda: RayWorker(cluster, parcel()), wanted, longest, self.timeout)
         elif (count := self._local_count(device)) == 1:
             rollouts = recipe(device)
         else:
@@ -57,7 +59,9 @@ class Crew:
             if not self.lazy:
                 parcel()  # so that what cannot be sent is refused before the run folder is made
             stand_in = recipe(CPU) if self.lazy else None
-            rollouts = Pool(lambda: ProcessWorker(parcel()), count, longest, self.timeout, stand_in)
+            rollouts = Pool(
+                lambda: ProcessWorker(parcel()), lambda: count, longest, self.timeout, stand_in
+            )
         stack.callback(rollouts.close)
         return rollouts
 
@@ -87,7 +91,4 @@ def allowed_cores() -> int:
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores, math.ceil(int(quota) / int(period)))
-    return cores
+    return math.ceil(min(cores, cgroups.cpu_quota()))

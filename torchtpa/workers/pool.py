@@ -15,6 +15,7 @@ from torchtpa.workers.remote import unwrap
 
 ATTEMPTS = 3  # for one part of a batch, and for starting a worker
 STARTUP_SECONDS = 300.0
+SLOW_START_SECONDS = 20.0
 WORTH_WORKERS_AFTER = 3.0  # seconds of rollouts, about what starting them costs
 WORTH_SENDING = 1e-3  # seconds for a part; a round trip costs a good share of that
 
@@ -23,11 +24,13 @@ class Worker(Protocol):
     """Its futures fail only when the worker is lost. Other errors come as replies."""
 
     started: Future[Any]
+    slow_start: str  # why a start might take long
 
     def submit(self, batch: Batch | None) -> Future[Any]:
         """Play a batch, or for None just answer."""
 
-    def stop(self) -> None: ...
+    def stop(self, gently: bool = False) -> None:
+        """An idle worker can be stopped `gently`, which closes its environments."""
 
 
 def plan(episodes: int, workers: int, uneven: bool) -> list[slice]:
@@ -49,7 +52,7 @@ def plan(episodes: int, workers: int, uneven: bool) -> list[slice]:
 @dataclass
 class Duty:
     worker: Worker
-    part: int | None = None  # None while it has yet to show that it is alive
+    part: int | None = None  # None while it has yet to show that it is alive, or is not wanted
     episodes: int = 0
     since: float = field(default_factory=time.monotonic)
 
@@ -57,7 +60,7 @@ class Duty:
 @dataclass
 class Pool:
     start_worker: Callable[[], Worker]
-    size: int
+    wanted: Callable[[], int]  # how many workers; asked again for each batch
     longest_episode: int
     timeout: float | None
     stand_in: Rollouts | None = None  # plays the parts in this process until workers would pay
@@ -66,10 +69,12 @@ class Pool:
         self.idle: list[Worker] = []
         self.busy: dict[Future[Any], Duty] = {}
         self.seconds, self.steps, self.parts = 0.0, 0, 0  # of all that has been played
-        self.failed_starts = 0
+        self.size = self.failed_starts = 0
+        self.said_waiting = False
         self.may_start = True
 
     def run(self, batch: Batch) -> Outcome:
+        self.size = self.wanted()
         parts = [batch.part(s) for s in plan(len(batch.seeds), self.size, batch.uneven)]
         outcomes: dict[int, Outcome] = {}
         waiting = deque(range(len(parts)))
@@ -78,8 +83,17 @@ class Pool:
             outcomes[index] = self.stand_in.run(parts[index])
             self._count(outcomes[index], time.monotonic() - began)
 
+        try:
+            self._deal(parts, waiting, outcomes)
+        finally:
+            for duty in self.busy.values():  # what still comes back belongs to no later batch
+                duty.part = None
+        return Outcome.join([outcomes[index] for index in range(len(parts))])
+
+    def _deal(self, parts: list[Batch], waiting: deque[int], outcomes: dict[int, Outcome]) -> None:
         losses: Counter[int] = Counter()
         while len(outcomes) < len(parts):
+            parts[0].check_time()
             self._hire()
             while waiting and self.idle:
                 worker, index = self.idle.pop(), waiting.popleft()
@@ -92,17 +106,20 @@ class Pool:
                     losses[index] += 1
                     self._after_loss(parts[index], result, losses[index])
                     waiting.appendleft(index)
-        return Outcome.join([outcomes[index] for index in range(len(parts))])
 
     def close(self) -> None:
-        for worker in (*self.idle, *(duty.worker for duty in self.busy.values())):
-            worker.stop()
+        for duty in self.busy.values():
+            duty.worker.stop()
+        for worker in self.idle:
+            worker.stop(gently=True)
         self.idle, self.busy = [], {}
         if self.stand_in is not None:
             self.stand_in.close()
 
     def _hire(self) -> None:
-        while len(self.idle) + len(self.busy) < self.size:
+        # Where workers keep failing to start, the others carry on alone.
+        wanted = self.size if self.failed_starts < ATTEMPTS * self.size else 1
+        while len(self.idle) + len(self.busy) < wanted:
             worker = self.start_worker()
             self.busy[worker.started] = Duty(worker)
 
@@ -123,24 +140,46 @@ class Pool:
         results: list[tuple[int, Outcome | str]] = []
         for future, duty in list(self.busy.items()):
             done, took = future.done(), time.monotonic() - duty.since
+            starting = future is duty.worker.started
             if not done and took < self._time_allowed(duty):
+                if starting and took > SLOW_START_SECONDS:
+                    self._say_waiting(duty.worker, took)
                 continue
             del self.busy[future]
             if done and future.exception() is None:
                 self.idle.append(duty.worker)
-                result = unwrap(future.result())
-                self.failed_starts = 0
+                result = unwrap(future.result()) if starting or duty.part is not None else None
             else:
                 duty.worker.stop()
                 result = "died" if done else f"hung for {took:.0f} s"
-                self.failed_starts += duty.part is None
+                if starting:
+                    self._after_failed_start(
+                        f"{result} ({future.exception() if done else duty.worker.slow_start})"
+                    )
             if isinstance(result, Outcome):
                 self._count(result, took)
-            if duty.part is not None:
+            if duty.part is not None and result is not None:
                 results.append((duty.part, result))
-            elif self.failed_starts >= ATTEMPTS * self.size:
-                raise RolloutError(f"Workers cannot start: the last one {result}. Use --workers 1.")
         return results
+
+    def _say_waiting(self, worker: Worker, seconds: float) -> None:
+        if not self.said_waiting:
+            self.said_waiting = True
+            warnings.warn(
+                f"A worker has not started after {seconds:.0f} s. {worker.slow_start}", stacklevel=1
+            )
+
+    def _after_failed_start(self, how: str) -> None:
+        self.failed_starts += 1
+        if self.failed_starts < ATTEMPTS * self.size:
+            return
+        if not self.idle and not self.busy:
+            raise RolloutError(f"Workers cannot start: the last one {how}. Use --workers 1.")
+        if self.failed_starts == ATTEMPTS * self.size:
+            warnings.warn(
+                f"Workers keep failing to start, so no more are tried. The last one {how}.",
+                stacklevel=1,
+            )
 
     def _after_loss(self, part: Batch, how: str, losses: int) -> None:
         if losses == ATTEMPTS:

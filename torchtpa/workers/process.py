@@ -4,6 +4,7 @@
 `__main__` guard and fails in notebooks.
 """
 
+import _thread
 import contextlib
 import os
 import pickle
@@ -15,8 +16,7 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any, NoReturn
 
-from torchtpa.rollouts.interface import Batch
-from torchtpa.workers.remote import RemotePlayer
+from torchtpa.workers.remote import CLOSING_SECONDS, RemotePlayer
 from torchtpa.workers.shipping import Parcel
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -33,31 +33,52 @@ serve(requests, replies)
 """
 
 
+CLOSE, INTERRUPT = "close", "interrupt"
+
+
 class ProcessWorker:
+    slow_start = "The machine may be short of memory."
+
     def __init__(self, parcel: Parcel) -> None:
         self.process = subprocess.Popen(
             [sys.executable, "-u", "-c", BOOTSTRAP, *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | ONE_THREAD,
-            start_new_session=True,  # Ctrl-C is for the parent to handle
+            # Ctrl-C is for the parent to handle. The first is for POSIX, the second for Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
+        self.sending = threading.Lock()
         self.messenger = ThreadPoolExecutor(1)
         self.started = self.messenger.submit(self._exchange, parcel)
 
-    def submit(self, batch: Batch | None) -> Future[Any]:
+    def submit(self, batch: Any) -> Future[Any]:
         return self.messenger.submit(self._exchange, batch)
 
-    def stop(self) -> None:
+    def interrupt(self) -> None:
+        """As Ctrl-C would, on any platform."""
+        with contextlib.suppress(OSError):
+            self._tell(INTERRUPT)
+
+    def stop(self, gently: bool = False) -> None:
+        if gently:
+            with contextlib.suppress(Exception):
+                self.submit(CLOSE).result(CLOSING_SECONDS)
         _kill_with_children(self.process.pid)
         self.process.wait()
         self.messenger.submit(self._hang_up)
         self.messenger.shutdown(wait=False)
 
-    def _exchange(self, message: Parcel | Batch | None) -> Any:
-        assert self.process.stdin and self.process.stdout
-        _send(self.process.stdin, message)
+    def _exchange(self, message: Any) -> Any:
+        assert self.process.stdout
+        self._tell(message)
         return pickle.load(self.process.stdout)
+
+    def _tell(self, message: Any) -> None:
+        assert self.process.stdin
+        with self.sending:
+            _send(self.process.stdin, message)
 
     def _hang_up(self) -> None:
         with contextlib.suppress(OSError), self.process:
@@ -69,10 +90,16 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     player = RemotePlayer()
-    with contextlib.suppress(BrokenPipeError):
+    signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # a shell may have set it to be ignored
+    with contextlib.suppress(BrokenPipeError, KeyboardInterrupt):
         _send(replies, player.start(inbox.get()))
         while True:
-            _send(replies, player.run(inbox.get()))
+            message = inbox.get()
+            if message == CLOSE:
+                player.close()
+            _send(replies, None if message == CLOSE else player.run(message))
     _leave()
 
 
@@ -80,7 +107,11 @@ def _listen(requests: IO[bytes], inbox: queue.SimpleQueue[Any]) -> None:
     """On a thread of its own, so that the parent's death is noticed even in mid-episode."""
     try:
         while True:
-            inbox.put(pickle.load(requests))
+            message = pickle.load(requests)
+            if message == INTERRUPT:
+                _thread.interrupt_main()
+            else:
+                inbox.put(message)
     finally:
         _leave()
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import torch
 
-from torchtpa.errors import RolloutError
-from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome
+from torchtpa.errors import InputError, RolloutError
+from torchtpa.rollouts.interface import EpisodeError, Outcome, OutOfTime
 from torchtpa.workers import shipping
+
+CLOSING_SECONDS = 5.0  # that a worker gets to close its environments
 
 
 class RemoteTraceback(Exception):
@@ -26,17 +28,22 @@ class RemotePlayer:
         torch.set_num_threads(1)
         try:
             self.player = shipping.unpack(parcel)()
+        except InputError as error:
+            return _failure(InputError(str(error)), error)
         except Exception as error:
             return _failure(RolloutError(f"A worker could not start: {error!r}."), error)
         return None
 
-    def run(self, batch: Batch | None) -> Outcome | Failure | None:
+    def run(self, batch: Any) -> Outcome | Failure | None:
         try:
             return None if batch is None else self.player.run(batch)
-        except EpisodeError as error:
-            return _failure(EpisodeError(*error.args), error.__cause__ or error)
+        except (EpisodeError, OutOfTime, InputError, RolloutError) as error:
+            return _failure(type(error)(*error.args), error.__cause__ or error)
         except Exception as error:
             return _failure(RolloutError(f"A worker raised {error!r}."), error)
+
+    def close(self) -> None:
+        self.player.close()
 
 
 def unwrap(reply: Any) -> Any:

@@ -23,7 +23,7 @@ from torchtpa.errors import InputError
 class Parcel:
     payload: bytes
     sources: dict[str, tuple[str, bytes]]  # module name to (file, text)
-    registered: list[bytes]  # environments that the user's code added to Gymnasium's registry
+    registered: dict[str, bytes]  # Gymnasium's registry, as the user's code has left it
 
 
 def pack(payload: Any) -> Parcel:
@@ -34,21 +34,21 @@ def pack(payload: Any) -> Parcel:
             f"The environment or network cannot be sent to workers: {error}. Create such objects "
             "inside the factory, or use --workers 1."
         ) from error
-    registered = []
-    for spec in gym.registry.values():
-        if not str(spec.entry_point).startswith("gymnasium."):
-            with contextlib.suppress(Exception):  # it may have nothing to do with this run
-                registered.append(cloudpickle.dumps(spec))
+    registered = dict.fromkeys(gym.registry, b"")
+    for name, spec in gym.registry.items():
+        with contextlib.suppress(Exception):  # it may have nothing to do with this run
+            registered[name] = cloudpickle.dumps(spec)
     return Parcel(pickled, _users_sources(), registered)
 
 
 def unpack(parcel: Parcel) -> Any:
     sys.meta_path.append(_ShippedModules(parcel.sources))  # last: what the machine has comes first
     payload = pickle.loads(parcel.payload)
-    for pickled in parcel.registered:
-        with contextlib.suppress(Exception):
-            spec = pickle.loads(pickled)
-            gym.registry.setdefault(spec.id, spec)
+    for name, pickled in parcel.registered.items():
+        try:
+            gym.registry[name] = pickle.loads(pickled)
+        except Exception:  # a worker that then plays another task finds out as it starts
+            continue
     return payload
 
 

@@ -1,6 +1,5 @@
 """This project's form of two-point adaptation, for noisy returns. docs/algorithm.md explains it."""
 
-import math
 from dataclasses import dataclass
 
 from torchtpa.cmaes.constants import Constants
@@ -8,7 +7,8 @@ from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
 
 LEVEL = 0.7  # the share of the candidates that the mean should beat
 SLOPE = 0.5  # the weight of the plus probe's lead, against that of the level
-BAND = 0.12  # within it σ holds still, where noise alone would make it wander
+# Between these σ holds still, where noise alone would make it wander. Too large is the safer error.
+SHRINK_BELOW, GROW_ABOVE = -0.18, 0.12
 RATE = 0.5
 
 
@@ -36,7 +36,7 @@ class LevelTPA(Rule):
         plus, minus = (_share_beaten(value, seen.costs) for value in seen.probe_values)
         verdict = SLOPE * (plus - minus) + LEVEL - (plus + minus) / 2
         memory.signal = 0.7 * memory.signal + 0.3 * verdict
-        return RATE * math.copysign(max(0.0, abs(memory.signal) - BAND), memory.signal), True
+        return RATE * (memory.signal - min(max(memory.signal, SHRINK_BELOW), GROW_ABOVE)), True
 
 
 def _share_beaten(value: float, costs: list[float]) -> float:

@@ -8,8 +8,8 @@ import numpy as np
 HALVINGS = 2
 SHORTEST = 50  # steps
 WHOLE_EVERY = 8  # generations; those are the evidence
-AGREEMENT = 0.3  # the rank correlation between an episode's start and its rest
-DECLINE = 0.6  # of the reward for a step after the cut, in standard deviations over the candidates
+WITH_WHOLE, WITH_REST = 0.7, 0.3  # the rank correlations that an episode's start must reach
+DECLINE = 0.8  # of the reward for a step after the cut, in standard deviations over the candidates
 MOST_DOUBLINGS = 40  # longer than any episode, and far from overflow
 
 
@@ -26,7 +26,7 @@ class Horizon:
     halvings: int = 0
     most_halvings: int = HALVINGS
     since_whole: int = 0
-    evidence: list[list[float]] = field(default_factory=lambda: [[0.0, 0.0]] * HALVINGS)
+    evidence: list[list[float]] = field(default_factory=lambda: [[0.0, 0.0, 0.0]] * HALVINGS)
 
     @property
     def marks(self) -> tuple[int, ...]:
@@ -57,8 +57,11 @@ class Horizon:
             seen = self._look(shaped[usable], early[usable, k], lengths[usable], mark)
             self.evidence[k] = [(a + b) / 2 for a, b in zip(self.evidence[k], seen, strict=True)]
         self.halvings = 0
-        for (agreement, decline), mark in zip(self.evidence, self.marks, strict=True):
-            if agreement <= AGREEMENT or decline >= DECLINE or mark < SHORTEST:
+        for (with_whole, with_rest, decline), mark in zip(self.evidence, self.marks, strict=True):
+            # Agreeing with the whole is perfect where one early lunge is all that anyone earns. So
+            # to go below a half, the start must foretell the rest, and the rest must keep up.
+            steady = with_rest > WITH_REST and decline < DECLINE
+            if mark < SHORTEST or not (steady or (with_whole > WITH_WHOLE and not self.halvings)):
                 break
             self.halvings = min(self.halvings + 1, self.most_halvings)
 
@@ -69,17 +72,15 @@ class Horizon:
 
     def _look(
         self, shaped: np.ndarray, start: np.ndarray, lengths: np.ndarray, mark: int
-    ) -> tuple[float, float]:
-        """Agreeing with the whole return is not enough: that is perfect where one early lunge is
-        all that any candidate earns. So the start must foretell the rest, and the rest keep up.
-        """
+    ) -> tuple[float, float, float]:
         going, rest = lengths > mark, shaped - start
-        if going.sum() < 4 or mark >= self.length or not start.std() > 0:
-            return 0.0, 0.0
+        if not going.any() or mark >= self.length or not start.std() > 0:
+            return 0.0, 0.0, 0.0
         best = np.argsort(-start)[: len(start) // 2]
         drop = start[best].mean() / mark - rest[best].mean() / (self.length - mark)
         decline = float(np.clip(drop / (start.std() / mark), -1, 3))
-        return _rank_correlation(start[going], rest[going]), decline
+        with_rest = _rank_correlation(start[going], rest[going]) if going.sum() >= 4 else 0.0
+        return _rank_correlation(start, shaped), with_rest, decline
 
 
 def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:

@@ -1,12 +1,13 @@
 """Set a search aside for a while, to see whether another start does better."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torchtpa.training.attempt import Attempt, Start
 
 DUEL_EPISODES = 8  # which the two means play, on the same seeds
 GIVEN_SIGMA_GENERATIONS, RIVAL_SIGMA_GENERATIONS = 3, 5
 BETWEEN_DUELS, MOST_DUELS = 16, 4  # generations, and duels, for a rival with a hidden layer
+MOST_TRIES = 3
 
 
 @dataclass
@@ -14,6 +15,7 @@ class Rivals:
     waiting: list[Start] = field(default_factory=list)
     parked: Attempt | None = None  # while its rival has the steps
     duel_due: bool = False
+    defeats: int = 0
 
     def challenger(self, attempt: Attempt, stalled: bool) -> Start | None:
         """A σ far from the default is challenged early, and a linear policy once it stalls."""
@@ -37,5 +39,8 @@ class Rivals:
             and rival.es.generation < BETWEEN_DUELS * MOST_DUELS
         ):
             return None
+        if not rival_leads and rival.start.hidden and self.defeats + 1 < MOST_TRIES:
+            self.defeats += 1  # its first weights may have been to blame
+            self.waiting.append(replace(rival.start, number=rival.start.number + 1))
         winner, self.parked = rival if rival_leads else self.parked, None
         return winner

@@ -1,0 +1,116 @@
+"""`evaluate` and `play`, which the commands call too."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchtpa.devices import CPU, one_thread
+from torchtpa.errors import InputError, RolloutError
+from torchtpa.policies.policy import Policy
+from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts, Shaping
+from torchtpa.rollouts.lockstep import LockstepPlayer
+from torchtpa.rollouts.player import Player
+from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.runs.display import prepare_rendering
+from torchtpa.runs.opening import Opened
+from torchtpa.runs.saved_run import SavedRun
+from torchtpa.runs.score import Score
+from torchtpa.runs.viewing import Film, make_viewable, show_episode
+from torchtpa.settings.schema import read_value
+from torchtpa.settings.values import whole
+from torchtpa.vector import Layout
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's returns on fresh episodes.
+
+    Attributes:
+        interval: a 95 % confidence interval for the mean.
+        returns: of each episode. One that met NaN or infinity is NaN, and is left out of the rest.
+        cut_episodes: how many were ended by a time limit that is not the task's own.
+    """
+
+    env: str
+    mean: float
+    std: float
+    interval: tuple[float, float]
+    returns: list[float] = field(repr=False)
+    broken_episodes: int
+    cut_episodes: int
+
+
+def evaluate(
+    policy_or_run: Any, env: Any = None, episodes: int = 100, seed: int = 0, **task: Any
+) -> Evaluation:
+    """Score a policy on episodes that no training run plays.
+
+    Args:
+        policy_or_run: a `Policy`, the result of `train`, a run folder or a policy file.
+        env: an id or a function that makes the environment. By default, that of its training.
+        seed: picks the episodes.
+        **task: `env_kwargs`, `wrappers`, `max_episode_steps`, `vector_env`, `copies`, `agent` or
+            `config`, as for `train`.
+    """
+    saved, seeds = SavedRun(policy_or_run, {"env": env, **task}), _seeds(seed, episodes)
+    policy = saved.policy
+    weights = Layout.of(policy.network).flatten()
+    batch = Batch.of(weights[None], seeds[None], policy.normalizer.moments)
+    with ExitStack() as stack, one_thread():
+        opened = saved.open(stack)
+        try:
+            outcome = _player(opened, policy, saved.settings.copies, stack).run(batch)
+        except EpisodeError as error:
+            summary, at = error.args
+            raise RolloutError(
+                f"{opened.name} failed on episode seed {at}: {summary}"
+            ) from error.__cause__
+    score = Score.of(outcome.returns, int(outcome.cut.sum()))
+    figures = score.mean, score.deviation, score.interval(), outcome.returns.tolist()
+    return Evaluation(opened.name, *figures, score.broken, score.cut)
+
+
+def play(
+    policy_or_run: Any,
+    env: Any = None,
+    episodes: int = 1,
+    seed: int = 0,
+    *,
+    video: str | os.PathLike[str] | None = None,
+    **task: Any,
+) -> list[tuple[float, int]]:
+    """Show a policy in a window, or film it as a .gif or .mp4. The rest is as for `evaluate`.
+
+    Returns each episode's return and length.
+    """
+    prepare_rendering(filming=video is not None)
+    saved, seeds = SavedRun(policy_or_run, {"env": env, **task}), _seeds(seed, episodes)
+    with ExitStack() as stack:
+        if (recipe := saved.open(stack).task) is None:
+            raise InputError(
+                "A vector environment cannot be watched. Name a single one with --env."
+            )
+        film = None if video is None else stack.enter_context(Film(Path(video).expanduser()))
+        played = []
+        for episode_seed in seeds.tolist():
+            with make_viewable(recipe, "human" if film is None else "rgb_array") as shown:
+                played.append(show_episode(saved.policy, shown, episode_seed, film))
+    return played
+
+
+def _seeds(seed: int, episodes: int) -> Any:
+    count = read_value(whole(1, 10**6), episodes, "episodes")
+    return episode_seeds(read_value(whole(0), seed, "seed"), Purpose.LATER, 0, count)
+
+
+def _player(opened: Opened, policy: Policy, copies: int | None, stack: ExitStack) -> Rollouts:
+    facts = opened.facts
+    if opened.task is None:
+        assert opened.vector is not None
+        return LockstepPlayer(opened.vector, facts.limit, policy, Shaping(), CPU, facts.imposed)
+    copies = 1 if opened.findings.alone else copies
+    player = Player(opened.task, policy, Shaping(), CPU, opened.reuse_envs, copies, facts.imposed)
+    stack.callback(player.close)
+    return player

@@ -1,0 +1,99 @@
+"""What `train_many` returns."""
+
+import contextlib
+import json
+import math
+import os
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchtpa import notebook
+from torchtpa.errors import InputError
+from torchtpa.runs import plots
+from torchtpa.runs.folder import SET_FILE
+from torchtpa.runs.result import TrainResult
+from torchtpa.storage import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+WANTED_CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class TrainResults(Sequence[TrainResult]):
+    """The `TrainResult` of each seed, in the order of `seeds`."""
+
+    run_dir: Path
+    seeds: tuple[int, ...]
+    runs: tuple[TrainResult, ...] = field(repr=False)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.runs[index]
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    @property
+    def median(self) -> float:
+        """Of the runs' `eval_return`. A run without one counts as the worst."""
+        return statistics.median(self._returns)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Two of the returns, between which the true median lies with `confidence`."""
+        return self._returns[self._left_out], self._returns[-1 - self._left_out]
+
+    @property
+    def confidence(self) -> float:
+        """At least 0.95 from six seeds up. For five, the whole range gives 0.94."""
+        return self._confidence(self._left_out)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Show the median and quartiles against steps, or write them to a .png, .svg or .pdf."""
+        curves = [plots.curves_in(run.history) for run in self.runs]
+        return plots.present(plots.draw({self.run_dir.name: curves}), path, self.run_dir)
+
+    def write_summary(self) -> list[str]:
+        """Write the figures and the plot into the folder, and return lines that tell of them."""
+        figures = {"median": self.median, "low": self.interval[0], "high": self.interval[1]}
+        record: dict[str, Any] = {
+            "seeds": self.seeds,
+            "returns": [run.eval_return for run in self.runs],
+        }
+        record |= {name: value if math.isfinite(value) else None for name, value in figures.items()}
+        content = json.dumps(record | {"confidence": self.confidence}, indent=2) + "\n"
+        write_atomically(self.run_dir / SET_FILE, content.encode())
+        lines = [f"Median:      {self._summary}", f"Run folders: {self.run_dir}"]
+        with contextlib.suppress(InputError):  # matplotlib is an extra
+            self.plot(self.run_dir / "plot.png")
+            lines.append(f"Plot:        {self.run_dir / 'plot.png'}")
+        return lines
+
+    def _repr_html_(self) -> str:
+        each = {f"seed {seed}": run.eval_return for seed, run in zip(self.seeds, self, strict=True)}
+        return notebook.table({"median return": self._summary, **each, "run folders": self.run_dir})
+
+    @property
+    def _summary(self) -> str:
+        low, high = self.interval
+        return f"{self.median:.5g}, {100 * self.confidence:.0f} % interval {low:.5g} to {high:.5g}"
+
+    @property
+    def _returns(self) -> list[float]:
+        return sorted(
+            -math.inf if run.eval_return is None else run.eval_return for run in self.runs
+        )
+
+    @property
+    def _left_out(self) -> int:
+        """At each end."""
+        enough = (k for k in range(len(self) // 2) if self._confidence(k) >= WANTED_CONFIDENCE)
+        return max(enough, default=0)
+
+    def _confidence(self, left_out: int) -> float:
+        """Each run falls below the true median as a coin falls heads."""
+        return 1 - 2 * sum(math.comb(len(self), k) for k in range(left_out + 1)) / 2 ** len(self)

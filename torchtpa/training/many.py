@@ -1,0 +1,145 @@
+"""`train_many`: one run for each of several seeds, side by side, as a set that resumes."""
+
+import json
+import signal
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Unpack
+
+from torchtpa import storage, text
+from torchtpa.cmaes.reasons import StopReason
+from torchtpa.errors import InputError
+from torchtpa.keywords import TrainSettings, spelt_out
+from torchtpa.runs.folder import SET_FILE, RunFolder
+from torchtpa.runs.result import TrainResult
+from torchtpa.runs.results import TrainResults
+from torchtpa.settings.layers import explicit_layers, merge, require_task
+from torchtpa.settings.resume import CODE
+from torchtpa.settings.schema import FIELDS, read_value
+from torchtpa.settings.values import seeds as read_seeds
+from torchtpa.training import api
+from torchtpa.training.assembly import assemble
+from torchtpa.training.signals import Signals
+from torchtpa.training.watchers.callback import Progress
+from torchtpa.user_code import name_of
+from torchtpa.workers.crew import allowed_cores
+from torchtpa.workers.jobs import can_send, in_processes
+
+
+@spelt_out(TrainSettings)
+def train_many(
+    env: Any = None,
+    seeds: int | Iterable[int] | None = None,
+    *,
+    callback: Callable[[Progress], Any] | None = None,
+    **settings: Unpack[TrainSettings],
+) -> TrainResults:
+    """Train once for each seed, each in a folder of its own under `out`.
+
+    Args:
+        seeds: how many, counting up from `seed`, or a list of them. By default 5.
+        callback: as for `train`. The runs then take turns, in this process.
+        **settings: as for `train`, but `workers` is how many runs go on at once: by default, one
+            for each core. `resume` continues the whole set.
+
+    Ctrl-C saves every run and raises `KeyboardInterrupt`, since a median of half a set misleads.
+    """
+    return run({"env": env, **api.with_rule_spelt_out(settings)}, seeds, callback)
+
+
+def is_set(folder: str | None) -> bool:
+    return folder is not None and (Path(folder).expanduser() / SET_FILE).is_file()
+
+
+def run(
+    keywords: dict[str, Any], seeds: Any, callback: Callable[..., Any] | None = None
+) -> TrainResults:
+    layers = explicit_layers(keywords)
+    said = merge(*layers)
+    say = (lambda line: None) if said.get("quiet") else text.say
+    with ExitStack() as stack:
+        if "resume" in said:
+            folder, chosen = _reopen(said["resume"], seeds, stack)
+            again = {name: value for name, value in said.items() if name not in ("config", "seed")}
+        else:
+            folder, chosen = _create(layers, 5 if seeds is None else seeds, stack)
+            free = ("stop", "machine", "run")
+            again = {n: v for n, v in said.items() if n in CODE or FIELDS[n]["group"] in free}
+        # With one worker each, a run is the same however many go on beside it.
+        again |= {"quiet": True, "out": None, "config": None, "no_preset": None}
+        again |= {} if "ray" in said else {"workers": 1}
+        jobs = [again | {"resume": folder / _name(seed)} for seed in chosen]
+
+        at_once = said["workers"] if isinstance(said.get("workers"), int) else allowed_cores()
+        here = callback or "ray" in said or said.get("copies") == 1 or not can_send(again)
+        at_once = 1 if here else min(at_once, len(jobs))
+        say(f"Training {text.counted(len(jobs), 'seed')} in {folder}, {at_once} at a time")
+        work, results = partial(api.run, default_workers=None, callback=callback), {}
+        signals = stack.enter_context(Signals())
+        try:
+            with signals.interruptible():
+                for index, result in (
+                    _in_turn(work, jobs) if at_once == 1 else in_processes(work, jobs, at_once)
+                ):
+                    if result.stop_reason is StopReason.INTERRUPTED:
+                        raise KeyboardInterrupt
+                    results[index] = replace(result, run_dir=jobs[index]["resume"])
+                    score = "none" if result.eval_return is None else f"{result.eval_return:.5g}"
+                    say(f"seed {chosen[index]}: return {score} after {result.env_steps:,} steps")
+        except KeyboardInterrupt:
+            say(f"Interrupted and saved. Continue with --resume {text.as_argument(folder)}")
+            if signals.received == signal.SIGTERM:
+                raise SystemExit(128 + signal.SIGTERM) from None
+            raise
+        outcome = TrainResults(folder, tuple(chosen), tuple(results[i] for i in range(len(jobs))))
+        for line in outcome.write_summary():
+            say(line)
+    return outcome
+
+
+def _in_turn(
+    work: Callable[..., TrainResult], jobs: list[Any]
+) -> Iterator[tuple[int, TrainResult]]:
+    return ((index, work(job)) for index, job in enumerate(jobs))
+
+
+def _create(layers: list[dict[str, Any]], seeds: Any, stack: ExitStack) -> tuple[Path, list[int]]:
+    """Every run's folder, up to its first checkpoint. From then on, starting is resuming."""
+    said = merge(*layers)
+    require_task(said)
+    chosen = _listed(seeds, said.get("seed", 0))
+    top = stack.enter_context(
+        closing(RunFolder.create(said.get("out"), name_of(said.get("env", said.get("vector_env")))))
+    )
+    for seed in chosen:
+        own = {"seed": seed, "out": str(top.path / _name(seed))}
+        with ExitStack() as opened:
+            trainer, _ = assemble(
+                [*layers[:-1], layers[-1] | own | {"workers": 1}], None, None, opened
+            )
+            trainer.checkpoints.prepare_folder()
+    storage.write_atomically(top.path / SET_FILE, json.dumps({"seeds": chosen}).encode())
+    return top.path, chosen
+
+
+def _reopen(path: str, seeds: Any, stack: ExitStack) -> tuple[Path, list[int]]:
+    if not is_set(path):
+        raise InputError(f"{path} holds no set of seeds. Resume a single run without --seeds.")
+    top = stack.enter_context(closing(RunFolder(Path(path).expanduser())))
+    with storage.reading(top.path / SET_FILE):
+        chosen = _listed(json.loads((top.path / SET_FILE).read_bytes())["seeds"], 0)
+    if seeds is not None and _listed(seeds, chosen[0]) != chosen:
+        raise InputError(f"{path} has the seeds {chosen}. Leave --seeds out, or start a new set.")
+    return top.path, chosen
+
+
+def _listed(seeds: Any, first: int) -> list[int]:
+    read = read_value(read_seeds, seeds, "seeds (--seeds)")
+    return list(range(first, first + read)) if isinstance(read, int) else read
+
+
+def _name(seed: int) -> str:
+    return f"seed-{seed}"
