@@ -23,7 +23,7 @@ from torchtpa.vector import Layout
 ROOT = Path(__file__).resolve().parents[1]
 TOYS = ROOT / "tests" / "toys.py"
 CPU = torch.device("cpu")
-RULES = ["tpa", "tpa-lagged", "tpa-rank", "salomon", "csa", "fixed"]
+RULES = ["tpa", "tpa-lagged", "tpa-rank", "tpa-robust", "tpa-level", "salomon", "csa", "fixed"]
 MODELS = [{}, {"decomposition": "cholesky"}, {"covariance": "diagonal"}]
 COMMAND = [sys.executable, str(ROOT / "scripts" / "train.py")]
 

@@ -55,7 +55,11 @@ def test_the_examples_in_the_manual_run(page, tmp_path, monkeypatch):
     for folder in ("agents", "envs"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     run, brief = api.run, {"max_generations": 2, "eval_episodes": 2, "workers": 1}
-    monkeypatch.setattr(api, "run", lambda keywords, default_workers: run(keywords | brief, None))
+    monkeypatch.setattr(
+        api,
+        "run",
+        lambda keywords, default_workers, callback=None: run(keywords | brief, None, callback),
+    )
     names = {}
     for language, text in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         if file := re.match(r"# (\w+\.(py|toml))\n", text):

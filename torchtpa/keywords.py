@@ -83,10 +83,10 @@ class TrainSettings(TypedDict, total=False):
     the default sigma, if --sigma is over 4 times off it)."""
     rival_hidden: float | None
     """when a linear policy stalls, try one with N hidden units, and keep the better; 0 for none
-    (default: 16 for up to 24 parameters, unless --agent is given)."""
+    (default: 12 for up to 24 parameters, unless --agent is given)."""
     step_size: Any
-    """tpa, tpa-lagged, tpa-rank, tpa-level, salomon, csa, fixed; any of the next five flags selects
-    tpa."""
+    """tpa, tpa-lagged, tpa-rank, tpa-robust, tpa-level, salomon, csa, fixed; any of the next five
+    flags selects tpa."""
     alpha: float | None
     """how far a TPA verdict pushes ln sigma; the report's 0.5 is too much for noisy returns."""
     beta: float | None
@@ -155,7 +155,7 @@ class SearchOptions(TypedDict, total=False):
     covariance: str
     active: bool
     decomposition: str
-    bounds: tuple[Any, Any] | None
+    bounds: Any
     sigma_limits: tuple[float | None, float | None] | None
     maximize: bool
     seed: int | None

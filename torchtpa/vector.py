@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from torchtpa.errors import InputError
 
@@ -45,11 +46,18 @@ class Layout:
             for (name, p), piece in zip(self.parameters.items(), pieces, strict=True)
         }
 
+    def rounded(self, vector: Tensor) -> Tensor:
+        """As `flatten` would give it back, where the parameters differ in dtype."""
+        return torch.cat([piece.reshape(-1) for piece in self.split(vector).values()])
+
     def write(self, vector: Tensor) -> None:
         """Copy into the parameters themselves, so that ties and outside references hold."""
         with torch.no_grad():
             for p, piece in zip(self.parameters.values(), vector.split(self.sizes), strict=True):
                 p.copy_(piece.view(p.shape))
+        # Both of these would go on handing out what they made of the old values.
+        torch.clear_autocast_cache()
+        parametrize._cache.clear()
 
 
 def copy_module(module: Module) -> Module:

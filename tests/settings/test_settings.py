@@ -1,5 +1,6 @@
 import warnings
 
+import gymnasium as gym
 import pytest
 import toys
 from gymnasium import spaces
@@ -15,7 +16,10 @@ TASKS = sorted(path.stem for path in ROOT.glob("envs/*.toml"))
 
 
 def resolved(**keywords):
-    return layers.new_run_settings(layers.explicit_layers(keywords))
+    said = layers.explicit_layers(keywords)
+    name = layers.merge(*said)["env"]
+    spec = gym.registry.get(name) or gym.envs.registration.EnvSpec(name, "gymnasium.envs:Task")
+    return layers.new_run_settings(said, spec)
 
 
 @pytest.fixture

@@ -138,8 +138,9 @@ def test_a_signal_saves_and_exits_and_the_folder_is_locked_until_then(train, tmp
 
 def test_ctrl_c_breaks_into_a_step_that_would_never_end(train):
     def hang(env):
-        os.kill(os.getpid(), signal.SIGINT)
-        wait_until(lambda: False, 30)
+        if toys.in_training(env):
+            os.kill(os.getpid(), signal.SIGINT)
+            wait_until(lambda: False, 30)
 
     assert train(lambda: toys.drift(on_step=hang)).stop_reason == "interrupted"
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -39,7 +39,7 @@ def test_a_killed_worker_changes_nothing_and_nor_does_auto(train, tmp_path, monk
 
     def die_once(env):
         print("chatter on stdout", end="")
-        if os.getpid() != parent and env.time == 3 and not fuse.exists():
+        if os.getpid() != parent and toys.in_training(env) and env.time == 3 and not fuse.exists():
             fuse.touch()
             os.kill(os.getpid(), signal.SIGKILL)
 
@@ -66,7 +66,7 @@ def test_auto_starts_workers_only_once_they_pay(train, tmp_path, monkeypatch):
     assert len(os.listdir(pids)) == 1
 
     def stop_once_helped(env):
-        if len(os.listdir(pids)) > 1 and os.getpid() != parent:
+        if len(os.listdir(pids)) > 1 and os.getpid() != parent and toys.in_training(env):
             raise RuntimeError("a worker took over")
         (pids / str(os.getpid())).touch()
 
@@ -82,13 +82,19 @@ def test_auto_starts_workers_only_once_they_pay(train, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("fault", "message"), [(lambda env: os._exit(1), "died"), (lambda env: time.sleep(99), "hung")]
+    ("fault", "message"), [(lambda: os._exit(1), "died"), (lambda: time.sleep(99), "hung")]
 )
 @pytest.mark.filterwarnings("ignore:A worker")
 def test_workers_that_keep_failing_end_the_run(train, tmp_path, fault, message, monkeypatch):
     monkeypatch.setattr(pool, "ATTEMPTS", 2)
     with pytest.raises(RolloutError, match=f"2 workers in a row.*{message}"):
-        train(lambda: toys.drift(on_step=fault), workers=2, worker_timeout=2, out=tmp_path, **SHORT)
+        train(
+            lambda: toys.drift(on_step=lambda env: toys.in_training(env) and fault()),
+            workers=2,
+            worker_timeout=2,
+            out=tmp_path,
+            **SHORT,
+        )
     assert not psutil.Process().children()
     assert train(toys.drift, resume=tmp_path, agent=toys.Lstm, workers=1).generations == 6
 
@@ -161,10 +167,10 @@ def test_idle_workers_of_a_lost_node_do_not_use_up_a_parts_attempts():
                 future.set_exception(EOFError())
             return future
 
-        def stop(self):
+        def stop(self, gently=False):
             pass
 
-    team, batch = pool.Pool(Fake, 8, 10, None), random_batch(policy, 1, [0])
+    team, batch = pool.Pool(Fake, lambda: 8, 10, None), random_batch(policy, 1, [0])
     expected = team.run(batch).returns
     for worker in team.idle[1:]:
         worker.alive = False

@@ -16,10 +16,14 @@ class Box:
     """The identity inside, a parabola within a margin of each wall, and mirrored beyond.
 
     The parabola's vertex lies one margin outside the wall, so an optimum on the wall becomes a
-    smooth minimum of the search space.
+    smooth minimum of the search space. A coordinate whose walls are equal is fixed there.
     """
 
     def __init__(self, low: Tensor, high: Tensor, dtype: torch.dtype) -> None:
+        fixed = (low == high) & low.isfinite()
+        self.fixed, self.value = fixed if fixed.any() else None, low
+        # The search itself roams beside a fixed value, to no effect.
+        low, high = low.where(~fixed, -math.inf), high.where(~fixed, math.inf)
         self.low, self.high = _inward(low, dtype, math.inf), _inward(high, dtype, -math.inf)
         crossed = ~(self.low < self.high)
         if crossed.any():
@@ -28,6 +32,11 @@ class Box:
                 f"bounds must be (low, high) with low below high, but coordinate {i} has low "
                 f"{float(low[i]):g} and high {float(high[i]):g}."
             )
+        # As a device without float64 has them, where they are rounded before they are looked at.
+        self._as_float32 = (
+            _inward(low.float(), dtype, math.inf),
+            _inward(high.float(), dtype, -math.inf),
+        )
         self.width = self.high - self.low
         self.margin = (self.width / 20).clamp(max=WIDEST_MARGIN)
         self._terms = torch.stack([self.low, self.high, self.margin])
@@ -43,6 +52,8 @@ class Box:
             torch.sub(mirror, torch.minimum(back, period - back).copysign_(beyond), out=x)
             under, over = (low + margin - x).clamp_(min=0), (x - high + margin).clamp_(min=0)
             x.add_((under.square_() - over.square_()).div_(4 * margin)).clamp_(low, high)
+            if self.fixed is not None:
+                torch.where(self.fixed, self.value.to(x), x, out=x)
         return points
 
     def preimage(self, point: Tensor) -> Tensor:
@@ -53,9 +64,19 @@ class Box:
         upper = torch.where(x > self.high - margin, near_high, x)
         return torch.where(x < self.low + margin, near_low, upper)
 
-    def fingerprint(self) -> str:
-        """Tells boxes apart, without a copy of the walls in every saved state."""
-        return f"#{zlib.crc32(self._terms[:2].cpu().numpy().tobytes()):08x}"
+    def walls(self) -> tuple[Tensor, Tensor]:
+        if self.fixed is None:
+            return self.low, self.high
+        return self.low.where(~self.fixed, self.value), self.high.where(~self.fixed, self.value)
+
+    def fingerprints(self) -> list[str]:
+        """Tell boxes apart, without a copy of the walls in every saved state.
+
+        The first is this device's own, and the others those of a device with another precision.
+        """
+        exact = torch.stack(self.walls()).cpu()
+        forms = exact, exact.double(), torch.stack(self._as_float32).cpu()
+        return [f"#{zlib.crc32(form.numpy().tobytes()):08x}" for form in forms]
 
 
 def _inward(wall: Tensor, dtype: torch.dtype, direction: float) -> Tensor:

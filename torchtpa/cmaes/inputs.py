@@ -2,7 +2,9 @@
 
 import math
 import reprlib
-from collections.abc import Collection
+import warnings
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Set
 from numbers import Integral
 from typing import Any
 
@@ -29,7 +31,7 @@ def read_start(mean: Any) -> Tensor:
 
 
 def read_sigma(sigma: Any, like: Tensor) -> Tensor:
-    vector = _for_each_coordinate(sigma, "sigma", like)
+    vector = for_each_coordinate(sigma, "sigma", like)
     bad = ~((vector > 0) & vector.isfinite())
     if bad.any():
         raise InputError(
@@ -39,8 +41,20 @@ def read_sigma(sigma: Any, like: Tensor) -> Tensor:
     return vector
 
 
+def warn_of_coarse_dtype(start: Tensor, sigmas: Tensor) -> None:
+    lost = sigmas < start.abs().to(sigmas) * torch.finfo(start.dtype).eps / 2
+    if lost.any():
+        i = int(lost.nonzero()[0])
+        warnings.warn(
+            f"sigma {float(sigmas[i]):g} is below the spacing of {start.dtype} at entry {i} "
+            f"({float(start[i]):g}), so rounding undoes its steps. Use a larger sigma, or a wider "
+            "dtype.",
+            stacklevel=1,
+        )
+
+
 def read_sigma_limits(limits: Any, sigma: float) -> tuple[float, float]:
-    low, high = (None, None) if limits is None else _pair(limits, "sigma_limits")
+    low, high = (None, None) if limits is None else read_pair(limits, "sigma_limits")
     low, high = 0.0 if low is None else float(low), math.inf if high is None else float(high)
     if not 0 <= low <= sigma <= high:
         raise InputError(
@@ -48,13 +62,6 @@ def read_sigma_limits(limits: Any, sigma: float) -> tuple[float, float]:
             f"({low:g}, {high:g}) and sigma is {sigma:g}."
         )
     return low, high
-
-
-def read_bounds(bounds: Any, like: Tensor, dtype: torch.dtype) -> Box:
-    low, high = _pair(bounds, "bounds")
-    low = _for_each_coordinate(-math.inf if low is None else low, "The low bound", like)
-    high = _for_each_coordinate(math.inf if high is None else high, "The high bound", like)
-    return Box(low, high, dtype)
 
 
 def read_mean(value: Any, like: Tensor, box: Box | None) -> Tensor:
@@ -71,12 +78,13 @@ def read_mean(value: Any, like: Tensor, box: Box | None) -> Tensor:
 def _require_inside(point: Tensor, box: Box) -> None:
     # The walls were rounded inward, so allow a start that was rounded outward.
     slack = point.abs() * torch.finfo(point.dtype).eps
-    outside = (point + slack < box.low) | (point - slack > box.high)
+    low, high = box.walls()
+    outside = (point + slack < low) | (point - slack > high)
     if outside.any():
         i = int(outside.nonzero()[0])
         raise InputError(
             f"The start must lie inside the bounds, but entry {i} is {float(point[i]):g}, outside "
-            f"[{float(box.low[i]):g}, {float(box.high[i]):g}]. Move it, or widen the bounds."
+            f"[{float(low[i]):g}, {float(high[i]):g}]. Move it, or widen the bounds."
         )
 
 
@@ -95,9 +103,18 @@ def require_choice(value: Any, name: str, choices: Collection[str]) -> None:
 
 def read_values(values: Any, count: int) -> list[float]:
     """One float for each of `count` points."""
+    if isinstance(values, Mapping) and values.keys() == set(range(count)):
+        values = [values[row] for row in range(count)]
+    elif isinstance(values, Mapping | Set | str | bytes):
+        raise InputError(
+            f"Expected {count} values in the order of the points, not a {type(values).__name__}. "
+            "Pass a list."
+        )
     shape = tuple(getattr(values, "shape", ()))
-    if shape in ((count,), (count, 1)) and hasattr(values, "reshape"):
-        values = (values if len(shape) == 1 else values.reshape(count)).tolist()
+    if shape == (count,) and hasattr(values, "tolist"):
+        values = values.tolist()
+    elif shape == (count, 1) and hasattr(values, "reshape"):
+        values = values.reshape(count).tolist()
     elif shape:
         raise InputError(f"Expected {count} values, one for each point, but got shape {shape}.")
     try:
@@ -109,6 +126,23 @@ def read_values(values: Any, count: int) -> list[float]:
     return floats
 
 
+def in_asked_order(points: Any, values: Any, asked: Tensor) -> list[float]:
+    """The values of the points that were asked for, which may come back in any order."""
+    rows = [_tensor(point, "A point", asked.dtype, asked.device).tolist() for point in points]
+    found = defaultdict(list)
+    for row, value in zip(rows, read_values(values, len(rows)), strict=True):
+        found[repr(row)].append(value)
+    try:
+        if len(rows) == len(asked):
+            return [found[repr(row)].pop(0) for row in asked.tolist()]
+    except IndexError:
+        pass
+    raise InputError(
+        f"tell(points, values) takes the {len(asked)} points of the last ask(), unchanged. If you "
+        "have repaired them, call tell(values) with the repaired points' values."
+    )
+
+
 def as_number(value: Any) -> float:
     """One point's value, from a number, or a tensor or array that holds just one."""
     try:
@@ -118,7 +152,7 @@ def as_number(value: Any) -> float:
         raise InputError(f"A point's value must be one number, but got {found}.") from None
 
 
-def _pair(value: Any, name: str) -> tuple[Any, Any]:
+def read_pair(value: Any, name: str) -> tuple[Any, Any]:
     try:
         low, high = value
     except (TypeError, ValueError):
@@ -126,7 +160,7 @@ def _pair(value: Any, name: str) -> tuple[Any, Any]:
     return low, high
 
 
-def _for_each_coordinate(value: Any, name: str, like: Tensor) -> Tensor:
+def for_each_coordinate(value: Any, name: str, like: Tensor) -> Tensor:
     vector = _tensor(value, name, like.dtype, like.device)
     if vector.shape not in ((), like.shape):
         raise InputError(

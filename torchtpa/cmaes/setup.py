@@ -10,6 +10,7 @@ from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS, automatic_model, find_model
 from torchtpa.cmaes.generation import Distribution
 from torchtpa.cmaes.limits import Limits
+from torchtpa.cmaes.reading_bounds import read_bounds
 from torchtpa.cmaes.rules import Rule, find_rule
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.devices import precise_dtype, require_memory
@@ -45,6 +46,7 @@ def first_distribution(
 
     mean = start.to(precise_dtype(device), copy=True)
     sigmas = inputs.read_sigma(sigma, mean)
+    inputs.warn_of_coarse_dtype(start, sigmas)
     widest = float(sigmas.max())
     first = Distribution(
         constants, rule, model, mean, widest, sigmas / widest, torch.zeros_like(mean)
@@ -61,7 +63,7 @@ def first_distribution(
 
 def read_limits(d: Distribution, bounds: Any, sigma_limits: Any, dtype: torch.dtype) -> Limits:
     sigma_range = inputs.read_sigma_limits(sigma_limits, d.sigma)
-    box = None if bounds is None else inputs.read_bounds(bounds, d.mean, dtype)
+    box = None if bounds is None else read_bounds(bounds, d.mean, dtype)
     return Limits(sigma_range, box, dtype)
 
 

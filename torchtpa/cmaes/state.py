@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -29,6 +29,7 @@ class Phase(Enum):
 @dataclass
 class State:
     settings: dict[str, Any]  # which a saved state must share
+    box_names: Sequence[str | None]  # and one of these, as its bounds
     distribution: Distribution
     monitor: Monitor
     generator: torch.Generator
@@ -46,7 +47,7 @@ def save(state: State) -> dict[str, Any]:
     d, selection = state.distribution, state.selection
     return {
         "format": FORMAT,
-        "settings": dict(state.settings),
+        "settings": state.settings | {"bounds": state.box_names[0]},
         "device": d.mean.device.type,
         "generator": state.generator.get_state(),
         "ranks": selection and list(selection.ranks),
@@ -76,8 +77,8 @@ def resized(saved: dict[str, Any], popsize: int) -> dict[str, Any]:
 
 
 def _load(state: State, saved: Mapping[str, Any]) -> None:
-    for name, value in state.settings.items():
-        if saved["settings"][name] != value:
+    for name, value in (state.settings | {"bounds": state.box_names[0]}).items():
+        if saved["settings"][name] not in (state.box_names if name == "bounds" else [value]):
             raise InputError(
                 f"The state was saved with {name} {saved['settings'][name]}, but this "
                 f"optimizer has {value}. Build it with the same settings."
@@ -85,6 +86,10 @@ def _load(state: State, saved: Mapping[str, Any]) -> None:
     d, device = state.distribution, state.distribution.mean.device
     _restore(d, (*OF_DISTRIBUTION, "generation"), saved, device)
     _restore(state, OF_STATE, saved, device)
+    if state.best_x is not None:
+        state.best_x = state.best_x.to(saved["best_x"].dtype)
+    if d.model.z is not None:
+        d.model.z = d.model.z.to(d.model.sample_dtype)
 
     state.phase, state.selection = Phase.BETWEEN if d.model.z is None else Phase.CANDIDATES, None
     if saved["ranks"] is not None:
@@ -123,6 +128,6 @@ def _restore(
 def _copy(value: Any, device: torch.device | None = None) -> Any:
     if not isinstance(value, Tensor):
         return list(value) if isinstance(value, list) else value
-    device = device or value.device
-    dtype = precise_dtype(device) if value.dtype == torch.float64 else value.dtype
-    return value.to(device, dtype, copy=True)
+    if device is None:
+        return value.clone()
+    return value.to(device, precise_dtype(device), copy=True)  # it may be from a narrower device

@@ -28,11 +28,12 @@ class CMAES:
         mean: where to start. Points come on its device and in its dtype.
         sigma: the first step size: a number, or one for each coordinate.
         popsize: λ, by default 4 + ⌊3 ln n⌋.
-        step_size: "tpa", "tpa-lagged", "tpa-rank", "salomon", "csa", "fixed", or a `TPA`.
+        step_size: "tpa", "tpa-lagged", "tpa-rank", "tpa-robust", "tpa-level", "salomon", "csa",
+            "fixed", or a `TPA`.
         covariance: "full", "diagonal", or "auto" for full up to 512 dimensions.
         active: let the worse half of the population shrink C. False is the report to the letter.
         decomposition: "eigh" or "cholesky", for a full covariance.
-        bounds: (low, high), each a number, a vector or None.
+        bounds: (low, high), each a number, a vector or None; or either of SciPy's forms.
         sigma_limits: (low, high), between which σ is held.
         maximize: look for the largest value. Values keep their sign, going in and coming out.
         seed: for the optimizer's own generator. None draws one from the operating system.
@@ -49,7 +50,7 @@ class CMAES:
         covariance: str = "auto",
         active: bool = True,
         decomposition: str = "eigh",
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         sigma_limits: tuple[float | None, float | None] | None = None,
         maximize: bool = False,
         seed: int | None = None,
@@ -62,8 +63,8 @@ class CMAES:
         self._d, self._sign = d, -1.0 if maximize else 1.0
         self._limits = limits = setup.read_limits(d, bounds, sigma_limits, start.dtype)
         self._state = State(
-            settings
-            | {"maximize": bool(maximize), "bounds": limits.box and limits.box.fingerprint()},
+            settings | {"maximize": bool(maximize)},
+            limits.box.fingerprints() if limits.box else [None],
             d,
             Monitor(setup.read_tolerances(tolerances), d.constants, d.sigma, start.dtype),
             setup.make_generator(seed, start.device),
@@ -86,11 +87,16 @@ class CMAES:
         points = self._candidate_points(slice(None))
         return points if s.probes is None else torch.cat([points, self._probe_points()])
 
-    def tell(self, values: Any) -> None:
-        """Give one value for each point of the last `ask`, in order. NaN counts as the worst."""
+    def tell(self, values: Any, their_values: Any = None) -> None:
+        """Give one value for each point of the last `ask`, in order. NaN counts as the worst.
+
+        pycma's `tell(points, values)` works too, with those points in any order.
+        """
         s, d, count = self._state, self._d, self._candidate_count
         if not s.asked:
             raise RuntimeError("tell() has no points to take values for. Call ask() first.")
+        if their_values is not None:
+            values = inputs.in_asked_order(values, their_values, self.ask())
         told = inputs.read_values(values, count + (0 if s.probes is None else 2))
         costs = [math.inf if math.isnan(value) else self._sign * value for value in told]
         usable_probes = bool(self.probe_rows) and min(costs[-2:]) < math.inf

@@ -2,24 +2,28 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import vmap
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 from torch.overrides import TorchFunctionMode
 
 from torchtpa.cmaes.inputs import as_number
 from torchtpa.devices import total_memory
+from torchtpa.optimize.luck import with_same_luck
 from torchtpa.vector import Layout
 
 MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk
 
 
 class ModuleLoss:
-    def __init__(self, module: nn.Module, loss: Callable[[Any], Any]) -> None:
-        self.module, self.loss = module, loss
+    def __init__(self, module: nn.Module, loss: Callable[[Any], Any], noisy: bool) -> None:
+        self.module, self.loss, self.noisy = module, loss, noisy
         self.layout = Layout.of(module)
         self.chunk_size = 1
         # Every place that holds a searched parameter or a buffer; a tied one has several. Finding
@@ -38,29 +42,45 @@ class ModuleLoss:
             if buffer is not None
         ]
 
-    def in_loop(self, points: Tensor) -> list[float]:
-        values = []
-        for point in points:
-            self.layout.write(point)
+        # Pruning and the older weight_norm compute a weight in a hook, and keep it.
+        self.hooks = [
+            (hook, owner)
+            for owner in module.modules()
+            for hook in owner._forward_pre_hooks.values()
+            if isinstance(hook, BasePruningMethod | WeightNorm | SpectralNorm)
+        ]
+
+    def write(self, point: Tensor) -> None:
+        self.layout.write(point)
+        self._recompute()
+
+    def in_loop(self, points: Tensor) -> Iterator[float]:
+        for point in self._in_turn(points, points.device):
+            self.write(point)
             try:
-                values.append(as_number(self.loss(self.module)))
+                value = as_number(self.loss(self.module))
             finally:
                 self._restore_buffers()
-        return values
+            yield value
 
-    def in_chunks(self, points: Tensor) -> Tensor:
-        while True:
+    def in_chunks(self, points: Tensor) -> Iterator[float]:
+        done = 0
+        for _ in self._in_turn(iter(lambda: done < len(points), False), points.device):
+            chunk = points[done : done + self.chunk_size]
             try:
-                return torch.cat([self._vmapped(chunk) for chunk in points.split(self.chunk_size)])
+                values = self._vmapped(chunk).tolist()
             except torch.OutOfMemoryError:
-                if self.chunk_size == 1:
+                if len(chunk) == 1:
                     raise
-                self.chunk_size = max(1, min(self.chunk_size, len(points)) // 2)
+                self.chunk_size = len(chunk) // 2
+                continue
+            done += len(chunk)
+            yield from values
 
     def measure(self, point: Tensor) -> float:
         """The loss at one point. What it allocates decides how many points go in a chunk."""
         with _AllocationCounter() as counter:
-            value = self.in_loop(point[None])[0]
+            value = next(self.in_loop(point[None]))
         self.chunk_size = max(
             1, int(MEMORY_SHARE * total_memory(point.device) / (counter.bytes + 1))
         )
@@ -69,14 +89,14 @@ class ModuleLoss:
     def can_vmap(self, point: Tensor) -> bool:
         # A loss that kept its own reference to a parameter would not see the candidates under
         # vmap. With NaN in the real parameters, it gives itself away.
-        self.layout.write(torch.full_like(point, math.nan))
+        self.write(torch.full_like(point, math.nan))
         try:
             with warnings.catch_warnings(action="error"):  # vmap warns where it would only loop
                 return bool(self._vmapped(point[None]).isfinite().all())
         except Exception:  # a fault of the loss's own will come again in the loop
             return False
         finally:
-            self.layout.write(point)
+            self.write(point)
 
     def _vmapped(self, points: Tensor) -> Tensor:
         def one(*parameters: Tensor) -> Tensor:
@@ -84,7 +104,9 @@ class ModuleLoss:
             return self.loss(self.module)
 
         try:
-            losses = vmap(one, randomness="different")(*self.layout.split(points).values())
+            losses = vmap(one, randomness="same" if self.noisy else "different")(
+                *self.layout.split(points).values()
+            )
         finally:
             self._install(self.layout.parameters)
             self._restore_buffers()
@@ -93,11 +115,23 @@ class ModuleLoss:
     def _install(self, parameters: dict[str, Any]) -> None:
         for place, key, name in self.parameter_places:
             place[key] = parameters[name]
+        self._recompute()
+
+    def _recompute(self) -> None:
+        for hook, owner in self.hooks:
+            if isinstance(hook, SpectralNorm):  # whose own call would also move its buffers
+                setattr(owner, hook.name, hook.compute_weight(owner, do_power_iteration=False))
+            else:
+                hook(owner, ())
+
+    def _in_turn(self, items: Iterable[Any], device: torch.device) -> Iterable[Any]:
+        return with_same_luck(items, device) if self.noisy else items
 
     def _restore_buffers(self) -> None:
         for place, key, buffer, saved in self.buffer_places:
             place[key] = buffer
-            if not torch.equal(buffer, saved):  # an expanded constant cannot be written to
+            # An expanded constant cannot be written to, and a sparse one cannot be compared.
+            if buffer.layout is not torch.strided or not torch.equal(buffer, saved):
                 buffer.copy_(saved)
 
 

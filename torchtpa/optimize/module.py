@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import nn
@@ -11,10 +10,13 @@ from torch import nn
 from torchtpa.cmaes.inputs import read_whole
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
+from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.losses import ModuleLoss
+from torchtpa.optimize.options import read_options
 from torchtpa.optimize.search import Result, Search
 
 
+@spelt_out(SearchOptions)
 def optimize_module(
     module: nn.Module,
     loss: Callable[[Any], Any],
@@ -29,16 +31,18 @@ def optimize_module(
     callback: Callable[[CMAES], Any] | None = None,
     logdir: str | os.PathLike[str] | None = None,
     progress: bool = False,
-    **cmaes_options: Any,
+    **cmaes_options: Unpack[SearchOptions],
 ) -> Result:
     """Minimise `loss(module)` from the module's present weights, and leave the best ones in it.
 
     Only parameters with `requires_grad` are searched. Buffers and the train or eval mode stay as
-    they were. If the loss raises, the module gets its first weights back.
+    they were. If the loss raises, the module gets its first weights back, and the exception's
+    `result` holds what had been found.
 
     Args:
         loss: from the module to one number. It runs without gradients.
-        noisy: leave the search mean in the module, since the best value was partly luck.
+        noisy: give a generation's candidates the same torch random numbers, and leave the search
+            mean in the module, since the best value was partly luck.
         vectorized: score a population in one vmap call if the loss allows it. False always loops.
         chunk_size: candidates in one vmap call. By default, as many as memory allows.
 
@@ -46,32 +50,24 @@ def optimize_module(
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"Expected a torch.nn.Module, not {type(module).__name__}. Try minimize.")
-    scorer = ModuleLoss(module, loss)
-    start = final = scorer.layout.flatten()
-    search = Search(start, sigma, max_evals, target, restarts, cmaes_options)
-    # Set calls aside for the trial of vmap and for scoring the mean, used or not, so that the
-    # loop and vmap search alike.
-    spare = search.budget > 2
-    search.budget -= (1 + noisy) if spare else 0
-    try:
-        with torch.no_grad():
-            if noisy:
-                search.evaluations += 1
-            first = scorer.measure(start)
-            if not noisy:  # the start competes, so the module never ends up worse
-                search.record([first], lambda row: start.clone())
-            if chunk_size is not None:
-                scorer.chunk_size = read_whole(chunk_size, "chunk_size", 1)
+    options = read_options(cmaes_options, optimize_module)
+    chunk_size = None if chunk_size is None else read_whole(chunk_size, "chunk_size", 1)
+    with torch.no_grad():
+        if lazy := any(map(nn.parameter.is_lazy, module.parameters())):
+            loss(module)  # which gives them their shapes
+        scorer = ModuleLoss(module, loss, noisy)
+        start = final = scorer.layout.flatten()
+        search = Search(start, sigma, max_evals, target, restarts, noisy, options)
+        # A call is set aside for the trial of vmap, used or not, so that both ways search alike.
+        spare = search.budget > 2 + lazy
+        search.budget -= spare + lazy
+        try:
+            search.record([scorer.measure(start)], lambda row: start.clone())
+            scorer.chunk_size = chunk_size or scorer.chunk_size
             batched = vectorized and spare and scorer.can_vmap(start)
-            result = search.run(
-                scorer.in_chunks if batched else scorer.in_loop, callback, logdir, progress
-            )
-            if noisy and spare:
-                value = scorer.in_loop(result.mean[None])[0]
-                result = replace(result, x=result.mean, f=value, evaluations=result.evaluations + 1)
-            elif noisy:
-                result = replace(result, x=start, f=first)
+            evaluate = scorer.in_chunks if batched else scorer.in_loop
+            result = search.run(evaluate, callback, logdir, progress)
             final = result.x
-            return result
-    finally:
-        scorer.layout.write(final)
+        finally:
+            scorer.write(final)
+    return result

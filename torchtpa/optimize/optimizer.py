@@ -1,16 +1,35 @@
 """CMA-ES as a `torch.optim.Optimizer`."""
 
 import math
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch.optim.optimizer import ParamsT
 
 from torchtpa.cmaes.inputs import as_number
+from torchtpa.cmaes.rules import RULES
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
+from torchtpa.keywords import SearchOptions, spelt_out
+from torchtpa.optimize.luck import with_same_luck
+from torchtpa.optimize.options import NAMES, read_options
 from torchtpa.vector import Layout
+
+
+class _NoLearningRate(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+class _Group(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        if key != "lr":
+            raise KeyError(key)
+        raise _NoLearningRate(
+            "torchtpa.Optimizer has no learning rate to schedule: its step size, sigma, adapts by "
+            "itself. Leave the scheduler out."
+        )
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -22,13 +41,38 @@ class Optimizer(torch.optim.Optimizer):
     Args:
         params: parameters or parameter groups, as for any torch optimizer.
         sigma: for the groups that give none.
+        noisy: give a generation's candidates the same torch random numbers, as for dropout.
         **cmaes_options: passed to `CMAES`.
     """
 
-    def __init__(self, params: ParamsT, sigma: float = 0.1, **cmaes_options: Any) -> None:
-        self._options = cmaes_options
-        super().__init__(params, {"sigma": sigma})
-        self._begin()
+    @spelt_out(SearchOptions)
+    def __init__(
+        self,
+        params: ParamsT,
+        sigma: float = 0.1,
+        *,
+        noisy: bool = False,
+        **cmaes_options: Unpack[SearchOptions],
+    ) -> None:
+        self._options, self._noisy = read_options(cmaes_options, Optimizer), noisy
+        self._rule_was_given = "step_size" in cmaes_options
+        self._begun_with: list[tuple[float, bool]] | None = None
+        super().__init__(params, {"sigma": as_number(sigma)})
+        if not self._is_lazy():
+            self._begin()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        for name in param_group.keys() - {"params", "param_names", "name", "sigma"}:
+            if name in NAMES:
+                raise InputError(
+                    f"{name} is for the whole search, and not for a group. Pass it to Optimizer "
+                    "itself; bounds may have an entry for each weight, in the parameters' order."
+                )
+            warnings.warn(
+                f"A group's {name!r} has no effect. Its one option is 'sigma'.", stacklevel=1
+            )
+        super().add_param_group(param_group)
+        self.param_groups[-1] = _Group(param_group, sigma=as_number(param_group["sigma"]))
 
     def step(self, closure: Callable[[], Any] | None = None) -> float:  # type: ignore[override]
         """Call `closure` for each candidate and probe, and leave the new mean in the parameters.
@@ -39,18 +83,21 @@ class Optimizer(torch.optim.Optimizer):
             raise InputError(
                 "step() needs a closure that returns the loss: step(lambda: loss(...))."
             )
+        if self._is_lazy():
+            closure()  # which gives them their shapes
         if self._signature() != self._begun_with:
             self._begin()
         es, layout = self.es, self._layout
         weights = layout.flatten()
-        if not torch.equal(weights, es.mean):  # the caller has changed them since the last step
+        if not torch.equal(weights, layout.rounded(es.mean)):  # the caller has changed them
             es.mean = weights
         losses: list[float] = []
         begun = es.generation
         try:
             while es.generation == begun:
                 values = []
-                for point in es.ask():
+                points = es.ask()
+                for point in with_same_luck(points, points.device) if self._noisy else points:
                     layout.write(point)
                     values.append(as_number(closure()))
                 es.tell(values)
@@ -69,26 +116,36 @@ class Optimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if "search" not in state_dict:
             raise InputError("This is not the state of a torchtpa.Optimizer.")
-        es = self._new_search(Layout(self._named_parameters()))
+        options = self._options
+        if not self._rule_was_given:  # a search goes on under the default that it began with
+            begun = state_dict["search"].get("settings", {}).get("step_size")
+            options = options | {"step_size": n for n, r in RULES.items() if repr(r) == begun}
+        es = self._new_search(Layout(self._named_parameters()), options)
         es.load_state_dict(state_dict["search"])
         super().load_state_dict(state_dict)
+        self._options, self.param_groups = options, list(map(_Group, self.param_groups))
         self._begin(es)
 
     def __getstate__(self) -> dict[str, Any]:
-        ours = ("_options", "_layout", "_begun_with", "es")
-        return super().__getstate__() | {name: getattr(self, name) for name in ours}
+        ours = ("_options", "_noisy", "_rule_was_given", "_layout", "_begun_with", "es")
+        return super().__getstate__() | {
+            name: getattr(self, name) for name in ours if hasattr(self, name)
+        }
 
     def _begin(self, es: CMAES | None = None) -> None:
         layout = Layout(self._named_parameters())
-        self.es = es or self._new_search(layout)
+        self.es = es or self._new_search(layout, self._options)
         self._layout, self._begun_with = layout, self._signature()
 
-    def _new_search(self, layout: Layout) -> CMAES:
+    def _new_search(self, layout: Layout, options: dict[str, Any]) -> CMAES:
         start = layout.flatten()
         sigmas = [sigma for sigma, trainable in self._signature() if trainable]
         pairs = zip(layout.sizes, sigmas, strict=True)
         each = [torch.full((size,), s, dtype=torch.float64, device="cpu") for size, s in pairs]
-        return CMAES(start, torch.cat(each), **self._options)
+        return CMAES(start, torch.cat(each), **options)
+
+    def _is_lazy(self) -> bool:
+        return any(torch.nn.parameter.is_lazy(p) for p, _ in self._members())
 
     def _named_parameters(self) -> list[tuple[str, torch.Tensor]]:
         return [(str(id(p)), p) for p, _ in self._members()]

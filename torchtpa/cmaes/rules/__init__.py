@@ -5,6 +5,7 @@ from torchtpa.cmaes.rules.csa import CSA
 from torchtpa.cmaes.rules.fixed import Fixed
 from torchtpa.cmaes.rules.level import LevelTPA
 from torchtpa.cmaes.rules.rank import RankTPA
+from torchtpa.cmaes.rules.robust import RobustTPA
 from torchtpa.cmaes.rules.tpa import TPA, Salomon
 from torchtpa.errors import InputError, suggest
 
@@ -12,6 +13,7 @@ RULES: dict[str, Rule] = {
     "tpa": TPA(),
     "tpa-lagged": TPA(lagged=True),
     "tpa-rank": RankTPA(),
+    "tpa-robust": RobustTPA(),
     "tpa-level": LevelTPA(),
     "salomon": Salomon(),
     "csa": CSA(),

@@ -1,0 +1,55 @@
+"""Read bounds as (lows, highs), or in SciPy's forms: a `Bounds`, or a pair for each variable."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.bounds import Box
+from torchtpa.cmaes.inputs import for_each_coordinate, read_pair
+
+
+def read_bounds(bounds: Any, start: Tensor, dtype: torch.dtype) -> Box:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = bounds.lb.squeeze(), bounds.ub.squeeze()
+    elif _is_pairs(bounds, len(start)):
+        pairs = _walls(*zip(*bounds, strict=True), start)
+        if len(start) != 2 or _means_pairs(bounds, pairs, start):
+            return Box(*pairs, dtype)
+    return Box(*_walls(*read_pair(bounds, "bounds"), start), dtype)
+
+
+def _is_pairs(bounds: Any, n: int) -> bool:
+    try:
+        return len(bounds) == n and all(len(pair) == 2 for pair in bounds)
+    except TypeError:
+        return False
+
+
+def _means_pairs(bounds: Any, as_pairs: tuple[Tensor, Tensor], start: Tensor) -> bool:
+    """In two dimensions both readings have the same shape. Ours wins, if it can be meant."""
+    low, high = _walls(bounds[0], bounds[1], start)
+    if not ((as_pairs[0] <= start) & (start <= as_pairs[1])).all():
+        return False
+    if not ((low <= start) & (start <= high) & (low < high)).all():
+        return True
+    two_arrays = isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)
+    if not two_arrays and not torch.equal(low, as_pairs[0]):
+        warnings.warn(
+            f"bounds are read as (lows, highs): from {low.tolist()} to {high.tolist()}. For "
+            "SciPy's pair for each variable, pass scipy.optimize.Bounds. To silence this, pass a "
+            "tuple of two arrays.",
+            stacklevel=1,
+        )
+    return False
+
+
+def _walls(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    def side(value: Any, name: str, open_end: float) -> Tensor:
+        if isinstance(value, list | tuple):
+            value = [open_end if entry is None else entry for entry in value]
+        return for_each_coordinate(open_end if value is None else value, name, like)
+
+    return side(low, "The low bound", -math.inf), side(high, "The high bound", math.inf)

@@ -1,0 +1,23 @@
+"""The options that `minimize`, `optimize_module` and `Optimizer` pass on to `CMAES`."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+from torchtpa.cmaes.rules import RULES
+from torchtpa.errors import InputError, suggest
+from torchtpa.keywords import SearchOptions
+
+NAMES = tuple(SearchOptions.__annotations__)
+DEFAULT_RULE = "tpa-robust"
+
+
+def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[str, Any]:
+    for name in given.keys() - NAMES:
+        known = dict.fromkeys([*inspect.signature(caller).parameters, *NAMES])
+        hint = suggest(name, known) or f" It takes {', '.join(known)}."
+        raise InputError(f"{caller.__name__} has no option {name!r}.{hint}")
+    popsize = given.get("popsize")
+    too_few = isinstance(popsize, Real) and float(popsize) < RULES[DEFAULT_RULE].least_popsize
+    return {"step_size": "tpa" if too_few else DEFAULT_RULE, **given}

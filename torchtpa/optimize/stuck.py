@@ -1,0 +1,34 @@
+"""Notice a search that has ended although one variable never got going."""
+
+import warnings
+
+from torch import Tensor
+
+from torchtpa.cmaes.reasons import StopReason
+from torchtpa.cmaes.strategy import CMAES
+
+DWARFED = 1e4  # a variable's own scale, in first steps
+SETTLED = 1e-3  # of its first step, what the deviation of a variable that matters falls below
+
+
+def warn_of_stuck_variable(start: Tensor, first_deviations: Tensor, es: CMAES) -> None:
+    """Its steps were so small for its size or its bounds that the values never felt them."""
+    if es.stop_reason in (StopReason.DIVERGED, StopReason.NO_FINITE_VALUE):
+        return
+    scale, box = start.abs().to(first_deviations), es._limits.box
+    if box is not None:
+        scale = box.width.where(
+            box.width.isfinite(), scale if box.fixed is None else scale * ~box.fixed
+        )
+    moved = (es.mean - start).abs() * DWARFED / 10 > scale
+    stuck = (
+        (scale > DWARFED * first_deviations) & (es.deviations > SETTLED * first_deviations) & ~moved
+    )
+    if stuck.any():
+        i = int(stuck.nonzero()[0])
+        warnings.warn(
+            f"Variable {i} made no difference at a sigma of {float(first_deviations[i]):g}, beside "
+            f"its scale of {float(scale[i]):g}, so it has not been optimised. Give a sigma for "
+            "each variable, of about a quarter of its range.",
+            stacklevel=3,
+        )
