@@ -8,7 +8,7 @@ import measuring  # isort: skip
 import itertools
 from typing import Any
 
-from bench_tasks import with_defaults
+from bench_tasks import seeds, with_defaults
 from measuring import Row
 from searching import open_search
 
@@ -50,10 +50,10 @@ if __name__ == "__main__":
     parser.add_argument("table", choices=("study", "recovery"))
     flags = parser.parse_args()
     if flags.table == "study":
-        cases = itertools.product(range(5), EVERY_RULE, RULES, FACTORS)
+        cases = itertools.product(seeds(5), EVERY_RULE, RULES, FACTORS)
         jobs = [{"env": e, "rule": r, "factor": f, "seed": s} for s, e, r, f in cases]
         measuring.run_jobs("study", jobs, with_rule, flags.processes)
     else:
-        starts = itertools.product(range(3), DEFAULT_ALONE, ("÷ 30", "× 10"))
+        starts = itertools.product(seeds(3), DEFAULT_ALONE, ("÷ 30", "× 10"))
         jobs = [{"env": e, "factor": f, "seed": s} for s, e, f in starts]
         measuring.run_jobs("recovery", jobs, from_sigma, flags.processes)

@@ -32,7 +32,12 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "BipedalWalker-v3": (3_000_000, 5),
     "Ant-v5": (10_000_000, 3),
 }
+FIRST_SEED = 10  # the defaults were tuned on seeds from 100 up, and 0 to 4 were seen meanwhile
 RUNS = Path("runs", "benchmark")
+
+
+def seeds(count: int) -> range:
+    return range(FIRST_SEED, FIRST_SEED + count)
 
 
 def with_defaults(env: str, seed: int, **settings: Any) -> Row:
@@ -110,16 +115,15 @@ if __name__ == "__main__":
     parser.add_argument("table", choices=("tasks", "cartpole", "ppo"))
     parser.add_argument("envs", nargs="*", help="only these tasks")
     flags = parser.parse_args()
-    # The defaults were tuned on seeds from 100 up.
     if flags.table == "tasks":
         jobs: list[Row] = [
-            {"env": e, "seed": s} for e in flags.envs or BUDGETS for s in range(BUDGETS[e][1])
+            {"env": e, "seed": s} for e in flags.envs or BUDGETS for s in seeds(BUDGETS[e][1])
         ]
         measuring.run_jobs("tasks", jobs, timed, flags.processes)
     elif flags.table == "ppo":
         envs = flags.envs or ("LunarLander-v3", "Reacher-v5", "HalfCheetah-v5")
-        jobs = [{"env": env, "seed": seed} for env in envs for seed in range(3)]
+        jobs = [{"env": env, "seed": seed} for env in envs for seed in seeds(3)]
         measuring.run_jobs("ppo", jobs, ppo, flags.processes)
     else:
-        jobs = [{"seed": seed, "no_preset": bare} for bare in (False, True) for seed in range(20)]
+        jobs = [{"seed": seed, "no_preset": bare} for bare in (False, True) for seed in seeds(20)]
         measuring.run_jobs("cartpole", jobs, cartpole, flags.processes)

@@ -1,8 +1,10 @@
 """The errors that torchtpa raises on purpose, and the phrases that they share."""
 
+import contextlib
 import difflib
 import importlib
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 
@@ -31,3 +33,14 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(f"{module} cannot be imported. {install_hint(extra)}") from error
+
+
+@contextlib.contextmanager
+def quiet_logging() -> Iterator[None]:
+    """For a library that reports on its own internals, which no user can act on."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(before)

@@ -69,7 +69,8 @@ class TrainSettings(TypedDict, total=False):
     sigma_limits: float | Sequence[float] | None
     """hold the step size between these two (default: a factor of 1000 around --sigma)."""
     popsize: float | None
-    """candidates in a generation (default: n / 3 from 16 to 128, and more once progress stalls)."""
+    """candidates in a generation (default: 16 to 128, by the number of parameters, and more once
+    progress stalls)."""
     max_popsize: float | None
     """let them double up to this (default: 16 times as many, or --popsize if given)."""
     episodes: float | None

@@ -15,7 +15,7 @@ def read_bounds(bounds: Any, start: Tensor, dtype: torch.dtype) -> Box:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb.squeeze(), bounds.ub.squeeze()
     elif _is_pairs(bounds, len(start)):
-        pairs = _walls(*zip(*bounds, strict=True), start)
+        pairs = _walls([pair[0] for pair in bounds], [pair[1] for pair in bounds], start)
         if len(start) != 2 or _means_pairs(bounds, pairs, start):
             return Box(*pairs, dtype)
     return Box(*_walls(*read_pair(bounds, "bounds"), start), dtype)

@@ -1,7 +1,7 @@
 """`minimize`, for a plain or batched function of a vector."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -57,14 +57,13 @@ def minimize(
     def like_x0(points: Tensor) -> Any:
         return points if isinstance(x0, Tensor) else points.numpy()
 
-    def evaluate(points: Tensor) -> Iterable[float]:
+    def evaluate(points: Tensor, values: list[float]) -> None:
         if vectorized:
-            return read_values(f(like_x0(points)), len(points))
+            return values.extend(read_values(f(like_x0(points)), len(points)))
         # Copies, because rows of one tensor cannot be saved, or made to need gradients, apart.
         rows = map(torch.clone, points) if isinstance(x0, Tensor) else points.numpy()
-        return (
-            as_number(f(row)) for row in (with_same_luck(rows, points.device) if noisy else rows)
-        )
+        for row in with_same_luck(rows, points.device) if noisy else rows:
+            values.append(as_number(f(row)))
 
     def returned(result: Result) -> Result:
         return replace(result, x=like_x0(result.x), mean=like_x0(result.mean))

@@ -1,8 +1,9 @@
 """Score many parameter vectors of one module: in one vmap call, or one after another."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -54,37 +55,36 @@ class ModuleLoss:
         self.layout.write(point)
         self._recompute()
 
-    def in_loop(self, points: Tensor) -> Iterator[float]:
+    def in_loop(self, points: Tensor, values: list[float]) -> None:
         for point in self._in_turn(points, points.device):
             self.write(point)
             try:
-                value = as_number(self.loss(self.module))
+                values.append(as_number(self.loss(self.module)))
             finally:
                 self._restore_buffers()
-            yield value
 
-    def in_chunks(self, points: Tensor) -> Iterator[float]:
-        done = 0
-        for _ in self._in_turn(iter(lambda: done < len(points), False), points.device):
-            chunk = points[done : done + self.chunk_size]
+    def in_chunks(self, points: Tensor, values: list[float]) -> None:
+        for _ in self._in_turn(itertools.count(), points.device):
+            chunk = points[: self.chunk_size]
             try:
-                values = self._vmapped(chunk).tolist()
+                values += self._vmapped(chunk).tolist()
             except torch.OutOfMemoryError:
                 if len(chunk) == 1:
                     raise
                 self.chunk_size = len(chunk) // 2
-                continue
-            done += len(chunk)
-            yield from values
+            else:
+                if not len(points := points[len(chunk) :]):
+                    return
 
     def measure(self, point: Tensor) -> float:
         """The loss at one point. What it allocates decides how many points go in a chunk."""
+        values: list[float] = []
         with _AllocationCounter() as counter:
-            value = next(self.in_loop(point[None]))
+            self.in_loop(point[None], values)
         self.chunk_size = max(
             1, int(MEMORY_SHARE * total_memory(point.device) / (counter.bytes + 1))
         )
-        return value
+        return values[0]
 
     def can_vmap(self, point: Tensor) -> bool:
         # A loss that kept its own reference to a parameter would not see the candidates under

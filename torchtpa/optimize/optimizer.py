@@ -119,7 +119,8 @@ class Optimizer(torch.optim.Optimizer):
         options = self._options
         if not self._rule_was_given:  # a search goes on under the default that it began with
             begun = state_dict["search"].get("settings", {}).get("step_size")
-            options = options | {"step_size": n for n, r in RULES.items() if repr(r) == begun}
+            names = {repr(rule): name for name, rule in RULES.items()}
+            options = options | {"step_size": names.get(begun, options["step_size"])}
         es = self._new_search(Layout(self._named_parameters()), options)
         es.load_state_dict(state_dict["search"])
         super().load_state_dict(state_dict)

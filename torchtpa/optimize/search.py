@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -21,8 +21,8 @@ from torchtpa.optimize.watchers import open_watchers
 RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's numbers
 MOST_REPEATS = 10  # of a noisy score
 
-# From points (k, n) to their values, one at a time, so that an exception loses none of them.
-Evaluate = Callable[[Tensor], Iterable[float]]
+# Appends the values of points (k, n) to a list as they come, so that an exception loses none.
+Evaluate = Callable[[Tensor, list[float]], None]
 
 
 @dataclass(frozen=True)
@@ -109,13 +109,13 @@ class Search:
             self.best_x, self.best_cost = point(costs.index(min(costs))), min(costs)
 
     def _score_start(self, evaluate: Evaluate) -> None:
-        values = [math.nan]
+        values: list[float] = []
         try:
-            values = list(evaluate(self.start[None].clone()))
+            evaluate(self.start[None].clone(), values)
         except InputError:
             raise
         except (ArithmeticError, ValueError):
-            pass  # a start may be singular, as 0 is for 1/x, where no candidate ever is
+            values.append(math.nan)  # a start may be singular, as 0 is for 1/x
         self.record(values, lambda row: self.start.clone())
 
     def _search(
@@ -140,11 +140,11 @@ class Search:
         while es.generation == begun:
             if self._outside_reason():
                 return None
-            points, values = es.ask(), []
+            points = es.ask()
+            values: list[float] = []
             count = int(min(len(points), self.budget - self.evaluations))
             try:
-                for value in evaluate(points[:count]):
-                    values.append(value)
+                evaluate(points[:count], values)
             finally:
                 # Asked again, because the objective may have changed the points in place.
                 self.record(values, lambda row: es.ask()[row].clone())
@@ -184,9 +184,12 @@ class Search:
 
     def _play_off(self, evaluate: Evaluate, reason: StopReason) -> Result:
         def average_costs(points: Tensor) -> list[float]:
-            rounds = [self._costs(list(evaluate(points.clone()))) for _ in range(self.repeats)]
-            self.evaluations += self.repeats * len(points)
-            usable = ([c for c in column if c < math.inf] for column in zip(*rounds, strict=True))
+            values: list[float] = []
+            for _ in range(self.repeats):
+                evaluate(points.clone(), values)
+            self.evaluations += len(values)
+            columns = (self._costs(values[row :: len(points)]) for row in range(len(points)))
+            usable = ([c for c in column if c < math.inf] for column in columns)
             return [statistics.fmean(costs or [math.inf]) for costs in usable]
 
         means = [self.es.mean] if self.earlier is None else [self.es.mean, self.earlier[1]]

@@ -3,9 +3,8 @@
 import contextlib
 import copy
 import io
-import logging
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from torchtpa.errors import InputError, import_extra
+from torchtpa.errors import InputError, import_extra, quiet_logging
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves, put_together, take_apart
 from torchtpa.storage import write_atomically
@@ -69,7 +68,11 @@ def export_policy(
     )
     shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in example),)
     try:
-        with _hushed():
+        with (
+            quiet_logging(),
+            warnings.catch_warnings(action="ignore"),
+            contextlib.redirect_stderr(io.StringIO()),
+        ):
             program = torch.export.export(flat, example, dynamic_shapes=shapes)
             for node in program.graph.nodes:  # it would tell where this machine keeps its files
                 node.meta.pop("stack_trace", None)
@@ -169,15 +172,3 @@ def _masks(policy: Policy, count: int) -> list[Tensor]:
 def _stacked(policy: Policy, observations: Sequence[Any]) -> list[Tensor]:
     columns = zip(*(take_apart(policy.observation_space, o) for o in observations), strict=True)
     return [torch.from_numpy(np.stack(column)) for column in columns]
-
-
-@contextlib.contextmanager
-def _hushed() -> Iterator[None]:
-    """The exporters report on their own internals, which no user can act on."""
-    before = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
-            yield
-    finally:
-        logging.disable(before)

@@ -59,8 +59,6 @@ class Moments:
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Moments":
-        if rows.dtype != np.float32 and np.abs(rows[0]).max() < FAR:
-            rows = rows.astype(np.float32)  # as the network sees them
         centred = rows.astype(np.float64)
         mean = np.einsum("ij->j", centred) / len(rows)
         centred -= mean
@@ -94,6 +92,11 @@ class Moments:
     def restore(cls, stored: dict[str, Any]) -> "Moments":
         mean, squares = stored["mean"].numpy(), stored["squares"].numpy()
         return cls(stored["count"], mean, squares, stored.get("clip", CLIP))
+
+
+def as_seen(rows: np.ndarray) -> np.ndarray:
+    """Observations as a network gets them: in float32, unless they must be centred first."""
+    return rows.astype(np.float32, copy=False) if np.abs(rows[0]).max() < FAR else rows
 
 
 def normalize(observations: Tensor, shift: Tensor, scale: Tensor, clip: float) -> Tensor:

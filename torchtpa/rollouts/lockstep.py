@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtpa.devices import precise_dtype
 from torchtpa.errors import InputError
-from torchtpa.policies.observations import Moments
+from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
@@ -146,7 +146,7 @@ def _moments(seen: Array, counted: np.ndarray) -> Moments:
     if not count:
         return Moments.empty(seen.shape[2])
     if not isinstance(seen, Tensor):
-        return Moments.of(seen.reshape(count, -1) if count == counted.size else seen[counted])
+        return Moments.of(as_seen(seen.reshape(count, -1) if counted.all() else seen[counted]))
     dtype = precise_dtype(seen.device)
     weights = torch.tensor(counted.ravel(), dtype=dtype, device=seen.device)
     rows = seen.flatten(0, 1).nan_to_num(0, 0, 0).to(dtype)

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from torchtpa.policies.observations import Moments
+from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves
 from torchtpa.rollouts.actor import Actors
@@ -183,7 +183,7 @@ class Player:
     def _absorb_history(self) -> None:
         if self.history:
             self.moments += Moments.of(
-                np.frombuffer(self.history, self.buffer.dtype).reshape(-1, self.inputs)
+                as_seen(np.frombuffer(self.history, self.buffer.dtype).reshape(-1, self.inputs))
             )
             self.history.clear()
 

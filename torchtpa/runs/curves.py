@@ -8,7 +8,7 @@ import numpy as np
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtpa import events
-from torchtpa.errors import InputError
+from torchtpa.errors import InputError, quiet_logging
 from torchtpa.runs import plots
 from torchtpa.runs.folder import CONFIG_FILE
 from torchtpa.runs.plots import Curve
@@ -29,7 +29,8 @@ def find_runs(paths: Sequence[Path]) -> list[Path]:
 
 
 def read_curves(folder: Path) -> dict[str, Curve]:
-    reader = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+    with quiet_logging():  # it reports each resumption as a crash
+        reader = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
     points = {tag: reader.Scalars(tag) for tag in reader.Tags()["scalars"]}
     return {
         tag: (np.array([p.step for p in series]), np.array([p.value for p in series]))

@@ -11,7 +11,7 @@ from torchtpa.settings.schema import Settings, nearest_sigma
 SIGMA_RANGE = 1000  # an argmax policy ignores the scale of its weights, and never pushes back
 FIRST_DISTANCE = 0.8  # of a candidate from the mean, whatever the number of weights
 SMALLEST_DEFAULT_POPSIZE, LARGEST_DEFAULT_POPSIZE = 16, 128
-WEIGHTS_FOR_A_CANDIDATE = 3
+ONE_FOR_EACH_WEIGHT, WEIGHTS_FOR_A_CANDIDATE = 32, 3  # candidates: up to so many, and beyond
 MOST_GROWTH = 16  # of the population, and of the episodes
 STALL_WINDOW = 10
 FAR_FROM_DEFAULT = 4  # a factor of σ
@@ -56,7 +56,7 @@ def search_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[str
 
 def usual_popsize(n: int) -> int:
     by_size = min(n // WEIGHTS_FOR_A_CANDIDATE, LARGEST_DEFAULT_POPSIZE)
-    return max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE, by_size)
+    return max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE, min(n, ONE_FOR_EACH_WEIGHT), by_size)
 
 
 def hidden_sigma(inputs: int) -> float:

@@ -88,7 +88,8 @@ class Settings:
     sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
         "hold the step size between these two (default: a factor of 1000 around --sigma)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
-        "candidates in a generation (default: n / 3 from 16 to 128, and more once progress stalls)")
+        "candidates in a generation (default: 16 to 128, by the number of parameters, and more "
+        "once progress stalls)")
     max_popsize: int | None = setting("search", None, whole(2, 10**9), "N",
         "let them double up to this (default: 16 times as many, or --popsize if given)")
     episodes: int | None = setting("search", None, whole(1, 10**6), "N",

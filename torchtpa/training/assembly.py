@@ -70,7 +70,11 @@ def _trainer(
     callback: Callable[..., Any] | None,
 ) -> Trainer:
     s, search, judge, policy = setup.settings, setup.search, setup.judge, setup.policy
-    stored, history = export_settings(s), History(folder.path)
+    decided = {
+        "tuning/alive_bonus": setup.surveyed.alive_bonus,
+        "tuning/inputs": search.attempt.space.inputs,
+    }
+    stored, history = export_settings(s), History(folder.path, decided)
     policy.task = _task_record(setup)
     stopper = Stopper(s.max_steps, s.max_generations, s.max_seconds, search, judge, began)
     board = Board(
@@ -79,10 +83,6 @@ def _trainer(
         format_toml(stored),
         describing.hyperparameters(stored),
         describing.first_notes(setup),
-        {
-            "tuning/alive_bonus": setup.surveyed.alive_bonus,
-            "tuning/inputs": search.attempt.space.inputs,
-        },
     )
     fixed = {"settings": stored, "start": policy_record(policy)} | setup.unchanging_state()
     checkpoints = Checkpoints(folder, fixed, s.checkpoint_seconds, search, judge, stopper, board)

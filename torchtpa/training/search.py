@@ -180,7 +180,7 @@ class PolicySearch:
         stalled, note = attempt.learn_from(outcome)
         self._note(note)
         rivals.watch(attempt)
-        if start := rivals.challenger(attempt, stalled):
+        if start := rivals.challenger(attempt, stalled, outcome):
             moments = attempt.moments if start.hidden else self.plan.moments
             rivals.parked, self.attempt = attempt, self.plan.new_attempt(start, moments)
             self._note(

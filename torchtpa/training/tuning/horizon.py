@@ -79,11 +79,11 @@ class Horizon:
         best = np.argsort(-start)[: len(start) // 2]
         drop = start[best].mean() / mark - rest[best].mean() / (self.length - mark)
         decline = float(np.clip(drop / (start.std() / mark), -1, 3))
-        with_rest = _rank_correlation(start[going], rest[going]) if going.sum() >= 4 else 0.0
-        return _rank_correlation(start, shaped), with_rest, decline
+        with_rest = rank_correlation(start[going], rest[going]) if going.sum() >= 4 else 0.0
+        return rank_correlation(start, shaped), with_rest, decline
 
 
-def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+def rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
     a, b = _centred_ranks(first), _centred_ranks(second)
     size = math.sqrt((a @ a) * (b @ b))
     return float(a @ b / size) if size else 0.0

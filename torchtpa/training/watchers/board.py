@@ -49,7 +49,6 @@ class Board(Watcher):
     settings_text: str
     hyperparameters: dict[str, tuple[type, Any]]  # each with the type of its column
     notes: list[str]  # what was decided before training
-    constants: dict[str, float]  # the same, as numbers
 
     def start(self, generation: int, env_steps: int) -> None:
         """Fill the Text, HParams and Custom Scalars tabs."""
@@ -63,7 +62,6 @@ class Board(Watcher):
             self.events.add_summary(entry, env_steps)
         if not generation:
             self._note(self.notes, 0)
-            self._log(self.constants, 0)
 
     def update(self, report: Report) -> None:
         scalars = {tag: value for tag, value in self.history.rows[-1].items() if "/" in tag}

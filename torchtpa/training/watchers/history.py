@@ -14,8 +14,8 @@ ALWAYS = ("generation", "env_steps", "return/mean", "return/eval", "search/sigma
 
 
 class History(Watcher):
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, constants: dict[str, float]) -> None:
+        self.folder, self.constants = folder, constants
         self.rows: list[dict[str, float]] = []
         self.only_ever_true: dict[str, bool] = {}  # for each key of `info`
 
@@ -45,7 +45,7 @@ class History(Watcher):
             row["probe/plus"], row["probe/minus"] = played.probes
         row["episode/length"] = float(lengths.mean())
         row["time/steps_per_second"] = float(lengths.sum() / played.seconds)
-        self.rows.append(row | self._info_means(played.outcome))
+        self.rows.append(row | self.constants | self._info_means(played.outcome))
 
     def columns(self, generations: int) -> dict[str, list[float]]:
         """NaN stands where a generation has no value."""
