@@ -19,6 +19,11 @@ lint: .venv/.dev
 report: .venv/.dev
 	$(BIN)/python scripts/report.py
 
+floors:
+	$(PYTHON) -m venv .venv-floors
+	.venv-floors/bin/python -m pip install --quiet --constraint floors.txt --editable '.[dev]'
+	.venv-floors/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(TESTS)
+
 keywords: .venv/.dev
 	$(BIN)/python scripts/write_keywords.py
 

@@ -117,7 +117,7 @@ def module_times() -> Iterator[Row]:
         return 1000 * (time.perf_counter() - began) / result.generations
 
     options: dict[str, Any]
-    for options in ({}, {"step_size": "tpa-rank"}, {"popsize": 128}):
+    for options in ({}, {"popsize": 128}):
         for rows in (16, 256):
             timers = {"vmap": partial(run, rows, True), "loop": partial(run, rows, False)}
             times = {name: min(ms) for name, ms in measuring.in_turns(timers, 5).items()}

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import bench_study
 import numpy as np
-from bench_tasks import GOALS
 from matplotlib.figure import Figure
 from measuring import read_rows, select
-from tables import current_runs
+from tables import measured_tasks
 
 
 def grid(rows: int, columns: int) -> tuple[Figure, Any]:
@@ -37,47 +35,16 @@ def bbob() -> Figure:
 
 
 def tasks() -> Figure:
-    measured = {env: runs for env in GOALS if (runs := current_runs(env))}
+    measured = measured_tasks()
     figure, panels = grid(-(-len(measured) // 3), 3)
     for axes, (env, runs) in zip(panels.flat, measured.items(), strict=False):
         for run in runs:
             steps = np.linspace(0, run["steps"] / 1000, len(run["curve"]))
             axes.plot(steps, run["curve"], color="C0", alpha=0.6)
-        axes.axhline(GOALS[env][0], color="black", linestyle=":")
         axes.set(title=env, xlabel="thousand steps")
     for axes in panels.flat[len(measured) :]:
         axes.remove()
     return figure
 
 
-def _study(key: str, label: str) -> Figure:
-    figure, panels = grid(len(bench_study.TASKS), len(bench_study.FACTORS))
-    for line, (env, task) in zip(panels, bench_study.TASKS.items(), strict=True):
-        steps = np.arange(1, bench_study.POINTS + 1) * task["max_steps"] / bench_study.POINTS / 1000
-        for axes, factor in zip(line, bench_study.FACTORS, strict=True):
-            for rule in bench_study.RULES:
-                runs = np.array(
-                    [
-                        row[key]
-                        for row in select(read_rows("study"), env=env, rule=rule, factor=factor)
-                    ]
-                )
-                low, middle, high = np.array([bench_study.band(column) for column in runs.T]).T
-                axes.plot(steps, middle, label=rule)
-                axes.fill_between(steps, low, high, alpha=0.12)
-            axes.set_title(f"{env}, σ₀ × {factor:g}", fontsize=10)
-            axes.sharey(line[0])
-        line[0].set_ylabel(label)
-    figure.supxlabel("thousand steps")
-    return with_legend(figure)
-
-
-def study_returns() -> Figure:
-    return _study("returns", "return")
-
-
-def study_sigmas() -> Figure:
-    return _study("log_sigmas", "log₁₀ σ")
-
-
-ALL = (bbob, tasks, study_returns, study_sigmas)
+ALL = (bbob, tasks)

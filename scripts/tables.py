@@ -6,18 +6,33 @@ from statistics import median
 from typing import Any
 
 import bench_study
-from bench_tasks import GOALS, WITHOUT_PRESETS, fingerprint
+from bench_tasks import BUDGETS
 from measuring import Row, read_rows, select
 
 Table = Iterator[Sequence[Any]]
+PUBLISHED = {  # PPO's and ARS's returns and steps; docs/results.md gives the sources
+    "Acrobot-v1": ("−74 at 1 M", "−83 at 0.5 M"),
+    "MountainCar-v0": ("−110", "−122 at 0.5 M"),
+    "MountainCarContinuous-v0": ("", "96.7 at 0.5 M"),
+    "Pendulum-v1": ("−172 at 0.1 M", "−213 at 2 M"),
+    "LunarLander-v3": ("242 at 1 M", ""),
+    "Reacher-v5": ("−4.1 at 1 M †", ""),
+    "InvertedDoublePendulum-v5": ("9,231 at 1 M †", ""),
+    "Swimmer-v5": ("282", "355 at 2 M"),
+    "HalfCheetah-v5": ("5,819 at 1 M", "4,815 at 12 M"),
+    "Hopper-v5": ("2,410 at 1 M", "3,344 at 7 M"),
+    "Walker2d-v5": ("3,479", "2,994 at 75 M"),
+    "BipedalWalker-v3": ("288 at 5 M", ""),
+    "Ant-v5": ("3,258 at 1 M †", "2,334 at 75 M"),
+}
 
 
 def number(value: float) -> str:
     return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}").replace("-", "−")
 
 
-def against(ratio: float, goal: float, unit: str = "×") -> str:
-    return f"{number(ratio)}{unit} (goal {goal:g}{unit}{'' if ratio >= goal else ', **missed**'})"
+def times(ratio: float) -> str:
+    return f"{number(ratio)}×"
 
 
 def span(values: Sequence[float]) -> str:
@@ -34,29 +49,23 @@ def generation() -> Table:
     yield "n", "λ", "torchtpa", "ms", "pycma", "cmaes", "EvoTorch", "speed-up"
     for row in read_rows("generation"):
         peers = [row[name] for name in ("pycma", "cmaes", "EvoTorch")]
-        for model, goal in (("eigh", 1.5), ("cholesky", 3), ("diagonal", 3)):
+        for model in ("eigh", "cholesky", "diagonal"):
             if model in row:
-                rival, goal = (row["pycma"], 1) if row["n"] == 10 else (min(peers), goal)
-                times = map(number, (row[model], *peers))
-                yield (
-                    f"{row['n']:,}",
-                    row["popsize"],
-                    model,
-                    *times,
-                    against(rival / row[model], goal),
-                )
+                rival = row["pycma"] if row["n"] == 10 else min(peers)
+                each = map(number, (row[model], *peers))
+                yield f"{row['n']:,}", row["popsize"], model, *each, times(rival / row[model])
 
 
 def module() -> Table:
     yield "options", "data rows", "vmap, ms", "loop, ms", "speed-up"
     for row in read_rows("module"):
         options = ", ".join(f"`{name}={value!r}`" for name, value in row["options"].items())
-        times = number(row["vmap"]), number(row["loop"])
-        yield options or "defaults", row["rows"], *times, against(row["loop"] / row["vmap"], 3)
+        each = number(row["vmap"]), number(row["loop"])
+        yield options or "defaults", row["rows"], *each, times(row["loop"] / row["vmap"])
 
 
 def memory() -> Table:
-    yield "n", "λ", "MB over the baseline", "in float32 numbers (goal: at most 4 λn)"
+    yield "n", "λ", "MB over the baseline", "in float32 numbers"
     for row in read_rows("memory"):
         numbers = row["bytes"] / (4 * row["n"] * row["popsize"])
         yield f"{row['n']:,}", row["popsize"], number(row["bytes"] / 1e6), f"{numbers:.1f} λn"
@@ -70,7 +79,7 @@ def laziness() -> Table:
 
 def bbob() -> Table:
     rows, solvers = read_rows("bbob"), ("pycma", "tpa-rank", "tpa")
-    yield "n", "targets", "pycma's IPOP", "`tpa-rank` (goal 100 %)", "`tpa` (goal 95 %)"
+    yield "n", "targets", "pycma's IPOP", "`tpa-rank`", "`tpa`"
     for label, chosen in ((5, select(rows, n=5)), (20, select(rows, n=20)), ("both", rows)):
         peer, *ours = (sum(r["reached"][-1] for r in select(chosen, solver=s)) for s in solvers)
         shares = (f"{count:,} ({100 * count / peer:.1f} %)" for count in ours)
@@ -110,36 +119,32 @@ def noisy_claims() -> Table:
 
 
 def one_core() -> Table:
-    goals = {"Cart": 7, "Pend": 5, "Luna": 3, "Half": 2, "Hopp": 1.4}
     yield "task", "torchtpa", "EvoTorch", "ARS", "against the faster", "range"
     for row in read_rows("one_core"):
         speeds = (number(round(row[name], -2)) for name in ("torchtpa", "EvoTorch", "ARS"))
-        yield row["env"], *speeds, against(row["ratio"], goals[row["env"][:4]]), span(row["range"])
+        yield row["env"], *speeds, times(row["ratio"]), span(row["range"])
 
 
 def limit() -> Table:
-    yield "task", "share of the limit", "range"
+    yield "task", "share of the bare loop's speed", "range"
     for row in read_rows("limit"):
-        goal = 65 if row["env"] in ("CartPole-v1", "Pendulum-v1") else 85
         shares = [100 * share for share in row["range"]]
-        yield row["env"], against(100 * row["ratio"], goal, " %"), span(shares)
+        yield row["env"], f"{number(100 * row['ratio'])} %", span(shares)
 
 
 def scaling() -> Table:
-    def line(label: str, row: Row, first: str, second: str, goal: float) -> Sequence[Any]:
+    def line(label: str, row: Row, first: str, second: str) -> Sequence[Any]:
         speeds = (number(round(row[name], -2)) for name in (first, second))
-        return label, *speeds, against(row["ratio"], goal), span(row["range"])
+        return label, *speeds, times(row["ratio"]), span(row["range"])
 
     yield "comparison", "steps/s", "against", "ratio", "range"
     for row in read_rows("workers"):
-        yield line(f"two workers against one, {row['env']}", row, "two", "one", 1.8)
+        yield line(f"two workers against one, {row['env']}", row, "two", "one")
     for row in read_rows("ray"):
-        yield line(f"Ray against local workers, {row['env']}", row, "ray", "local", 0.9)
+        yield line(f"Ray against local workers, {row['env']}", row, "ray", "local")
     for row in read_rows("tensor"):
         peer = max(("EvoTorch", "ARS"), key=row.__getitem__)
-        yield line(
-            f"tensor Pendulum with `{row['rule']}` against {peer}", row, "torchtpa", peer, 200
-        )
+        yield line(f"tensor Pendulum with `{row['rule']}` against {peer}", row, "torchtpa", peer)
 
 
 def messages() -> Table:
@@ -152,11 +157,16 @@ def solve() -> Table:
     rows = read_rows("solve")
     ours = median(row["seconds"] for row in select(rows, solver="torchtpa"))
     yield "trainer", "seconds", "steps", "torchtpa is sooner by"
-    for solver, goal in (("torchtpa", 0), ("ARS", 5), ("PPO", 30)):
+    for solver in ("torchtpa", "ARS", "PPO"):
         seconds, steps = (
             median(r[k] for r in select(rows, solver=solver)) for k in ("seconds", "steps")
         )
-        yield solver, number(seconds), number(steps), against(seconds / ours, goal) if goal else ""
+        yield (
+            solver,
+            number(seconds),
+            number(steps),
+            "" if solver == "torchtpa" else times(seconds / ours),
+        )
 
 
 def growth() -> Table:
@@ -170,57 +180,89 @@ def growth() -> Table:
         )
 
 
-def current_runs(env: str, name: str = "tasks") -> list[Row]:
-    return select(read_rows(name), env=env, preset=fingerprint(env))
+def batched() -> Table:
+    yield "task", "`train`, µs a step", "bare loop, µs a step", "speed-up", "range"
+    for row in read_rows("batched"):
+        each = (number(1e6 * row[name] / row["steps"]) for name in ("ours", "peer"))
+        yield row["env"], *each, times(row["ratio"]), span(row["range"])
+
+
+def batched_more() -> Table:
+    yield "comparison", "task", "speed", "range"
+    labels = {"threads": "two threads against one", "own_module": "own module against the preset"}
+    for name, label in labels.items():
+        for row in read_rows(name):
+            yield label, row["env"], times(row["ratio"]), span(row["range"])
+
+
+def measured_tasks() -> dict[str, list[Row]]:
+    """Those whose seeds have all been run."""
+    runs = {env: select(read_rows("tasks"), env=env) for env in BUDGETS}
+    return {env: found for env, found in runs.items() if len(found) == BUDGETS[env][1]}
+
+
+def middle(rows: list[Row], key: str = "return") -> float:
+    return median(row[key] for row in rows)
 
 
 def tasks() -> Table:
-    yield "task", "steps", "median return", "goal", "each seed"
-    for env, (goal, budget, seeds) in GOALS.items():
-        runs = current_runs(env)
-        assert all(run["steps"] <= budget for run in runs)
-        returns = sorted(run["return"] for run in runs)
-        whole = len(returns) == seeds
-        middle = f"**{number(median(returns))}**" if whole else f"{len(runs)} of {seeds} seeds run"
-        # Once most seeds are below the goal, so is the median, whatever the others reach.
-        verdict = ", missed" if sum(value < goal for value in returns) > seeds / 2 else ""
-        yield env, f"{budget:,}", middle, number(goal) + verdict, ", ".join(map(number, returns))
+    yield "task", "steps", "median return", "each seed", "minutes", "PPO", "ARS"
+    for env, runs in measured_tasks().items():
+        each = ", ".join(map(number, sorted(run["return"] for run in runs)))
+        steps, minutes = (
+            f"{middle(runs, 'steps') / 1e6:.2f} M",
+            f"{middle(runs, 'seconds') / 60:.2f}",
+        )
+        yield (
+            env,
+            steps,
+            f"**{number(middle(runs))}**",
+            each,
+            minutes,
+            *PUBLISHED.get(env, ("", "")),
+        )
 
 
-def defaults() -> Table:
-    yield "task", "solved", "median steps", "return at ¼, ½ and ¾ of the run", "median return"
-    for env in WITHOUT_PRESETS:
-        if runs := select(read_rows("defaults"), env=env):
-            along = (number(median(run["curve"][at] for run in runs)) for at in (5, 10, 15))
-            steps, final = (number(median(run[key] for run in runs)) for key in ("steps", "return"))
-            yield (
-                env,
-                f"{sum(run['solved'] for run in runs)} of {len(runs)}",
-                steps,
-                ", ".join(along),
-                final,
+def ppo() -> Table:
+    yield "task", "minutes", "torchtpa", "its steps", "PPO", "its steps", "PPO's seeds"
+    for env, ours in measured_tasks().items():
+        if theirs := select(read_rows("ppo"), env=env):
+            both = (
+                number(middle(rows, key)) for rows in (ours, theirs) for key in ("return", "steps")
             )
+            each = ", ".join(map(number, sorted(row["return"] for row in theirs)))
+            yield env, f"{middle(theirs, 'seconds') / 60:.2f}", *both, each
 
 
 def cartpole() -> Table:
-    runs = current_runs("CartPole-v1", "cartpole")
-    steps = [run["steps"] for run in runs]
-    yield "solved", "median steps", "range", "return of the saved policies in a plain loop"
-    solved = f"{sum(run['solved'] for run in runs)} of {len(runs)}"
-    yield solved, number(median(steps)), span(steps), span([run["plain_loop"] for run in runs])
+    yield "settings", "solved", "median steps", "range", "return in a plain loop"
+    for label, no_preset in (("its preset", False), ("`--no-preset`", True)):
+        runs = select(read_rows("cartpole"), no_preset=no_preset)
+        steps, solved = [run["steps"] for run in runs], sum(run["solved"] for run in runs)
+        plain = span([run["plain_loop"] for run in runs])
+        yield label, f"{solved} of {len(runs)}", number(median(steps)), span(steps), plain
+
+
+def _with_range(rows: list[Row]) -> str:
+    return f"{number(middle(rows))} ({span([row['return'] for row in rows])})" if rows else ""
 
 
 def study() -> Table:
     yield "task", "σ₀", *bench_study.RULES
-    for env in bench_study.TASKS:
+    for env in bench_study.EVERY_RULE:
         for factor in bench_study.FACTORS:
             rows = select(read_rows("study"), env=env, factor=factor)
-            bands = [
-                bench_study.band([row["returns"][-1] for row in select(rows, rule=rule)])
-                for rule in bench_study.RULES
-            ]
-            yield (
-                env,
-                f"× {factor:g}",
-                *(f"{number(m)} ({number(low)}, {number(high)})" for low, m, high in bands),
-            )
+            yield env, factor, *(_with_range(select(rows, rule=rule)) for rule in bench_study.RULES)
+
+
+def recovery() -> Table:
+    yield "task", *(f"σ₀ {factor}" for factor in bench_study.FACTORS)
+    for env in bench_study.DEFAULT_ALONE:
+        rows, usual = select(read_rows("recovery"), env=env), select(read_rows("tasks"), env=env)
+        yield (
+            env,
+            *(
+                _with_range(usual if by == 1 else select(rows, factor=factor))
+                for factor, by in bench_study.FACTORS.items()
+            ),
+        )

@@ -18,7 +18,7 @@ def train(tmp_path):
 
     def run(env=None, **settings):
         if "resume" in settings:
-            return torchtpa.train(env, quiet=True, **settings)
+            return torchtpa.train(env, **{"quiet": True} | settings)
         out = tmp_path / f"run{next(numbers)}"
         return torchtpa.train(env, **{"out": out, "quiet": True, "eval_episodes": 10} | settings)
 

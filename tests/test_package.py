@@ -35,7 +35,7 @@ sys.exit(torchtpa.cli.main("train --env Pendulum-v1 --max-generations 1 --eval-e
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
-    assert done.returncode == 0 and "mlp policy" in done.stdout, done.stderr
+    assert done.returncode == 0 and "budget of 2,000,000 steps" in done.stdout, done.stderr
 
 
 def test_every_public_name_loads():
@@ -60,7 +60,7 @@ def test_the_examples_in_the_manual_run(page, tmp_path, monkeypatch):
         "run",
         lambda keywords, default_workers, callback=None: run(keywords | brief, None, callback),
     )
-    names = {}
+    names = {"__name__": "example"}
     for language, text in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         if file := re.match(r"# (\w+\.(py|toml))\n", text):
             (tmp_path / file[1]).write_text(text)

@@ -197,3 +197,43 @@ ACTIONS = {
     "multi-binary": (spaces.MultiBinary(2), lambda a, cue: list(a) == [cue, 1 - cue]),
     "nested": (NESTED, lambda a, cue: a["z"][0] == cue and a["a"][0] != cue),
 }
+
+
+class Sign(gym.Env):
+    """Pays for naming the sign of its first input: 20 at best, and 10 by chance."""
+
+    observation_space, action_space = box(-1, 1, (2,)), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time = 0
+        return self.observe(), self.info()
+
+    def step(self, action):
+        self.time += 1
+        reward = self.pay(action)
+        return self.observe(), reward, self.time >= 20, False, self.info()
+
+    def observe(self):
+        self.x = self.np_random.uniform(-1, 1, 2)
+        return self.x.astype(np.float32)
+
+    def pay(self, action):
+        return float(action == (self.x[0] > 0))
+
+    def info(self):
+        return {}
+
+
+class Masked(Sign):
+    """Each answer has two actions, of which one is legal."""
+
+    action_space = spaces.Discrete(4)
+
+    def info(self):
+        self.legal = np.roll([1, 1, 0, 0], 2 * self.np_random.integers(2)).astype(np.int8)
+        return {"action_mask": self.legal}
+
+    def pay(self, action):
+        assert self.legal[action]
+        return super().pay(action % 2)

@@ -58,8 +58,8 @@ def test_with_a_seed_for_each_row_it_is_the_run_of_the_single_environment(train,
 
 def test_a_native_one_learns_and_says_once_that_seeds_differ(train):
     with pytest.warns(UserWarning, match="one seed for all its rows") as said:
-        result = train(vector_env=cartpoles("vector_entry_point"), max_steps=1e5)
-    assert len(said) == 1 and result.solved
+        result = train(vector_env=cartpoles("vector_entry_point"), target=475, max_steps=1e5)
+    assert len(said) == 1 and result.stop_reason == "target"
     assert_balances(result.policy)
 
 
@@ -67,9 +67,13 @@ def test_envpool(train):
     envpool = pytest.importorskip("envpool")
     with pytest.warns(UserWarning, match="takes no seed") as said:
         result = train(
-            vector_env=lambda n: envpool.make_gymnasium("CartPole-v1", num_envs=n), max_steps=1e5
+            vector_env=lambda n: envpool.make_gymnasium("CartPole-v1", num_envs=n),
+            target=475,
+            max_steps=1e5,
         )
-    assert sum("takes no seed" in str(w.message) for w in said) == 1 and result.solved
+    assert (
+        sum("takes no seed" in str(w.message) for w in said) == 1 and result.stop_reason == "target"
+    )
     assert_balances(result.policy)
 
 

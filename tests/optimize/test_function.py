@@ -89,11 +89,11 @@ def test_without_a_usable_value_the_start_comes_back():
 
 
 def test_logdir_and_progress(tmp_path, capsys):
-    result = minimize(sphere, [1, 1], 0.5, max_evals=80, logdir=tmp_path, progress=True, seed=0)
+    result = minimize(sphere, [1, 1], 0.5, max_evals=79, logdir=tmp_path, progress=True, seed=0)
     curves = read_curves(tmp_path)
-    assert curves["search/sigma"][0].tolist() == list(range(8, 81, 8))
+    assert curves["search/sigma"][0].tolist() == list(range(7, 80, 6))
     assert curves["objective/best"][1][-1] == pytest.approx(result.f)
-    assert "evaluations 80" in capsys.readouterr().err
+    assert "evaluations 79" in capsys.readouterr().err
 
 
 def test_a_function_that_returns_no_number_is_explained():

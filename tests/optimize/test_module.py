@@ -144,7 +144,7 @@ def test_step_leaves_the_mean_and_returns_the_best_loss(model):
         seen.append(value.item())
         return value
 
-    assert optimizer.step(closure) == min(seen) and len(seen) == optimizer.es.popsize + 2
+    assert optimizer.step(closure) == min(seen) and len(seen) == optimizer.es.popsize
     assert torch.equal(weights(model), optimizer.es.mean)
     assert [optimizer.step(closure) for _ in range(80)][-1] < 1e-2
     with pytest.raises(InputError, match="closure"):

@@ -76,7 +76,7 @@ def test_a_file_that_is_not_ours_gets_a_plain_message(tmp_path):
     for stored, message in (
         (Trap(), "not a torchtpa policy"),
         (torch.nn.Linear(1, 1).state_dict(), "not a torchtpa policy"),
-        (record | {"format_version": 2}, "Upgrade torchtpa"),
+        (record | {"format_version": 99}, "Upgrade torchtpa"),
         (record | {"statistics": None}, "damaged"),
         (record | {"agent": record["agent"] | {"hidden": [10**6] * 2}}, "memory"),
     ):
@@ -183,4 +183,4 @@ def test_one_observation_is_not_mistaken_for_a_batch_or_the_reverse():
     with pytest.raises(ValueError, match=r"shape \(batch, 4\)"):
         policy(torch.zeros(4))
     with pytest.raises(ValueError, match="one observation"):
-        policy.act(np.zeros((2, 4)))
+        policy.act(np.zeros((2, 2)))

@@ -39,7 +39,7 @@ def test_each_return_is_that_of_a_plain_loop(agent):
 def test_one_forward_pass_serves_all_live_episodes(monkeypatch):
     player, policy = make_player(toys.cue)
     sizes, outputs = [], player.actor.each
-    monkeypatch.setattr(player.actor, "each", lambda x: sizes.append(len(x)) or outputs(x))
+    monkeypatch.setattr(player.actor, "each", lambda x, m: sizes.append(len(x)) or outputs(x, m))
     player.run(random_batch(policy, SEATS + 3, [0]))
     assert sizes == [SEATS] * 8 + [3] * 8
 

@@ -41,7 +41,7 @@ def test_a_screen_is_left_to_the_usual_drivers(machine, screen):
 def test_filming_without_a_screen_takes_what_is_installed(machine, libraries, backend):
     variables = machine(libraries)
     prepare_rendering(filming=True)
-    assert (variables["SDL_VIDEODRIVER"], variables.get("MUJOCO_GL")) == ("dummy", backend)
+    assert (variables["SDL_VIDEODRIVER"], variables.get("MUJOCO_GL")) == ("offscreen", backend)
     assert mujoco_can_draw() == (backend is not None)
 
 

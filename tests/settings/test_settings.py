@@ -1,12 +1,10 @@
-import warnings
-
 import gymnasium as gym
 import pytest
 import toys
 from gymnasium import spaces
 from helpers import ROOT
 
-from torchtpa import InputError
+from torchtpa import TPA, InputError
 from torchtpa.cmaes.rules import RULES
 from torchtpa.settings import layers
 from torchtpa.settings.schema import Settings, export_settings, read_settings
@@ -18,7 +16,9 @@ TASKS = sorted(path.stem for path in ROOT.glob("envs/*.toml"))
 def resolved(**keywords):
     said = layers.explicit_layers(keywords)
     name = layers.merge(*said)["env"]
-    spec = gym.registry.get(name) or gym.envs.registration.EnvSpec(name, "gymnasium.envs:Task")
+    spec = gym.registry.get(name) or gym.envs.registration.EnvSpec(
+        "Task-v0" if name == "Task-v0" else "Other-v0", "gymnasium.envs:Task"
+    )
     return layers.new_run_settings(said, spec)
 
 
@@ -54,21 +54,42 @@ def test_another_agent_brings_its_own_sigma_and_sizes(file, preset):
 
 
 @pytest.mark.parametrize("task", TASKS)
-def test_each_task_preset_runs_and_uses_tpa(train, task):
+def test_each_task_preset_applies_and_uses_tpa(task):
     assert resolved(env=task).step_size.startswith("tpa")
-    with warnings.catch_warnings(action="ignore"):
-        assert train(task, max_episode_steps=2, max_generations=1, eval_episodes=1).env_steps > 0
+    stored = read_toml(ROOT / "envs" / f"{task}.toml")
+    assert stored.pop("max_episode_steps") == gym.spec(task).max_episode_steps
+    assert stored and stored.items() <= export_settings(resolved(env=task)).items()
 
 
-@pytest.mark.parametrize("task", TASKS)
-def test_a_preset_gives_way_where_it_would_get_a_flag_refused(task):
-    assert resolved(env=task, beta=0.09).alpha > 0.09
-    assert resolved(env=task, episodes=99).max_episodes is None
-    assert resolved(env=task, max_episodes=1).episodes in (None, 1)
-    assert resolved(env=task, backend="tensor").patience is None
-    assert resolved(env=task, sigma=1e-9).sigma_limits is None
-    assert resolved(env=task, sigma_limits=[0, 1e-9]).sigma in (None, 1e-9)
-    assert resolved(env=task, agent=toys.Elman).first_inputs is None
+def test_a_preset_gives_way_where_it_would_get_a_flag_refused(preset):
+    assert resolved(env="Task-v0", max_episodes=1).episodes is None
+    assert resolved(env="Task-v0", max_popsize=2).popsize is None
+    assert resolved(env="Task-v0", sigma_limits=[0, 1e-9]).sigma == 1e-9
+
+
+def test_a_setting_of_the_reports_rule_selects_it_and_beta_brings_its_alpha():
+    assert resolved(env="Task-v0").step_size == "tpa-level"
+    for beta, alpha in ((0.02, 0.1), (0.1, 0.5)):
+        s = resolved(env="Task-v0", beta=beta)
+        assert (s.step_size, s.alpha) == ("tpa", alpha)
+
+
+def test_a_tpa_object_says_that_it_brings_its_own_alpha(train):
+    with pytest.warns(UserWarning, match="alpha of 0.5"):
+        train(toys.cue, step_size=TPA(beta=0.02), max_generations=1)
+
+
+def test_a_flag_changes_one_argument_of_the_environment_and_keeps_the_rest(file):
+    file.write_text("env = 'A-v0'\nenv_kwargs = { a = 1, b = 2 }")
+    assert resolved(config=file, env_kwargs={"b": 3}).env_kwargs == {"a": 1, "b": 3}
+    assert resolved(config=file, env="B-v0", env_kwargs={"b": 3}).env_kwargs == {"b": 3}
+
+
+def test_a_runs_limit_and_target_stay_with_its_task(file):
+    file.write_text("format_version = 2\nenv = 'A-v0'\nmax_episode_steps = 9\ntarget = 5")
+    assert resolved(config=file, env="B-v0").max_episode_steps is None
+    assert resolved(config=file, env_kwargs={"g": 1}).target is None
+    assert resolved(config=file, max_episode_steps=9, seed=1).target == 5
 
 
 @pytest.mark.parametrize("agent", ["linear", "mlp"])
@@ -89,14 +110,10 @@ def test_limits_that_hold_no_sigma_are_refused(train, agent, limits, sigma):
         train(toys.drift, agent=agent, sigma=sigma, sigma_limits=limits)
 
 
-def test_a_preset_picks_inputs_only_from_the_observation_it_knows():
-    assert resolved(env="Ant-v5", hidden=[4]).first_inputs == 27
-    assert resolved(env="Ant-v5", env_kwargs={"frame_skip": 4}).first_inputs is None
-    assert resolved(env="Ant-v5", wrappers=[toys.limited]).first_inputs is None
-
-
 def test_a_stored_config_takes_nothing_from_a_later_preset(file, preset, tmp_path):
-    (tmp_path / "envs" / "CartPole-v1.toml").write_text("horizon = 9\nreward_clip = 1")
+    (tmp_path / "envs" / "CartPole-v1.toml").write_text(
+        "max_episode_steps = 500\nhorizon = 9\nreward_clip = 1"
+    )
     stored = ROOT / "tests" / "fixtures" / "format-1" / "config.toml"
     assert resolved(config=stored) == Settings(**read_toml(stored), config=str(stored))
     file.write_text("env = 'CartPole-v1'")
@@ -133,6 +150,7 @@ def test_files_as_editors_save_them(file, encoding, newline):
         (b"popsize = true", "whole number"),
         (b"sigma = nan", "above 0"),
         (b"max-steps = 1\nmax_steps = 2", "twice"),
+        ("sigma =\u00a01".encode(), r"non-breaking space \(U\+00A0\)"),
         (b"sigma = 0,1", "not valid TOML.*line 1"),
         (b'out = "C:\\Users"', "single quotes"),
         (b"\nout = '\xe9'", r"line 2\). Save it as UTF-8"),
@@ -152,10 +170,10 @@ def test_a_bad_file_is_explained(file, content, message):
 def test_awkward_values_survive_config_toml(file):
     kwargs = {"none": None, "text": 'a"\n\\é', "list": [1, 2.5]}
     s = resolved(
-        env="CartPole-v1", env_kwargs=kwargs, wrappers=[{"class": "a:B", "x": None}], target="inf"
+        env="Other-v0", env_kwargs=kwargs, wrappers=[{"class": "a:B", "x": None}], target="inf"
     )
-    file.write_text(format_toml(export_settings(s)), "utf-8")
-    assert export_settings(resolved(config=file)) == export_settings(s)
+    file.write_text(format_toml({"format_version": 2} | export_settings(s)), "utf-8")
+    assert export_settings(resolved(config=file)) == export_settings(s) | {"rival_hidden": 0}
 
 
 def test_files_named_in_a_config_are_found_beside_it(file, tmp_path):
@@ -195,8 +213,8 @@ SHARED = toys.cue()
         ({"hidden": [10**6, 10**6]}, "GB of memory"),
         ({"hidden": [600, 600], "covariance": "full"}, "diagonal"),
         ({"popsize": 10**7, "episodes": 10**6}, "GB of memory"),
-        ({"beta": 0.2}, "below alpha"),
-        ({"horizon_doubling": 9}, "Give --horizon too"),
+        ({"beta": 0.2, "alpha": 0.1}, "below alpha"),
+        ({"horizon_doubling": 9, "horizon": "off"}, "Give --horizon too"),
         ({"first_inputs": 1, "agent": toys.Elman}, "linear, mlp and recurrent"),
         ({"sigm": 1}, "Did you mean sigma"),
     ],

@@ -98,6 +98,7 @@ def test_a_flat_search_restarts_with_twice_the_population(train):
         lambda: toys.cue(is_right=lambda a, cue: 0, steps=1),
         popsize=4,
         restarts=1,
+        step_size="tpa",
         max_generations=70,
     )
     steps = np.diff(read_curves(result.run_dir)["search/sigma"][0])
@@ -112,14 +113,16 @@ def test_a_large_network_goes_diagonal_and_says_so(train):
 
 def test_init_brings_network_weights_and_statistics(train):
     first = train(toys.drift, hidden=3, max_generations=10)
-    second = train(toys.drift, init=first.run_dir, sigma=1e-9, max_generations=1)
+    second = train(
+        toys.drift, init=first.run_dir, sigma=1e-9, max_generations=1, normalize="frozen"
+    )
     torch.testing.assert_close(
         second.policy.network.state_dict(), first.policy.network.state_dict()
     )
-    assert (
-        second.policy.normalizer.moments.count
-        == first.policy.normalizer.moments.count + second.env_steps
-    )
+    count = first.policy.normalizer.moments.count
+    assert second.policy.normalizer.moments.count == count
+    third = train(toys.drift, init=first.run_dir, sigma=1e-9, max_generations=1)
+    assert checkpoint(third.run_dir)["search"]["moments"]["count"] == count + third.env_steps
     with pytest.raises(InputError, match="observation space"):
         train("CartPole-v1", init=first.run_dir)
 
@@ -135,13 +138,13 @@ def test_wrappers_and_env_kwargs(train):
         popsize=4,
         episodes=1,
     )
-    assert result.policy.observation_space.shape == (9,) and result.env_steps == 6 * 7
+    assert result.policy.observation_space.shape == (9,) and result.env_steps == 4 * 7
 
 
 def test_an_endless_environment_is_capped_with_a_notice(train):
     with pytest.warns(UserWarning, match="cut off at 1,000 steps"):
         result = train(lambda: toys.Cue(steps=-1), popsize=2, max_generations=1, eval_episodes=1)
-    assert result.env_steps == 4000
+    assert result.env_steps == 2000
 
 
 def test_no_tensor_lacks_its_device(train):

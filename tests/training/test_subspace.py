@@ -31,7 +31,7 @@ def test_it_learns_what_those_inputs_allow(train):
 
 
 @pytest.mark.parametrize(
-    ("first", "searched", "sigma"), [(1, 4, 0.5), (2, 6, 0.3536), (9, 6, 0.3536)]
+    ("first", "searched", "sigma"), [(1, 4, 0.4), (2, 6, 0.3266), (9, 6, 0.3266)]
 )
 def test_the_search_and_its_default_sigma_follow_the_inputs(train, first, searched, sigma):
     stored = checkpoint(train(toys.drift, first_inputs=first, max_generations=1).run_dir)

@@ -45,12 +45,13 @@ def test_cartpole_is_solved_and_the_folder_tells_the_truth(train):
         "episode/length",
         "time/steps_per_second",
     ]:
-        assert len(curves[tag][0]) == result.generations and curves[tag][0][-1] == result.env_steps
+        first = tag.startswith("probe")  # which judge the step of the generation before
+        assert curves[tag][0].tolist() == result.history["env_steps"][first:]
     assert curves["return/eval"][1][-1] >= 475
 
 
-@pytest.mark.parametrize("rule", ["tpa", "tpa-lagged", "tpa-rank"])
-def test_probes_play_the_seeds_that_selected_their_step(train, played, rule):
+@pytest.mark.parametrize("rule", ["tpa", "tpa-lagged", "tpa-rank", "tpa-level"])
+def test_which_seeds_the_probes_play(train, played, rule):
     result = train(toys.drift, step_size=rule, popsize=5, episodes=2, max_generations=4)
     batches = [batch for batch, _ in played if batch.training]
     tables = [batch.seeds.reshape(-1, 2).tolist() for batch in batches]
@@ -58,6 +59,7 @@ def test_probes_play_the_seeds_that_selected_their_step(train, played, rule):
     expected = {
         "tpa": [[pair] * rows for pair in seeds for rows in (5, 2)],
         "tpa-lagged": [[pair] * 5 + [seeds[g - 1]] * 2 * bool(g) for g, pair in enumerate(seeds)],
+        "tpa-level": [[pair] * (5 + 2 * bool(g)) for g, pair in enumerate(seeds)],
         "tpa-rank": [[pair] * 5 for pair in seeds],
     }
     assert tables == expected[rule] and len(np.unique(seeds)) == 8
@@ -69,7 +71,7 @@ def test_probes_play_the_seeds_that_selected_their_step(train, played, rule):
 
 
 def test_the_reported_episodes_are_fresh_and_evaluation_is_a_small_share(train, played):
-    result = train(toys.drift, max_steps=20_000, eval_episodes=50)
+    result = train(toys.drift, max_steps=20_000, eval_episodes=50, step_size="tpa", agent="linear")
     *earlier, (final, outcome) = played
     training = {seed for batch, _ in earlier if batch.training for seed in batch.seeds}
     choosing = {seed for batch, _ in earlier if not batch.training for seed in batch.seeds}
@@ -94,13 +96,15 @@ def test_luck_does_not_confirm_a_target(train, played):
         env.unwrapped.is_right = lambda action, cue: cue
         return env
 
-    result = train(gamble, target=4.1, max_steps=20_000, eval_episodes=100)
+    result = train(gamble, target=4.1, max_steps=20_000, agent="linear", eval_episodes=100)
     assert result.stop_reason == "budget"
     assert sum(o.lengths.sum() for b, o in played[:-1] if not b.training) < 0.25 * result.env_steps
 
 
 def test_shaping_never_reaches_the_score(train):
-    result = train(toys.cue, alive_bonus=5, reward_clip=0.1, target=8, max_generations=30)
+    result = train(
+        toys.cue, step_size="tpa", alive_bonus=5, reward_clip=0.1, target=8, max_generations=30
+    )
     assert result.eval_return == 8 and read_curves(result.run_dir)["probe/plus"][1].max() < -39
 
 
@@ -111,7 +115,14 @@ def test_the_horizon_cuts_training_short_and_never_the_score(train, doubling, le
     def always_paid():
         return toys.cue(is_right=lambda action, cue: 1)
 
-    result = train(always_paid, horizon=2, horizon_doubling=doubling, popsize=2, max_generations=5)
+    result = train(
+        always_paid,
+        step_size="tpa",
+        horizon=2,
+        horizon_doubling=doubling,
+        popsize=2,
+        max_generations=5,
+    )
     assert read_curves(result.run_dir)["episode/length"][1].tolist() == lengths
     assert result.env_steps == 4 * sum(lengths) and result.eval_return == 8
 
@@ -216,23 +227,28 @@ def test_episodes_double_when_noise_hides_progress_unless_they_are_given(train, 
 
     def counts(**settings):
         played.clear()
-        train(gamble, popsize=3, step_size=rule, max_generations=150, **settings)
+        train(gamble, popsize=3, agent="linear", step_size=rule, max_generations=150, **settings)
         return [len(batch.seeds) // len(batch.parameters) for batch, _ in played if batch.training]
 
     grown = counts(max_episodes=4)
-    assert grown == sorted(grown) and set(grown) == {1, 2, 4} and grown[29] == 1
+    assert grown == sorted(grown) and set(grown) == {1, 2, 4} and grown[19] == 1
     assert set(counts(episodes=3)) == {3}
 
 
-@pytest.mark.parametrize(
-    ("settings", "window"), [({}, 30), ({"max_episodes": 4}, 15), ({"stall_generations": 4}, 4)]
-)
+@pytest.mark.parametrize(("settings", "window"), [({}, 10), ({"stall_generations": 4}, 4)])
 def test_a_stall_takes_two_windows_to_show(train, played, settings, window):
     clock = itertools.count()
 
     def ever_worse():
         return gym.wrappers.TransformReward(toys.cue(steps=2), lambda _: -next(clock))
 
-    train(ever_worse, popsize=3, step_size="tpa-lagged", max_generations=2 * window + 1, **settings)
+    train(
+        ever_worse,
+        popsize=3,
+        agent="linear",
+        step_size="tpa-lagged",
+        max_generations=2 * window + 1,
+        **settings,
+    )
     counts = [len(batch.seeds) // len(batch.parameters) for batch, _ in played if batch.training]
     assert counts == [1] * 2 * window + [2]

@@ -10,7 +10,9 @@ from loopback import use_loopback_alone
 
 use_loopback_alone()
 
+import ray  # noqa: E402
 from ray.cluster_utils import Cluster  # noqa: E402
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy  # noqa: E402
 
 import torchtpa  # noqa: E402
 
@@ -63,9 +65,20 @@ def hide_the_code():
 for job in (kill_a_node_in_mid_episode, hide_the_code):
     threading.Thread(target=job, daemon=True).start()
 try:
-    torchtpa.train(**settings, ray=cluster.address, out=root / "cluster")
+    torchtpa.train(**settings, ray=cluster.address, worker_timeout=300, out=root / "cluster")
 finally:
     cluster.shutdown()
 hopper = {"env": "Hopper-v5", "max_generations": 3, "eval_episodes": 2, "backend": "batched"}
-torchtpa.train(**hopper, ray="local", out=root / "batches on Ray")
+
+
+@ray.remote(num_cpus=1)
+def trial():
+    torchtpa.train(**hopper, ray="local", out=root / "batches on Ray")
+
+
+# As Tune does it: the trial's placement group holds every CPU, so workers must start inside it.
+ray.init(num_cpus=3, include_dashboard=False)
+group = ray.util.placement_group([{"CPU": 1}] * 3)
+ray.get(trial.options(scheduling_strategy=PlacementGroupSchedulingStrategy(group, 0)).remote())
+ray.shutdown()
 torchtpa.train(**hopper, out=root / "batches")

@@ -33,7 +33,8 @@ def _means_pairs(bounds: Any, as_pairs: tuple[Tensor, Tensor], start: Tensor) ->
     low, high = _walls(bounds[0], bounds[1], start)
     if not ((as_pairs[0] <= start) & (start <= as_pairs[1])).all():
         return False
-    if not ((low <= start) & (start <= high) & (low < high)).all():
+    open_sides = any(end is None for pair in bounds for end in pair)  # which is SciPy's habit
+    if open_sides or not ((low <= start) & (start <= high) & (low < high)).all():
         return True
     two_arrays = isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)
     if not two_arrays and not torch.equal(low, as_pairs[0]):

@@ -8,7 +8,7 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.strategy import CMAES
 
 DWARFED = 1e4  # a variable's own scale, in first steps
-SETTLED = 1e-3  # of its first step, what the deviation of a variable that matters falls below
+LOOSE = 30  # times less narrowed than the best-known variable
 
 
 def warn_of_stuck_variable(start: Tensor, first_deviations: Tensor, es: CMAES) -> None:
@@ -20,15 +20,14 @@ def warn_of_stuck_variable(start: Tensor, first_deviations: Tensor, es: CMAES) -
         scale = box.width.where(
             box.width.isfinite(), scale if box.fixed is None else scale * ~box.fixed
         )
-    moved = (es.mean - start).abs() * DWARFED / 10 > scale
-    stuck = (
-        (scale > DWARFED * first_deviations) & (es.deviations > SETTLED * first_deviations) & ~moved
-    )
-    if stuck.any():
+    dwarfed, narrowed = scale > DWARFED * first_deviations, es.deviations / first_deviations
+    still = (es.mean - start).abs() < 0.01 * scale
+    stuck = dwarfed & still & (narrowed > LOOSE * narrowed.min())
+    if stuck.any() and not dwarfed.all():
         i = int(stuck.nonzero()[0])
         warnings.warn(
-            f"Variable {i} made no difference at a sigma of {float(first_deviations[i]):g}, beside "
-            f"its scale of {float(scale[i]):g}, so it has not been optimised. Give a sigma for "
+            f"Variable {i} hardly mattered at a sigma of {float(first_deviations[i]):g}, beside "
+            f"its scale of {float(scale[i]):g}, and may not be optimised. Give a sigma for "
             "each variable, of about a quarter of its range.",
             stacklevel=3,
         )

@@ -6,7 +6,7 @@ from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.rules.base import Evidence, Memory
 from torchtpa.cmaes.rules.rank import RankTPA
 
-PLATEAU_GROWTH, PLATEAU_GENERATIONS = 0.3, 30
+PLATEAU_GROWTH, PLATEAU_GENERATIONS = 0.4, 30
 
 
 @dataclass(frozen=True)
@@ -22,5 +22,5 @@ class RobustTPA(RankTPA):
     def adapt(self, memory: Memory, seen: Evidence, c: Constants) -> tuple[float, bool]:
         at_the_start = not memory.signal and seen.generation <= PLATEAU_GENERATIONS
         if at_the_start and min(seen.costs) == max(seen.costs):
-            return PLATEAU_GROWTH, False
+            return PLATEAU_GROWTH, True
         return super().adapt(memory, seen, c)

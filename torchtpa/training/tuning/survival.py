@@ -29,15 +29,20 @@ def alive_bonus(episodes: list[list[Step]]) -> float:
     return TAKEN_OUT * float(np.median(first))
 
 
-def largest_fine(episodes: list[list[Step]]) -> float | None:
-    """A fine for falling that dwarfs all else is pay for surviving too. What to cut it down to."""
+def fines_falling(episodes: list[list[Step]]) -> bool:
+    """A fine that dwarfs all else is pay for surviving too."""
     rewards = _ordinary(episodes)
     fines = [-episode[-1].reward for episode in episodes if episode[-1].terminated]
-    # Where steps are mostly a loss, a small fine would make falling the best way out.
-    if not fines or not len(rewards) or not rewards.max() > max(0, -2 * rewards.mean()):
+    return bool(fines and rewards.any() and min(fines) > CRUSHING * np.abs(rewards).max())
+
+
+def largest_fine(episodes: list[list[Step]]) -> float | None:
+    """What to cut it down to."""
+    rewards = _ordinary(episodes)
+    # Where steps can only lose, a small fine would make falling the best way out.
+    if not fines_falling(episodes) or not rewards.max() > abs(rewards.mean()):
         return None
-    usual = float(np.abs(rewards).max())
-    return 2 * usual if min(fines) > CRUSHING * usual else None
+    return 2 * float(np.abs(rewards).max())
 
 
 def _first(episodes: list[list[Step]]) -> list[float]:
