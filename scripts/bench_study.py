@@ -8,7 +8,7 @@ import measuring  # isort: skip
 import itertools
 from typing import Any
 
-from bench_tasks import seeds, with_defaults
+from bench_tasks import seeds, whole_budget
 from measuring import Row
 from searching import open_search
 
@@ -38,7 +38,7 @@ def from_sigma(env: str, factor: str, seed: int, **settings: Any) -> Row:
     with open_search(env, **settings) as setup:
         assert setup.settings.sigma
         sigma = FACTORS[factor] * setup.settings.sigma
-    return {"return": with_defaults(env, seed, sigma=sigma, **settings)["return"]}
+    return {"return": whole_budget(env, seed, sigma=sigma, **settings)["return"]}
 
 
 def with_rule(env: str, rule: str, factor: str, seed: int) -> Row:

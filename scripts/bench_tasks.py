@@ -1,4 +1,4 @@
-"""Returns on the standard tasks, with no preset and no setting but the budget.
+"""Returns on the standard tasks, with no setting but the budget, and beside PPO.
 
 Stop it at any time: finished runs are on file, and unfinished ones resume from runs/benchmark.
 """
@@ -7,6 +7,7 @@ import measuring  # isort: skip
 
 import shutil
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "BipedalWalker-v3": (3_000_000, 5),
     "Ant-v5": (10_000_000, 3),
 }
+WITH_PRESETS = {"Walker2d-v5": 5, "BipedalWalker-v3": 5, "Ant-v5": 3, "Humanoid-v5": 3}  # seeds
 FIRST_SEED = 10  # the defaults were tuned on seeds from 100 up, and 0 to 4 were seen meanwhile
 RUNS = Path("runs", "benchmark")
 
@@ -40,19 +42,13 @@ def seeds(count: int) -> range:
     return range(FIRST_SEED, FIRST_SEED + count)
 
 
-def with_defaults(env: str, seed: int, **settings: Any) -> Row:
+def whole_budget(env: str, seed: int, **settings: Any) -> Row:
     """A run ends with the generation that crosses its budget, so `steps` is a little more."""
     folder = RUNS / "-".join(map(str, (env, seed, *settings.values())))
     settings |= {"resume" if (folder / "checkpoint.pt").exists() else "out": folder}
-    result = torchtpa.train(
-        env,
-        seed=seed,
-        no_preset=True,
-        max_steps=BUDGETS[env][0],
-        target="inf",
-        quiet=True,
-        **settings,
-    )
+    if settings.setdefault("no_preset", True):
+        settings["max_steps"] = BUDGETS[env][0]
+    result = torchtpa.train(env, seed=seed, target="inf", quiet=True, **settings)
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt
     shutil.rmtree(folder)
@@ -66,7 +62,7 @@ def with_defaults(env: str, seed: int, **settings: Any) -> Row:
 def timed(env: str, seed: int) -> Row:
     """By the processor's time, which other work on the machine does not add to."""
     began, resumed = time.process_time(), (RUNS / f"{env}-{seed}").exists()
-    row = with_defaults(env, seed)
+    row = whole_budget(env, seed)
     return row if resumed else row | {"seconds": time.process_time() - began}
 
 
@@ -112,7 +108,7 @@ def episode(act: Any, env: gym.Env, seed: int) -> float:
 
 if __name__ == "__main__":
     parser = measuring.jobs_parser(__doc__)
-    parser.add_argument("table", choices=("tasks", "cartpole", "ppo"))
+    parser.add_argument("table", choices=("tasks", "presets", "cartpole", "ppo"))
     parser.add_argument("envs", nargs="*", help="only these tasks")
     flags = parser.parse_args()
     if flags.table == "tasks":
@@ -120,6 +116,13 @@ if __name__ == "__main__":
             {"env": e, "seed": s} for e in flags.envs or BUDGETS for s in seeds(BUDGETS[e][1])
         ]
         measuring.run_jobs("tasks", jobs, timed, flags.processes)
+    elif flags.table == "presets":
+        jobs = [
+            {"env": e, "seed": s}
+            for e in flags.envs or WITH_PRESETS
+            for s in range(WITH_PRESETS[e])
+        ]
+        measuring.run_jobs("presets", jobs, partial(whole_budget, no_preset=False), flags.processes)
     elif flags.table == "ppo":
         envs = flags.envs or ("LunarLander-v3", "Reacher-v5", "HalfCheetah-v5")
         jobs = [{"env": env, "seed": seed} for env in envs for seed in seeds(3)]

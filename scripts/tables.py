@@ -6,7 +6,7 @@ from statistics import median
 from typing import Any
 
 import bench_study
-from bench_tasks import BUDGETS
+from bench_tasks import BUDGETS, WITH_PRESETS
 from measuring import Row, read_rows, select
 
 Table = Iterator[Sequence[Any]]
@@ -24,6 +24,7 @@ PUBLISHED = {  # PPO's and ARS's returns and steps; docs/results.md gives the so
     "Walker2d-v5": ("3,479", "2,994 at 75 M"),
     "BipedalWalker-v3": ("288 at 5 M", ""),
     "Ant-v5": ("3,258 at 1 M †", "2,334 at 75 M"),
+    "Humanoid-v5": ("787 at 1 M †", "878 at 10 M ‡"),
 }
 
 
@@ -220,6 +221,20 @@ def tasks() -> Table:
             each,
             minutes,
             *PUBLISHED.get(env, ("", "")),
+        )
+
+
+def presets() -> Table:
+    yield "task", "steps", "median return", "each seed", "PPO", "ARS"
+    for env in WITH_PRESETS:
+        runs = select(read_rows("presets"), env=env)
+        each = ", ".join(map(number, sorted(run["return"] for run in runs)))
+        yield (
+            env,
+            f"{middle(runs, 'steps') / 1e6:.0f} M",
+            f"**{number(middle(runs))}**",
+            each,
+            *PUBLISHED[env],
         )
 
 

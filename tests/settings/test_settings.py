@@ -58,13 +58,22 @@ def test_each_task_preset_applies_and_uses_tpa(task):
     assert resolved(env=task).step_size.startswith("tpa")
     stored = read_toml(ROOT / "envs" / f"{task}.toml")
     assert stored.pop("max_episode_steps") == gym.spec(task).max_episode_steps
-    assert stored and stored.items() <= export_settings(resolved(env=task)).items()
+    assert stored and stored.items() <= vars(resolved(env=task)).items()
 
 
 def test_a_preset_gives_way_where_it_would_get_a_flag_refused(preset):
     assert resolved(env="Task-v0", max_episodes=1).episodes is None
     assert resolved(env="Task-v0", max_popsize=2).popsize is None
     assert resolved(env="Task-v0", sigma_limits=[0, 1e-9]).sigma == 1e-9
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_so_do_the_presets_that_are_shipped(task):
+    assert resolved(env=task, beta=0.09).alpha > 0.09
+    assert resolved(env=task, horizon="off").horizon_doubling is None
+    assert resolved(env=task, sigma=1e-9).sigma_limits is None
+    assert resolved(env=task, agent=toys.Elman).first_inputs == "auto"
+    assert resolved(env=task, backend="tensor").patience is None
 
 
 def test_a_setting_of_the_reports_rule_selects_it_and_beta_brings_its_alpha():

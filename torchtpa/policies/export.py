@@ -73,7 +73,7 @@ def export_policy(
             warnings.catch_warnings(action="ignore"),
             contextlib.redirect_stderr(io.StringIO()),
         ):
-            program = torch.export.export(flat, example, dynamic_shapes=shapes)
+            program = torch.export.export(flat, example, dynamic_shapes=shapes, strict=False)
             for node in program.graph.nodes:  # it would tell where this machine keeps its files
                 node.meta.pop("stack_trace", None)
             content, runner = (
@@ -102,7 +102,13 @@ def _as_onnx(
     if opset is not None and not (isinstance(opset, int) and 7 <= opset <= newest):
         raise InputError(f"opset must be a whole number from 7 to {newest}, not {opset!r}.")
     model = torch.onnx.export(
-        program, (), input_names=inputs, output_names=outputs, opset_version=opset, verbose=False
+        program,
+        (),
+        input_names=inputs,
+        output_names=outputs,
+        opset_version=opset,
+        dynamo=True,
+        verbose=False,
     )
     assert model is not None
     proto = model.model_proto

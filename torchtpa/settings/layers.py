@@ -143,8 +143,12 @@ def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]], spec: Any) 
             del found[f"max_{name}"]
         if said.get(f"max_{name}", math.inf) < found.get(name, 0):
             del found[name]
-    if said.get("backend") == "tensor" or "tensor_env" in said:
-        found.pop("patience", None)
+    if said.get("beta", 0) >= found.get("alpha", math.inf):
+        del found["alpha"]
+    if said.get("horizon") in ("auto", "off"):
+        found.pop("horizon_doubling", None)
+    if said.get("agent", "linear") not in DENSE_AGENTS:
+        found.pop("first_inputs", None)
     return found
 
 

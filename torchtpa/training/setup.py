@@ -70,7 +70,7 @@ def set_up(
     stored = checkpoint and checkpoint.get("surveyed")
     surveyed = Surveyed(**stored) if stored else _survey(s, opened, policy)
     space = Subspace(policy, surveyed.inputs, keep_others=s.init is not None)
-    s = _with_defaults(s, opened, space)
+    s = _whole_budget(s, opened, space)
     search = PolicySearch(plan_search(s, policy, space, surveyed.inputs, facts.limit))
 
     assert s.popsize and s.episodes and s.target is not None
@@ -136,7 +136,7 @@ def _survey(s: Settings, opened: Opened, policy: Policy) -> Surveyed:
     return Surveyed(0.0 if s.alive_bonus == "auto" else s.alive_bonus, None, inputs)
 
 
-def _with_defaults(s: Settings, opened: Opened, space: Subspace) -> Settings:
+def _whole_budget(s: Settings, opened: Opened, space: Subspace) -> Settings:
     size, threshold = len(space.start), opened.facts.threshold
     if not space.origin.isfinite().all():
         raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
