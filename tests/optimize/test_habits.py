@@ -187,3 +187,11 @@ def test_a_bounded_search_from_a_device_without_float64_resumes_here(monkeypatch
     here.load_state_dict(saved)
     drive(here, sphere)
     assert here.best_f < 1e-9 and here.covariance_matrix.dtype == torch.float64
+
+
+def test_autocast_does_not_reach_the_optimizers_own_sums():
+    plain, cast = (CMAES(ones(5, torch.float32), 0.5, covariance="diagonal", seed=0) for _ in "ab")
+    drive(plain, sphere, 6)
+    with torch.autocast("cpu", torch.bfloat16):
+        drive(cast, sphere, 6)
+    assert torch.equal(plain.mean, cast.mean)

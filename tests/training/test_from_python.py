@@ -166,6 +166,19 @@ def test_lazy_and_pruned_networks(train):
     assert result.policy.act(np.array([0.1, 0]))[0] == result.policy.act(np.array([0.1, 1]))[0]
 
 
+def test_autocast_half_precision_parametrisations_and_sparse_buffers(train):
+    torch.manual_seed(0)
+    network = nn.Sequential(
+        nn.utils.parametrizations.weight_norm(nn.Linear(2, 2)), nn.Linear(2, 2).half()
+    )
+    network.register_buffer("graph", torch.eye(2).to_sparse())
+    plain = train(toys.drift, agent=network, max_generations=8)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert train(toys.drift, agent=network, max_generations=8).eval_return == plain.eval_return
+    saved = torchtpa.evaluate(plain.run_dir, toys.drift, 3, agent=network)
+    assert saved.returns == torchtpa.evaluate(plain, toys.drift, 3).returns
+
+
 def test_a_folder_that_is_deleted_is_written_again(train, tmp_path):
     def delete(progress):
         if progress.generation == 2:

@@ -13,7 +13,7 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules.base import Probes, Rule
 from torchtpa.cmaes.state import Phase, State, load, save
 from torchtpa.cmaes.stopping import Monitor, Tolerances
-from torchtpa.devices import require_memory
+from torchtpa.devices import require_memory, without_autocast
 
 
 class CMAES:
@@ -92,7 +92,7 @@ class CMAES:
 
         pycma's `tell(points, values)` works too, with those points in any order.
         """
-        s, d, count = self._state, self._d, self._candidate_count
+        s, count = self._state, self._candidate_count
         if not s.asked:
             raise RuntimeError("tell() has no points to take values for. Call ask() first.")
         if their_values is not None:
@@ -104,13 +104,17 @@ class CMAES:
         self._keep_best(costs)
         s.asked, s.probes = False, None
         s.evaluations += len(costs)
+        with without_autocast(self._d.mean.device):
+            self._update(costs[:count], probe_values)
 
+    def _update(self, costs: list[float], probe_values: tuple[float, float] | None) -> None:
+        s, d = self._state, self._d
         if s.phase is Phase.CANDIDATES:
-            if min(costs[:count]) == math.inf:
+            if min(costs) == math.inf:
                 d.y_mean = None
                 return self._end_generation(s.monitor.saw_nothing())
-            s.monitor.saw(sorted(costs[:count]))
-            s.selection, s.probes = select(d, costs[:count])
+            s.monitor.saw(sorted(costs))
+            s.selection, s.probes = select(d, costs)
             if d.rule.probes is Probes.AFTER:
                 s.phase = Phase.PROBES
                 return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchtpa.devices import CPU, one_thread
+from torchtpa.devices import CPU, one_thread, without_autocast
 from torchtpa.errors import InputError, RolloutError
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts, Shaping
@@ -58,7 +58,7 @@ def evaluate(
     policy = saved.policy
     weights = Layout.of(policy.network).flatten()
     batch = Batch.of(weights[None], seeds[None], policy.normalizer.moments)
-    with ExitStack() as stack, one_thread():
+    with ExitStack() as stack, one_thread(), without_autocast(CPU):
         opened = saved.open(stack)
         try:
             outcome = _player(opened, policy, saved.settings.copies, stack).run(batch)

@@ -46,6 +46,8 @@ def draw(groups: Mapping[str, Sequence[Mapping[str, Curve]]]) -> Any:
         axes.set(title=title, xlabel="training steps")
         axes.grid(alpha=0.3)
     panels[-1].set_yscale("log")
+    low, high = panels[-1].get_ylim()
+    panels[-1].set_ylim(low / 2, high * 2)  # or a σ that holds still would look wild
     legend = figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
     for entry in legend.get_texts():
         entry.set_parse_math(False)

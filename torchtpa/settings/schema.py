@@ -184,6 +184,8 @@ def read_settings(given: Mapping[str, Any], origin: str = "") -> dict[str, Any]:
         name = key.replace("-", "_")
         if name not in FIELDS:
             hint = suggest(name, FIELDS) or " `torchtpa train --help` lists them."
+            if name == "seeds":
+                hint = " For several seeds, use the flag --seeds or torchtpa.train_many."
             if isinstance(value, Mapping) and set(value) & set(FIELDS):
                 hint = f" Settings go at the top of the file, so remove the line [{key}]."
             raise InputError(f"{prefix}There is no setting {key!r}.{hint}")

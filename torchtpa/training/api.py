@@ -9,6 +9,7 @@ from typing import Any, Unpack
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules import TPA
+from torchtpa.devices import CPU, without_autocast
 from torchtpa.errors import InputError
 from torchtpa.keywords import TrainSettings, spelt_out
 from torchtpa.runs.result import TrainResult
@@ -55,7 +56,7 @@ def run(
 ) -> TrainResult:
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one argument, not {callback!r}.")
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, without_autocast(CPU):
         trainer, settings = assemble(explicit_layers(keywords), default_workers, callback, stack)
         signals, folder = stack.enter_context(Signals()), trainer.checkpoints.folder
         try:

@@ -13,12 +13,13 @@ from torchtpa import storage, text
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.errors import InputError
 from torchtpa.keywords import TrainSettings, spelt_out
-from torchtpa.runs.folder import SET_FILE, RunFolder
+from torchtpa.runs.folder import CONFIG_FILE, SET_FILE, RunFolder
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.results import TrainResults
 from torchtpa.settings.layers import explicit_layers, merge, require_task
 from torchtpa.settings.resume import CODE
 from torchtpa.settings.schema import FIELDS, read_value
+from torchtpa.settings.toml_files import read_toml
 from torchtpa.settings.values import seeds as read_seeds
 from torchtpa.training import api
 from torchtpa.training.assembly import assemble
@@ -74,7 +75,8 @@ def run(
         jobs = [again | {"resume": folder / _name(seed)} for seed in chosen]
 
         at_once = said["workers"] if isinstance(said.get("workers"), int) else allowed_cores()
-        here = callback or "ray" in said or said.get("copies") == 1 or not can_send(again)
+        alone = read_toml(jobs[0]["resume"] / CONFIG_FILE).get("copies") == 1
+        here = callback or "ray" in said or alone or not can_send(again)
         at_once = 1 if here else min(at_once, len(jobs))
         say(f"Training {text.counted(len(jobs), 'seed')} in {folder}, {at_once} at a time")
         work, results = partial(api.run, default_workers=None, callback=callback), {}
