@@ -187,7 +187,7 @@ def on_ray() -> Iterator[Row]:
 
 def tensor_backend() -> Iterator[Row]:
     env = "Pendulum-v1"
-    for rule, popsize in (("tpa-lagged", 254), ("tpa", 256)):
+    for rule, popsize in (("tpa-level", 254), ("tpa", 256)):
         with trainer(env, backend="tensor", step_size=rule, popsize=popsize, episodes=4) as setup:
             yield {"rule": rule} | compare(
                 {"torchtpa": partial(ours, setup)} | peers(env), ["EvoTorch", "ARS"]
@@ -229,7 +229,7 @@ def time_to_solve() -> Iterator[Row]:
         return model.predict(observations, deterministic=True)[0]
 
     for seed in range(3):
-        with trainer("CartPole-v1", seed=seed) as setup:
+        with open_search("CartPole-v1", seed=seed) as setup:
             results = {"torchtpa": race(partial(ours, setup), partial(our_act, setup))}
         for name, make in (
             ("ARS", partial(ARS, "LinearPolicy", n_delta=8)),

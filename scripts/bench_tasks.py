@@ -124,7 +124,7 @@ if __name__ == "__main__":
         ]
         measuring.run_jobs("presets", jobs, partial(whole_budget, no_preset=False), flags.processes)
     elif flags.table == "ppo":
-        envs = flags.envs or ("LunarLander-v3", "Reacher-v5", "HalfCheetah-v5")
+        envs = flags.envs or ("LunarLander-v3", "Reacher-v5", "InvertedDoublePendulum-v5")
         jobs = [{"env": env, "seed": seed} for env in envs for seed in seeds(3)]
         measuring.run_jobs("ppo", jobs, ppo, flags.processes)
     else:

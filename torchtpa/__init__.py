@@ -25,6 +25,7 @@ _HOMES = {
     "minimize": "optimize.function",
     "optimize_module": "optimize.module",
     "play": "runs.evaluation",
+    "scipy_method": "optimize.scipy_bridge",
     "train": "training.api",
     "train_many": "training.many",
 }
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from torchtpa.optimize.function import minimize as minimize
     from torchtpa.optimize.module import optimize_module as optimize_module
     from torchtpa.optimize.optimizer import Optimizer as Optimizer
+    from torchtpa.optimize.scipy_bridge import scipy_method as scipy_method
     from torchtpa.optimize.search import Result as Result
     from torchtpa.policies.file import load_policy as load_policy
     from torchtpa.policies.policy import Policy as Policy

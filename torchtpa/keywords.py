@@ -157,6 +157,7 @@ class SearchOptions(TypedDict, total=False):
     active: bool
     decomposition: str
     bounds: Any
+    integers: Any
     sigma_limits: tuple[float | None, float | None] | None
     maximize: bool
     seed: int | None

@@ -1,4 +1,4 @@
-"""What holds a distribution in: the user's limits on σ, their box, and the range of the dtype."""
+"""What holds a distribution in: limits on σ, a box, whole numbers, and the range of the dtype."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtpa.cmaes.bounds import Box
 from torchtpa.cmaes.generation import Distribution
+from torchtpa.cmaes.integers import Integers
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class Limits:
     sigma_range: tuple[float, float]
     box: Box | None
     dtype: torch.dtype  # of the points that the caller gets
+    integers: Integers | None = None
 
     def sigma(self, d: Distribution, sigma: float) -> float:
         """σ within the user's limits, short of overflow, and no wider than the box can use."""
@@ -29,6 +31,8 @@ class Limits:
         if self.box is not None:
             widest = self.box.width / (3 * d.sigma * d.model.deviations())
             d.scales = torch.minimum(d.scales, widest)
+        if self.integers is not None:
+            self.integers.keep_moving(d)
 
     def hold_mean(self, d: Distribution) -> None:
         largest = torch.finfo(self.dtype).max
@@ -36,4 +40,5 @@ class Limits:
 
     def handed_out(self, points: Tensor) -> Tensor:
         """Rows of the search space as the caller's points. It may overwrite them."""
-        return (points if self.box is None else self.box.inside(points)).to(self.dtype)
+        points = points if self.box is None else self.box.inside(points)
+        return (points if self.integers is None else self.integers.rounded(points)).to(self.dtype)

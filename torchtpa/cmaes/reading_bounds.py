@@ -7,18 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.bounds import Box
 from torchtpa.cmaes.inputs import for_each_coordinate, read_pair
 
 
-def read_bounds(bounds: Any, start: Tensor, dtype: torch.dtype) -> Box:
+def read_bounds(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb.squeeze(), bounds.ub.squeeze()
     elif _is_pairs(bounds, len(start)):
         pairs = _walls([pair[0] for pair in bounds], [pair[1] for pair in bounds], start)
         if len(start) != 2 or _means_pairs(bounds, pairs, start):
-            return Box(*pairs, dtype)
-    return Box(*_walls(*read_pair(bounds, "bounds"), start), dtype)
+            return pairs
+    return _walls(*read_pair(bounds, "bounds"), start)
 
 
 def _is_pairs(bounds: Any, n: int) -> bool:

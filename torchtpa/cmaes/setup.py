@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes import inputs
+from torchtpa.cmaes.bounds import Box
 from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS, automatic_model, find_model
 from torchtpa.cmaes.generation import Distribution
+from torchtpa.cmaes.integers import Integers
 from torchtpa.cmaes.limits import Limits
 from torchtpa.cmaes.reading_bounds import read_bounds
 from torchtpa.cmaes.rules import Rule, find_rule
@@ -61,10 +63,16 @@ def first_distribution(
     }
 
 
-def read_limits(d: Distribution, bounds: Any, sigma_limits: Any, dtype: torch.dtype) -> Limits:
+def read_limits(
+    d: Distribution, bounds: Any, sigma_limits: Any, integers: Any, dtype: torch.dtype
+) -> Limits:
     sigma_range = inputs.read_sigma_limits(sigma_limits, d.sigma)
-    box = None if bounds is None else read_bounds(bounds, d.mean, dtype)
-    return Limits(sigma_range, box, dtype)
+    whole = None if integers is None else Integers(integers, d)
+    whole = whole if whole and whole.indices else None
+    if bounds is None:
+        return Limits(sigma_range, None, dtype, whole)
+    walls = read_bounds(bounds, d.mean)
+    return Limits(sigma_range, Box(*(whole.walls(*walls) if whole else walls), dtype), dtype, whole)
 
 
 def read_tolerances(tolerances: Any) -> Tolerances:

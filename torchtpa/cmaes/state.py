@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.generation import Distribution, Selection
+from torchtpa.cmaes.guesses import Guesses
 from torchtpa.cmaes.stopping import Monitor
 from torchtpa.devices import precise_dtype
 from torchtpa.errors import InputError
 
 FORMAT = 1
 OF_DISTRIBUTION = ("mean", "sigma", "scales", "path", "alpha_s", "memory", "model", "y_mean")
-OF_STATE = ("monitor", "probes", "asked", "best_x", "best_f", "stop", "evaluations")
+OF_STATE = ("monitor", "probes", "asked", "best_x", "best_f", "stop", "evaluations", "guesses")
 
 
 class Phase(Enum):
@@ -41,6 +42,7 @@ class State:
     best_f: float = math.inf
     stop: str | None = None
     evaluations: int = 0
+    guesses: Guesses = field(default_factory=Guesses)
 
 
 def save(state: State) -> dict[str, Any]:
@@ -77,6 +79,9 @@ def resized(saved: dict[str, Any], popsize: int) -> dict[str, Any]:
 
 
 def _load(state: State, saved: Mapping[str, Any]) -> None:
+    # The first states knew of neither.
+    settings = {"integers": None, **saved["settings"]}
+    saved = {"guesses": {"waiting": None, "playing": None}, **saved, "settings": settings}
     for name, value in (state.settings | {"bounds": state.box_names[0]}).items():
         if saved["settings"][name] not in (state.box_names if name == "bounds" else [value]):
             raise InputError(

@@ -34,6 +34,7 @@ class CMAES:
         active: let the worse half of the population shrink C. False is the report to the letter.
         decomposition: "eigh" or "cholesky", for a full covariance.
         bounds: (low, high), each a number, a vector or None; or either of SciPy's forms.
+        integers: the indices of variables that take whole numbers alone.
         sigma_limits: (low, high), between which σ is held.
         maximize: look for the largest value. Values keep their sign, going in and coming out.
         seed: for the optimizer's own generator. None draws one from the operating system.
@@ -51,6 +52,7 @@ class CMAES:
         active: bool = True,
         decomposition: str = "eigh",
         bounds: Any = None,
+        integers: Any = None,
         sigma_limits: tuple[float | None, float | None] | None = None,
         maximize: bool = False,
         seed: int | None = None,
@@ -61,9 +63,10 @@ class CMAES:
             start, sigma, popsize, step_size, covariance, decomposition, active
         )
         self._d, self._sign = d, -1.0 if maximize else 1.0
-        self._limits = limits = setup.read_limits(d, bounds, sigma_limits, start.dtype)
+        self._limits = limits = setup.read_limits(d, bounds, sigma_limits, integers, start.dtype)
         self._state = State(
-            settings | {"maximize": bool(maximize)},
+            settings
+            | {"maximize": bool(maximize), "integers": limits.integers and limits.integers.indices},
             limits.box.fingerprints() if limits.box else [None],
             d,
             Monitor(setup.read_tolerances(tolerances), d.constants, d.sigma, start.dtype),
@@ -81,6 +84,7 @@ class CMAES:
         s.asked = True
         if s.phase is Phase.BETWEEN:
             sample(self._d, s.generator)
+            s.guesses.enter(self._d)
             s.phase = Phase.CANDIDATES
         if s.phase is Phase.PROBES:
             return self._probe_points()
@@ -107,13 +111,19 @@ class CMAES:
         with without_autocast(self._d.mean.device):
             self._update(costs[:count], probe_values)
 
+    def inject(self, points: Any) -> None:
+        """Put your own guesses, one point or several, into the next population to be sampled."""
+        self._state.guesses.add(points, self._d, self._limits)
+
     def _update(self, costs: list[float], probe_values: tuple[float, float] | None) -> None:
         s, d = self._state, self._d
         if s.phase is Phase.CANDIDATES:
             if min(costs) == math.inf:
                 d.y_mean = None
                 return self._end_generation(s.monitor.saw_nothing())
-            s.monitor.saw(sorted(costs))
+            # Whole numbers go on being varied, so only the better candidates can come to agree.
+            watched = len(costs) if self._limits.integers is None else max(2, len(costs) // 2)
+            s.monitor.saw(sorted(costs)[:watched])
             s.selection, s.probes = select(d, costs)
             if d.rule.probes is Probes.AFTER:
                 s.phase = Phase.PROBES
@@ -127,12 +137,14 @@ class CMAES:
         )
 
     def _end_generation(self, advice: StopReason | None) -> None:
+        self._state.guesses.playing = None
         self._drop_population()
         self._state.stop = None if advice is None else advice.value
         self._d.generation += 1
 
     def _drop_population(self) -> None:
         self._d.model.set_population(None)
+        self._state.guesses.put_back()
         self._state.phase, self._state.selection, self._state.asked = Phase.BETWEEN, None, False
 
     def _keep_best(self, costs: list[float]) -> None:
@@ -146,7 +158,9 @@ class CMAES:
                 s.best_x = self._probe_points()[row - count]
 
     def _candidate_points(self, rows: slice) -> Tensor:
-        return self._limits.handed_out(candidates(self._d, rows))
+        return self._limits.handed_out(
+            self._state.guesses.shown_in(candidates(self._d, rows), rows)
+        )
 
     def _probe_points(self) -> Tensor:
         assert self._state.probes is not None

@@ -1,19 +1,28 @@
 """`minimize`, for a plain or batched function of a vector."""
 
+import contextlib
 import os
+import warnings
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtpa.cmaes.inputs import as_number, read_start, read_values
 from torchtpa.cmaes.strategy import CMAES
+from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
+from torchtpa.optimize.checkpoint import Checkpoint
+from torchtpa.optimize.constraints import read_constraint_values
 from torchtpa.optimize.luck import with_same_luck
 from torchtpa.optimize.options import read_options
-from torchtpa.optimize.search import Result, Search
+from torchtpa.optimize.parallel import open_executor, score_on
+from torchtpa.optimize.scoring import Report
+from torchtpa.optimize.search import Plan, Result, Search
 from torchtpa.optimize.stuck import warn_of_stuck_variable
 
 
@@ -28,6 +37,10 @@ def minimize(
     max_evals: int | None = None,
     target: float | None = None,
     restarts: int = 0,
+    restart_strategy: str = "ipop",
+    constraints: Callable[[Any], Any] | None = None,
+    workers: int | Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[CMAES], Any] | None = None,
     logdir: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -48,6 +61,10 @@ def minimize(
         max_evals: never evaluate more points than this, probes and restarts included.
         target: stop at a value this good.
         restarts: how often to start again with twice the population when a stop rule fires.
+        restart_strategy: "ipop", or "bipop" to spend as much again on small, local searches.
+        constraints: from a point to one or more numbers. It is feasible where all are at most 0.
+        workers: how many processes evaluate `f`, or any `concurrent.futures` executor.
+        checkpoint: a file from which the same call carries on after any kill.
         callback: called with the `CMAES` after each generation. Returning True stops the search.
         logdir: write σ and the objective here, for TensorBoard.
         progress: show a progress bar.
@@ -57,26 +74,62 @@ def minimize(
     def like_x0(points: Tensor) -> Any:
         return points if isinstance(x0, Tensor) else points.numpy()
 
-    def evaluate(points: Tensor, values: list[float]) -> None:
-        if vectorized:
-            return values.extend(read_values(f(like_x0(points)), len(points)))
+    def rows_of(points: Tensor) -> Any:
         # Copies, because rows of one tensor cannot be saved, or made to need gradients, apart.
-        rows = map(torch.clone, points) if isinstance(x0, Tensor) else points.numpy()
-        for row in with_same_luck(rows, points.device) if noisy else rows:
-            values.append(as_number(f(row)))
+        return map(torch.clone, points) if isinstance(x0, Tensor) else points.numpy()
+
+    def evaluate(points: Tensor, report: Report) -> None:
+        if vectorized:
+            for row, value in enumerate(read_values(f(like_x0(points)), len(points))):
+                report(row, value)
+        elif executor is not None:
+            score_on(executor, f, rows_of(points), report)
+        else:
+            rows = with_same_luck(rows_of(points), points.device) if noisy else rows_of(points)
+            for row, point in enumerate(rows):
+                report(row, as_number(f(point)))
+
+    def g(points: Tensor) -> np.ndarray:
+        assert constraints is not None
+        found = constraints(like_x0(points)) if vectorized else map(constraints, rows_of(points))
+        return read_constraint_values(list(found), len(points))
 
     def returned(result: Result) -> Result:
         return replace(result, x=like_x0(result.x), mean=like_x0(result.mean))
 
-    options = read_options(cmaes_options, minimize)
-    search = Search(read_start(x0), sigma, max_evals, target, restarts, noisy, options)
-    first_deviations = search.es.deviations
-    try:
-        result = search.run(evaluate, callback, logdir, progress, score_start=not noisy)
-    except Exception as error:
-        if isinstance(found := getattr(error, "result", None), Result):
-            error.result = returned(found)  # type: ignore[attr-defined]
-        raise
-    if result.stop_reason is search.es.stop_reason:
-        warn_of_stuck_variable(search.start, first_deviations, search.es)
+    _refuse_together(workers not in (None, 1), vectorized, noisy, constraints)
+    start = read_start(x0)
+    plan = Plan(
+        max_evals, target, restarts, restart_strategy, noisy, None if constraints is None else g
+    )
+    search = Search(start, sigma, plan, read_options(cmaes_options, minimize))
+    with contextlib.ExitStack() as stack:
+        start = search.start
+        if checkpoint is not None:
+            search.resume(stack.enter_context(Checkpoint(checkpoint)))
+            if not torch.equal(search.start, start):
+                raise InputError(f"{checkpoint} is of a search from another x0. Name a new file.")
+        executor = stack.enter_context(open_executor(workers))
+        try:
+            result = search.run(evaluate, callback, logdir, progress)
+        except Exception as error:
+            if isinstance(found := getattr(error, "result", None), Result):
+                error.result = returned(found)  # type: ignore[attr-defined]
+            raise
+    if result.feasible is False:
+        warnings.warn("No point met the constraints. The result is the nearest miss.", stacklevel=2)
+    elif result.stop_reason is search.es.stop_reason:
+        warn_of_stuck_variable(start, search.first_deviations, search.es)
     return returned(result)
+
+
+def _refuse_together(workers: bool, vectorized: bool, noisy: bool, constraints: Any) -> None:
+    if constraints is not None and not callable(constraints):
+        raise InputError(
+            "constraints must be one function, whose values are at most 0 if feasible."
+        )
+    if workers and (vectorized or noisy):
+        other = "vectorized" if vectorized else "noisy"
+        raise InputError(f"workers and {other} do not work together. Leave one of them out.")
+    if noisy and constraints is not None:
+        raise InputError("noisy and constraints do not work together. Leave one of them out.")

@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 from torchtpa.cmaes.inputs import as_number
 from torchtpa.devices import total_memory
 from torchtpa.optimize.luck import with_same_luck
+from torchtpa.optimize.scoring import Report
 from torchtpa.vector import Layout
 
 MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk
@@ -55,32 +56,35 @@ class ModuleLoss:
         self.layout.write(point)
         self._recompute()
 
-    def in_loop(self, points: Tensor, values: list[float]) -> None:
-        for point in self._in_turn(points, points.device):
+    def in_loop(self, points: Tensor, report: Report) -> None:
+        for row, point in enumerate(self._in_turn(points, points.device)):
             self.write(point)
             try:
-                values.append(as_number(self.loss(self.module)))
+                report(row, as_number(self.loss(self.module)))
             finally:
                 self._restore_buffers()
 
-    def in_chunks(self, points: Tensor, values: list[float]) -> None:
+    def in_chunks(self, points: Tensor, report: Report) -> None:
+        done = 0
         for _ in self._in_turn(itertools.count(), points.device):
-            chunk = points[: self.chunk_size]
+            chunk = points[done : done + self.chunk_size]
             try:
-                values += self._vmapped(chunk).tolist()
+                values = self._vmapped(chunk).tolist()
             except torch.OutOfMemoryError:
                 if len(chunk) == 1:
                     raise
                 self.chunk_size = len(chunk) // 2
             else:
-                if not len(points := points[len(chunk) :]):
+                for row, value in enumerate(values, done):
+                    report(row, value)
+                if (done := done + len(chunk)) == len(points):
                     return
 
     def measure(self, point: Tensor) -> float:
         """The loss at one point. What it allocates decides how many points go in a chunk."""
-        values: list[float] = []
+        values: dict[int, float] = {}
         with _AllocationCounter() as counter:
-            self.in_loop(point[None], values)
+            self.in_loop(point[None], values.__setitem__)
         self.chunk_size = max(
             1, int(MEMORY_SHARE * total_memory(point.device) / (counter.bytes + 1))
         )

@@ -10,11 +10,18 @@ Item = TypeVar("Item")
 
 def with_same_luck(items: Iterable[Item], device: torch.device) -> Iterator[Item]:
     """Each item finds torch's generators as the first did. Afterwards they have moved on."""
-    accelerator = None if device.type == "cpu" else torch.get_device_module(device)
-    on_host = torch.get_rng_state()
-    on_device = accelerator and accelerator.get_rng_state(device)
+    states = generator_states(device)
     for item in items:
-        torch.set_rng_state(on_host)
-        if accelerator is not None:
-            accelerator.set_rng_state(on_device, device)
+        set_generator_states(states, device)
         yield item
+
+
+def generator_states(device: torch.device) -> list[torch.Tensor]:
+    own = [] if device.type == "cpu" else [torch.get_device_module(device).get_rng_state(device)]
+    return [torch.get_rng_state(), *own]
+
+
+def set_generator_states(states: list[torch.Tensor], device: torch.device) -> None:
+    torch.set_rng_state(states[0])
+    if device.type != "cpu" and len(states) > 1:
+        torch.get_device_module(device).set_rng_state(states[1], device)

@@ -1,5 +1,6 @@
 """`optimize_module`, for the weights of any torch module."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from typing import Any, Unpack
@@ -11,9 +12,10 @@ from torchtpa.cmaes.inputs import read_whole
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
+from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.losses import ModuleLoss
 from torchtpa.optimize.options import read_options
-from torchtpa.optimize.search import Result, Search
+from torchtpa.optimize.search import Plan, Result, Search
 
 
 @spelt_out(SearchOptions)
@@ -28,6 +30,8 @@ def optimize_module(
     max_evals: int | None = None,
     target: float | None = None,
     restarts: int = 0,
+    restart_strategy: str = "ipop",
+    checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[CMAES], Any] | None = None,
     logdir: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -52,19 +56,24 @@ def optimize_module(
         raise InputError(f"Expected a torch.nn.Module, not {type(module).__name__}. Try minimize.")
     options = read_options(cmaes_options, optimize_module)
     chunk_size = None if chunk_size is None else read_whole(chunk_size, "chunk_size", 1)
-    with torch.no_grad():
+    with torch.no_grad(), contextlib.ExitStack() as stack:
         if lazy := any(map(nn.parameter.is_lazy, module.parameters())):
             loss(module)  # which gives them their shapes
         scorer = ModuleLoss(module, loss, noisy)
         start = final = scorer.layout.flatten()
-        search = Search(start, sigma, max_evals, target, restarts, noisy, options)
+        search = Search(
+            start, sigma, Plan(max_evals, target, restarts, restart_strategy, noisy), options
+        )
         # A call is set aside for the trial of vmap, used or not, so that both ways search alike.
         spare = search.budget > 2 + lazy
         search.budget -= spare + lazy
         try:
-            search.record([scorer.measure(start)], lambda row: start.clone())
+            first = scorer.measure(search.start)
             scorer.chunk_size = chunk_size or scorer.chunk_size
             batched = vectorized and spare and scorer.can_vmap(start)
+            # Only now, so that a resumed search finds torch's generator as it left it.
+            if checkpoint is None or not search.resume(stack.enter_context(Checkpoint(checkpoint))):
+                search.scorer.record({0: first}, search.start[None].clone)
             evaluate = scorer.in_chunks if batched else scorer.in_loop
             result = search.run(evaluate, callback, logdir, progress)
             final = result.x

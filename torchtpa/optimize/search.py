@@ -3,26 +3,31 @@
 import contextlib
 import math
 import os
+import secrets
 import statistics
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.inputs import read_whole
+from torchtpa.cmaes.inputs import read_whole, require_choice
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
-from torchtpa.optimize.watchers import open_watchers
+from torchtpa.optimize import saving
+from torchtpa.optimize.checkpoint import Checkpoint
+from torchtpa.optimize.constraints import Lagrangian
+from torchtpa.optimize.restarts import STRATEGIES, Restarts
+from torchtpa.optimize.scoring import Evaluate, Scorer
+from torchtpa.optimize.watchers import Watcher, open_watchers
+from torchtpa.storage import reading
 
 RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's numbers
 MOST_REPEATS = 10  # of a noisy score
-
-# Appends the values of points (k, n) to a list as they come, so that an exception loses none.
-Evaluate = Callable[[Tensor, list[float]], None]
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Result:
         x: the best point evaluated, the start and all restarts included. With `noisy`, `mean`.
         f: its value, or with `noisy` the average of some fresh ones. Infinite, if none was usable.
         mean: that of the search which ended best: the better answer when values are noisy.
+        feasible: None without constraints. If False, no point met them, and `x` came nearest.
     """
 
     x: Any
@@ -41,38 +47,62 @@ class Result:
     evaluations: int
     generations: int
     stop_reason: StopReason
+    feasible: bool | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    max_evals: int | None
+    target: float | None
+    restarts: int
+    restart_strategy: str
+    noisy: bool
+    constraints: Callable[[Tensor], np.ndarray] | None = None
 
 
 class Search:
-    def __init__(
-        self,
-        start: Tensor,
-        sigma: Any,
-        max_evals: int | None,
-        target: float | None,
-        restarts: int,
-        noisy: bool,
-        options: dict[str, Any],
-    ) -> None:
+    def __init__(self, start: Tensor, sigma: Any, plan: Plan, options: dict[str, Any]) -> None:
+        target, most = plan.target, plan.max_evals
         if target is not None and (not isinstance(target, Real) or math.isnan(target)):
             raise InputError(f"target must be a number or None, not {target!r}.")
-        self.start, self.sigma, self.noisy, self.options = start, sigma, noisy, options
-        self.budget = math.inf if max_evals is None else read_whole(max_evals, "max_evals", 1)
-        self.restarts = read_whole(restarts, "restarts", 0)
+        require_choice(plan.restart_strategy, "restart_strategy", STRATEGIES)
+        self.sigma, self.noisy, self.options = sigma, plan.noisy, options
+        self.budget = math.inf if most is None else read_whole(most, "max_evals", 1)
         self.sign = -1.0 if options.get("maximize") else 1.0
         self.target = None if target is None else self.sign * target
         self.es = CMAES(start, sigma, **options)
-        self.best_x, self.best_cost = start.clone(), math.inf
+        self.start = start if options.get("integers") is None else self.es.mean
+        self.first_deviations = self.es.deviations
+        size, seed = self.es.popsize, options.get("seed")
+        self.restarts = Restarts(
+            read_whole(plan.restarts, "restarts", 0),
+            plan.restart_strategy == "bipop",
+            size,
+            size,
+            secrets.randbits(62) if seed is None else int(seed),
+        )
+        self.lagrangian = (
+            None if plan.constraints is None else Lagrangian(plan.constraints, len(start))
+        )
+        self.scorer = Scorer(self.start, self.sign, self.noisy, self.lagrangian)
         self.level = math.inf  # the median cost of this search's last generation
         self.earlier: tuple[float, Tensor] | None = (
-            None  # the same for the best before, and its mean
+            None  # the same of the best before, and its mean
         )
-        self.evaluations = self.generations = 0
+        self.generations = 0
 
         # With noise, the start and each search's mean play off, and the winner is scored afresh.
-        scorings = (3 + bool(self.restarts)) * noisy
+        scorings = (3 + bool(self.restarts.left)) * self.noisy
         self.repeats = int(min(MOST_REPEATS, max(1, self.budget / 200))) * (self.budget > scorings)
         self.budget -= scorings * self.repeats
+
+    def resume(self, checkpoint: Checkpoint) -> bool:
+        """Keep this checkpoint from now on. Returns whether there was anything in it."""
+        self.scorer.checkpoint, stored = checkpoint, checkpoint.load()
+        if stored is not None:
+            with reading(checkpoint.path):
+                saving.restore(self, stored)
+        return stored is not None
 
     def run(
         self,
@@ -80,19 +110,21 @@ class Search:
         callback: Callable[[CMAES], Any] | None,
         logdir: str | os.PathLike[str] | None,
         progress: bool,
-        score_start: bool = False,
     ) -> Result:
         """An exception from `evaluate` or `callback` gets what had been found, as its `result`."""
-        reason = StopReason.INTERRUPTED
+        reason, self.scorer.evaluate = StopReason.INTERRUPTED, evaluate
         try:
             with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
-                watchers = open_watchers(stack, logdir, progress, self.budget)
-                if score_start:
-                    self._score_start(evaluate)
-                reason = self._search(evaluate, callback, watchers)
+                watchers = open_watchers(
+                    stack, logdir, progress, self.budget, self.scorer.evaluations
+                )
+                self._save(now=True)
+                if not self.scorer.evaluations and not self.noisy:
+                    self._score_start()
+                reason = self._search(callback, watchers)
             if self.noisy and self.repeats:
                 with contextlib.suppress(KeyboardInterrupt):
-                    return self._play_off(evaluate, reason)
+                    return self._play_off(reason)
                 reason = StopReason.INTERRUPTED
         except Exception as error:
             with contextlib.suppress(AttributeError):  # its class may not allow attributes
@@ -101,95 +133,98 @@ class Search:
             raise
         return self._result(reason)
 
-    def record(self, values: list[float], point: Callable[[int], Tensor]) -> None:
-        """Count these evaluations, and keep `point(row)` if a row is the best so far."""
-        self.evaluations += len(values)
-        costs = self._costs(values)
-        if min(costs, default=math.inf) < self.best_cost:
-            self.best_x, self.best_cost = point(costs.index(min(costs))), min(costs)
-
-    def _score_start(self, evaluate: Evaluate) -> None:
-        values: list[float] = []
+    def _score_start(self) -> None:
         try:
-            evaluate(self.start[None].clone(), values)
+            self.scorer.score(self.start[None].clone)
         except InputError:
             raise
-        except (ArithmeticError, ValueError):
-            values.append(math.nan)  # a start may be singular, as 0 is for 1/x
-        self.record(values, lambda row: self.start.clone())
+        except (ArithmeticError, ValueError):  # a start may be singular, as 0 is for 1/x
+            self.scorer.evaluations = 1
 
     def _search(
-        self, evaluate: Evaluate, callback: Callable[[CMAES], Any] | None, watchers: list[Any]
+        self, callback: Callable[[CMAES], Any] | None, watchers: list[Watcher]
     ) -> StopReason:
+        scorer = self.scorer
         while (reason := self._outside_reason()) is None:
-            values = self._generation(evaluate)
-            if values is None:
+            if self.es.stop_reason and not self._restart():
+                return self.es.stop_reason
+            costs = self._generation()
+            if costs is None:
                 continue
             for watch in watchers:
-                watch(self.es, values, self.sign * self.best_cost, self.evaluations)
-            if callback is not None and callback(self.es):
+                values = [self.sign * cost for cost in costs]
+                watch(self.es, values, self.sign * scorer.best.cost, scorer.evaluations)
+            stop = callback is not None and callback(self.es)
+            self._save(now=self.noisy or bool(stop))
+            if stop:
                 return StopReason.CALLBACK
-            if self.es.stop_reason and not self._outside_reason() and not self._restart():
-                return self.es.stop_reason
         return reason
 
-    def _generation(self, evaluate: Evaluate) -> list[float] | None:
-        """One generation's values, or None if the budget or the target cuts it short."""
-        es, begun = self.es, self.es.generation
+    def _generation(self) -> list[float] | None:
+        """One generation's costs, or None if the budget or the target cuts it short."""
+        es, begun, scorer = self.es, self.es.generation, self.scorer
         seen: list[float] = []
         while es.generation == begun:
             if self._outside_reason():
                 return None
-            points = es.ask()
-            values: list[float] = []
-            count = int(min(len(points), self.budget - self.evaluations))
-            try:
-                evaluate(points[:count], values)
-            finally:
-                # Asked again, because the objective may have changed the points in place.
-                self.record(values, lambda row: es.ask()[row].clone())
-            if count < len(points):
+            rows = es.probe_rows
+            asked = rows[-1] + 1 if rows else es.popsize
+            count = int(min(asked, self.budget - scorer.evaluations))
+            costs, table = scorer.score(lambda count=count: es.ask()[:count])  # type: ignore[misc]
+            if count < asked:
                 return None
-            es.tell(values)
-            seen += values
+            if self.lagrangian is not None and table is not None:
+                costs = self.lagrangian.combined(np.array(costs), table).tolist()
+            es.tell([self.sign * cost for cost in costs])
+            seen += costs
+        if self.lagrangian is not None and not self._outside_reason():
+            (cost,), table = scorer.score(lambda: es.mean[None])
+            assert table is not None
+            self.lagrangian.adapt(cost, table[0])
         self.generations += 1
-        self.level = statistics.median_low(self._costs(seen))
+        self.level = statistics.median_low(seen)
         return seen
 
     def _outside_reason(self) -> StopReason | None:
-        reached = self.level if self.noisy else self.best_cost  # one lucky value proves nothing
-        if self.target is not None and self.evaluations and reached <= self.target:
+        best, evaluations = self.scorer.best, self.scorer.evaluations
+        reached = self.level if self.noisy else best.cost  # one lucky value proves nothing
+        if (
+            self.target is not None
+            and evaluations
+            and reached <= self.target
+            and not best.violation
+        ):
             return StopReason.TARGET
-        return StopReason.BUDGET if self.evaluations >= self.budget else None
+        return StopReason.BUDGET if evaluations >= self.budget else None
 
     def _restart(self) -> bool:
-        """IPOP: from the start again, with twice the population."""
-        if not self.restarts:
+        if (following := self.restarts.next(self.es.evaluations)) is None:
             return False
-        options: dict[str, Any] = self.options | {"popsize": 2 * self.es.popsize}
-        if options.get("seed") is not None:
-            options["seed"] += RESTART_STRIDE
         try:
-            es = CMAES(self.start, self.sigma, **options)
+            es = self.new_optimizer(*following)
         except InputError:  # the population has outgrown the memory; keep what was found
             return False
-        self.earlier, self.level = self._best_end(), math.inf
-        self.es, self.options, self.restarts = es, options, self.restarts - 1
+        self.earlier, self.level, self.es = self._best_end(), math.inf, es
+        if self.lagrangian is not None:
+            self.lagrangian.forget()
         return True
+
+    def new_optimizer(self, popsize: int, factor: float) -> CMAES:
+        seed = self.restarts.seed + RESTART_STRIDE * self.restarts.count
+        options: dict[str, Any] = self.options | {"popsize": popsize, "seed": seed}
+        lowest = (options.get("sigma_limits") or (0,))[0]  # which a smaller σ₀ would break
+        sigma = self.sigma if factor == 1 or lowest else self.first_deviations * factor
+        return CMAES(self.start, sigma, **options)
 
     def _best_end(self) -> tuple[float, Tensor]:
         if self.earlier is not None and self.earlier[0] <= self.level:
             return self.earlier
         return self.level, self.es.mean
 
-    def _play_off(self, evaluate: Evaluate, reason: StopReason) -> Result:
+    def _play_off(self, reason: StopReason) -> Result:
         def average_costs(points: Tensor) -> list[float]:
-            values: list[float] = []
-            for _ in range(self.repeats):
-                evaluate(points.clone(), values)
-            self.evaluations += len(values)
-            columns = (self._costs(values[row :: len(points)]) for row in range(len(points)))
-            usable = ([c for c in column if c < math.inf] for column in columns)
+            rounds = [self.scorer.score(points.clone).costs for _ in range(self.repeats)]
+            usable = ([c for c in column if c < math.inf] for column in zip(*rounds, strict=True))
             return [statistics.fmean(costs or [math.inf]) for costs in usable]
 
         means = [self.es.mean] if self.earlier is None else [self.es.mean, self.earlier[1]]
@@ -197,13 +232,15 @@ class Search:
         costs = average_costs(finalists)
         winner = finalists[costs.index(min(costs))]
         f = self.sign * average_costs(winner[None])[0]
-        return Result(winner.clone(), f, winner.clone(), self.evaluations, self.generations, reason)
+        return replace(self._result(reason), x=winner.clone(), f=f, mean=winner.clone())
 
     def _result(self, reason: StopReason) -> Result:
-        (level, mean), counts = self._best_end(), (self.evaluations, self.generations)
-        if self.noisy and self.generations:  # with no chance to score the mean
-            return Result(mean.clone(), self.sign * level, mean, *counts, reason)
-        return Result(self.best_x, self.sign * self.best_cost, mean, *counts, reason)
+        (level, mean), best = self._best_end(), self.scorer.best
+        x, cost = (mean.clone(), level) if self.noisy and self.generations else (best.x, best.cost)
+        feasible = None if self.lagrangian is None else not best.violation
+        counts = self.scorer.evaluations, self.generations
+        return Result(x, self.sign * cost, mean, *counts, reason, feasible)
 
-    def _costs(self, values: list[float]) -> list[float]:
-        return [math.inf if math.isnan(value) else self.sign * value for value in values]
+    def _save(self, now: bool) -> None:
+        if self.scorer.checkpoint is not None:
+            self.scorer.checkpoint.save(lambda: saving.export(self), self.scorer.evaluations, now)

@@ -18,15 +18,16 @@ def open_watchers(
     logdir: str | os.PathLike[str] | None,
     progress: bool,
     budget: float,
+    evaluations: int,
 ) -> list[Watcher]:
-    watchers = [] if logdir is None else [_logger(stack, Path(logdir).expanduser())]
+    watchers = [] if logdir is None else [_logger(stack, Path(logdir).expanduser(), evaluations)]
     return [*watchers, _bar(stack, budget)] if progress else watchers
 
 
-def _logger(stack: contextlib.ExitStack, folder: Path) -> Watcher:
+def _logger(stack: contextlib.ExitStack, folder: Path, resumed_at: int) -> Watcher:
     from torchtpa.events import EventFile
 
-    events = stack.enter_context(contextlib.closing(EventFile(folder)))
+    events = stack.enter_context(contextlib.closing(EventFile(folder, resumed_at or None)))
 
     def log(es: CMAES, values: list[float], best: float, evaluations: int) -> None:
         scalars = {f"search/{name}": value for name, value in es.metrics().items()}

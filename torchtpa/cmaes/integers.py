@@ -1,0 +1,45 @@
+"""Whole-number variables: rounded on the way out, with a floor under their deviation."""
+
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.generation import Distribution
+from torchtpa.errors import InputError
+
+HIGHEST_FLOOR = 0.2  # at which a neighbour is still tried about once in 80 samples
+ALMOST_HALF = 0.499
+
+
+class Integers:
+    def __init__(self, indices: Any, d: Distribution) -> None:
+        n = d.constants.n
+        listed = indices.tolist() if hasattr(indices, "tolist") else indices
+        if not isinstance(listed, list | tuple | range | set) or not all(
+            isinstance(i, Integral) and not isinstance(i, bool) and -n <= int(i) < n for i in listed
+        ):
+            raise InputError(f"integers must be a list of indices below {n}, not {indices!r}.")
+        self.indices = sorted({int(i) % n for i in listed})
+        self.mask = torch.zeros_like(d.mean, dtype=torch.bool)
+        self.mask[self.indices] = True
+        # Any higher, and with many of them nearly every candidate would have one wrong.
+        self.floor = min(HIGHEST_FLOOR, d.constants.mu_w / n)
+
+    def walls(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """So that the whole numbers at the ends are drawn as often as those between."""
+        least, most = low.ceil(), high.floor()
+        if (empty := self.mask & (least > most) & (low <= high)).any():
+            raise InputError(
+                f"The bounds of variable {int(empty.nonzero()[0])} hold no whole number."
+            )
+        spare = ALMOST_HALF * (least < most)
+        return low.where(~self.mask, least - spare), high.where(~self.mask, most + spare)
+
+    def rounded(self, points: Tensor) -> Tensor:
+        return points.round().where(self.mask, points)
+
+    def keep_moving(self, d: Distribution) -> None:
+        least = self.floor / (d.sigma * d.model.deviations())
+        d.scales = d.scales.maximum(least.nan_to_num()).where(self.mask, d.scales)

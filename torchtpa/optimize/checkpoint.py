@@ -1,0 +1,61 @@
+"""Let a search carry on after any kill: its state now and then, and each value as it comes."""
+
+import contextlib
+import os
+import struct
+import time
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+from torch import Tensor
+
+from torchtpa import storage
+from torchtpa.errors import InputError
+
+ENTRY = struct.Struct("<qId")  # which evaluation it was, a checksum of its point, and its value
+SAVING_SHARE = 0.05  # of the time
+
+
+class Checkpoint(contextlib.ExitStack):
+    """The values since the last state are in a second file. A resumed search asks for the same
+    points again, and finds them there.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__()
+        self.path = Path(path).expanduser()
+        self.due = 0.0
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.enter_context(filelock.FileLock(f"{self.path}.lock", blocking=False))
+        except filelock.Timeout:
+            raise InputError(f"Another search is using {self.path}. Name another file.") from None
+        self.journal = self.enter_context(Path(f"{self.path}.values").open("a+b", buffering=0))  # noqa: SIM115
+        self.journal.seek(0)
+        content = self.journal.read() if self.path.exists() else b""
+        whole = len(content) - len(content) % ENTRY.size  # a kill may have torn the last
+        self.journal.truncate(whole)
+        self.known = {(at, point): value for at, point, value in ENTRY.iter_unpack(content[:whole])}
+
+    def load(self) -> dict[str, Any] | None:
+        return storage.load_record(self.path, "search") if self.path.exists() else None
+
+    def save(self, state: Callable[[], dict[str, Any]], evaluations: int, now: bool) -> None:
+        began = time.monotonic()
+        if now or began >= self.due:
+            storage.save_record(self.path, "search", state())
+            self.known = {key: value for key, value in self.known.items() if key[0] >= evaluations}
+            if not self.known:
+                self.journal.truncate(0)
+            self.due = began + (time.monotonic() - began) / SAVING_SHARE
+
+    def keys(self, points: Tensor, first: int) -> list[tuple[int, int]]:
+        rows = points.cpu().contiguous().view(torch.uint8).numpy()
+        return [(first + row, zlib.crc32(point)) for row, point in enumerate(rows)]
+
+    def note(self, key: tuple[int, int], value: float) -> None:
+        self.journal.write(ENTRY.pack(*key, value))

@@ -1,0 +1,77 @@
+"""Constraints g(x) ≤ 0, by an adaptive augmented Lagrangian (Atamna, Auger and Hansen, 2016)."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchtpa.errors import InputError
+
+DAMPING, TOWARD_F, TOWARD_G = 5.0, 10.0, 5.0
+
+
+class Lagrangian:
+    """Turns costs and constraint values into the one number that the search ranks by."""
+
+    def __init__(self, g: Callable[[Tensor], np.ndarray], n: int) -> None:
+        """`g` takes points (k, n) to a table (k, constraints)."""
+        self.g, self.n = g, n
+        self.forget()
+
+    def forget(self) -> None:
+        self.multipliers = self.penalties = self.last = np.empty(0)
+
+    def combined(self, costs: np.ndarray, table: np.ndarray) -> np.ndarray:
+        if not len(self.penalties):  # so that at first a violation weighs well above the cost
+            ratios = _spread(costs) / np.array([_spread(column**2) for column in table.T])
+            self.penalties, self.multipliers = 100 * ratios / self.n, np.zeros(len(ratios))
+        held = np.maximum(table, -self.multipliers / self.penalties)
+        total = costs + (held * (self.multipliers + self.penalties / 2 * held)).sum(1)
+        return np.where(np.isnan(total), math.inf, total)
+
+    def adapt(self, cost: float, values: np.ndarray) -> None:
+        """From the cost and the constraints' values at the new mean."""
+        now = np.append(values, cost)
+        if not np.isfinite(now).all():
+            return
+        if len(self.last):
+            both = np.stack([self.last, now])
+            change, before = (
+                abs(np.diff(self.combined(both[:, -1], both[:, :-1]))[0]),
+                self.last[:-1],
+            )
+            weak = self.penalties * values**2 < TOWARD_F * change / self.n
+            slow = TOWARD_G * abs(values - before) < abs(before)
+            factor = 2 ** (np.where(weak | slow, 0.25, -1) / math.sqrt(self.n))
+            active = values > -self.multipliers / self.penalties
+            self.multipliers = np.maximum(0, self.multipliers + self.penalties * values / DAMPING)
+            self.penalties = (self.penalties * np.where(active, factor, 1)).clip(1e-100, 1e100)
+        self.last = now
+
+    def export(self) -> dict[str, Any]:
+        return {name: getattr(self, name).tolist() for name in ("multipliers", "penalties", "last")}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        for name, values in stored.items():
+            setattr(self, name, np.array(values))
+
+
+def read_constraint_values(rows: list[Any], count: int) -> np.ndarray:
+    plain = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
+    try:
+        table = np.array(plain)
+        if table.dtype.kind in "iuf" and len(table) == count and table.size:
+            return table.astype(float).reshape(count, -1)
+    except ValueError:
+        pass
+    raise InputError(
+        "constraints must give the same count of numbers for each point, at most 0 where it is "
+        "feasible. True and False cannot say how far off it is."
+    )
+
+
+def _spread(values: np.ndarray) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.ptp(np.percentile(finite, [10, 90]))) or 1.0 if len(finite) else 1.0

@@ -1,0 +1,84 @@
+"""Evaluate points for a search: count them, skip those on file, and keep the best."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchtpa.optimize.checkpoint import Checkpoint
+from torchtpa.optimize.constraints import Lagrangian
+
+Report = Callable[[int, float], None]
+# Reports the row and value of each of the points (k, n) as it comes, so that none can be lost.
+Evaluate = Callable[[Tensor, Report], None]
+
+
+class Best(NamedTuple):
+    violation: float  # of the constraints, summed
+    cost: float
+    x: Tensor
+
+
+class Scored(NamedTuple):
+    costs: list[float]  # lower is better, and NaN has become infinity
+    table: np.ndarray | None  # of the constraints' values
+
+
+class Scorer:
+    evaluate: Evaluate
+    checkpoint: Checkpoint | None = None
+
+    def __init__(
+        self, start: Tensor, sign: float, noisy: bool, lagrangian: Lagrangian | None
+    ) -> None:
+        self.sign, self.noisy, self.lagrangian = sign, noisy, lagrangian
+        self.best = Best(0.0 if lagrangian is None else math.inf, math.inf, start.clone())
+        self.evaluations = 0
+
+    def score(self, make_points: Callable[[], Tensor]) -> Scored:
+        """The points are made anew for each use, because an objective may change them in place."""
+        values: dict[int, float] = {}
+        table = None if self.lagrangian is None else self.lagrangian.g(make_points())
+        try:
+            self._evaluate(make_points(), values)
+        finally:
+            self.record(values, make_points, table)
+        return Scored([self.cost(values[row]) for row in range(len(values))], table)
+
+    def record(
+        self, values: dict[int, float], make_points: Callable[[], Tensor], table: Any = None
+    ) -> None:
+        self.evaluations += len(values)
+        usable = {
+            row: cost for row, value in values.items() if (cost := self.cost(value)) < math.inf
+        }
+        violations = (
+            None if table is None else np.nan_to_num(table.clip(min=0), nan=math.inf).sum(1)
+        )
+        ranked = (
+            (0.0 if violations is None else float(violations[row]), cost, row)
+            for row, cost in usable.items()
+        )
+        violation, cost, row = min(ranked, default=(math.inf, math.inf, 0))
+        if (violation, cost) < self.best[:2]:
+            self.best = Best(violation, cost, make_points()[row].clone())
+
+    def cost(self, value: float) -> float:
+        return math.inf if math.isnan(value) else self.sign * value
+
+    def _evaluate(self, points: Tensor, values: dict[int, float]) -> None:
+        if (file := self.checkpoint) is None:
+            return self.evaluate(points, values.__setitem__)
+        keys = file.keys(points, self.evaluations)
+        # Under noise the last is always evaluated, since that moves torch's generator on.
+        on_file = keys[: len(keys) - self.noisy]
+        values |= {row: file.known[key] for row, key in enumerate(on_file) if key in file.known}
+        rows = [row for row in range(len(points)) if row not in values]
+
+        def report(at: int, value: float) -> None:
+            file.note(keys[rows[at]], value)
+            values[rows[at]] = value
+
+        return self.evaluate(points[rows], report) if rows else None
