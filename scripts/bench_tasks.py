@@ -33,7 +33,13 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "BipedalWalker-v3": (3_000_000, 5),
     "Ant-v5": (10_000_000, 3),
 }
-WITH_PRESETS = {"Walker2d-v5": 5, "BipedalWalker-v3": 5, "Ant-v5": 3, "Humanoid-v5": 3}  # seeds
+WITH_PRESETS = {  # and how many seeds
+    "Hopper-v5": 5,
+    "Walker2d-v5": 5,
+    "BipedalWalker-v3": 5,
+    "Ant-v5": 3,
+    "Humanoid-v5": 3,
+}
 FIRST_SEED = 10  # the defaults were tuned on seeds from 100 up, and 0 to 4 were seen meanwhile
 RUNS = Path("runs", "benchmark")
 

@@ -259,7 +259,8 @@ def cartpole() -> Table:
 
 
 def _with_range(rows: list[Row]) -> str:
-    return f"{number(middle(rows))} ({span([row['return'] for row in rows])})" if rows else ""
+    returns = [round(row["return"], 2) + 0.0 for row in rows]  # adding zero turns −0 into 0
+    return f"{number(median(returns))} ({span(returns)})" if rows else ""
 
 
 def study() -> Table:

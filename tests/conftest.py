@@ -1,4 +1,5 @@
 import itertools
+import signal
 
 import pytest
 import torch
@@ -9,6 +10,8 @@ import torchtpa
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+# A shell starts background jobs with Ctrl-C ignored, and several tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -1,10 +1,9 @@
 import json
 
 import gymnasium as gym
-import psutil
 import pytest
 import torch
-from helpers import final_state
+from helpers import child_processes, final_state
 
 from torchtpa import InputError
 from torchtpa.rollouts.lockstep import LockstepPlayer
@@ -21,7 +20,7 @@ def backend_of(result):
 def test_it_is_chosen_unasked_and_trains_as_the_ordinary_way_does(train, env, capsys, monkeypatch):
     children, run = [], LockstepPlayer.run
     monkeypatch.setattr(
-        LockstepPlayer, "run", lambda *a: children.append(psutil.Process().children()) or run(*a)
+        LockstepPlayer, "run", lambda *a: children.append(child_processes()) or run(*a)
     )
     batched = train(env, workers=2, quiet=False, **BRIEF)
     assert "played in batches" in capsys.readouterr().out.splitlines()[0]

@@ -13,7 +13,16 @@ import psutil
 import pytest
 import torch
 import toys
-from helpers import ROOT, TOYS, final_state, make_player, random_batch, start_command, wait_until
+from helpers import (
+    ROOT,
+    TOYS,
+    child_processes,
+    final_state,
+    make_player,
+    random_batch,
+    start_command,
+    wait_until,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -46,7 +55,7 @@ def test_a_killed_worker_changes_nothing_and_nor_does_auto(train, tmp_path, monk
     with pytest.warns(UserWarning, match="A worker died"):
         shaken = train(lambda: gym.make("Registered-v0", on_step=die_once), workers=2, **SHORT)
     del gym.registry["Registered-v0"]
-    assert not psutil.Process().children()
+    assert not child_processes()
 
     monkeypatch.setattr(crew, "allowed_cores", lambda: 2)
     calm = train(toys.drift, workers="auto", **SHORT)  # too short to start any
@@ -95,7 +104,7 @@ def test_workers_that_keep_failing_end_the_run(train, tmp_path, fault, message, 
             out=tmp_path,
             **SHORT,
         )
-    assert not psutil.Process().children()
+    assert not child_processes()
     assert train(toys.drift, resume=tmp_path, agent=toys.Lstm, workers=1).generations == 6
 
 
