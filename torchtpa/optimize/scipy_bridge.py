@@ -1,6 +1,7 @@
 """`scipy.optimize.minimize(f, x0, method=torchtpa.scipy_method)`."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
@@ -46,6 +47,8 @@ def scipy_method(
     usual = np.where(np.isfinite(width) & (width > 0), width, np.maximum(abs(x0), 1)) / 4
     by_result = callback and list(inspect.signature(callback).parameters) == ["intermediate_result"]
 
+    generations = itertools.count(1)
+
     def after_generation(es: CMAES) -> bool:
         if callback is not None and es.best_x is not None:
             x = es.best_x.numpy()
@@ -55,7 +58,6 @@ def scipy_method(
                 return True
         return next(generations) >= (maxiter or math.inf)
 
-    generations = iter(range(1, 2**62))
     given: dict[str, Any] = {"max_evals": maxfev, "progress": disp}
     given |= {} if tol is None else {"tolerances": Tolerances(x=tol, f=tol)}
     result = minimize(

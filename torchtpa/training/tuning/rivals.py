@@ -37,15 +37,12 @@ class Rivals:
     def settle(self, rival: Attempt, rival_leads: bool) -> Attempt | None:
         """The winner, or None while the rival may still catch up."""
         self.duel_due = False
-        if (
-            not rival_leads
-            and rival.start.hidden
-            and rival.es.generation < BETWEEN_DUELS * MOST_DUELS
-        ):
-            return None
-        if not rival_leads and rival.start.hidden and self.defeats + 1 < MOST_TRIES:
-            self.defeats += 1  # its first weights may have been to blame
-            self.waiting.append(replace(rival.start, number=rival.start.number + 1))
+        if rival.start.hidden and not rival_leads:
+            if rival.es.generation < BETWEEN_DUELS * MOST_DUELS:
+                return None
+            if self.defeats + 1 < MOST_TRIES:
+                self.defeats += 1  # its first weights may have been to blame
+                self.waiting.append(replace(rival.start, number=rival.start.number + 1))
         winner, self.parked = rival if rival_leads else self.parked, None
         return winner
 
