@@ -80,8 +80,24 @@ def test_episodes_are_shortened_only_while_that_ranks_candidates_alike(rewards, 
     played = []
     for _ in range(24):
         played.append(horizon.steps)
-        horizon.update(curve[:, -1], curve[:, [499, 249]], np.full(24, 1000))
+        early = curve[:, None, np.array(horizon.marks) - 1]
+        horizon.update(curve[:, -1:], early, np.full((24, 1), 1000))
     assert played[-8:].count(steps) >= 7 and None in played[-8:]
+
+
+def horizon_after(lengths, rates):
+    horizon, lengths = Horizon(1000), np.array(lengths)[:, None]
+    for _ in range(24):
+        early = rates[..., None] * np.minimum(lengths[..., None], horizon.marks)
+        horizon.update(rates * lengths, early, lengths)
+    return horizon
+
+
+def test_a_cut_spares_the_steps_after_the_last_fall_and_hides_no_fall():
+    balancing = horizon_after([20] * 12 + [1000] * 12, 9 + RATES / 1000)
+    assert balancing.marks[balancing.halvings - 1] == 62 and balancing.loses_nothing
+    assert horizon_after([1000] * 24, 9 + 3 * RATES).halvings == 2
+    assert horizon_after([900] * 12 + [1000] * 12, 9 + 3 * np.sort(RATES, 0)).halvings == 0
 
 
 def test_candidates_and_episodes_double_in_turn_up_to_their_limits():

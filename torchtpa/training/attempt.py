@@ -57,12 +57,12 @@ class Attempt:
         if self.es.generation > 1:  # the first had no statistics to normalise by
             candidates = slice(self.es.popsize)
             horizon.update(
-                outcome.shaped.reshape(shape).mean(1)[candidates],
-                outcome.early.reshape(*shape, len(horizon.marks)).mean(1)[candidates],
-                outcome.lengths.reshape(shape).max(1)[candidates],
+                outcome.shaped.reshape(shape)[candidates],
+                outcome.early.reshape(*shape, len(horizon.marks))[candidates],
+                outcome.lengths.reshape(shape)[candidates],
             )
         stalled_at = self.stall.update(values)
-        stalled = stalled_at is not None and stalled_at <= 1
+        stalled = stalled_at is not None and (stalled_at <= 1 or horizon.loses_nothing)
         if stalled_at and not stalled:  # first see whether longer episodes help
             horizon.lengthen(stalled_at)
         if horizon.halvings == before:
@@ -97,7 +97,7 @@ class Attempt:
         self.moments = Moments.restore(stored["moments"])
         self.effort = Effort(**stored["episodes"])
         self.stall = Stall(**copy.deepcopy(stored["stall"]))
-        self.horizon = stored["horizon"] and Horizon(**copy.deepcopy(stored["horizon"]))
+        self.horizon = stored["horizon"] and Horizon.restore(copy.deepcopy(stored["horizon"]))
         self.es = self.new_optimizer(self.effort.popsize)
         self.es.load_state_dict(stored["optimizer"])
         self.average = stored.get("average", self.es.mean.cpu())

@@ -1,11 +1,14 @@
 """How long training episodes are: shorter, while that ranks the candidates as whole ones do."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-HALVINGS = 2
+from torchtpa.training.tuning.falls import Falls
+
+HALVINGS, HALVINGS_BY_FALLS = 2, 4
 SHORTEST = 50  # steps
 WHOLE_EVERY = 8  # generations; those are the evidence
 WITH_WHOLE, WITH_REST = 0.7, 0.3  # the rank correlations that an episode's start must reach
@@ -27,10 +30,23 @@ class Horizon:
     most_halvings: int = HALVINGS
     since_whole: int = 0
     evidence: list[list[float]] = field(default_factory=lambda: [[0.0, 0.0, 0.0]] * HALVINGS)
+    falls: Falls | None = field(
+        default_factory=lambda: Falls([0.0] * HALVINGS_BY_FALLS, [0.0] * HALVINGS_BY_FALLS)
+    )
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "Horizon":
+        falls = stored.get("falls")  # a run that began without watching them goes on so
+        return replace(cls(**stored), falls=Falls(**falls) if falls else None)
 
     @property
     def marks(self) -> tuple[int, ...]:
-        return tuple(max(1, self.length >> k) for k in range(1, HALVINGS + 1))
+        count = HALVINGS_BY_FALLS if self.falls else HALVINGS
+        return tuple(max(1, self.length >> k) for k in range(1, count + 1))
+
+    @property
+    def loses_nothing(self) -> bool:
+        return bool(self.halvings and self.falls and self.falls.are_settled_by(self.halvings - 1))
 
     @property
     def cut(self) -> int:
@@ -42,33 +58,47 @@ class Horizon:
         return self.marks[self.cut - 1] if self.cut else None
 
     def update(self, shaped: np.ndarray, early: np.ndarray, lengths: np.ndarray) -> None:
-        """Tables with a row for each candidate. `early` is at the marks; `lengths` the longest."""
+        """Tables of candidates by their episodes. `early` has a third axis, for the marks."""
         if self.cut:
             self.since_whole += 1
             return
         self.since_whole = 0
         longest = int(lengths.max())
-        all_end_early = lengths.min() == longest != self.length and longest >= 2 * SHORTEST
+        all_end_early = lengths.max(1).min() == longest != self.length and longest >= 2 * SHORTEST
         if all_end_early or longest > self.length > 0:
             self.length, self.halvings = longest, 0
             return
-        usable = np.isfinite(shaped)
-        for k, mark in enumerate(self.marks):
-            seen = self._look(shaped[usable], early[usable, k], lengths[usable], mark)
+        usable = np.isfinite(shaped).all(1)
+        shaped, early, lengths = shaped[usable], early[usable], lengths[usable]
+        for k, mark in enumerate(self.marks[:HALVINGS]):
+            seen = self._look(shaped.mean(1), early[..., k].mean(1), lengths.max(1), mark)
             self.evidence[k] = [(a + b) / 2 for a, b in zip(self.evidence[k], seen, strict=True)]
-        self.halvings = 0
-        for (with_whole, with_rest, decline), mark in zip(self.evidence, self.marks, strict=True):
-            # Agreeing with the whole is perfect where one early lunge is all that anyone earns. So
-            # to go below a half, the start must foretell the rest, and the rest must keep up.
-            steady = with_rest > WITH_REST and decline < DECLINE
-            if mark < SHORTEST or not (steady or (with_whole > WITH_WHOLE and not self.halvings)):
-                break
-            self.halvings = min(self.halvings + 1, self.most_halvings)
+        if self.falls and usable.any():
+            self.falls.update(shaped.ravel(), lengths.ravel(), self.length, self.marks)
+        self.halvings = max(min(self._ranking_alike(), self.most_halvings), self._after_falls())
 
     def lengthen(self, exhausted: int) -> None:
         """Episodes of so many halvings have nothing more to teach."""
         self.most_halvings = exhausted - 1
         self.halvings = min(self.halvings, self.most_halvings)
+
+    def _ranking_alike(self) -> int:
+        for k, (with_whole, with_rest, decline) in enumerate(self.evidence):
+            # Agreeing with the whole is perfect where one early lunge is all that anyone earns. So
+            # to go below a half, the start must foretell the rest, and the rest must keep up.
+            steady = with_rest > WITH_REST and decline < DECLINE
+            alike = steady or (with_whole > WITH_WHOLE and k == 0)
+            if (
+                self.marks[k] < SHORTEST
+                or not alike
+                or (self.falls and self.falls.are_hidden_by(k))
+            ):
+                return k
+        return HALVINGS
+
+    def _after_falls(self) -> int:
+        falls, marks = self.falls, enumerate(self.marks)
+        return sum(m >= SHORTEST and falls.are_settled_by(k) for k, m in marks) if falls else 0
 
     def _look(
         self, shaped: np.ndarray, start: np.ndarray, lengths: np.ndarray, mark: int
