@@ -1,6 +1,7 @@
 """Objectives, and ways to look at a run, that several test files share."""
 
 import contextlib
+import itertools
 import os
 import subprocess
 import sys
@@ -25,7 +26,8 @@ ROOT = Path(__file__).resolve().parents[1]
 TOYS = ROOT / "tests" / "toys.py"
 CPU = torch.device("cpu")
 RULES = ["tpa", "tpa-lagged", "tpa-rank", "tpa-robust", "tpa-level", "salomon", "csa", "fixed"]
-MODELS = [{}, {"decomposition": "cholesky"}, {"covariance": "diagonal"}]
+PLAIN_MODELS = [{}, {"decomposition": "cholesky"}, {"covariance": "diagonal"}]
+MODELS = [*PLAIN_MODELS, {"covariance": "low-rank"}, {"diagonal_decoding": True}]
 COMMAND = [sys.executable, str(ROOT / "scripts" / "train.py")]
 
 
@@ -136,3 +138,24 @@ def child_processes():
         if child.status() == psutil.STATUS_ZOMBIE
         or "resource_tracker" not in " ".join(child.cmdline())
     ]
+
+
+class Killed(BaseException):
+    pass
+
+
+def in_pieces(search, every):
+    """`search(tick)` is killed at every so many ticks. Returns its result and the ticks paid."""
+    ticks = itertools.count(1)
+    paid = []
+
+    def tick():
+        if next(ticks) % every == 0:
+            raise Killed
+        paid.append(None)
+
+    while True:
+        try:
+            return search(tick), len(paid)
+        except Killed:
+            assert len(paid) < 10_000

@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 import torch
 from helpers import ROOT, ones, sphere
@@ -50,3 +51,32 @@ def test_optimizers_carry_on_as_they_began():
     for _ in range(5):
         es.tell(sphere(es.ask()))
     torch.testing.assert_close(es.mean, stored["five batches later"])
+
+
+def test_optimizers_keep_the_covariance_model_that_they_began_with():
+    stored = torch.load(FIXTURES / "format-2-optimizers.pt", weights_only=True)
+    weights = torch.nn.Parameter(stored["weights"])
+    optimizer = torchtpa.Optimizer([weights], 0.3)
+    optimizer.load_state_dict(stored["optimizer"])
+    for _ in range(5):
+        optimizer.step(lambda: (weights * torch.arange(1, 4)).square().sum())
+    torch.testing.assert_close(weights.detach(), stored["five steps later"])
+
+    es = torchtpa.CMAES(ones(513, torch.float32), 0.5)
+    es.load_state_dict(stored["cmaes"])  # diagonal, as "auto" then was
+    for _ in range(5):
+        es.tell(sphere(es.ask()))
+    torch.testing.assert_close(es.mean, stored["five batches later"])
+
+
+def test_a_search_ends_where_its_release_did(tmp_path):
+    def rastrigin(x):
+        return (x**2 - 10 * np.cos(2 * np.pi * x)).sum()
+
+    file = shutil.copytree(FIXTURES / "format-2-minimize", tmp_path / "run") / "search.pt"
+    for most in (1000, None):  # the second time, from a file that this release wrote
+        result = torchtpa.minimize(
+            rastrigin, [3.0, 3.0], 1.0, restarts=2, seed=0, max_evals=most, checkpoint=file
+        )
+    assert result.f == pytest.approx(-20)
+    assert result.evaluations == pytest.approx(3205, rel=0.02)  # processors round apart

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 
@@ -69,3 +71,13 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """As `torch.empty`, but on the CPU through NumPy, which asks Linux for huge pages. Without
+    them, the first write to a large tensor takes several times as long as the arithmetic.
+    """
+    size = math.prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size < 1 << 22:
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(shape)

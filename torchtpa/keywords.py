@@ -99,7 +99,7 @@ class TrainSettings(TypedDict, total=False):
     postpone_mean: bool | None
     """move the mean after TPA's verdict, with the new step size."""
     covariance: str | None
-    """full, diagonal, or auto for full up to 512 parameters."""
+    """full, low-rank, diagonal, or auto: full up to 512 parameters, then diagonal."""
     decomposition: str | None
     """eigh or cholesky, for a full covariance."""
     restarts: float | None
@@ -156,6 +156,7 @@ class SearchOptions(TypedDict, total=False):
     covariance: str
     active: bool
     decomposition: str
+    diagonal_decoding: bool
     bounds: Any
     integers: Any
     sigma_limits: tuple[float | None, float | None] | None

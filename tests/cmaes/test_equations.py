@@ -6,7 +6,7 @@ import statistics
 import numpy as np
 import pytest
 import torch
-from helpers import MODELS, drive, ellipsoid, ones, rosenbrock, sphere
+from helpers import PLAIN_MODELS, drive, ellipsoid, ones, rosenbrock, sphere
 from numpy.testing import assert_allclose
 
 from torchtpa import CMAES, TPA
@@ -52,7 +52,7 @@ def tell(es):
     return points.numpy(), values.numpy()
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", PLAIN_MODELS)
 @pytest.mark.parametrize("active", [False, True])
 @pytest.mark.parametrize("rule", [TPA(), TPA(beta=0.1), TPA(postpone_mean=True), TPA(lagged=True)])
 def test_tpa(rule, active, model):
@@ -111,7 +111,7 @@ def test_csa():
         assert_allclose(es.covariance_matrix, hand.C, atol=1e-7)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", PLAIN_MODELS)
 def test_rank_probes_mirror_the_last_shift_at_a_typical_length(model):
     n = 6
     es = CMAES(ones(n), 0.5, step_size="tpa-rank", seed=0, **model)
@@ -128,7 +128,7 @@ def test_rank_probes_mirror_the_last_shift_at_a_typical_length(model):
     assert statistics.mean(lengths) == pytest.approx(n, rel=0.15)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", PLAIN_MODELS)
 def test_under_salomons_rule_the_new_mean_is_the_winning_probe(model):
     es = CMAES(0 * ones(5), 0.1, step_size="salomon", seed=0, **model)
     winners = set()

@@ -128,9 +128,10 @@ def test_sigma_stays_within_its_limits():
     assert min(sigmas) == 0.1
 
 
-def test_auto_switches_above_512_dimensions():
-    kinds = [CMAES(ones(n), 1).state_dict()["model"]["C"].ndim for n in (512, 513)]
-    assert kinds == [2, 1]
+def test_auto_chooses_the_model_by_the_dimension():
+    sizes = (512, 513, 10_000, 10_001)
+    kinds = [CMAES(ones(n), 1).state_dict()["settings"]["covariance"] for n in sizes]
+    assert kinds == ["full by eigh", "low-rank", "low-rank", "diagonal"]
 
 
 @pytest.mark.parametrize(
@@ -149,7 +150,7 @@ def test_auto_switches_above_512_dimensions():
         ({"bounds": (2, 3)}, "inside the bounds"),
         ({"sigma_limits": (1, 2)}, "sigma is 0.5"),
         ({"step_size": "tpa-lag"}, "Did you mean tpa-lagged"),
-        ({"covariance": "sparse"}, "auto, full, diagonal"),
+        ({"covariance": "sparse"}, "auto, full, low-rank, diagonal"),
         ({"mean": torch.ones(10**6), "covariance": "full"}, r"48,000.0 GB.*diagonal"),
         ({"popsize": 10**12}, "smaller popsize"),
     ],

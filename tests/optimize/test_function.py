@@ -63,6 +63,7 @@ def test_restarts_double_the_population_and_escape_local_minima():
         3 * ones(4),
         2,
         restarts=8,
+        restart_strategy="ipop",
         callback=lambda es: sizes.append(es.popsize),
         **options,
     )

@@ -1,6 +1,5 @@
 """Guesses, whole numbers, constraints, BIPOP, workers, checkpoints and SciPy."""
 
-import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from helpers import MODELS, devices_required, drive, ones, sphere
+from helpers import MODELS, devices_required, drive, in_pieces, ones, sphere
 from torch import nn
 
 from torchtpa import CMAES, InputError, minimize, optimize_module, scipy_method
@@ -109,27 +108,6 @@ def test_workers_change_nothing_but_the_process():
         lambda x: (x * x).sum() if os.getpid() != parent else 0, [1, 2], 0.5, workers=2, **options
     )
     assert (apart.f, apart.mean.tolist()) == (alone.f, alone.mean.tolist())
-
-
-class Killed(BaseException):
-    pass
-
-
-def in_pieces(search, every):
-    """`search(tick)` is killed at every so many ticks. Returns its result and the ticks paid."""
-    ticks = itertools.count(1)
-    paid = []
-
-    def tick():
-        if next(ticks) % every == 0:
-            raise Killed
-        paid.append(None)
-
-    while True:
-        try:
-            return search(tick), len(paid)
-        except Killed:
-            assert len(paid) < 10_000
 
 
 @pytest.mark.parametrize(

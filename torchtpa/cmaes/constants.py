@@ -50,6 +50,13 @@ def make_constants(n: int, popsize: int, *, diagonal: bool, active: bool) -> Con
     return Constants(n, popsize, weights, mu_w, c_c, c_1, c_mu)
 
 
+def decoding_rates(c: Constants) -> tuple[float, float]:
+    """c₁ and c_μ for the scales of diagonal decoding (Akimoto and Hansen, 2020)."""
+    c_1 = 1 / (4 * (c.n + 1) ** 0.75 + c.mu_w / 2)
+    mass = c.mu_w + 1 / c.mu_w - 2 + c.popsize / (2 * c.popsize + 10)
+    return c_1, min(mass * c_1, 1 - c_1)
+
+
 def shared_among_ties(weights: list[float], costs: list[float]) -> list[float]:
     groups = defaultdict(list)
     for weight, cost in zip(weights, costs, strict=True):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants, shared_among_ties
 from torchtpa.cmaes.covariances.base import Covariance
+from torchtpa.cmaes.normals import standard_normal
 from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
 
 
@@ -49,10 +50,7 @@ class Selection(NamedTuple):
 
 def sample(d: Distribution, generator: torch.Generator) -> None:
     """y_k = A z_k ~ N(0, C), for (1)."""
-    # float32 normals cost a fifth of float64's, and their 24 bits are ample for a search.
-    shape = d.constants.popsize, d.constants.n
-    z = torch.randn(shape, generator=generator, dtype=torch.float32, device=d.mean.device)
-    z = z.to(d.model.sample_dtype)
+    z = standard_normal(d.constants.popsize, d.constants.n, generator).to(d.model.sample_dtype)
     if d.has_ranked_probes:  # not in the report: the last two candidates lie along the last step
         assert d.y_mean is not None
         direction = d.model.whiten(d.y_mean)

@@ -38,6 +38,12 @@ class Limits:
         largest = torch.finfo(self.dtype).max
         d.mean.clamp_(-largest / 2, largest / 2)
 
+    def nearest(self, points: Tensor) -> Tensor:
+        """The allowed points that are closest to these of the caller's."""
+        if self.box is not None:
+            points = points.clamp(*(wall.to(points) for wall in self.box.walls()))
+        return points if self.integers is None else self.integers.rounded(points)
+
     def handed_out(self, points: Tensor) -> Tensor:
         """Rows of the search space as the caller's points. It may overwrite them."""
         points = points if self.box is None else self.box.inside(points)

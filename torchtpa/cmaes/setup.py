@@ -9,6 +9,8 @@ from torchtpa.cmaes import inputs
 from torchtpa.cmaes.bounds import Box
 from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS, automatic_model, find_model
+from torchtpa.cmaes.covariances.decoded import DecodedCovariance
+from torchtpa.cmaes.covariances.full import FullCovariance
 from torchtpa.cmaes.generation import Distribution
 from torchtpa.cmaes.integers import Integers
 from torchtpa.cmaes.limits import Limits
@@ -27,6 +29,7 @@ def first_distribution(
     covariance: str,
     decomposition: str,
     active: bool,
+    diagonal_decoding: bool,
 ) -> tuple[Distribution, dict[str, Any]]:
     """Also the settings that a saved state must share with it."""
     n, device, rule = len(start), start.device, find_rule(step_size)
@@ -45,6 +48,8 @@ def first_distribution(
     model_name, model_class = find_model(kind, decomposition)
     constants = make_constants(n, size, diagonal=model_class.fast_rates, active=active)
     model = model_class(constants, device, start.dtype)
+    if diagonal_decoding and isinstance(model, FullCovariance):  # the others learn scales anyway
+        model = DecodedCovariance(model)
 
     mean = start.to(precise_dtype(device), copy=True)
     sigmas = inputs.read_sigma(sigma, mean)
@@ -60,6 +65,7 @@ def first_distribution(
         "step_size": repr(rule),
         "covariance": model_name,
         "active": bool(active),
+        "diagonal_decoding": isinstance(model, DecodedCovariance),
     }
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtpa.cmaes.covariances import find_model
 from torchtpa.cmaes.generation import Distribution, Selection
 from torchtpa.cmaes.guesses import Guesses
 from torchtpa.cmaes.stopping import Monitor
@@ -34,6 +35,7 @@ class State:
     distribution: Distribution
     monitor: Monitor
     generator: torch.Generator
+    model_is_open: bool = False  # the caller left it to "auto", so a saved state may bring its own
     phase: Phase = Phase.BETWEEN
     asked: bool = False  # whether the caller has the points that wait
     selection: Selection | None = None  # while its probes are out
@@ -79,9 +81,11 @@ def resized(saved: dict[str, Any], popsize: int) -> dict[str, Any]:
 
 
 def _load(state: State, saved: Mapping[str, Any]) -> None:
-    # The first states knew of neither.
-    settings = {"integers": None, **saved["settings"]}
+    # Earlier states knew of none of these.
+    settings = {"integers": None, "diagonal_decoding": False, **saved["settings"]}
     saved = {"guesses": {"waiting": None, "playing": None}, **saved, "settings": settings}
+    if state.model_is_open:
+        _adopt_model(state, settings["covariance"])
     for name, value in (state.settings | {"bounds": state.box_names[0]}).items():
         if saved["settings"][name] not in (state.box_names if name == "bounds" else [value]):
             raise InputError(
@@ -93,8 +97,7 @@ def _load(state: State, saved: Mapping[str, Any]) -> None:
     _restore(state, OF_STATE, saved, device)
     if state.best_x is not None:
         state.best_x = state.best_x.to(saved["best_x"].dtype)
-    if d.model.z is not None:
-        d.model.z = d.model.z.to(d.model.sample_dtype)
+    d.model.after_loading()
 
     state.phase, state.selection = Phase.BETWEEN if d.model.z is None else Phase.CANDIDATES, None
     if saved["ranks"] is not None:
@@ -108,6 +111,14 @@ def _load(state: State, saved: Mapping[str, Any]) -> None:
         state.generator.set_state(stream)
     else:  # another kind of device has another kind of generator
         state.generator.manual_seed(zlib.crc32(bytes(stream.tolist())))
+
+
+def _adopt_model(state: State, name: str) -> None:
+    """What "auto" takes above the full model has changed, and a search keeps what it began with."""
+    d, both = state.distribution, ("diagonal", "low-rank")
+    if name != state.settings["covariance"] in both and name in both:
+        d.model = find_model(name, "")[1](d.constants, d.mean.device, d.model.sample_dtype)
+        state.settings = state.settings | {"covariance": name}
 
 
 def _export(owner: Any, names: Iterable[str]) -> dict[str, Any]:

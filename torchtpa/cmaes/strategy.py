@@ -30,9 +30,10 @@ class CMAES:
         popsize: λ, by default 4 + ⌊3 ln n⌋.
         step_size: "tpa", "tpa-lagged", "tpa-rank", "tpa-robust", "tpa-level", "salomon", "csa",
             "fixed", or a `TPA`.
-        covariance: "full", "diagonal", or "auto" for full up to 512 dimensions.
+        covariance: "full", "low-rank", "diagonal", or "auto" to choose by the dimension.
         active: let the worse half of the population shrink C. False is the report to the letter.
         decomposition: "eigh" or "cholesky", for a full covariance.
+        diagonal_decoding: let a full covariance learn each variable's scale as fast as a diagonal.
         bounds: (low, high), each a number, a vector or None; or either of SciPy's forms.
         integers: the indices of variables that take whole numbers alone.
         sigma_limits: (low, high), between which σ is held.
@@ -51,6 +52,7 @@ class CMAES:
         covariance: str = "auto",
         active: bool = True,
         decomposition: str = "eigh",
+        diagonal_decoding: bool = False,
         bounds: Any = None,
         integers: Any = None,
         sigma_limits: tuple[float | None, float | None] | None = None,
@@ -60,7 +62,7 @@ class CMAES:
     ) -> None:
         start = inputs.read_start(mean)
         d, settings = setup.first_distribution(
-            start, sigma, popsize, step_size, covariance, decomposition, active
+            start, sigma, popsize, step_size, covariance, decomposition, active, diagonal_decoding
         )
         self._d, self._sign = d, -1.0 if maximize else 1.0
         self._limits = limits = setup.read_limits(d, bounds, sigma_limits, integers, start.dtype)
@@ -71,6 +73,7 @@ class CMAES:
             d,
             Monitor(setup.read_tolerances(tolerances), d.constants, d.sigma, start.dtype),
             setup.make_generator(seed, start.device),
+            model_is_open=covariance == "auto",
         )
         self.mean = start
         limits.fit_scales(d)

@@ -37,7 +37,7 @@ def minimize(
     max_evals: int | None = None,
     target: float | None = None,
     restarts: int = 0,
-    restart_strategy: str = "ipop",
+    restart_strategy: str = "auto",
     constraints: Callable[[Any], Any] | None = None,
     workers: int | Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -61,7 +61,8 @@ def minimize(
         max_evals: never evaluate more points than this, probes and restarts included.
         target: stop at a value this good.
         restarts: how often to start again with twice the population when a stop rule fires.
-        restart_strategy: "ipop", or "bipop" to spend as much again on small, local searches.
+        restart_strategy: "ipop" only doubles. "auto" also gives hopeless searches up early, and
+            tries one variable at a time. "bipop" spends as much again on small, local searches.
         constraints: from a point to one or more numbers. It is feasible where all are at most 0.
         workers: how many processes evaluate `f`, or any `concurrent.futures` executor.
         checkpoint: a file from which the same call carries on after any kill.

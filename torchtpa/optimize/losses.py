@@ -24,9 +24,10 @@ MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk
 
 
 class ModuleLoss:
-    def __init__(self, module: nn.Module, loss: Callable[[Any], Any], noisy: bool) -> None:
-        self.module, self.loss, self.noisy = module, loss, noisy
-        self.layout = Layout.of(module)
+    def __init__(
+        self, module: nn.Module, loss: Callable[[Any], Any], noisy: bool, layout: Layout
+    ) -> None:
+        self.module, self.loss, self.noisy, self.layout = module, loss, noisy, layout
         self.chunk_size = 1
         # Every place that holds a searched parameter or a buffer; a tied one has several. Finding
         # them once halves the time of a small call, against `torch.func.functional_call`.

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -13,9 +14,11 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.checkpoint import Checkpoint
+from torchtpa.optimize.directions import Directions
 from torchtpa.optimize.losses import ModuleLoss
 from torchtpa.optimize.options import read_options
 from torchtpa.optimize.search import Plan, Result, Search
+from torchtpa.vector import Layout
 
 
 @spelt_out(SearchOptions)
@@ -27,10 +30,11 @@ def optimize_module(
     noisy: bool = False,
     vectorized: bool = True,
     chunk_size: int | None = None,
+    subspace: int | None = None,
     max_evals: int | None = None,
     target: float | None = None,
     restarts: int = 0,
-    restart_strategy: str = "ipop",
+    restart_strategy: str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[CMAES], Any] | None = None,
     logdir: str | os.PathLike[str] | None = None,
@@ -49,6 +53,7 @@ def optimize_module(
             mean in the module, since the best value was partly luck.
         vectorized: score a population in one vmap call if the loss allows it. False always loops.
         chunk_size: candidates in one vmap call. By default, as many as memory allows.
+        subspace: search only so many random directions through the weights, for a large module.
 
     The other arguments are those of `minimize`. The result's `x` is the flat weights.
     """
@@ -56,11 +61,15 @@ def optimize_module(
         raise InputError(f"Expected a torch.nn.Module, not {type(module).__name__}. Try minimize.")
     options = read_options(cmaes_options, optimize_module)
     chunk_size = None if chunk_size is None else read_whole(chunk_size, "chunk_size", 1)
+    for name in ("bounds", "integers"):
+        if subspace is not None and options.get(name) is not None:
+            raise InputError(f"subspace and {name} do not work together. Leave one of them out.")
     with torch.no_grad(), contextlib.ExitStack() as stack:
         if lazy := any(map(nn.parameter.is_lazy, module.parameters())):
             loss(module)  # which gives them their shapes
-        scorer = ModuleLoss(module, loss, noisy)
-        start = final = scorer.layout.flatten()
+        layout = Layout.of(module) if subspace is None else Directions(module, subspace)
+        scorer = ModuleLoss(module, loss, noisy, layout)
+        start = final = layout.flatten()
         search = Search(
             start, sigma, Plan(max_evals, target, restarts, restart_strategy, noisy), options
         )
@@ -72,11 +81,24 @@ def optimize_module(
             scorer.chunk_size = chunk_size or scorer.chunk_size
             batched = vectorized and spare and scorer.can_vmap(start)
             # Only now, so that a resumed search finds torch's generator as it left it.
-            if checkpoint is None or not search.resume(stack.enter_context(Checkpoint(checkpoint))):
+            file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
+            if file is None or not search.resume(file):
                 search.scorer.record({0: first}, search.start[None].clone)
+            if isinstance(layout, Directions):
+                layout.deal(search.restarts.seed, None if file is None else file.path)
             evaluate = scorer.in_chunks if batched else scorer.in_loop
             result = search.run(evaluate, callback, logdir, progress)
             final = result.x
+        except Exception as error:
+            if isinstance(found := getattr(error, "result", None), Result):
+                error.result = _as_weights(found, layout)  # type: ignore[attr-defined]
+            raise
         finally:
             scorer.write(final)
-    return result
+    return _as_weights(result, layout)
+
+
+def _as_weights(result: Result, layout: Layout) -> Result:
+    if not isinstance(layout, Directions):
+        return result
+    return replace(result, x=layout.weights(result.x), mean=layout.weights(result.mean))

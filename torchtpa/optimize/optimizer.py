@@ -14,7 +14,7 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.luck import with_same_luck
-from torchtpa.optimize.options import NAMES, read_options
+from torchtpa.optimize.options import NAMES, as_begun, read_options
 from torchtpa.vector import Layout
 
 
@@ -116,9 +116,10 @@ class Optimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if "search" not in state_dict:
             raise InputError("This is not the state of a torchtpa.Optimizer.")
-        options = self._options
+        settings = state_dict["search"].get("settings", {})
+        options = as_begun(self._options, settings)
         if not self._rule_was_given:  # a search goes on under the default that it began with
-            begun = state_dict["search"].get("settings", {}).get("step_size")
+            begun = settings.get("step_size")
             names = {repr(rule): name for name, rule in RULES.items()}
             options = options | {"step_size": names.get(begun, options["step_size"])}
         es = self._new_search(Layout(self._named_parameters()), options)

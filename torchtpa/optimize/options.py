@@ -20,4 +20,10 @@ def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[s
         raise InputError(f"{caller.__name__} has no option {name!r}.{hint}")
     popsize = given.get("popsize")
     too_few = isinstance(popsize, Real) and float(popsize) < RULES[DEFAULT_RULE].least_popsize
-    return {"step_size": "tpa" if too_few else DEFAULT_RULE, **given}
+    rule = "tpa" if too_few else DEFAULT_RULE
+    return {"step_size": rule, "diagonal_decoding": given.get("active", True), **given}
+
+
+def as_begun(options: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """For a stored search with these settings, whose full model cannot change its form midway."""
+    return options | {"diagonal_decoding": settings.get("diagonal_decoding", False)}

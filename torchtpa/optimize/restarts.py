@@ -4,7 +4,7 @@ import math
 import random
 from dataclasses import dataclass
 
-STRATEGIES = ("ipop", "bipop")
+STRATEGIES = ("auto", "ipop", "bipop")
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import random
 import secrets
 import statistics
 from collections.abc import Callable
@@ -23,6 +24,8 @@ from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.constraints import Lagrangian
 from torchtpa.optimize.restarts import STRATEGIES, Restarts
 from torchtpa.optimize.scoring import Evaluate, Scorer
+from torchtpa.optimize.sweep import sweep
+from torchtpa.optimize.thrift import POLISH, Thrift
 from torchtpa.optimize.watchers import Watcher, open_watchers
 from torchtpa.storage import reading
 
@@ -81,14 +84,15 @@ class Search:
             size,
             secrets.randbits(62) if seed is None else int(seed),
         )
+        # Under noise or constraints, a value alone does not say which search is ahead.
+        plain = plan.restart_strategy != "auto" or plan.noisy or plan.constraints is not None
+        self.thrift = None if plain else Thrift()
         self.lagrangian = (
             None if plan.constraints is None else Lagrangian(plan.constraints, len(start))
         )
         self.scorer = Scorer(self.start, self.sign, self.noisy, self.lagrangian)
         self.level = math.inf  # the median cost of this search's last generation
-        self.earlier: tuple[float, Tensor] | None = (
-            None  # the same of the best before, and its mean
-        )
+        self.earlier: tuple[float, Tensor] | None = None  # the best level before, and its mean
         self.generations = 0
 
         # With noise, the start and each search's mean play off, and the winner is scored afresh.
@@ -146,8 +150,9 @@ class Search:
     ) -> StopReason:
         scorer = self.scorer
         while (reason := self._outside_reason()) is None:
-            if self.es.stop_reason and not self._restart():
-                return self.es.stop_reason
+            ended = self.es.stop_reason
+            if (ended or self._is_hopeless()) and not self._restart() and ended:
+                return ended
             costs = self._generation()
             if costs is None:
                 continue
@@ -183,6 +188,8 @@ class Search:
             self.lagrangian.adapt(cost, table[0])
         self.generations += 1
         self.level = statistics.median_low(seen)
+        if self.thrift and self.restarts.left and self.restarts.count:
+            self.thrift.note(min(seen), self.level, len(self.start), es.popsize)
         return seen
 
     def _outside_reason(self) -> StopReason | None:
@@ -197,24 +204,54 @@ class Search:
             return StopReason.TARGET
         return StopReason.BUDGET if evaluations >= self.budget else None
 
+    def _is_hopeless(self) -> bool:
+        return self.thrift is not None and self.thrift.is_hopeless(self.scorer.best.cost)
+
     def _restart(self) -> bool:
-        if (following := self.restarts.next(self.es.evaluations)) is None:
+        if self.thrift is not None:
+            self.thrift.forget()
+        if self._sweep_gains():  # then a small search polishes its find, and costs no restart
+            self.restarts.count += 1
+            es = self.new_optimizer(self.es.popsize, POLISH, self.scorer.best.x)
+        elif (following := self.restarts.next(self.es.evaluations)) is None:
             return False
-        try:
-            es = self.new_optimizer(*following)
-        except InputError:  # the population has outgrown the memory; keep what was found
-            return False
+        else:
+            try:
+                es = self.new_optimizer(*following, self.start)
+            except InputError:  # the population has outgrown the memory; keep what was found
+                return False
         self.earlier, self.level, self.es = self._best_end(), math.inf, es
         if self.lagrangian is not None:
             self.lagrangian.forget()
         return True
 
-    def new_optimizer(self, popsize: int, factor: float) -> CMAES:
+    def _sweep_gains(self) -> bool:
+        thrift, scorer = self.thrift, self.scorer
+        if not (thrift and self.restarts.left and thrift.is_sweep_due(scorer.best.cost)):
+            return False
+        thrift.swept_at = scorer.best.cost
+        chance = random.Random(self.restarts.seed + scorer.evaluations)
+        gained = sweep(
+            lambda: scorer.best, self._try, self.first_deviations, thrift.has_gained, chance
+        )
+        thrift.has_gained |= gained
+        return gained
+
+    def _try(self, points: Tensor) -> bool:
+        """Score points that are no generation's. Returns whether the search may go on."""
+        for batch in self.es._limits.nearest(points).unique(dim=0).split(self.es.popsize):
+            if self._outside_reason():
+                return False
+            count = int(min(len(batch), self.budget - self.scorer.evaluations))
+            self.scorer.score(batch[:count].clone)
+        return True
+
+    def new_optimizer(self, popsize: int, factor: float, start: Tensor) -> CMAES:
         seed = self.restarts.seed + RESTART_STRIDE * self.restarts.count
         options: dict[str, Any] = self.options | {"popsize": popsize, "seed": seed}
         lowest = (options.get("sigma_limits") or (0,))[0]  # which a smaller σ₀ would break
         sigma = self.sigma if factor == 1 or lowest else self.first_deviations * factor
-        return CMAES(self.start, sigma, **options)
+        return CMAES(start, sigma, **options)
 
     def _best_end(self) -> tuple[float, Tensor]:
         if self.earlier is not None and self.earlier[0] <= self.level:

@@ -117,7 +117,7 @@ class Settings:
     postpone_mean: bool = setting("search", False, switch, "",
         "move the mean after TPA's verdict, with the new step size")
     covariance: str = setting("search", "auto", choice("auto", *MODELS), "MODEL",
-        f"{', '.join(MODELS)}, or auto for full up to 512 parameters")
+        f"{', '.join(MODELS)}, or auto: full up to 512 parameters, then diagonal")
     decomposition: str = setting("search", "eigh", choice(*DECOMPOSITIONS), "METHOD",
         "eigh or cholesky, for a full covariance")
     restarts: int = setting("search", 0, whole(0, 10), "N",

@@ -14,7 +14,7 @@ import torch
 
 from torchtpa.backends import open_backend
 from torchtpa.backends.base import Backend, Job
-from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL, automatic_model
+from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
 from torchtpa.devices import require_device
 from torchtpa.errors import InputError
 from torchtpa.policies.agents import Agent
@@ -141,7 +141,8 @@ def _whole_budget(s: Settings, opened: Opened, space: Subspace) -> Settings:
     if not space.origin.isfinite().all():
         raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
     if s.covariance == "auto":
-        s = replace(s, covariance=automatic_model(size))
+        # The low-rank model has been measured on exact values alone, and not on noisy returns.
+        s = replace(s, covariance="full" if size <= LARGEST_AUTO_FULL else "diagonal")
         if s.covariance != "full":
             warnings.warn(
                 f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "

@@ -10,14 +10,18 @@ if TYPE_CHECKING:
 # not imported, because `--help` lists the models and must not wait for torch.
 MODELS: dict[str, str | dict[str, str]] = {
     "full": {"eigh": "full:FullCovariance", "cholesky": "cholesky:CholeskyCovariance"},
+    "low-rank": "low_rank:LowRankCovariance",
     "diagonal": "diagonal:DiagonalCovariance",
 }
 DECOMPOSITIONS = tuple(MODELS["full"])
-LARGEST_AUTO_FULL = 512  # beyond this, a full C takes longer to learn than most searches last
+# Beyond each, that model takes longer to learn than most searches last.
+LARGEST_AUTO_FULL, LARGEST_AUTO_LOW_RANK = 512, 10_000
 
 
 def automatic_model(n: int) -> str:
-    return "full" if n <= LARGEST_AUTO_FULL else "diagonal"
+    if n <= LARGEST_AUTO_FULL:
+        return "full"
+    return "low-rank" if n <= LARGEST_AUTO_LOW_RANK else "diagonal"
 
 
 def find_model(covariance: str, decomposition: str) -> tuple[str, type["Covariance"]]:

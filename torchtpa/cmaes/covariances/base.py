@@ -29,6 +29,11 @@ class Covariance(ABC):
     def set_population(self, z: Tensor | None) -> None:
         self.z = z
 
+    def after_loading(self) -> None:
+        """Loaded tensors come in the device's most precise dtype."""
+        if self.z is not None:
+            self.z = self.z.to(self.sample_dtype)
+
     @abstractmethod
     def scaled_steps(self, scale: Tensor, rows: slice) -> Tensor:
         """A new tensor of scale · y for these rows of the population."""
@@ -42,7 +47,7 @@ class Covariance(ABC):
         """A⁻¹ y."""
 
     def isotropic(self, z: Tensor) -> Tensor:
-        """C^(-1/2) A z. For a factor that does not rotate, z itself serves."""
+        """C^(-1/2) A z, for a vector or rows. For a factor that does not rotate, z serves."""
         return z
 
     @abstractmethod
@@ -61,9 +66,12 @@ class Covariance(ABC):
         return self.axis_ratio_bound
 
     def _rates(self, weights: list[float], squares: Tensor) -> list[float]:
-        """c_μ wᵢ, the negative ones times n/‖zᵢ‖², so that no long bad step makes C indefinite."""
-        c, pairs = self.constants, zip(weights, squares.sum(1).tolist(), strict=True)
-        return [c.c_mu * (w if w >= 0 else w * c.n / max(norm, 1e-20)) for w, norm in pairs]
+        return [self.constants.c_mu * weight for weight in self._tempered(weights, squares)]
+
+    def _tempered(self, weights: list[float], squares: Tensor) -> list[float]:
+        """The negative wᵢ times n/‖zᵢ‖², so that no long bad step makes C indefinite."""
+        n, pairs = self.constants.n, zip(weights, squares.sum(1).tolist(), strict=True)
+        return [w if w >= 0 else w * n / max(norm, 1e-20) for w, norm in pairs]
 
     def _into_range(self, largest: float) -> float:
         """The factor, nearly always 1, that keeps C's largest variance far from overflow."""

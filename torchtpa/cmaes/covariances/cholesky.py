@@ -17,6 +17,11 @@ class CholeskyCovariance(FullCovariance):
     def isotropic(self, z: Tensor) -> Tensor:
         return z
 
+    @property
+    def rough_axis_ratio(self) -> float:
+        """The factor's diagonal spans about the root of it."""
+        return self.axis_ratio_bound**2
+
     def axis_ratio(self) -> float:
         """Costs what Cholesky saves, so it is computed only when asked, and once for a factor."""
         if self._measured is None or self._measured[0] is not self.A:

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.covariances.base import Covariance
-from torchtpa.devices import precise_dtype
+from torchtpa.devices import large_empty, precise_dtype
 
 
 class DiagonalCovariance(Covariance):
     """C is a vector. The λ × n work is done in the mean's dtype, on z alone."""
 
-    _saved = ("C", "z", "axis_ratio_bound")
+    _saved: tuple[str, ...] = ("C", "z", "axis_ratio_bound")
     fast_rates = True
 
     def __init__(self, constants: Constants, device: torch.device, dtype: torch.dtype) -> None:
@@ -22,7 +22,7 @@ class DiagonalCovariance(Covariance):
 
     def scaled_steps(self, scale: Tensor, rows: slice) -> Tensor:
         assert self.z is not None
-        return self.z[rows] * self.color(scale).to(self.sample_dtype)
+        return self._times_deviations(self.z[rows], scale)
 
     def color(self, z: Tensor) -> Tensor:
         return self.deviations().mul_(z)
@@ -48,3 +48,7 @@ class DiagonalCovariance(Covariance):
 
     def matrix(self) -> Tensor:
         return self.C.diag()
+
+    def _times_deviations(self, rows: Tensor, scale: Tensor) -> Tensor:
+        steps = large_empty(rows.shape, rows.dtype, rows.device)
+        return torch.mul(rows, self.C.sqrt().mul_(scale).to(rows), out=steps)

@@ -25,7 +25,7 @@ class FullCovariance(Covariance):
             6 * n * n * precise.itemsize,  # C, A, and the input, output and workspace of eigh
             device,
             f"A full covariance for {n:,} parameters",
-            'Use covariance="diagonal".',
+            'Use covariance="diagonal", or "low-rank".',
         )
         super().__init__(constants, device, precise)
         self.C = torch.eye(n, dtype=precise, device=device)
@@ -49,17 +49,28 @@ class FullCovariance(Covariance):
         return (y @ self.A) / self.lengths.square()
 
     def isotropic(self, z: Tensor) -> Tensor:
-        return self.A @ (z / self.lengths)
+        return self.A @ (z / self.lengths) if z.ndim == 1 else (z / self.lengths) @ self.A.T
+
+    @property
+    def rough_axis_ratio(self) -> float:
+        return self.axis_ratio_bound
+
+    @property
+    def is_stale(self) -> bool:
+        return self.stale_for >= self.interval
 
     def update(self, path: Tensor, weights: list[float]) -> None:
+        self.accumulate(path, weights)
+        if self.is_stale:
+            self.refresh()
+
+    def accumulate(self, path: Tensor, weights: list[float]) -> None:
         assert self.z is not None and self.y is not None
         # The path rides as one more row, so that C is passed over once.
         rows = torch.cat([self.y, path.unsqueeze(0)])
         rates = rows.new_tensor([*self._rates(weights, self.z * self.z), self.constants.c_1])
         self.C.addmm_(rows.T * rates, rows, beta=self.decay)
         self.stale_for += 1
-        if self.stale_for >= self.interval:
-            self._refresh()
 
     def deviations(self) -> Tensor:
         return self.C.diagonal().abs().sqrt_()
@@ -67,7 +78,7 @@ class FullCovariance(Covariance):
     def matrix(self) -> Tensor:
         return (self.C + self.C.T) / 2
 
-    def _refresh(self) -> None:
+    def refresh(self) -> None:
         """Decompose C, lifting its diagonal for as long as that fails."""
         self.stale_for = 0
         largest = float(self.C.diagonal().max())

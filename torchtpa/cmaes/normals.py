@@ -1,0 +1,32 @@
+"""Standard normal numbers, which are most of a generation's cost in many dimensions."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtpa.devices import large_empty
+
+FROM_A_TABLE = 8192  # dimensions, from which on the CPU they are looked up
+LEVELS = 1 << 16
+
+
+def standard_normal(rows: int, n: int, generator: torch.Generator) -> Tensor:
+    """In float32: they cost a fifth of float64's, and their 24 bits are ample for a search."""
+    device = generator.device
+    if n < FROM_A_TABLE or device.type != "cpu":
+        return torch.randn(rows, n, generator=generator, dtype=torch.float32, device=device)
+    # Among so many, 16 bits each are ample too, and three times faster to come by.
+    bits = np.random.SFC64(int(torch.randint(2**62, (), generator=generator, device=device)))
+    z = large_empty((rows, n), torch.float32, device)
+    for row in z:
+        levels = bits.random_raw((n + 3) // 4).view(np.uint16)[:n].astype(np.int32)
+        torch.index_select(_quantiles(), 0, torch.from_numpy(levels), out=row)
+    return z
+
+
+@functools.cache
+def _quantiles() -> Tensor:
+    shares = (torch.arange(LEVELS, dtype=torch.float64, device="cpu") + 0.5) / LEVELS
+    return torch.special.ndtri(shares).float()

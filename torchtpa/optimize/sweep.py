@@ -1,0 +1,53 @@
+"""Between two searches, vary one variable of the best point at a time, near and far.
+
+Where variables act nearly independently, that crosses ridges which no population would.
+"""
+
+import math
+import random
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchtpa.optimize.scoring import Best
+
+NEAREST, FARTHEST, RATIO = 0.02, 3.0, 1.1  # distances, in first deviations
+PATIENCE = 3  # variables in a row without a gain
+MARGIN = 1e-9  # of the value: a smaller gain is rounding
+
+
+def sweep(
+    best: Callable[[], Best],
+    try_points: Callable[[Tensor], bool],
+    deviations: Tensor,
+    thorough: bool,
+    chance: random.Random,
+) -> bool:
+    """Returns whether it gained. `try_points` scores rows, and says whether more may follow.
+
+    Unless `thorough`, it gives up when the first variables bring nothing.
+    """
+    n, gained, misses = len(deviations), False, 0
+    for variable in chance.sample(range(n), n):
+        before = best()
+        offsets = _offsets(chance) * deviations[variable].cpu()
+        points = before.x.repeat(len(offsets), 1)
+        points[:, variable] += offsets.to(points)
+        more = try_points(points)
+        hit = is_gain(best().cost, before.cost)
+        gained, misses = gained or hit, 0 if hit else misses + 1
+        if not more or (misses >= PATIENCE and not (gained or thorough)):
+            break
+    return gained
+
+
+def _offsets(chance: random.Random) -> Tensor:
+    count = round(math.log(FARTHEST / NEAREST, RATIO))
+    steps = torch.arange(count, dtype=torch.float64, device="cpu") + chance.random()
+    distances = NEAREST * RATIO**steps
+    return torch.cat([distances, -distances])
+
+
+def is_gain(new: float, old: float) -> bool:
+    return new < old - MARGIN * abs(new)
