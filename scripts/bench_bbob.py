@@ -1,9 +1,13 @@
-"""COCO's BBOB suite with IPOP restarts: how many targets each optimizer reaches in one budget."""
+"""COCO's suites, with restarts: how many targets torchtpa and pycma reach in one budget."""
 
 import measuring  # isort: skip
 
+import contextlib
 import itertools
+import tempfile
 import warnings
+from functools import partial
+from typing import Any
 
 import cma
 import cocoex
@@ -12,50 +16,92 @@ from measuring import Row
 
 import torchtpa
 
-BUDGET = 5000  # evaluations for each dimension
+SUITES = {  # functions, dimensions, and instances; the defaults were tuned on those from 101 up
+    "bbob": (24, (5, 10, 20), 3),
+    "bbob-mixint": (24, (5, 10), 2),
+    "bbob-constrained": (54, (2, 3), 2),
+}
+BUDGETS = np.array([10, 30, 100, 300, 1000, 2000])  # evaluations for each dimension
 TARGETS = 10 ** np.linspace(2, -8, 51)  # COCO's own, as distances to the optimal value
-SOLVERS = ("pycma", "tpa-rank", "tpa")
+SOLVERS = ("pycma", "torchtpa")
+RESTARTS = 20  # more than any budget allows
 
 
 class Finished(Exception):
     pass
 
 
-def solve(solver: str, function: int, n: int, instance: int) -> Row:
-    problem = cocoex.BareProblem("bbob", function, n, instance)
-    optimum, evaluations = problem.best_value(), 0
+def solve(suite: str, solver: str, function: int, n: int, instance: int) -> Row:
+    problems = cocoex.Suite(suite, f"instances: {instance}", f"dimensions: {n}")
+    problem = problems.get_problem_by_function_dimension_instance(function, n, instance)
+    optimum, evaluations = optimal_value(problem), 0
     hits: list[int] = []  # the evaluations at which each target fell
 
     def f(x: np.ndarray) -> float:
         nonlocal evaluations
         evaluations += 1
         value = float(problem(x))
-        while value - optimum <= TARGETS[len(hits)]:
+        feasible = not problem.number_of_constraints or problem.constraint(x).max() <= 0
+        while feasible and value - optimum <= TARGETS[len(hits)]:
             hits.append(evaluations)
             if len(hits) == len(TARGETS):
                 raise Finished
-        if evaluations == BUDGET * n:
+        if evaluations == BUDGETS[-1] * n:
             raise Finished
         return value
 
-    seed = 1000 * function + instance
-    start = np.random.default_rng(seed).uniform(-4, 4, n)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if solver == "pycma":
-                cma.fmin2(f, start, 2.0, {"verbose": -9, "seed": seed}, restarts=30)
-            else:
-                torchtpa.minimize(f, start, 2.0, step_size=solver, restarts=30, seed=seed)
-    except Finished:
-        pass
-    budgets = n * np.geomspace(10, BUDGET, 10).round()
-    return {"reached": [sum(hit <= budget for hit in hits) for budget in budgets.tolist()]}
+    with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
+        (with_pycma if solver == "pycma" else ours)(f, problem, 1000 * function + instance)
+    return {"reached": [sum(hit <= budget for hit in hits) for budget in (n * BUDGETS).tolist()]}
+
+
+def optimal_value(problem: Any) -> float:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        problem._best_parameter("print")  # COCO gives it away only as a file
+        return float(problem(np.loadtxt("._bbob_problem_best_parameter.txt")))
+
+
+def beginning(problem: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The start, and a step size of a fifth of each variable's range."""
+    sigmas = (problem.upper_bounds - problem.lower_bounds) / 5
+    if problem.number_of_constraints or problem.number_of_integer_variables:
+        return problem.initial_solution, sigmas
+    return np.random.default_rng(seed).uniform(-4, 4, problem.dimension), sigmas
+
+
+def ours(f: Any, problem: Any, seed: int) -> None:
+    options: dict[str, Any] = {"restarts": RESTARTS, "seed": seed}
+    if whole := problem.number_of_integer_variables:
+        options |= {
+            "integers": range(whole),
+            "bounds": (problem.lower_bounds, problem.upper_bounds),
+        }
+    if problem.number_of_constraints:
+        options["constraints"] = problem.constraint
+    torchtpa.minimize(f, *beginning(problem, seed), **options)
+
+
+def with_pycma(f: Any, problem: Any, seed: int) -> None:
+    start, sigmas = beginning(problem, seed)
+    options: dict[str, Any] = {"verbose": -9, "seed": seed, "verb_log": 0}
+    if whole := problem.number_of_integer_variables:
+        options |= {
+            "integer_variables": list(range(whole)),
+            "bounds": [problem.lower_bounds, problem.upper_bounds],
+            "CMA_stds": sigmas / sigmas[-1],
+        }
+    if problem.number_of_constraints:
+        cma.fmin_con2(f, start, sigmas[-1], problem.constraint, options=options, restarts=RESTARTS)
+    else:
+        cma.fmin2(f, start, sigmas[-1], options, restarts=RESTARTS)
 
 
 if __name__ == "__main__":
     parser = measuring.jobs_parser(__doc__)
-    parser.add_argument("--instances", type=int, default=3)
+    parser.add_argument("suites", nargs="*", default=SUITES, help=f"any of {', '.join(SUITES)}")
     flags = parser.parse_args()
-    cases = itertools.product(range(1, flags.instances + 1), (5, 20), range(1, 25), SOLVERS)
-    jobs = [{"solver": s, "function": f, "n": n, "instance": i} for i, n, f, s in cases]
-    measuring.run_jobs("bbob", jobs, solve, flags.processes)
+    for suite in flags.suites:
+        functions, sizes, instances = SUITES[suite]
+        cases = itertools.product(range(1, instances + 1), sizes, range(1, functions + 1), SOLVERS)
+        jobs = [{"solver": s, "function": f, "n": n, "instance": i} for i, n, f, s in cases]
+        measuring.run_jobs(suite, jobs, partial(solve, suite), flags.processes)

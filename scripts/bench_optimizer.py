@@ -76,7 +76,10 @@ def generation_times() -> Iterator[Row]:
     for n, popsize in GRID:
         diagonal = n > 1000
         if diagonal:
-            makers = {"diagonal": partial(ours, n, popsize, torch.float32, covariance="diagonal")}
+            makers = {
+                model: partial(ours, n, popsize, torch.float32, covariance=model)
+                for model in ("diagonal", "low-rank")
+            }
         else:
             makers = {
                 method: partial(ours, n, popsize, covariance="full", decomposition=method)
