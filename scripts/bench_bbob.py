@@ -12,7 +12,7 @@ from typing import Any
 import cma
 import cocoex
 import numpy as np
-from measuring import Row
+from measuring import COCO_BUDGETS, Row
 
 import torchtpa
 
@@ -21,7 +21,6 @@ SUITES = {  # functions, dimensions, and instances; the defaults were tuned on t
     "bbob-mixint": (24, (5, 10), 2),
     "bbob-constrained": (54, (2, 3), 2),
 }
-BUDGETS = np.array([10, 30, 100, 300, 1000, 2000])  # evaluations for each dimension
 TARGETS = 10 ** np.linspace(2, -8, 51)  # COCO's own, as distances to the optimal value
 SOLVERS = ("pycma", "torchtpa")
 RESTARTS = 20  # more than any budget allows
@@ -46,13 +45,13 @@ def solve(suite: str, solver: str, function: int, n: int, instance: int) -> Row:
             hits.append(evaluations)
             if len(hits) == len(TARGETS):
                 raise Finished
-        if evaluations == BUDGETS[-1] * n:
+        if evaluations == COCO_BUDGETS[-1] * n:
             raise Finished
         return value
 
     with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
         (with_pycma if solver == "pycma" else ours)(f, problem, 1000 * function + instance)
-    return {"reached": [sum(hit <= budget for hit in hits) for budget in (n * BUDGETS).tolist()]}
+    return {"reached": [sum(hit <= n * budget for hit in hits) for budget in COCO_BUDGETS]}
 
 
 def optimal_value(problem: Any) -> float:

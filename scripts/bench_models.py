@@ -18,6 +18,10 @@ Objective = Callable[[Tensor], Tensor]
 MODELS = ("full", "low-rank", "diagonal")
 BUDGETS = {100: 15_000, 500: 75_000, 2000: 300_000, 20_000: 30_000}  # evaluations, by dimension
 LARGEST_FULL = 500  # beyond, it would take hours
+VKD: dict[str, Row] = {
+    "VkD, told that there is one direction": {"kadapt": False, "k_init": 1},
+    "VkD, with its defaults": {},
+}
 
 
 def normal(*shape: int, seed: int) -> Tensor:
@@ -94,14 +98,16 @@ def long_valley() -> Iterator[Row]:
         "seconds": seconds,
     }
 
-    began = time.process_time()
-    options = {"ftarget": target, "verbose": -9, "seed": 2, "maxfevals": 1000 * n}
-    es = cma.CMAEvolutionStrategy(start.numpy(), 1.0, GaussVkDSampler.extend_cma_options(options))
-    while not es.stop():
-        points = es.ask()
-        es.tell(points, f(torch.from_numpy(np.array(points))).tolist())
-    seconds, best = time.process_time() - began, float(es.best.f)
-    yield {"solver": "pycma's VkD", "f": best, "evaluations": es.countevals, "seconds": seconds}
+    for solver, sampling in VKD.items():
+        began = time.process_time()
+        options = {"ftarget": target, "verbose": -9, "seed": 2, "maxfevals": 1000 * n}
+        options = GaussVkDSampler.extend_cma_options(options | {"CMA_sampler_options": sampling})
+        es = cma.CMAEvolutionStrategy(start.numpy(), 1.0, options)
+        while not es.stop():
+            points = es.ask()
+            es.tell(points, f(torch.from_numpy(np.array(points))).tolist())
+        seconds, best = time.process_time() - began, float(es.best.f)
+        yield {"solver": solver, "f": best, "evaluations": es.countevals, "seconds": seconds}
 
 
 if __name__ == "__main__":

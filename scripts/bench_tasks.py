@@ -134,5 +134,5 @@ if __name__ == "__main__":
         jobs = [{"env": env, "seed": seed} for env in envs for seed in seeds(3)]
         measuring.run_jobs("ppo", jobs, ppo, flags.processes)
     else:
-        jobs = [{"seed": seed, "no_preset": bare} for bare in (False, True) for seed in seeds(20)]
+        jobs = [{"seed": seed, "no_preset": bare} for bare in (False, True) for seed in seeds(90)]
         measuring.run_jobs("cartpole", jobs, cartpole, flags.processes)

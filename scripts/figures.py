@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from measuring import read_rows, select
+from measuring import COCO_BUDGETS, read_rows, select
 from tables import measured_tasks
 
 
@@ -23,13 +23,13 @@ def with_legend(figure: Figure) -> Figure:
 
 
 def bbob() -> Figure:
-    figure, panels = grid(1, 2)
-    for axes, n in zip(panels.flat, (5, 20), strict=True):
-        for solver in ("pycma", "tpa-rank", "tpa"):
+    figure, panels = grid(1, 3)
+    for axes, n in zip(panels.flat, (5, 10, 20), strict=True):
+        for solver in ("torchtpa", "pycma"):
             reached = np.array(
                 [row["reached"] for row in select(read_rows("bbob"), n=n, solver=solver)]
             )
-            axes.semilogx(np.geomspace(10, 5000, 10), reached.mean(0) / 51, label=solver)
+            axes.semilogx(COCO_BUDGETS, reached.mean(0) / 51, label=solver)
         axes.set(title=f"n = {n}", xlabel="evaluations ÷ n", ylabel="share of targets reached")
     return with_legend(figure)
 

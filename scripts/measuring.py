@@ -22,6 +22,7 @@ for _variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 RESULTS = DOCS / "results"
 PACKAGES = ("torch", "gymnasium", "cma", "cmaes", "evotorch", "sb3-contrib", "ray")
+COCO_BUDGETS = (10, 30, 100, 300, 1000, 2000)  # evaluations for each dimension
 Row = dict[str, Any]
 
 

@@ -6,8 +6,9 @@ from statistics import median
 from typing import Any
 
 import bench_study
+import numpy as np
 from bench_tasks import BUDGETS, WITH_PRESETS
-from measuring import Row, read_rows, select
+from measuring import COCO_BUDGETS, Row, read_rows, select
 
 Table = Iterator[Sequence[Any]]
 PUBLISHED = {  # PPO's and ARS's returns and steps; docs/results.md gives the sources
@@ -50,7 +51,7 @@ def generation() -> Table:
     yield "n", "λ", "torchtpa", "ms", "pycma", "cmaes", "EvoTorch", "speed-up"
     for row in read_rows("generation"):
         peers = [row[name] for name in ("pycma", "cmaes", "EvoTorch")]
-        for model in ("eigh", "cholesky", "diagonal"):
+        for model in ("eigh", "cholesky", "diagonal", "low-rank"):
             if model in row:
                 rival = row["pycma"] if row["n"] == 10 else min(peers)
                 each = map(number, (row[model], *peers))
@@ -78,13 +79,54 @@ def laziness() -> Table:
     yield "evaluations", *(number(row["evaluations"]) for row in rows)
 
 
-def bbob() -> Table:
-    rows, solvers = read_rows("bbob"), ("pycma", "tpa-rank", "tpa")
-    yield "n", "targets", "pycma's IPOP", "`tpa-rank`", "`tpa`"
-    for label, chosen in ((5, select(rows, n=5)), (20, select(rows, n=20)), ("both", rows)):
-        peer, *ours = (sum(r["reached"][-1] for r in select(chosen, solver=s)) for s in solvers)
-        shares = (f"{count:,} ({100 * count / peer:.1f} %)" for count in ours)
-        yield label, f"{51 * len(chosen) // len(solvers):,}", f"{peer:,}", *shares
+def coco() -> Table:
+    yield "suite", "n", "targets", *(f"in {budget:,} n" for budget in COCO_BUDGETS[2:])
+    for suite in ("bbob", "bbob-mixint", "bbob-constrained"):
+        rows = read_rows(suite)
+        groups = {str(n): select(rows, n=n) for n in sorted({row["n"] for row in rows})}
+        groups["**all**"] = rows
+        if suite == "bbob":
+            groups["all, without f3 and f4"] = [r for r in rows if r["function"] not in (3, 4)]
+        for label, chosen in groups.items():
+            ours, peer = (
+                np.sum([row["reached"][2:] for row in select(chosen, solver=solver)], 0)
+                for solver in ("torchtpa", "pycma")
+            )
+            cells = (
+                f"{a:,} / {b:,} ({100 * a / b:.0f} %)" for a, b in zip(ours, peer, strict=True)
+            )
+            yield suite, label, f"{51 * len(chosen) // 2:,}", *cells
+
+
+def models() -> Table:
+    def cell(row: Row, model: str) -> str:
+        if model not in row:
+            return ""
+        digits, evaluations = math.log10(row[model]["gain"]), row[model]["evaluations"]
+        return f"{digits:.1f}" if evaluations == row["budget"] else f"12, in {evaluations:,}"
+
+    names = ("full", "low-rank", "diagonal")
+    yield "n", "evaluations", "function", *names
+    for row in read_rows("models"):
+        yield f"{row['n']:,}", f"{row['budget']:,}", row["function"], *(cell(row, m) for m in names)
+
+
+def valley() -> Table:
+    yield "solver", "value reached", "evaluations", "seconds"
+    for row in read_rows("valley"):
+        yield row["solver"], f"{row['f']:.1e}", number(row["evaluations"]), number(row["seconds"])
+
+
+def pretrained() -> Table:
+    def cell(rows: list[Row], when: str) -> str:
+        training, held_out = 100 * np.mean([row[when] for row in rows], 0)
+        return f"**{held_out:.1f}** ({training:.1f})"
+
+    rows, methods = read_rows("pretrained"), ("torchtpa", "fixed σ")
+    yield "σ₀", *methods
+    yield "before tuning", *(cell(select(rows, method=method), "before") for method in methods)
+    for sigma in sorted({row["sigma"] for row in rows}):
+        yield f"{sigma:g}", *(cell(select(rows, method=m, sigma=sigma), "after") for m in methods)
 
 
 def _claims(noisy: bool) -> Table:

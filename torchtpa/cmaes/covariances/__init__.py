@@ -14,7 +14,7 @@ MODELS: dict[str, str | dict[str, str]] = {
     "diagonal": "diagonal:DiagonalCovariance",
 }
 DECOMPOSITIONS = tuple(MODELS["full"])
-# Beyond each, that model takes longer to learn than most searches last.
+# Beyond each, that model costs more than most searches last to gain from. See docs/speed.md.
 LARGEST_AUTO_FULL, LARGEST_AUTO_LOW_RANK = 512, 10_000
 
 
