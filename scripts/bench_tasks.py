@@ -34,7 +34,6 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "Ant-v5": (10_000_000, 3),
 }
 WITH_PRESETS = {  # and how many seeds
-    "Hopper-v5": 5,
     "Walker2d-v5": 5,
     "BipedalWalker-v3": 5,
     "Ant-v5": 3,
