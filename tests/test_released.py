@@ -31,14 +31,29 @@ def test_a_run_resumes_to_where_its_release_got(train, tmp_path):
     assert_same_policy(train(config=folder / "config.toml").run_dir, released)
 
 
+def test_a_run_that_cut_the_fine_for_falling_goes_on_so_and_a_new_one_does_not(train, tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-2-walker", tmp_path / "run")
+    old = train(resume=folder, max_generations=8)
+    new = train(config=folder / "config.toml", max_generations=8, eval_episodes=1)
+    assert np.nanmin(old.history["return/worst"]) < -90  # it does fall
+    assert np.nanmin(old.history["probe/plus"]) > -60 > np.nanmin(new.history["probe/plus"])
+
+
 def test_a_config_of_a_later_release_is_refused(train, tmp_path):
     (tmp_path / "config.toml").write_text("format_version = 99\nenv = 'CartPole-v1'\nnew = 1")
     with pytest.raises(torchtpa.InputError, match="format version 99.*Upgrade"):
         train(config=tmp_path / "config.toml")
 
 
-def test_optimizers_carry_on_as_they_began():
-    stored = torch.load(FIXTURES / "format-1-optimizers.pt", weights_only=True)
+@pytest.mark.parametrize(
+    ("file", "start", "options"),
+    [
+        ("format-1-optimizers.pt", ones(3), {"bounds": (-1, 2)}),  # saved while its probes were out
+        ("format-2-optimizers.pt", ones(513, torch.float32), {}),  # diagonal, as "auto" then was
+    ],
+)
+def test_optimizers_carry_on_as_they_began(file, start, options):
+    stored = torch.load(FIXTURES / file, weights_only=True)
     weights = torch.nn.Parameter(stored["weights"])
     optimizer = torchtpa.Optimizer([weights], 0.3)
     optimizer.load_state_dict(stored["optimizer"])
@@ -46,24 +61,8 @@ def test_optimizers_carry_on_as_they_began():
         optimizer.step(lambda: (weights * torch.arange(1, 4)).square().sum())
     torch.testing.assert_close(weights.detach(), stored["five steps later"])
 
-    es = torchtpa.CMAES(ones(3), 0.5, bounds=(-1, 2))
-    es.load_state_dict(stored["cmaes"])  # saved while its probes were out
-    for _ in range(5):
-        es.tell(sphere(es.ask()))
-    torch.testing.assert_close(es.mean, stored["five batches later"])
-
-
-def test_optimizers_keep_the_covariance_model_that_they_began_with():
-    stored = torch.load(FIXTURES / "format-2-optimizers.pt", weights_only=True)
-    weights = torch.nn.Parameter(stored["weights"])
-    optimizer = torchtpa.Optimizer([weights], 0.3)
-    optimizer.load_state_dict(stored["optimizer"])
-    for _ in range(5):
-        optimizer.step(lambda: (weights * torch.arange(1, 4)).square().sum())
-    torch.testing.assert_close(weights.detach(), stored["five steps later"])
-
-    es = torchtpa.CMAES(ones(513, torch.float32), 0.5)
-    es.load_state_dict(stored["cmaes"])  # diagonal, as "auto" then was
+    es = torchtpa.CMAES(start, 0.5, **options)
+    es.load_state_dict(stored["cmaes"])
     for _ in range(5):
         es.tell(sphere(es.ask()))
     torch.testing.assert_close(es.mean, stored["five batches later"])

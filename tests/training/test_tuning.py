@@ -39,12 +39,6 @@ def test_pay_for_surviving_is_found_where_there_is_more_to_earn(env, kwargs, low
     assert low <= survival.alive_bonus(surveyed(env, scale, **kwargs)) / scale <= high
 
 
-def test_a_crushing_fine_is_cut_down_unless_falling_would_then_pay():
-    assert 0.5 < survival.largest_fine(surveyed("BipedalWalker-v3")) < 2
-    assert survival.largest_fine(surveyed("LunarLander-v3")) is None
-    assert survival.largest_fine(surveyed("CartPole-v1", sutton_barto_reward=True)) is None
-
-
 def test_contact_forces_are_left_out_and_one_hot_inputs_are_not():
     assert useful_inputs(surveyed("Ant-v5")) == list(range(27))
     assert useful_inputs(surveyed("FrozenLake-v1", map_name="8x8")) is None

@@ -41,8 +41,8 @@ class Surveyed:
     """What the settings, or else a survey of the task, made of its rewards and inputs."""
 
     alive_bonus: float
-    largest_fine: float | None
     inputs: list[int] | None  # None for all
+    largest_fine: float | None = None  # only in stored runs, which go on as they began
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,8 @@ def _survey(s: Settings, opened: Opened, policy: Policy) -> Surveyed:
     if isinstance(s.first_inputs, int):
         inputs = list(range(min(s.first_inputs, len(policy.normalizer.shift))))
     if for_bonus:
-        return Surveyed(survival.alive_bonus(episodes), survival.largest_fine(episodes), inputs)
-    return Surveyed(0.0 if s.alive_bonus == "auto" else s.alive_bonus, None, inputs)
+        return Surveyed(survival.alive_bonus(episodes), inputs)
+    return Surveyed(0.0 if s.alive_bonus == "auto" else s.alive_bonus, inputs)
 
 
 def _whole_budget(s: Settings, opened: Opened, space: Subspace) -> Settings:

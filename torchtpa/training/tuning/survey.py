@@ -6,7 +6,7 @@ from torchtpa.errors import InputError
 from torchtpa.tasks.exploring import Step, explore, explore_rows
 from torchtpa.tasks.task import Task
 from torchtpa.tasks.vector import VectorSims
-from torchtpa.training.tuning.survival import fines_falling, may_pay_for_surviving
+from torchtpa.training.tuning.survival import may_pay_for_surviving
 
 FEWEST, MOST, LONGEST, STEPS = 4, 40, 100, 800  # episodes; steps of one, and of all
 
@@ -38,4 +38,4 @@ def _wants_more(episodes: list[list[Step]]) -> bool:
     if len(episodes) < FEWEST:
         return True
     room = len(episodes) < MOST and sum(map(len, episodes)) < STEPS
-    return room and (may_pay_for_surviving(episodes) or fines_falling(episodes))
+    return room and may_pay_for_surviving(episodes)

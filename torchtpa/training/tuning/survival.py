@@ -9,7 +9,6 @@ from torchtpa.tasks.exploring import Step
 
 TAKEN_OUT = 0.9  # with all of it gone, ending an episode early would cost nothing
 UPSIDE = 0.1  # of the rewards' range: how much more than a start some step must have earned
-CRUSHING = 20  # times any other reward
 
 
 def may_pay_for_surviving(episodes: list[list[Step]]) -> bool:
@@ -27,22 +26,6 @@ def alive_bonus(episodes: list[list[Step]]) -> float:
     if not rewards.max() - max(first) > UPSIDE * (rewards.max() - np.percentile(rewards, 5)):
         return 0.0
     return TAKEN_OUT * float(np.median(first))
-
-
-def fines_falling(episodes: list[list[Step]]) -> bool:
-    """A fine that dwarfs all else is pay for surviving too."""
-    rewards = _ordinary(episodes)
-    fines = [-episode[-1].reward for episode in episodes if episode[-1].terminated]
-    return bool(fines and rewards.any() and min(fines) > CRUSHING * np.abs(rewards).max())
-
-
-def largest_fine(episodes: list[list[Step]]) -> float | None:
-    """What to cut it down to."""
-    rewards = _ordinary(episodes)
-    # Where steps can only lose, a small fine would make falling the best way out.
-    if not fines_falling(episodes) or not rewards.max() > abs(rewards.mean()):
-        return None
-    return 2 * float(np.abs(rewards).max())
 
 
 def _first(episodes: list[list[Step]]) -> list[float]:
