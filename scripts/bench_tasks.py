@@ -35,7 +35,6 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
 }
 WITH_PRESETS = {  # and how many seeds
     "Walker2d-v5": 5,
-    "BipedalWalker-v3": 5,
     "Ant-v5": 3,
     "Humanoid-v5": 3,
 }
