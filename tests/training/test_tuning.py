@@ -50,6 +50,7 @@ def test_first_decisions_are_said_and_logged_and_give_way(train, capsys):
     history = train("Ant-v5", quiet=False, **brief | {"max_episode_steps": 60}).history
     out = capsys.readouterr().out
     assert "Merely surviving is paid" in out and "78 inputs" in out and "shaped" in out
+    assert "begun with --alive-bonus 0" in out and "begun with --first-inputs all" in out
     assert history["tuning/inputs"] == [27] and history["tuning/alive_bonus"][0] > 0.5
     history = train("Ant-v5", alive_bonus=0, first_inputs="all", **brief).history
     assert (history["tuning/inputs"], history["tuning/alive_bonus"]) == ([105], [0])

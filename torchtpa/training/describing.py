@@ -49,7 +49,7 @@ def first_notes(setup: Setup) -> list[str]:
             f"A fall's fine dwarfs all else, so training cuts it to {found.largest_fine:.3g}."
         )
     if s.alive_bonus == "auto" and notes:
-        notes[-1] += " --alive-bonus 0 turns that off."
+        notes[-1] += " A run begun with --alive-bonus 0 does not."
     if s.reward_clip:
         notes.append(f"Training clips each step's reward to {s.reward_clip:g}.")
     if s.patience:
@@ -63,7 +63,8 @@ def first_notes(setup: Setup) -> list[str]:
     if s.first_inputs == "auto" and found.inputs:
         idle = len(setup.policy.normalizer.shift) - len(found.inputs)
         notes.append(
-            f"{idle} inputs are nearly always zero, and left out. --first-inputs all keeps them."
+            f"{idle} inputs are nearly always zero, and left out. "
+            "A run begun with --first-inputs all keeps them."
         )
     return notes
 
