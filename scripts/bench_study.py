@@ -8,7 +8,7 @@ import measuring  # isort: skip
 import itertools
 from typing import Any
 
-from bench_tasks import seeds, whole_budget
+from bench_tasks import BUDGETS, seeds, whole_budget
 from measuring import Row
 from searching import open_search
 
@@ -38,7 +38,8 @@ def from_sigma(env: str, factor: str, seed: int, **settings: Any) -> Row:
     with open_search(env, **settings) as setup:
         assert setup.settings.sigma
         sigma = FACTORS[factor] * setup.settings.sigma
-    return {"return": whole_budget(env, seed, sigma=sigma, **settings)["return"]}
+    result = whole_budget(env, seed, BUDGETS[env][0], no_preset=True, sigma=sigma, **settings)
+    return {"return": result.eval_return}
 
 
 def with_rule(env: str, rule: str, factor: str, seed: int) -> Row:

@@ -7,7 +7,6 @@ import measuring  # isort: skip
 
 import shutil
 import time
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,10 +32,10 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "BipedalWalker-v3": (3_000_000, 5),
     "Ant-v5": (10_000_000, 3),
 }
-WITH_PRESETS = {  # and how many seeds
-    "Walker2d-v5": 5,
-    "Ant-v5": 3,
-    "Humanoid-v5": 3,
+WITH_PRESETS = {
+    "Walker2d-v5": (3_000_000, 5),
+    "Ant-v5": (10_000_000, 3),
+    "Humanoid-v5": (10_000_000, 3),
 }
 FIRST_SEED = 10  # the defaults were tuned on seeds from 100 up, and 0 to 4 were seen meanwhile
 RUNS = Path("runs", "benchmark")
@@ -46,16 +45,22 @@ def seeds(count: int) -> range:
     return range(FIRST_SEED, FIRST_SEED + count)
 
 
-def whole_budget(env: str, seed: int, **settings: Any) -> Row:
-    """A run ends with the generation that crosses its budget, so `steps` is a little more."""
-    folder = RUNS / "-".join(map(str, (env, seed, *settings.values())))
+def run_folder(env: str, seed: int, steps: int, **settings: Any) -> Path:
+    return RUNS / "-".join(map(str, (env, seed, steps, *settings.values())))
+
+
+def whole_budget(env: str, seed: int, steps: int, **settings: Any) -> torchtpa.TrainResult:
+    """A run ends with the generation that crosses its budget, so it takes a little more."""
+    folder = run_folder(env, seed, steps, **settings)
     settings |= {"resume" if (folder / "checkpoint.pt").exists() else "out": folder}
-    if settings.setdefault("no_preset", True):
-        settings["max_steps"] = BUDGETS[env][0]
-    result = torchtpa.train(env, seed=seed, target="inf", quiet=True, **settings)
+    result = torchtpa.train(env, seed=seed, max_steps=steps, target="inf", quiet=True, **settings)
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt
     shutil.rmtree(folder)
+    return result
+
+
+def as_row(result: torchtpa.TrainResult) -> Row:
     steps, returns = (np.array(result.history[name]) for name in ("env_steps", "return/eval"))
     known = np.isfinite(returns)
     curve = np.interp(np.linspace(0, result.env_steps, 21), steps[known], returns[known])
@@ -65,9 +70,14 @@ def whole_budget(env: str, seed: int, **settings: Any) -> Row:
 
 def timed(env: str, seed: int) -> Row:
     """By the processor's time, which other work on the machine does not add to."""
-    began, resumed = time.process_time(), (RUNS / f"{env}-{seed}").exists()
-    row = whole_budget(env, seed)
+    began, steps = time.process_time(), BUDGETS[env][0]
+    resumed = run_folder(env, seed, steps, no_preset=True).exists()
+    row = as_row(whole_budget(env, seed, steps, no_preset=True))
     return row if resumed else row | {"seconds": time.process_time() - began}
+
+
+def with_preset(env: str, seed: int) -> Row:
+    return as_row(whole_budget(env, seed, WITH_PRESETS[env][0]))
 
 
 def cartpole(seed: int, no_preset: bool) -> Row:
@@ -124,9 +134,9 @@ if __name__ == "__main__":
         jobs = [
             {"env": e, "seed": s}
             for e in flags.envs or WITH_PRESETS
-            for s in range(WITH_PRESETS[e])
+            for s in range(WITH_PRESETS[e][1])
         ]
-        measuring.run_jobs("presets", jobs, partial(whole_budget, no_preset=False), flags.processes)
+        measuring.run_jobs("presets", jobs, with_preset, flags.processes)
     elif flags.table == "ppo":
         envs = flags.envs or ("LunarLander-v3", "Reacher-v5", "InvertedDoublePendulum-v5")
         jobs = [{"env": env, "seed": seed} for env in envs for seed in seeds(3)]

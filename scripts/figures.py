@@ -47,4 +47,15 @@ def tasks() -> Figure:
     return figure
 
 
-ALL = (bbob, tasks)
+def humanoid() -> Figure:
+    figure = Figure((7.2, 3.1), layout="constrained")
+    axes = figure.subplots()
+    for run in read_rows("humanoid"):
+        steps = np.linspace(0, run["steps"] / 1e6, len(run["curve"]))
+        axes.plot(steps, run["curve"], label=run["name"])
+    axes.set(xlabel="million steps", ylabel="evaluation return")
+    axes.grid(alpha=0.3)
+    return with_legend(figure)
+
+
+ALL = (bbob, tasks, humanoid)

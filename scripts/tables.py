@@ -280,6 +280,13 @@ def presets() -> Table:
         )
 
 
+def humanoid() -> Table:
+    yield "settings", "seed", "steps", "return", "episode's steps", "metres forward"
+    for row in read_rows("humanoid"):
+        figures = (number(row[key]) for key in ("return", "length", "metres"))
+        yield row["name"], row["seed"], f"{row['steps'] / 1e6:.1f} M", *figures
+
+
 def ppo() -> Table:
     yield "task", "minutes", "torchtpa", "its steps", "PPO", "its steps", "PPO's seeds"
     for env, ours in measured_tasks().items():
