@@ -17,7 +17,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 report: .venv/.dev
-	$(BIN)/python scripts/report.py
+	$(BIN)/python benchmarks/report.py
 
 floors:
 	$(PYTHON) -m venv .venv-floors

@@ -18,7 +18,7 @@ class Reach(gym.Env):
         self.action_space = plane
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)  # all chance must come from self.np_random
+        super().reset(seed=seed)  # all randomness must come from self.np_random
         self.position, self.goal = self.np_random.uniform(-1, 1, (2, 2)).astype(np.float32)
         return {"position": self.position, "goal": self.goal}, {}
 

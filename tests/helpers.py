@@ -14,13 +14,13 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from torchtpa.parameters import Layout
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, Shaping
-from torchtpa.rollouts.player import Player
+from torchtpa.rollouts.runner import Runner
 from torchtpa.tasks.opening import open_task
-from torchtpa.vector import Layout
 
 ROOT = Path(__file__).resolve().parents[1]
 TOYS = ROOT / "tests" / "toys.py"
@@ -76,10 +76,10 @@ def devices_required():
         torch.set_default_device(None)
 
 
-def make_player(env, agent=None, shaping=None, limit=None, **kwargs):
+def make_runner(env, agent=None, shaping=None, limit=None, **kwargs):
     task, facts = open_task(env, kwargs, (), limit)
     policy = Policy(agent or Agent("linear"), facts.observation_space, facts.action_space)
-    return Player(task, policy, shaping or Shaping(), CPU, facts.forgetful), policy
+    return Runner(task, policy, shaping or Shaping(), CPU, facts.forgetful), policy
 
 
 def random_batch(policy, policies, seeds, training=True):
@@ -131,7 +131,7 @@ def wait_until(condition, seconds=120):
 
 
 def child_processes():
-    """Without Python's and loky's resource trackers, which last as long as the program."""
+    """Without Python's resource tracker, which lasts as long as the program."""
     return [
         child
         for child in psutil.Process().children()
@@ -145,17 +145,17 @@ class Killed(BaseException):
 
 
 def in_pieces(search, every):
-    """`search(tick)` is killed at every so many ticks. Returns its result and the ticks paid."""
+    """`search(tick)` is killed at every so many ticks. Returns its result and the ticks passed."""
     ticks = itertools.count(1)
-    paid = []
+    passed = []
 
     def tick():
         if next(ticks) % every == 0:
             raise Killed
-        paid.append(None)
+        passed.append(None)
 
     while True:
         try:
-            return search(tick), len(paid)
+            return search(tick), len(passed)
         except Killed:
-            assert len(paid) < 10_000
+            assert len(passed) < 10_000

@@ -1,6 +1,7 @@
 """Imports point one way, as docs/architecture.md draws them."""
 
 import ast
+import re
 import subprocess
 import sys
 
@@ -8,36 +9,19 @@ import pytest
 from helpers import ROOT
 
 PACKAGE = ROOT / "torchtpa"
-MAY_IMPORT = {
-    "cmaes": set(),
-    "optimize": {"cmaes"},
-    "policies": set(),
-    "tasks": {"policies"},
-    "rollouts": {"tasks", "policies"},
-    "workers": {"rollouts"},
-    "backends": {"workers", "rollouts", "tasks", "policies"},
-    "settings": {"backends", "policies", "cmaes"},
-    "runs": {"settings", "rollouts", "tasks", "policies", "cmaes"},
-    "training": {
-        "runs",
-        "settings",
-        "backends",
-        "workers",
-        "rollouts",
-        "tasks",
-        "policies",
-        "cmaes",
-    },
-    "cli": {"training", "runs", "settings", "rollouts", "policies", "cmaes"},
-}
-READ_SETTINGS = {
-    "api.py",
-    "setup.py",
-    "assembly.py",
-    "planning.py",
-    "describing.py",
-    "many.py",
-}  # of training/
+FOLDERS = sorted(file.parent.name for file in PACKAGE.glob("*/__init__.py"))
+
+
+def drawn_arrows():
+    """Each folder with those that its arrows lead to, directly or not."""
+    drawing = re.search(r"```text\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.S)
+    below = {}
+    for chain in (line.split(" → ") for line in drawing[1].splitlines()):
+        for at, folder in enumerate(chain):
+            below.setdefault(folder, set()).update(chain[at + 1 :])
+    for _ in below:
+        below = {name: to.union(*(below[other] for other in to)) for name, to in below.items()}
+    return below
 
 
 def folders_imported_by(file):
@@ -48,30 +32,37 @@ def folders_imported_by(file):
             names |= {f"{node.module}.{alias.name}" for alias in node.names}
         elif isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
-    return {name.split(".")[1] for name in names if name.startswith("torchtpa.")} & set(MAY_IMPORT)
+    return {name.split(".")[1] for name in names if name.startswith("torchtpa.")} & set(FOLDERS)
 
 
-def test_every_folder_has_its_place_and_none_imports_a_later_one():
-    assert {file.parent.name for file in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
-    order = list(MAY_IMPORT)
-    assert all(MAY_IMPORT[name] <= set(order[:at]) for at, name in enumerate(order))
-
-
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_a_folder_imports_only_those_below_it(folder):
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_imports_only_what_the_manual_draws_below_it(folder):
+    below = drawn_arrows()[folder]
+    assert folder not in below
     for file in (PACKAGE / folder).rglob("*.py"):
-        assert folders_imported_by(file) <= MAY_IMPORT[folder] | {folder}, file
+        assert folders_imported_by(file) <= below | {folder}, file
 
 
 def test_the_shared_helpers_import_no_folder():
     assert not [file for file in PACKAGE.glob("[!_]*.py") if folders_imported_by(file)]
 
 
-def test_training_reads_its_settings_only_at_the_top():
-    files = (PACKAGE / "training").rglob("*.py")
-    assert {file.name for file in files if "settings" in folders_imported_by(file)} <= READ_SETTINGS
+def test_the_files_that_the_manual_names_exist():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", page)
+    assert len(paths) > 20
+    assert not [p for p in paths if not (PACKAGE / p).exists() and not (ROOT / p).exists()]
 
 
-def test_help_does_not_wait_for_torch():
-    code = "import sys, torchtpa.cli; sys.exit('torch' in sys.modules)"
+def test_one_file_knows_of_earlier_formats():
+    files = PACKAGE.rglob("*.py")
+    knowing = {file.name for file in files if "format_version" in file.read_text("utf-8")}
+    assert knowing == {"compat.py", "storage.py"}  # which writes today's
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"), [("import torchtpa.cli", "torch"), ("from torchtpa import minimize", "gymnasium")]
+)
+def test_nothing_waits_for_an_import_that_it_does_not_need(code, unwanted):
+    code = f"import sys; {code}; sys.exit({unwanted!r} in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0

@@ -74,7 +74,7 @@ def test_the_examples_in_the_manual_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_tables_match_the_result_files(page, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     from report import with_fresh_tables
 
     text = page.read_text("utf-8")

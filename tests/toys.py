@@ -12,7 +12,7 @@ from torch import nn
 
 
 class Cue(gym.Env):
-    """Shows one of two observations, and pays for the action that goes with it.
+    """Shows one of two observations, and rewards the action that goes with it.
 
     No constant action averages more than half a point a step.
     """
@@ -43,7 +43,7 @@ class Cue(gym.Env):
 
 
 class Recall(Cue):
-    """The cue is shown first, and only the last action, four steps later, is paid."""
+    """The cue is shown first, and only the last action, four steps later, is rewarded."""
 
     def show(self):
         return super().show() if self.time == 0 else np.float32([0])
@@ -200,7 +200,7 @@ ACTIONS = {
 
 
 class Sign(gym.Env):
-    """Pays for naming the sign of its first input: 20 at best, and 10 by chance."""
+    """Rewards naming the sign of its first input: 20 at best, and 10 by chance."""
 
     observation_space, action_space = box(-1, 1, (2,)), spaces.Discrete(2)
 
@@ -211,14 +211,14 @@ class Sign(gym.Env):
 
     def step(self, action):
         self.time += 1
-        reward = self.pay(action)
+        reward = self.reward_for(action)
         return self.observe(), reward, self.time >= 20, False, self.info()
 
     def observe(self):
         self.x = self.np_random.uniform(-1, 1, 2)
         return self.x.astype(np.float32)
 
-    def pay(self, action):
+    def reward_for(self, action):
         return float(action == (self.x[0] > 0))
 
     def info(self):
@@ -234,6 +234,6 @@ class Masked(Sign):
         self.legal = np.roll([1, 1, 0, 0], 2 * self.np_random.integers(2)).astype(np.int8)
         return {"action_mask": self.legal}
 
-    def pay(self, action):
+    def reward_for(self, action):
         assert self.legal[action]
-        return super().pay(action % 2)
+        return super().reward_for(action % 2)

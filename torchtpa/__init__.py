@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use: the optimizer needs no Gymnasium, and `--help` no torch.
 _HOMES = {
@@ -12,7 +12,7 @@ _HOMES = {
     "InputError": "errors",
     "Optimizer": "optimize.optimizer",
     "Policy": "policies.policy",
-    "Progress": "training.watchers.callback",
+    "Progress": "training.callbacks.user",
     "Result": "optimize.search",
     "RolloutError": "errors",
     "StopReason": "cmaes.reasons",
@@ -51,8 +51,8 @@ if TYPE_CHECKING:
     from torchtpa.runs.result import TrainResult as TrainResult
     from torchtpa.runs.results import TrainResults as TrainResults
     from torchtpa.training.api import train as train
+    from torchtpa.training.callbacks.user import Progress as Progress
     from torchtpa.training.many import train_many as train_many
-    from torchtpa.training.watchers.callback import Progress as Progress
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -40,3 +41,11 @@ def _folders(controller: str) -> Iterator[Path]:
             group = Path(path.lstrip("/"))
             for mount in {controllers, controllers and controller}:
                 yield from (ROOT / mount / level for level in (group, *group.parents))
+
+
+def allowed_cores() -> int:
+    """By the affinity mask and a container's quota, which `os.cpu_count` ignores."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    return math.ceil(min(cores, cpu_quota()))

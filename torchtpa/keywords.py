@@ -34,8 +34,8 @@ class TrainSettings(TypedDict, total=False):
     action_masks: bool | None
     """choose only among the actions that info['action_mask'] allows."""
     alive_bonus: float | Literal["auto"] | None
-    """take this out of each step's reward, in training only; auto finds pay for merely surviving,
-    where there is more to earn."""
+    """take this out of each step's reward, in training only; auto finds a reward for merely
+    surviving, where there is more to earn."""
     reward_clip: float | None
     """clip each step's reward to [-X, X], in training only."""
     patience: float | None
@@ -89,7 +89,7 @@ class TrainSettings(TypedDict, total=False):
     """tpa, tpa-lagged, tpa-rank, tpa-robust, tpa-level, salomon, csa, fixed; any of the next five
     flags selects tpa."""
     alpha: float | None
-    """how far a TPA verdict pushes ln sigma; the report's 0.5 is too much for noisy returns."""
+    """how far a TPA verdict pushes ln sigma; Hansen's 0.5 is too much for noisy returns."""
     beta: float | None
     """TPA's bias towards a larger step size, below --alpha."""
     probe_width: float | None
@@ -103,7 +103,7 @@ class TrainSettings(TypedDict, total=False):
     decomposition: str | None
     """eigh or cholesky, for a full covariance."""
     restarts: float | None
-    """how often a converged or stuck search may start again, with twice the population."""
+    """how often a converged or stagnant search may start again, with twice the population."""
     seed: float | None
     """decides the first weights, the candidates and the episodes."""
     max_steps: float | None

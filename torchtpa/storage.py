@@ -12,9 +12,11 @@ from typing import Any
 
 import torch
 
+import torchtpa
+from torchtpa import compat
 from torchtpa.errors import InputError
 
-FORMAT = 2  # of policies, checkpoints and configs; each release reads every earlier one
+VERSIONS = {"format_version": compat.FORMAT, "torchtpa_version": torchtpa.__version__}
 PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)  # seconds, after each try at replacing a file
 
 
@@ -45,7 +47,7 @@ def _replace(partial: Path, path: Path) -> None:
 
 def save_record(path: Path, kind: str, record: dict[str, Any]) -> None:
     buffer = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
-    torch.save({"kind": f"torchtpa {kind}", "format_version": FORMAT, **record}, buffer)
+    torch.save({"kind": f"torchtpa {kind}", **VERSIONS, **record}, buffer)
     write_atomically(path, buffer.getvalue())
 
 
@@ -67,13 +69,8 @@ def load_record(path: Path, kind: str) -> dict[str, Any]:
     found = record.get("kind") if isinstance(record, dict) else None
     if found != f"torchtpa {kind}":
         raise InputError(f"{path} is not a torchtpa {kind}. Name a run folder or its {kind}.pt.")
-    version = record.get("format_version")
-    if not isinstance(version, int) or version > FORMAT:
-        raise InputError(
-            f"{path} has format version {version!r}, newer than this torchtpa reads ({FORMAT}). "
-            "Upgrade torchtpa."
-        )
-    return record
+    with reading(path):
+        return compat.upgraded_record(kind, record, path)
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import TextIO
 
 
 def printable(text: object) -> str:
@@ -14,10 +15,11 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
-def say(line: str) -> None:
+def say(line: str, stream: TextIO | None = None) -> None:
     """Print to a stream of any encoding."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    safe = printable(line).encode(encoding, "backslashreplace").decode(encoding)
+    print(safe, file=stream, flush=True)
 
 
 def counted(count: int, noun: str) -> str:

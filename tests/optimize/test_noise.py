@@ -35,9 +35,9 @@ def test_sigma_leaves_a_plateau_at_the_start_and_rests_on_one_at_the_end():
 
 
 def test_half_the_evaluations_fail():
-    chance = np.random.default_rng(0)
+    generator = np.random.default_rng(0)
     result = minimize(
-        lambda x: sphere(x) if chance.random() < 0.5 else math.nan,
+        lambda x: sphere(x) if generator.random() < 0.5 else math.nan,
         [1.0] * 8,
         0.5,
         seed=0,
@@ -62,8 +62,8 @@ def test_candidates_meet_the_same_random_numbers_and_generations_do_not(options)
     net, draws = nn.Linear(2, 1), []
 
     def loss(net):
-        draws.append(float(luck := 100 * torch.rand(())))
-        return net.weight.square().sum() + luck
+        draws.append(float(noise := 100 * torch.rand(())))
+        return net.weight.square().sum() + noise
 
     result = optimize_module(net, loss, noisy=True, max_evals=600, seed=0, **options)
     assert net.weight.abs().max() < 1e-2 and len(set(draws)) >= result.generations

@@ -1,4 +1,4 @@
-"""Guesses, whole numbers, constraints, BIPOP, workers, checkpoints and SciPy."""
+"""Injections, whole numbers, constraints, BIPOP, workers, checkpoints and SciPy."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -122,8 +122,8 @@ def test_a_killed_search_pays_for_nothing_twice_and_ends_the_same(tmp_path, opti
         return minimize(lambda x: tick() or sphere(x), [3, 2], 0.5, seed=0, **options, **file)
 
     whole, file = search(lambda: None), tmp_path / "search.pt"
-    result, paid = in_pieces(lambda tick: search(tick, checkpoint=file), 53)
-    assert paid == result.evaluations == whole.evaluations
+    result, evaluated = in_pieces(lambda tick: search(tick, checkpoint=file), 53)
+    assert evaluated == result.evaluations == whole.evaluations
     assert (result.f, result.mean.tolist()) == (whole.f, whole.mean.tolist())
     assert search(pytest.fail, checkpoint=file).f == whole.f
     with pytest.raises(InputError, match="another x0"):

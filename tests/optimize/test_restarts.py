@@ -63,8 +63,8 @@ def test_all_of_that_survives_any_kill(tmp_path, turn):
         return minimize(lambda x: tick() or rastrigin(turn @ x), [3] * 4, 1, **options, **file)
 
     whole, file = search(lambda: None), tmp_path / "search.pt"
-    result, paid = in_pieces(lambda tick: search(tick, checkpoint=file), 97)
-    assert (paid, result.f, result.mean.tolist()) == (4000, whole.f, whole.mean.tolist())
+    result, evaluated = in_pieces(lambda tick: search(tick, checkpoint=file), 97)
+    assert (evaluated, result.f, result.mean.tolist()) == (4000, whole.f, whole.mean.tolist())
     with pytest.raises(InputError, match="restart_strategy"):
         search(lambda: None, checkpoint=file, restart_strategy="ipop")
 

@@ -4,26 +4,28 @@ import numpy as np
 import pytest
 import torch
 import toys
-from helpers import CPU, devices_required, make_player, random_batch
+from helpers import CPU, devices_required, make_runner, random_batch
 from numpy.testing import assert_allclose, assert_array_equal
 from torch.overrides import TorchFunctionMode
 
 from torchtpa.policies.agents import Agent
 from torchtpa.rollouts import lockstep
 from torchtpa.rollouts.interface import Shaping
-from torchtpa.rollouts.lockstep import LockstepPlayer
-from torchtpa.tasks.batched import open_sims
+from torchtpa.rollouts.lockstep import LockstepRunner
+from torchtpa.tasks.batched import open_batched
 
 
-def both_players(env, limit, agent=None, shaping=None, device=None):
-    player, policy = make_player(env, agent, shaping, limit)
-    sims = open_sims(player.task, device=device)
-    return player, LockstepPlayer(sims, limit, policy, shaping or Shaping(), CPU), policy
+def both_runners(env, limit, agent=None, shaping=None, device=None):
+    runner, policy = make_runner(env, agent, shaping, limit)
+    envs = open_batched(runner.task, device=device)
+    return runner, LockstepRunner(envs, limit, policy, shaping or Shaping(), CPU), policy
 
 
 def assert_same_outcome(found, expected):
     assert_array_equal(found.lengths, expected.lengths)
-    assert_allclose([found.returns, found.shaped], [expected.returns, expected.shaped], 1e-5, 1e-5)
+    assert_allclose(
+        [found.returns, found.fitness], [expected.returns, expected.fitness], 1e-5, 1e-5
+    )
     assert found.moments.count == expected.moments.count
     assert_allclose(found.moments.squares, expected.moments.squares, rtol=1e-3)
 
@@ -35,20 +37,20 @@ def test_outcomes_agree_with_the_ordinary_way(agent, horizon, longest, device, m
     for name in ("STRETCH_ON_HOST", "STRETCH_ON_DEVICE"):
         monkeypatch.setattr(lockstep, name, 4)
     shaping = Shaping(alive_bonus=0.1, reward_clip=0.5)
-    player, batched, policy = both_players("CartPole-v1", 15, agent, shaping, device)
+    runner, batched, policy = both_runners("CartPole-v1", 15, agent, shaping, device)
     batch = replace(random_batch(policy, 30, [4, 2]), horizon=horizon)
     with devices_required():
         found = batched.run(batch)
     assert found.lengths.min() < found.lengths.max() == longest
-    assert_same_outcome(found, player.run(batch))
+    assert_same_outcome(found, runner.run(batch))
 
 
 @pytest.mark.parametrize("shaping", [Shaping(), Shaping(1, 0.7, 6), Shaping(patience=2)])
 @pytest.mark.parametrize("env", ["Hopper-v5", "HalfCheetah-v5"])
 def test_so_do_shaping_and_info(env, shaping):
-    player, batched, policy = both_players(env, 40, shaping=shaping)
+    runner, batched, policy = both_runners(env, 40, shaping=shaping)
     batch = random_batch(policy, 6, [0, 1])
-    found, expected = batched.run(batch), player.run(batch)
+    found, expected = batched.run(batch), runner.run(batch)
     assert_same_outcome(found, expected)
     ends = [sorted(info["x_position"] for info in outcome.infos) for outcome in (found, expected)]
     assert ends[0] == ends[1] and len(ends[0]) == 12
@@ -69,7 +71,7 @@ def test_the_host_is_not_asked_at_each_step():
             )
             return func(*args, **(kwargs or {}))
 
-    _, batched, policy = both_players("Pendulum-v1", 200, device=CPU)
+    _, batched, policy = both_runners("Pendulum-v1", 200, device=CPU)
     batch = random_batch(policy, 4, [0])
     batched.run(batch)  # which builds its forward pass
     with CountReads() as counter:
@@ -79,15 +81,15 @@ def test_the_host_is_not_asked_at_each_step():
 
 @pytest.mark.parametrize("device", [None, CPU])
 def test_nan_spoils_its_own_episode_and_not_the_statistics(device):
-    _, batched, policy = both_players("Pendulum-v1", 20, device=device)
-    step = batched.sims.step
+    _, batched, policy = both_runners("Pendulum-v1", 20, device=device)
+    step = batched.envs.step
 
     def spoilt(actions):
         observations, rewards, ended = step(actions)
         observations[0], rewards[1] = torch.nan, torch.inf
         return observations, rewards, ended
 
-    batched.sims.step = spoilt
+    batched.envs.step = spoilt
     outcome = batched.run(random_batch(policy, 3, [0]))
-    assert np.isnan(outcome.shaped).tolist() == [True, True, False]
+    assert np.isnan(outcome.fitness).tolist() == [True, True, False]
     assert np.isfinite(outcome.moments.squares).all()

@@ -1,4 +1,4 @@
-"""Which networks become array programs. test_player.py holds their returns to a plain loop."""
+"""Which networks become array programs. test_runner.py holds their returns to a plain loop."""
 
 import pytest
 import torch

@@ -11,7 +11,7 @@ from gymnasium.envs import classic_control
 from helpers import CPU
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchtpa.tasks.batched import NotBatched, open_sims, require_agreement
+from torchtpa.tasks.batched import NotBatched, open_batched, require_agreement
 from torchtpa.tasks.opening import open_task
 
 CLASSIC = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1", "MountainCar-v0", "MountainCarContinuous-v0"]
@@ -43,17 +43,17 @@ def compare_whole_episodes(name, limit=1000, threads=2, **kwargs):
     envs = [gym.make(name, limit, **kwargs) for _ in seeds]
     space, lengths, steps, largest = envs[0].action_space, [], 0, 0
     space.seed(0)
-    with closing(open_sims(task_of(name, **kwargs), threads)) as sims:
+    with closing(open_batched(task_of(name, **kwargs), threads)) as batched:
         first = [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)]
-        assert_array_equal(sims.reset(np.array(seeds)), first)
+        assert_array_equal(batched.reset(np.array(seeds)), first)
         while envs:
             actions, steps, going = np.array([space.sample() for _ in envs]), steps + 1, []
-            observations, rewards, ended = sims.step(actions)
+            observations, rewards, ended = batched.step(actions)
             for row, env in enumerate(envs):
                 observation, reward, terminated, truncated, info = env.step(actions[row])
                 assert_array_equal(observations[row], observation)
-                assert ended[row] == terminated and sims.info(row).keys() == info.keys()
-                found = np.hstack([rewards[row], *map(sims.info(row).get, info)])
+                assert ended[row] == terminated and batched.info(row).keys() == info.keys()
+                found = np.hstack([rewards[row], *map(batched.info(row).get, info)])
                 assert_allclose(found, np.hstack([reward, *info.values()]), 1e-6, 1e-6)
                 if terminated or truncated:
                     lengths.append(steps)
@@ -61,7 +61,7 @@ def compare_whole_episodes(name, limit=1000, threads=2, **kwargs):
                     going.append(row)
                 largest = np.maximum(largest, abs(observation))
             envs = [envs[row] for row in going]
-            sims.keep(np.array(going, int))
+            batched.keep(np.array(going, int))
     return lengths, largest
 
 
@@ -97,11 +97,11 @@ def test_a_model_of_the_users_own(tmp_path):
     ],
 )
 def test_classic_tasks_from_any_state(name, kwargs, device):
-    sims, theirs = (
-        open_sims(task_of(name, **kwargs), device=device),
+    envs, theirs = (
+        open_batched(task_of(name, **kwargs), device=device),
         gym.make(name, **kwargs).unwrapped,
     )
-    assert_allclose(sims.reset(np.array([5]))[0], theirs.reset(seed=5)[0], atol=1e-6)
+    assert_allclose(envs.reset(np.array([5]))[0], theirs.reset(seed=5)[0], atol=1e-6)
     reach = {"CartPole": [2.5, 3, 0.25, 3], "Pendulum": [9, 8], "Acrobot": [3.14, 3.14, 12, 28]}
     high = np.array(reach.get(name.split("-")[0], [0.6, 0.07]))
     low = np.array([-1.2, -0.07]) if name.startswith("Mountain") else -high
@@ -109,8 +109,8 @@ def test_classic_tasks_from_any_state(name, kwargs, device):
     theirs.action_space.seed(0)
     actions = np.array([theirs.action_space.sample() for _ in states])
     convert = np.array if device is None else torch.tensor
-    sims.state = convert(states.T)
-    observations, rewards, ended = sims.step(convert(actions))
+    envs.state = convert(states.T)
+    observations, rewards, ended = envs.step(convert(actions))
     for i, state in enumerate(states):
         theirs.reset()
         theirs.state = state.copy()

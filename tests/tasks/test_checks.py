@@ -101,7 +101,7 @@ def variant(base=Sign, **members):
     [
         (variant(observation_space=toys.box(-1, 1, (3, 2))), r"shape \(2,\).*says \(3, 2\)"),
         (variant(observe=lambda self: np.float32(0)), r"shape \(\).*says \(2,\)"),
-        (variant(pay=lambda self, action: [1.0, 2.0]), "reward has 2 numbers"),
+        (variant(reward_for=lambda self, action: [1.0, 2.0]), "reward has 2 numbers"),
         (variant(info=lambda self: {"action_mask": [1, 0, 1]}), "mask has 3 entries"),
     ],
 )
@@ -113,7 +113,7 @@ def test_what_cannot_be_meant_is_refused(train, tmp_path, env, message):
 
 @pytest.mark.parametrize("wrap", [np.array, torch.tensor])
 def test_one_reward_in_an_array(train, wrap):
-    assert learns(train, variant(pay=lambda self, action: wrap([Sign.pay(self, action)])))
+    assert learns(train, variant(reward_for=lambda self, action: wrap([Sign.reward_for(self, action)])))
 
 
 @pytest.mark.parametrize("vector", [False, True])
@@ -213,12 +213,12 @@ def test_workers_play_the_task_as_it_is_here_or_say_so(train, monkeypatch):
 def test_a_time_limit_drops_the_generation_under_way_and_shortens_the_scoring(train, monkeypatch):
     now = [0.0]  # a clock that only steps move
 
-    def pay(self, action):
+    def reward_for(self, action):
         now[0] += 0.02
-        return Sign.pay(self, action)
+        return Sign.reward_for(self, action)
 
     for clock in ("time", "monotonic"):
         monkeypatch.setattr(time, clock, lambda: now[0])
     with pytest.warns(UserWarning, match="time to score 8 of 100"):
-        result = train(variant(pay=pay), max_seconds=20, popsize=32, eval_episodes=100)
+        result = train(variant(reward_for=reward_for), max_seconds=20, popsize=32, eval_episodes=100)
     assert (result.generations, result.stop_reason) == (1, "budget") and 20 < now[0] < 23

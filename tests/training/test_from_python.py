@@ -318,7 +318,7 @@ def test_ctrl_c_saves_a_set_and_it_resumes_as_one(train, tmp_path, capsys):
 
 
 def test_a_policy_from_ppo_improves_on_a_new_reward(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts" / "examples")
+    monkeypatch.syspath_prepend(ROOT / "examples")
     from improve_ppo import improve
 
     with torch.random.fork_rng():

@@ -38,7 +38,7 @@ def test_a_growing_number_of_episodes_resumes_too(train):
     settings = {"popsize": 3, "step_size": "tpa-lagged"}
     short = train(gamble, max_generations=20, **settings)
     train(gamble, resume=short.run_dir, max_generations=100)
-    assert checkpoint(short.run_dir)["search"]["episodes"]["now"] > 1
+    assert checkpoint(short.run_dir)["search"]["schedule"]["episodes"] > 1
     assert_same_run(short.run_dir, train(gamble, max_generations=100, **settings).run_dir)
 
 
@@ -86,8 +86,8 @@ for number, share in enumerate(shares):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_runs_killed_at_20_random_moments_resume_to_the_same_weights(train, tmp_path):
-    chance = random.Random(0)
-    shares = [str(chance.random()) for _ in range(20)]
+    generator = random.Random(0)
+    shares = [str(generator.random()) for _ in range(20)]
     subprocess.run(
         [sys.executable, "-c", KILLER, tmp_path, ENV, *shares], check=True, cwd=ROOT, timeout=300
     )

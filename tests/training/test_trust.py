@@ -14,17 +14,17 @@ from helpers import checkpoint, final_state, plain_episode
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtpa import RolloutError, load_policy
-from torchtpa.rollouts.player import Player
+from torchtpa.parameters import Layout
+from torchtpa.rollouts.runner import Runner
 from torchtpa.runs.curves import read_curves
 from torchtpa.runs.score import Score
-from torchtpa.vector import Layout
 
 
 @pytest.fixture
 def played(monkeypatch):
     """Every batch of a run, with its outcome."""
-    log, run = [], Player.run
-    monkeypatch.setattr(Player, "run", lambda self, b: log.append((b, run(self, b))) or log[-1][1])
+    log, run = [], Runner.run
+    monkeypatch.setattr(Runner, "run", lambda self, b: log.append((b, run(self, b))) or log[-1][1])
     return log
 
 

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import pytest
 import toys
-from helpers import make_player, random_batch
+from helpers import make_runner, random_batch
 
 from torchtpa import RolloutError
 from torchtpa.rollouts.interface import OutOfTime
-from torchtpa.workers import pool, process
+from torchtpa.processes import process
+from torchtpa.workers import pool
 
-PLAYER, POLICY = make_player(toys.drift)
+RUNNER, POLICY = make_runner(toys.drift)
 BATCH = random_batch(POLICY, 8, [0])
 
 
@@ -26,7 +27,7 @@ class Fake:
 
     def submit(self, batch):
         future = Future()
-        future.set_result(batch and PLAYER.run(replace(batch, deadline=float("inf"))))
+        future.set_result(batch and RUNNER.run(replace(batch, deadline=float("inf"))))
         return future
 
     def stop(self, gently=False):
@@ -35,7 +36,7 @@ class Fake:
 
 def test_a_failure_to_start_is_shown():
     with pytest.raises(RolloutError, match="cannot start.*no module named torch"):
-        pool.Pool(lambda: Fake("badly"), lambda: 2, 10, None).run(BATCH)
+        pool.WorkerPool(lambda: Fake("badly"), lambda: 2, 10, None).run(BATCH)
 
 
 def test_workers_that_never_start_are_not_replaced_without_end():
@@ -45,7 +46,7 @@ def test_workers_that_never_start_are_not_replaced_without_end():
         made.append(Fake("badly" if made else "well"))
         return made[-1]
 
-    team = pool.Pool(start, lambda: 2, 10, None)
+    team = pool.WorkerPool(start, lambda: 2, 10, None)
     with pytest.warns(UserWarning, match="no more are tried.*no module named torch"):
         for _ in range(10):
             team.run(BATCH)
@@ -60,12 +61,12 @@ def test_waiting_for_a_cpu_is_said(monkeypatch):
         pytest.warns(UserWarning, match="No CPU is free"),
         pytest.raises(RolloutError, match="No CPU"),
     ):
-        pool.Pool(lambda: Fake("never"), lambda: 1, 10, None).run(BATCH)
+        pool.WorkerPool(lambda: Fake("never"), lambda: 1, 10, None).run(BATCH)
 
 
 def test_nodes_that_join_get_workers_and_a_dropped_batch_leaves_nothing_behind():
     cores = [1]
-    team = pool.Pool(Fake, lambda: cores[0], 10, None)
+    team = pool.WorkerPool(Fake, lambda: cores[0], 10, None)
     expected = team.run(BATCH).returns.tolist()
     cores[0] = 3
     with pytest.raises(OutOfTime):

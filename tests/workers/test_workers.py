@@ -18,7 +18,7 @@ from helpers import (
     TOYS,
     child_processes,
     final_state,
-    make_player,
+    make_runner,
     random_batch,
     start_command,
     wait_until,
@@ -27,7 +27,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtpa import InputError, RolloutError
-from torchtpa.workers import crew, pool
+from torchtpa.workers import pool, spawner
 
 SHORT = {"max_generations": 6, "popsize": 8, "agent": toys.Lstm}
 
@@ -57,7 +57,7 @@ def test_a_killed_worker_changes_nothing_and_nor_does_auto(train, tmp_path, monk
     del gym.registry["Registered-v0"]
     assert not child_processes()
 
-    monkeypatch.setattr(crew, "allowed_cores", lambda: 2)
+    monkeypatch.setattr(spawner, "allowed_cores", lambda: 2)
     calm = train(toys.drift, workers="auto", **SHORT)  # too short to start any
     assert torch.equal(final_state(shaken.run_dir), final_state(calm.run_dir))
 
@@ -68,7 +68,7 @@ def test_a_killed_worker_changes_nothing_and_nor_does_auto(train, tmp_path, monk
 
 
 def test_auto_starts_workers_only_once_they_pay(train, tmp_path, monkeypatch):
-    monkeypatch.setattr(crew, "allowed_cores", lambda: 2)
+    monkeypatch.setattr(spawner, "allowed_cores", lambda: 2)
     pids = tmp_path / "pids"
     pids.mkdir()
     train(toys.reporting_pids, env_kwargs={"folder": str(pids)}, workers="auto", **SHORT)
@@ -146,7 +146,7 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"], check=False).returncode:
         pytest.skip("a network namespace cannot be made here")
     script = ROOT / "tests" / "workers" / "ray_scenario.py"
-    environment = os.environ | {"RAY_USAGE_STATS_ENABLED": "0", "PYTHONPATH": str(ROOT / "scripts")}
+    environment = os.environ | {"RAY_USAGE_STATS_ENABLED": "0", "PYTHONPATH": str(ROOT / "benchmarks")}
     done = subprocess.run(
         [*isolated, sys.executable, script, tmp_path],
         env=environment,
@@ -161,7 +161,7 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
 
 
 def test_idle_workers_of_a_lost_node_do_not_use_up_a_parts_attempts():
-    player, policy = make_player(toys.drift)
+    runner, policy = make_runner(toys.drift)
 
     class Fake:
         def __init__(self):
@@ -171,7 +171,7 @@ def test_idle_workers_of_a_lost_node_do_not_use_up_a_parts_attempts():
         def submit(self, batch):
             future = Future()
             if self.alive:
-                future.set_result(batch and player.run(batch))
+                future.set_result(batch and runner.run(batch))
             else:
                 future.set_exception(EOFError())
             return future
@@ -179,7 +179,7 @@ def test_idle_workers_of_a_lost_node_do_not_use_up_a_parts_attempts():
         def stop(self, gently=False):
             pass
 
-    team, batch = pool.Pool(Fake, lambda: 8, 10, None), random_batch(policy, 1, [0])
+    team, batch = pool.WorkerPool(Fake, lambda: 8, 10, None), random_batch(policy, 1, [0])
     expected = team.run(batch).returns
     for worker in team.idle[1:]:
         worker.alive = False

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from torchtpa.errors import suggest
-from torchtpa.settings.schema import FIELDS, OPENING_SETTINGS, flag, read_value
-from torchtpa.settings.values import Reader
+from torchtpa.settings.schema import FIELDS, OPENING_SETTINGS, flag
 from torchtpa.text import printable
+from torchtpa.values import Reader, read_value
 
 
 class Parser(argparse.ArgumentParser):

@@ -13,10 +13,10 @@ CHUNK = 1 << 18  # numbers mapped at a time, so that the temporaries stay small
 
 
 class Box:
-    """The identity inside, a parabola within a margin of each wall, and mirrored beyond.
+    """A boundary transformation: the identity inside, a parabola near each bound, mirrored beyond.
 
-    The parabola's vertex lies one margin outside the wall, so an optimum on the wall becomes a
-    smooth minimum of the search space. A coordinate whose walls are equal is fixed there.
+    The parabola's vertex lies one margin outside the bound, so an optimum on the bound becomes a
+    smooth minimum of the search space. A coordinate whose bounds are equal is fixed there.
     """
 
     def __init__(self, low: Tensor, high: Tensor, dtype: torch.dtype) -> None:
@@ -64,24 +64,24 @@ class Box:
         upper = torch.where(x > self.high - margin, near_high, x)
         return torch.where(x < self.low + margin, near_low, upper)
 
-    def walls(self) -> tuple[Tensor, Tensor]:
+    def bounds(self) -> tuple[Tensor, Tensor]:
         if self.fixed is None:
             return self.low, self.high
         return self.low.where(~self.fixed, self.value), self.high.where(~self.fixed, self.value)
 
     def fingerprints(self) -> list[str]:
-        """Tell boxes apart, without a copy of the walls in every saved state.
+        """Tell boxes apart, without a copy of the bounds in every saved state.
 
         The first is this device's own, and the others those of a device with another precision.
         """
-        exact = torch.stack(self.walls()).cpu()
+        exact = torch.stack(self.bounds()).cpu()
         forms = exact, exact.double(), torch.stack(self._as_float32).cpu()
         return [f"#{zlib.crc32(form.numpy().tobytes()):08x}" for form in forms]
 
 
-def _inward(wall: Tensor, dtype: torch.dtype, direction: float) -> Tensor:
-    """The nearest value of `dtype` that is not outside the wall: float32's 0.1 is above 0.1."""
-    rounded = wall.to(dtype)
-    outside = rounded.to(wall) < wall if direction > 0 else rounded.to(wall) > wall
+def _inward(bound: Tensor, dtype: torch.dtype, direction: float) -> Tensor:
+    """The nearest value of `dtype` that is not outside the bound: float32's 0.1 is above 0.1."""
+    rounded = bound.to(dtype)
+    outside = rounded.to(bound) < bound if direction > 0 else rounded.to(bound) > bound
     moved = rounded.nextafter(torch.full_like(rounded, direction))
-    return torch.where(outside, moved, rounded).to(wall)
+    return torch.where(outside, moved, rounded).to(bound)

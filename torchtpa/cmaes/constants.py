@@ -1,6 +1,6 @@
 """Recombination weights and learning rates: everything that follows from n and λ alone.
 
-Numbers in brackets are the report's equations.
+Numbers in brackets are the equations of Hansen (2008).
 """
 
 import math
@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Constants:
+    """The strategy parameters. `mu_w` is the variance effective selection mass, or mu_eff."""
+
     n: int
     popsize: int
     weights: tuple[float, ...]  # by rank: the μ positive ones, then zeros or negative ones

@@ -16,10 +16,25 @@ from torchtpa.cmaes.constants import Constants, shared_among_ties
 from torchtpa.cmaes.covariances.base import Covariance
 from torchtpa.cmaes.normals import standard_normal
 from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
+from torchtpa.stateful import Stateful
 
 
 @dataclass
-class Distribution:
+class Distribution(Stateful):
+    """The search distribution N(m, σ² C), with the paths that adapt it."""
+
+    saved = (
+        "mean",
+        "sigma",
+        "scales",
+        "path",
+        "alpha_s",
+        "memory",
+        "model",
+        "y_mean",
+        "generation",
+    )
+
     constants: Constants
     rule: Rule
     model: Covariance  # C, and a factor A with A Aᵀ = C
@@ -51,7 +66,7 @@ class Selection(NamedTuple):
 def sample(d: Distribution, generator: torch.Generator) -> None:
     """y_k = A z_k ~ N(0, C), for (1)."""
     z = standard_normal(d.constants.popsize, d.constants.n, generator).to(d.model.sample_dtype)
-    if d.has_ranked_probes:  # not in the report: the last two candidates lie along the last step
+    if d.has_ranked_probes:  # the rank form: the last two candidates lie along the last step
         assert d.y_mean is not None
         direction = d.model.whiten(d.y_mean)
         z[-2] = direction * (z[-2].norm() / direction.norm())

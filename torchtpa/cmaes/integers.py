@@ -14,6 +14,8 @@ ALMOST_HALF = 0.499
 
 
 class Integers:
+    """Integer handling by rounding and a lower bound on the standard deviation."""
+
     def __init__(self, indices: Any, d: Distribution) -> None:
         n = d.constants.n
         listed = indices.tolist() if hasattr(indices, "tolist") else indices
@@ -27,7 +29,7 @@ class Integers:
         # Any higher, and with many of them nearly every candidate would have one wrong.
         self.floor = min(HIGHEST_FLOOR, d.constants.mu_w / n)
 
-    def walls(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    def widened(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """So that the whole numbers at the ends are drawn as often as those between."""
         least, most = low.ceil(), high.floor()
         if (empty := self.mask & (least > most) & (low <= high)).any():

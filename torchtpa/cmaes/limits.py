@@ -41,7 +41,7 @@ class Limits:
     def nearest(self, points: Tensor) -> Tensor:
         """The allowed points that are closest to these of the caller's."""
         if self.box is not None:
-            points = points.clamp(*(wall.to(points) for wall in self.box.walls()))
+            points = points.clamp(*(bound.to(points) for bound in self.box.bounds()))
         return points if self.integers is None else self.integers.rounded(points)
 
     def handed_out(self, points: Tensor) -> Tensor:

@@ -7,17 +7,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.inputs import for_each_coordinate, read_pair
+from torchtpa.cmaes.arguments import for_each_coordinate, read_pair
+from torchtpa.errors import InputError
 
 
 def read_bounds(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = bounds.lb.squeeze(), bounds.ub.squeeze()
-    elif _is_pairs(bounds, len(start)):
-        pairs = _walls([pair[0] for pair in bounds], [pair[1] for pair in bounds], start)
+    if hasattr(bounds, "lb"):
+        return read_scipy_bounds(bounds, start)
+    if _is_pairs(bounds, len(start)):
+        pairs = read_scipy_bounds(bounds, start)
         if len(start) != 2 or _means_pairs(bounds, pairs, start):
             return pairs
-    return _walls(*read_pair(bounds, "bounds"), start)
+    return _sides(*read_pair(bounds, "bounds"), start)
+
+
+def read_scipy_bounds(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
+    """A `Bounds`, a pair for each variable, or a list of one pair for all."""
+    if hasattr(bounds, "lb"):
+        return _sides(bounds.lb.squeeze(), bounds.ub.squeeze(), start)
+    pairs = list(bounds)
+    pairs = pairs * len(start) if len(pairs) == 1 else pairs
+    if not _is_pairs(pairs, len(start)):
+        raise InputError(
+            f"bounds must have a pair (low, high) for each of the {len(start)} variables."
+        )
+    return _sides([pair[0] for pair in pairs], [pair[1] for pair in pairs], start)
 
 
 def _is_pairs(bounds: Any, n: int) -> bool:
@@ -29,7 +43,7 @@ def _is_pairs(bounds: Any, n: int) -> bool:
 
 def _means_pairs(bounds: Any, as_pairs: tuple[Tensor, Tensor], start: Tensor) -> bool:
     """In two dimensions both readings have the same shape. Ours wins, if it can be meant."""
-    low, high = _walls(bounds[0], bounds[1], start)
+    low, high = _sides(bounds[0], bounds[1], start)
     if not ((as_pairs[0] <= start) & (start <= as_pairs[1])).all():
         return False
     open_sides = any(end is None for pair in bounds for end in pair)  # which is SciPy's habit
@@ -46,7 +60,7 @@ def _means_pairs(bounds: Any, as_pairs: tuple[Tensor, Tensor], start: Tensor) ->
     return False
 
 
-def _walls(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+def _sides(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     def side(value: Any, name: str, open_end: float) -> Tensor:
         if isinstance(value, list | tuple):
             value = [open_end if entry is None else entry for entry in value]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes import inputs
+from torchtpa.cmaes import arguments
 from torchtpa.cmaes.bounds import Box
 from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS, automatic_model, find_model
@@ -19,6 +19,7 @@ from torchtpa.cmaes.rules import Rule, find_rule
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.devices import precise_dtype, require_memory
 from torchtpa.errors import InputError
+from torchtpa.values import choice, read_value
 
 
 def first_distribution(
@@ -34,7 +35,7 @@ def first_distribution(
     """Also the settings that a saved state must share with it."""
     n, device, rule = len(start), start.device, find_rule(step_size)
     size = default_popsize(n) if popsize is None else popsize
-    size = inputs.read_whole(size, "popsize", rule.least_popsize)
+    size = arguments.read_whole(size, "popsize", rule.least_popsize)
     require_memory(
         size * (3 * n * start.itemsize + 200),
         device,
@@ -42,8 +43,8 @@ def first_distribution(
         "Use a smaller popsize, or fewer parameters.",
     )
 
-    inputs.require_choice(covariance, "covariance", ("auto", *MODELS))
-    inputs.require_choice(decomposition, "decomposition", DECOMPOSITIONS)
+    covariance = read_value(choice("auto", *MODELS), covariance, "covariance")
+    decomposition = read_value(choice(*DECOMPOSITIONS), decomposition, "decomposition")
     kind = automatic_model(n) if covariance == "auto" else covariance
     model_name, model_class = find_model(kind, decomposition)
     constants = make_constants(n, size, diagonal=model_class.fast_rates, active=active)
@@ -52,8 +53,8 @@ def first_distribution(
         model = DecodedCovariance(model)
 
     mean = start.to(precise_dtype(device), copy=True)
-    sigmas = inputs.read_sigma(sigma, mean)
-    inputs.warn_of_coarse_dtype(start, sigmas)
+    sigmas = arguments.read_sigma(sigma, mean)
+    arguments.warn_of_coarse_dtype(start, sigmas)
     widest = float(sigmas.max())
     first = Distribution(
         constants, rule, model, mean, widest, sigmas / widest, torch.zeros_like(mean)
@@ -72,13 +73,15 @@ def first_distribution(
 def read_limits(
     d: Distribution, bounds: Any, sigma_limits: Any, integers: Any, dtype: torch.dtype
 ) -> Limits:
-    sigma_range = inputs.read_sigma_limits(sigma_limits, d.sigma)
+    sigma_range = arguments.read_sigma_limits(sigma_limits, d.sigma)
     whole = None if integers is None else Integers(integers, d)
     whole = whole if whole and whole.indices else None
     if bounds is None:
         return Limits(sigma_range, None, dtype, whole)
-    walls = read_bounds(bounds, d.mean)
-    return Limits(sigma_range, Box(*(whole.walls(*walls) if whole else walls), dtype), dtype, whole)
+    sides = read_bounds(bounds, d.mean)
+    return Limits(
+        sigma_range, Box(*(whole.widened(*sides) if whole else sides), dtype), dtype, whole
+    )
 
 
 def read_tolerances(tolerances: Any) -> Tolerances:
@@ -92,5 +95,5 @@ def make_generator(seed: int | None, device: torch.device) -> torch.Generator:
     if seed is None:
         generator.seed()
     else:
-        generator.manual_seed(inputs.read_whole(seed, "seed", 0) % 2**64)
+        generator.manual_seed(arguments.read_whole(seed, "seed", 0) % 2**64)
     return generator

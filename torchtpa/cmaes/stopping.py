@@ -3,14 +3,14 @@
 import math
 import statistics
 from dataclasses import dataclass, fields
-from numbers import Real
 
 import torch
 from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.errors import InputError
+from torchtpa.stateful import Stateful
+from torchtpa.values import number, read_value
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,15 @@ class Tolerances:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value = getattr(self, field.name)
-            if value is not field.default and not (isinstance(value, Real) and float(value) >= 0):
-                raise InputError(f"The tolerance {field.name} must be 0 or more, not {value!r}.")
+            if (value := getattr(self, field.name)) is not field.default:
+                limit = read_value(number(0), value, f"The tolerance {field.name}")
+                object.__setattr__(self, field.name, limit)
 
 
-class Monitor:
-    _saved = (
+class Monitor(Stateful):
+    """The termination criteria, with the history of values that they need."""
+
+    saved = (
         *("first_sigma", "unusable_for", "flat_for", "first_spread", "last_spread", "recent_bests"),
         *("record", "record_age", "block_bests", "block_medians", "last_block", "stagnated"),
     )

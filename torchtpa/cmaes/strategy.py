@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes import inputs, setup
+from torchtpa.cmaes import arguments, setup
 from torchtpa.cmaes.generation import adapt, candidates, sample, select
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules.base import Probes, Rule
-from torchtpa.cmaes.state import Phase, State, load, save
+from torchtpa.cmaes.state import Phase, State
 from torchtpa.cmaes.stopping import Monitor, Tolerances
 from torchtpa.devices import require_memory, without_autocast
 
@@ -31,7 +31,7 @@ class CMAES:
         step_size: "tpa", "tpa-lagged", "tpa-rank", "tpa-robust", "tpa-level", "salomon", "csa",
             "fixed", or a `TPA`.
         covariance: "full", "low-rank", "diagonal", or "auto" to choose by the dimension.
-        active: let the worse half of the population shrink C. False is the report to the letter.
+        active: let the worse half of the population shrink C. False is Hansen (2008) exactly.
         decomposition: "eigh" or "cholesky", for a full covariance.
         diagonal_decoding: let a full covariance learn each variable's scale as fast as a diagonal.
         bounds: (low, high), each a number, a vector or None; or either of SciPy's forms.
@@ -60,7 +60,7 @@ class CMAES:
         seed: int | None = None,
         tolerances: Tolerances | None = None,
     ) -> None:
-        start = inputs.read_start(mean)
+        start = arguments.read_start(mean)
         d, settings = setup.first_distribution(
             start, sigma, popsize, step_size, covariance, decomposition, active, diagonal_decoding
         )
@@ -87,7 +87,7 @@ class CMAES:
         s.asked = True
         if s.phase is Phase.BETWEEN:
             sample(self._d, s.generator)
-            s.guesses.enter(self._d)
+            s.injections.enter(self._d)
             s.phase = Phase.CANDIDATES
         if s.phase is Phase.PROBES:
             return self._probe_points()
@@ -103,8 +103,8 @@ class CMAES:
         if not s.asked:
             raise RuntimeError("tell() has no points to take values for. Call ask() first.")
         if their_values is not None:
-            values = inputs.in_asked_order(values, their_values, self.ask())
-        told = inputs.read_values(values, count + (0 if s.probes is None else 2))
+            values = arguments.in_asked_order(values, their_values, self.ask())
+        told = arguments.read_values(values, count + (0 if s.probes is None else 2))
         costs = [math.inf if math.isnan(value) else self._sign * value for value in told]
         usable_probes = bool(self.probe_rows) and min(costs[-2:]) < math.inf
         probe_values = (costs[-2], costs[-1]) if usable_probes else None
@@ -115,8 +115,8 @@ class CMAES:
             self._update(costs[:count], probe_values)
 
     def inject(self, points: Any) -> None:
-        """Put your own guesses, one point or several, into the next population to be sampled."""
-        self._state.guesses.add(points, self._d, self._limits)
+        """Put your own solutions, one point or several, into the next population to be sampled."""
+        self._state.injections.add(points, self._d, self._limits)
 
     def _update(self, costs: list[float], probe_values: tuple[float, float] | None) -> None:
         s, d = self._state, self._d
@@ -140,14 +140,14 @@ class CMAES:
         )
 
     def _end_generation(self, advice: StopReason | None) -> None:
-        self._state.guesses.playing = None
+        self._state.injections.playing = None
         self._drop_population()
         self._state.stop = None if advice is None else advice.value
         self._d.generation += 1
 
     def _drop_population(self) -> None:
         self._d.model.set_population(None)
-        self._state.guesses.put_back()
+        self._state.injections.put_back()
         self._state.phase, self._state.selection, self._state.asked = Phase.BETWEEN, None, False
 
     def _keep_best(self, costs: list[float]) -> None:
@@ -162,7 +162,7 @@ class CMAES:
 
     def _candidate_points(self, rows: slice) -> Tensor:
         return self._limits.handed_out(
-            self._state.guesses.shown_in(candidates(self._d, rows), rows)
+            self._state.injections.shown_in(candidates(self._d, rows), rows)
         )
 
     def _probe_points(self) -> Tensor:
@@ -187,7 +187,7 @@ class CMAES:
 
     @mean.setter
     def mean(self, value: Any) -> None:
-        self._d.mean = inputs.read_mean(value, self._d.mean, self._limits.box)
+        self._d.mean = arguments.read_mean(value, self._d.mean, self._limits.box)
         self._drop_population()
         self._state.probes = self._d.y_mean = None  # they belong to a step that led elsewhere
 
@@ -253,8 +253,8 @@ class CMAES:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the whole state, as tensors and plain values. It can be taken at any point."""
-        return save(self._state)
+        return self._state.state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state`, which must come from an optimizer with the same settings."""
-        load(self._state, state)
+        self._state.load_checked(state)

@@ -21,8 +21,8 @@ SAVING_SHARE = 0.05  # of the time
 
 
 class Checkpoint(contextlib.ExitStack):
-    """The values since the last state are in a second file. A resumed search asks for the same
-    points again, and finds them there.
+    """A checkpoint with a write-ahead log of the values since its last state. A resumed search
+    asks for the same points again, and finds them there.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:

@@ -13,7 +13,7 @@ DAMPING, TOWARD_F, TOWARD_G = 5.0, 10.0, 5.0
 
 
 class Lagrangian:
-    """Turns costs and constraint values into the one number that the search ranks by."""
+    """An augmented Lagrangian: it turns costs and constraint values into one fitness."""
 
     def __init__(self, g: Callable[[Tensor], np.ndarray], n: int) -> None:
         """`g` takes points (k, n) to a table (k, constraints)."""
@@ -50,11 +50,11 @@ class Lagrangian:
             self.penalties = (self.penalties * np.where(active, factor, 1)).clip(1e-100, 1e100)
         self.last = now
 
-    def export(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("multipliers", "penalties", "last")}
 
-    def restore(self, stored: dict[str, Any]) -> None:
-        for name, values in stored.items():
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, values in state.items():
             setattr(self, name, np.array(values))
 
 

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from torchtpa import storage
-from torchtpa.cmaes.inputs import read_whole
+from torchtpa.cmaes.arguments import read_whole
 from torchtpa.errors import InputError
-from torchtpa.vector import Layout
+from torchtpa.parameters import Layout
 
 
 class Directions(Layout):
-    """The weights are dealt at random into d equal groups, and each is given a sign. A coordinate
+    """A random subspace, as a sparse embedding.
+
+    The weights are dealt at random into d equal groups, and each is given a sign. A coordinate
     adds to its group's weights with their signs, so σ stays what it is without: a weight's step.
     """
 
@@ -47,8 +49,8 @@ class Directions(Layout):
     def deal(self, seed: int, checkpoint: Path | None) -> None:
         if checkpoint is not None:
             self._keep_origin_beside(checkpoint)
-        places, chance = self.groups.cpu(), torch.Generator().manual_seed(seed % 2**63)
-        torch.randperm(self.size, generator=chance, device="cpu", out=places)
+        places, generator = self.groups.cpu(), torch.Generator().manual_seed(seed % 2**63)
+        torch.randperm(self.size, generator=generator, device="cpu", out=places)
         self.groups = places.remainder_(2 * self.count).to(self.origin.device)
 
     def _keep_origin_beside(self, checkpoint: Path) -> None:

@@ -12,18 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.inputs import as_number, read_start, read_values
+from torchtpa.cmaes.arguments import as_number, read_start, read_values
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.checkpoint import Checkpoint
+from torchtpa.optimize.common_random_numbers import with_common_random_numbers
 from torchtpa.optimize.constraints import read_constraint_values
-from torchtpa.optimize.luck import with_same_luck
 from torchtpa.optimize.options import read_options
 from torchtpa.optimize.parallel import open_executor, score_on
 from torchtpa.optimize.scoring import Report
 from torchtpa.optimize.search import Plan, Result, Search
-from torchtpa.optimize.stuck import warn_of_stuck_variable
+from torchtpa.optimize.unmoved_variable import warn_of_unmoved_variable
 
 
 @spelt_out(SearchOptions)
@@ -56,8 +56,8 @@ def minimize(
         f: from a point (n,) to a number, or if `vectorized` from (k, n) to k numbers.
         x0: where to start. It is evaluated too, so the result is never worse.
         sigma: the first step size: a number, or one for each coordinate.
-        noisy: give a generation's points the same torch random numbers, and return the search's
-            mean, scored afresh, since the best value was partly luck.
+        noisy: give a generation's points common random numbers from torch, and return the search's
+            mean, scored afresh, since noise flatters the best value.
         max_evals: never evaluate more points than this, probes and restarts included.
         target: stop at a value this good.
         restarts: how often to start again with twice the population when a stop rule fires.
@@ -86,7 +86,11 @@ def minimize(
         elif executor is not None:
             score_on(executor, f, rows_of(points), report)
         else:
-            rows = with_same_luck(rows_of(points), points.device) if noisy else rows_of(points)
+            rows = (
+                with_common_random_numbers(rows_of(points), points.device)
+                if noisy
+                else rows_of(points)
+            )
             for row, point in enumerate(rows):
                 report(row, as_number(f(point)))
 
@@ -120,7 +124,7 @@ def minimize(
     if result.feasible is False:
         warnings.warn("No point met the constraints. The result is the nearest miss.", stacklevel=2)
     elif result.stop_reason is search.es.stop_reason:
-        warn_of_stuck_variable(start, search.first_deviations, search.es)
+        warn_of_unmoved_variable(start, search.first_deviations, search.es)
     return returned(result)
 
 

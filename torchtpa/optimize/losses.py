@@ -14,16 +14,18 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 from torch.overrides import TorchFunctionMode
 
-from torchtpa.cmaes.inputs import as_number
+from torchtpa.cmaes.arguments import as_number
 from torchtpa.devices import total_memory
-from torchtpa.optimize.luck import with_same_luck
+from torchtpa.optimize.common_random_numbers import with_common_random_numbers
 from torchtpa.optimize.scoring import Report
-from torchtpa.vector import Layout
+from torchtpa.parameters import Layout
 
 MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk
 
 
 class ModuleLoss:
+    """A module's loss as a function of its flat weights."""
+
     def __init__(
         self, module: nn.Module, loss: Callable[[Any], Any], noisy: bool, layout: Layout
     ) -> None:
@@ -130,7 +132,7 @@ class ModuleLoss:
                 hook(owner, ())
 
     def _in_turn(self, items: Iterable[Any], device: torch.device) -> Iterable[Any]:
-        return with_same_luck(items, device) if self.noisy else items
+        return with_common_random_numbers(items, device) if self.noisy else items
 
     def _restore_buffers(self) -> None:
         for place, key, buffer, saved in self.buffer_places:

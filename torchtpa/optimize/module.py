@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import torch
 from torch import nn
 
-from torchtpa.cmaes.inputs import read_whole
+from torchtpa.cmaes.arguments import read_whole
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
@@ -18,7 +18,7 @@ from torchtpa.optimize.directions import Directions
 from torchtpa.optimize.losses import ModuleLoss
 from torchtpa.optimize.options import read_options
 from torchtpa.optimize.search import Plan, Result, Search
-from torchtpa.vector import Layout
+from torchtpa.parameters import Layout
 
 
 @spelt_out(SearchOptions)
@@ -49,8 +49,8 @@ def optimize_module(
 
     Args:
         loss: from the module to one number. It runs without gradients.
-        noisy: give a generation's candidates the same torch random numbers, and leave the search
-            mean in the module, since the best value was partly luck.
+        noisy: give a generation's candidates common random numbers from torch, and leave the search
+            mean in the module, since noise flatters the best value.
         vectorized: score a population in one vmap call if the loss allows it. False always loops.
         chunk_size: candidates in one vmap call. By default, as many as memory allows.
         subspace: search only so many random directions through the weights, for a large module.
@@ -85,7 +85,7 @@ def optimize_module(
             if file is None or not search.resume(file):
                 search.scorer.record({0: first}, search.start[None].clone)
             if isinstance(layout, Directions):
-                layout.deal(search.restarts.seed, None if file is None else file.path)
+                layout.deal(search.seed, None if file is None else file.path)
             evaluate = scorer.in_chunks if batched else scorer.in_loop
             result = search.run(evaluate, callback, logdir, progress)
             final = result.x

@@ -8,14 +8,15 @@ from typing import Any, Unpack
 import torch
 from torch.optim.optimizer import ParamsT
 
-from torchtpa.cmaes.inputs import as_number
+from torchtpa import compat
+from torchtpa.cmaes.arguments import as_number
 from torchtpa.cmaes.rules import RULES
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
-from torchtpa.optimize.luck import with_same_luck
+from torchtpa.optimize.common_random_numbers import with_common_random_numbers
 from torchtpa.optimize.options import NAMES, as_begun, read_options
-from torchtpa.vector import Layout
+from torchtpa.parameters import Layout
 
 
 class _NoLearningRate(InputError, KeyError):
@@ -97,7 +98,9 @@ class Optimizer(torch.optim.Optimizer):
             while es.generation == begun:
                 values = []
                 points = es.ask()
-                for point in with_same_luck(points, points.device) if self._noisy else points:
+                for point in (
+                    with_common_random_numbers(points, points.device) if self._noisy else points
+                ):
                     layout.write(point)
                     values.append(as_number(closure()))
                 es.tell(values)
@@ -116,14 +119,15 @@ class Optimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if "search" not in state_dict:
             raise InputError("This is not the state of a torchtpa.Optimizer.")
-        settings = state_dict["search"].get("settings", {})
+        search = compat.upgraded_cmaes_state(state_dict["search"])
+        settings = search["settings"]
         options = as_begun(self._options, settings)
         if not self._rule_was_given:  # a search goes on under the default that it began with
-            begun = settings.get("step_size")
+            begun = settings["step_size"]
             names = {repr(rule): name for name, rule in RULES.items()}
             options = options | {"step_size": names.get(begun, options["step_size"])}
         es = self._new_search(Layout(self._named_parameters()), options)
-        es.load_state_dict(state_dict["search"])
+        es.load_state_dict(search)
         super().load_state_dict(state_dict)
         self._options, self.param_groups = options, list(map(_Group, self.param_groups))
         self._begin(es)

@@ -26,4 +26,4 @@ def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[s
 
 def as_begun(options: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """For a stored search with these settings, whose full model cannot change its form midway."""
-    return options | {"diagonal_decoding": settings.get("diagonal_decoding", False)}
+    return options | {"diagonal_decoding": settings["diagonal_decoding"]}

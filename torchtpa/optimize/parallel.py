@@ -5,24 +5,21 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, as_completed
 from typing import Any
 
-from torchtpa.cmaes.inputs import as_number, read_whole
+from torchtpa.cgroups import allowed_cores
+from torchtpa.cmaes.arguments import as_number, read_whole
+from torchtpa.processes.executor import ProcessExecutor
 
 
 @contextlib.contextmanager
 def open_executor(workers: int | Executor | None) -> Iterator[Executor | None]:
-    """The caller's own is left open. Ours takes lambdas, and needs no `__main__` guard."""
+    """The caller's own is left open."""
     if workers is None or hasattr(workers, "submit"):
         yield workers  # type: ignore[misc]
     elif (count := read_whole(workers, "workers", 1)) == 1:
         yield None
     else:
-        import loky
-
-        executor = loky.ProcessPoolExecutor(count)
-        try:
+        with ProcessExecutor(count, max(1, allowed_cores() // count)) as executor:
             yield executor
-        finally:
-            executor.shutdown(kill_workers=True)
 
 
 def score_on(

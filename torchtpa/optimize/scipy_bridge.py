@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from torchtpa.cmaes.arguments import read_start
+from torchtpa.cmaes.reading_bounds import read_scipy_bounds
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
@@ -42,7 +44,8 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult
 
-    low, high = _walls(bounds, len(x0))
+    sides = read_scipy_bounds([(None, None)] if bounds is None else bounds, read_start(x0))
+    low, high = (side.numpy() for side in sides)
     x0, width = np.clip(x0, low, high), high - low
     usual = np.where(np.isfinite(width) & (width > 0), width, np.maximum(abs(x0), 1)) / 4
     by_result = callback and list(inspect.signature(callback).parameters) == ["intermediate_result"]
@@ -80,18 +83,6 @@ def scipy_method(
         message=message,
         **counts,
     )
-
-
-def _walls(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    if hasattr(bounds, "lb"):
-        return np.broadcast_to(bounds.lb, n).astype(float), np.broadcast_to(bounds.ub, n).astype(
-            float
-        )
-    table = np.array([(None, None)] * n if bounds is None else list(bounds), float)
-    if table.shape not in ((n, 2), (1, 2)):
-        raise InputError(f"bounds must have a pair (low, high) for each of the {n} variables.")
-    low, high = np.broadcast_to(table, (n, 2)).T
-    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 
 def _at_most_zero(constraints: Any) -> Callable[[np.ndarray], np.ndarray] | None:

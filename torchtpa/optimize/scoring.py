@@ -27,6 +27,8 @@ class Scored(NamedTuple):
 
 
 class Scorer:
+    """The objective as a search sees it: counted, cached in a checkpoint, with the best so far."""
+
     evaluate: Evaluate
     checkpoint: Checkpoint | None = None
 

@@ -6,30 +6,32 @@ import os
 import random
 import secrets
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.inputs import read_whole, require_choice
+from torchtpa.cmaes.arguments import read_whole
 from torchtpa.cmaes.reasons import StopReason
+from torchtpa.cmaes.restarts import BIPOP, IPOP
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
-from torchtpa.optimize import saving
+from torchtpa.optimize.auto_restarts import POLISH, AutoRestarts
+from torchtpa.optimize.callbacks import Callback, open_callbacks
 from torchtpa.optimize.checkpoint import Checkpoint
+from torchtpa.optimize.common_random_numbers import generator_states, set_generator_states
 from torchtpa.optimize.constraints import Lagrangian
-from torchtpa.optimize.restarts import STRATEGIES, Restarts
-from torchtpa.optimize.scoring import Evaluate, Scorer
+from torchtpa.optimize.options import as_begun
+from torchtpa.optimize.scoring import Best, Evaluate, Scorer
 from torchtpa.optimize.sweep import sweep
-from torchtpa.optimize.thrift import POLISH, Thrift
-from torchtpa.optimize.watchers import Watcher, open_watchers
 from torchtpa.storage import reading
+from torchtpa.values import choice, number, read_value
 
 RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's numbers
+STRATEGIES = ("auto", "ipop", "bipop")
 MOST_REPEATS = 10  # of a noisy score
 
 
@@ -55,6 +57,8 @@ class Result:
 
 @dataclass(frozen=True)
 class Plan:
+    """The arguments that `minimize` and `optimize_module` share, beyond those of `CMAES`."""
+
     max_evals: int | None
     target: float | None
     restarts: int
@@ -64,11 +68,12 @@ class Plan:
 
 
 class Search:
+    """The ask-and-tell loop around a `CMAES`, with its restarts."""
+
     def __init__(self, start: Tensor, sigma: Any, plan: Plan, options: dict[str, Any]) -> None:
         target, most = plan.target, plan.max_evals
-        if target is not None and (not isinstance(target, Real) or math.isnan(target)):
-            raise InputError(f"target must be a number or None, not {target!r}.")
-        require_choice(plan.restart_strategy, "restart_strategy", STRATEGIES)
+        target = None if target is None else read_value(number(), target, "target")
+        strategy = read_value(choice(*STRATEGIES), plan.restart_strategy, "restart_strategy")
         self.sigma, self.noisy, self.options = sigma, plan.noisy, options
         self.budget = math.inf if most is None else read_whole(most, "max_evals", 1)
         self.sign = -1.0 if options.get("maximize") else 1.0
@@ -77,16 +82,13 @@ class Search:
         self.start = start if options.get("integers") is None else self.es.mean
         self.first_deviations = self.es.deviations
         size, seed = self.es.popsize, options.get("seed")
-        self.restarts = Restarts(
-            read_whole(plan.restarts, "restarts", 0),
-            plan.restart_strategy == "bipop",
-            size,
-            size,
-            secrets.randbits(62) if seed is None else int(seed),
-        )
+        self.first_popsize, self.seed = size, secrets.randbits(62) if seed is None else int(seed)
+        self.restarts = IPOP(left := read_whole(plan.restarts, "restarts", 0))
+        if strategy == "bipop":
+            self.restarts = BIPOP(left, first_popsize=size, largest_popsize=size, seed=self.seed)
         # Under noise or constraints, a value alone does not say which search is ahead.
-        plain = plan.restart_strategy != "auto" or plan.noisy or plan.constraints is not None
-        self.thrift = None if plain else Thrift()
+        plain = strategy != "auto" or plan.noisy or plan.constraints is not None
+        self.auto = None if plain else AutoRestarts()
         self.lagrangian = (
             None if plan.constraints is None else Lagrangian(plan.constraints, len(start))
         )
@@ -105,7 +107,7 @@ class Search:
         self.scorer.checkpoint, stored = checkpoint, checkpoint.load()
         if stored is not None:
             with reading(checkpoint.path):
-                saving.restore(self, stored)
+                self.load_state_dict(stored)
         return stored is not None
 
     def run(
@@ -119,13 +121,13 @@ class Search:
         reason, self.scorer.evaluate = StopReason.INTERRUPTED, evaluate
         try:
             with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
-                watchers = open_watchers(
+                callbacks = open_callbacks(
                     stack, logdir, progress, self.budget, self.scorer.evaluations
                 )
                 self._save(now=True)
                 if not self.scorer.evaluations and not self.noisy:
                     self._score_start()
-                reason = self._search(callback, watchers)
+                reason = self._search(callback, callbacks)
             if self.noisy and self.repeats:
                 with contextlib.suppress(KeyboardInterrupt):
                     return self._play_off(reason)
@@ -146,7 +148,7 @@ class Search:
             self.scorer.evaluations = 1
 
     def _search(
-        self, callback: Callable[[CMAES], Any] | None, watchers: list[Watcher]
+        self, callback: Callable[[CMAES], Any] | None, callbacks: list[Callback]
     ) -> StopReason:
         scorer = self.scorer
         while (reason := self._outside_reason()) is None:
@@ -156,7 +158,7 @@ class Search:
             costs = self._generation()
             if costs is None:
                 continue
-            for watch in watchers:
+            for watch in callbacks:
                 values = [self.sign * cost for cost in costs]
                 watch(self.es, values, self.sign * scorer.best.cost, scorer.evaluations)
             stop = callback is not None and callback(self.es)
@@ -188,13 +190,13 @@ class Search:
             self.lagrangian.adapt(cost, table[0])
         self.generations += 1
         self.level = statistics.median_low(seen)
-        if self.thrift and self.restarts.left and self.restarts.count:
-            self.thrift.note(min(seen), self.level, len(self.start), es.popsize)
+        if self.auto and self.restarts.left and self.restarts.count:
+            self.auto.note(min(seen), self.level, len(self.start), es.popsize)
         return seen
 
     def _outside_reason(self) -> StopReason | None:
         best, evaluations = self.scorer.best, self.scorer.evaluations
-        reached = self.level if self.noisy else best.cost  # one lucky value proves nothing
+        reached = self.level if self.noisy else best.cost  # one noisy value proves nothing
         if (
             self.target is not None
             and evaluations
@@ -205,15 +207,15 @@ class Search:
         return StopReason.BUDGET if evaluations >= self.budget else None
 
     def _is_hopeless(self) -> bool:
-        return self.thrift is not None and self.thrift.is_hopeless(self.scorer.best.cost)
+        return self.auto is not None and self.auto.is_hopeless(self.scorer.best.cost)
 
     def _restart(self) -> bool:
-        if self.thrift is not None:
-            self.thrift.forget()
+        if self.auto is not None:
+            self.auto.forget()
         if self._sweep_gains():  # then a small search polishes its find, and costs no restart
             self.restarts.count += 1
             es = self.new_optimizer(self.es.popsize, POLISH, self.scorer.best.x)
-        elif (following := self.restarts.next(self.es.evaluations)) is None:
+        elif (following := self.restarts.next(self.es.popsize, self.es.evaluations)) is None:
             return False
         else:
             try:
@@ -226,15 +228,15 @@ class Search:
         return True
 
     def _sweep_gains(self) -> bool:
-        thrift, scorer = self.thrift, self.scorer
-        if not (thrift and self.restarts.left and thrift.is_sweep_due(scorer.best.cost)):
+        auto, scorer = self.auto, self.scorer
+        if not (auto and self.restarts.left and auto.is_sweep_due(scorer.best.cost)):
             return False
-        thrift.swept_at = scorer.best.cost
-        chance = random.Random(self.restarts.seed + scorer.evaluations)
+        auto.swept_at = scorer.best.cost
+        generator = random.Random(self.seed + scorer.evaluations)
         gained = sweep(
-            lambda: scorer.best, self._try, self.first_deviations, thrift.has_gained, chance
+            lambda: scorer.best, self._try, self.first_deviations, auto.has_gained, generator
         )
-        thrift.has_gained |= gained
+        auto.has_gained |= gained
         return gained
 
     def _try(self, points: Tensor) -> bool:
@@ -247,7 +249,7 @@ class Search:
         return True
 
     def new_optimizer(self, popsize: int, factor: float, start: Tensor) -> CMAES:
-        seed = self.restarts.seed + RESTART_STRIDE * self.restarts.count
+        seed = self.seed + RESTART_STRIDE * self.restarts.count
         options: dict[str, Any] = self.options | {"popsize": popsize, "seed": seed}
         lowest = (options.get("sigma_limits") or (0,))[0]  # which a smaller σ₀ would break
         sigma = self.sigma if factor == 1 or lowest else self.first_deviations * factor
@@ -278,6 +280,51 @@ class Search:
         counts = self.scorer.evaluations, self.generations
         return Result(x, self.sign * cost, mean, *counts, reason, feasible)
 
+    def state_dict(self) -> dict[str, Any]:
+        """Between two generations."""
+        return {
+            "start": self.start.clone(),
+            "seed": self.seed,
+            "first_popsize": self.first_popsize,
+            "bipop": isinstance(self.restarts, BIPOP),
+            "optimizer": self.es.state_dict(),
+            "restarts": self.restarts.state_dict(),
+            "auto": self.auto and self.auto.state_dict(),
+            "lagrangian": self.lagrangian and self.lagrangian.state_dict(),
+            "generators": generator_states(self.start.device) if self.noisy else None,
+            "best": list(self.scorer.best),
+            "earlier": self.earlier,
+            "counts": [self.scorer.evaluations, self.generations, self.level],
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        own = self.state_dict()
+        same = all((state[n] is None) == (own[n] is None) for n in ("generators", "lagrangian"))
+        same &= all(state[name] == own[name] for name in ("bipop", "first_popsize"))
+        if not same or (state["auto"] and self.auto is None):
+            raise InputError(
+                "The checkpoint differs in noisy, constraints, popsize or restart_strategy. Give "
+                "them as they were, or name a new file."
+            )
+        self.seed, device, settings = (
+            state["seed"],
+            self.start.device,
+            state["optimizer"]["settings"],
+        )
+        self.restarts.load_state_dict(state["restarts"])
+        self.auto = state["auto"] and AutoRestarts(**state["auto"])
+        self.options = as_begun(self.options, settings)
+        self.es = self.new_optimizer(settings["popsize"], 1, self.start)
+        self.es.load_state_dict(state["optimizer"])
+        self.start, (violation, cost, x) = state["start"].to(device), state["best"]
+        self.scorer.best = Best(violation, cost, x.to(device))
+        self.earlier = state["earlier"] and (state["earlier"][0], state["earlier"][1].to(device))
+        self.scorer.evaluations, self.generations, self.level = state["counts"]
+        if self.lagrangian is not None:
+            self.lagrangian.load_state_dict(state["lagrangian"])
+        if self.noisy:
+            set_generator_states(state["generators"], device)
+
     def _save(self, now: bool) -> None:
         if self.scorer.checkpoint is not None:
-            self.scorer.checkpoint.save(lambda: saving.export(self), self.scorer.evaluations, now)
+            self.scorer.checkpoint.save(self.state_dict, self.scorer.evaluations, now)

@@ -22,16 +22,16 @@ def sweep(
     try_points: Callable[[Tensor], bool],
     deviations: Tensor,
     thorough: bool,
-    chance: random.Random,
+    generator: random.Random,
 ) -> bool:
     """Returns whether it gained. `try_points` scores rows, and says whether more may follow.
 
     Unless `thorough`, it gives up when the first variables bring nothing.
     """
     n, gained, misses = len(deviations), False, 0
-    for variable in chance.sample(range(n), n):
+    for variable in generator.sample(range(n), n):
         before = best()
-        offsets = _offsets(chance) * deviations[variable].cpu()
+        offsets = _offsets(generator) * deviations[variable].cpu()
         points = before.x.repeat(len(offsets), 1)
         points[:, variable] += offsets.to(points)
         more = try_points(points)
@@ -42,9 +42,9 @@ def sweep(
     return gained
 
 
-def _offsets(chance: random.Random) -> Tensor:
+def _offsets(generator: random.Random) -> Tensor:
     count = round(math.log(FARTHEST / NEAREST, RATIO))
-    steps = torch.arange(count, dtype=torch.float64, device="cpu") + chance.random()
+    steps = torch.arange(count, dtype=torch.float64, device="cpu") + generator.random()
     distances = NEAREST * RATIO**steps
     return torch.cat([distances, -distances])
 

@@ -16,7 +16,7 @@ UNBOUNDED = 1e15  # environments write "no bound" as their dtype's largest value
 
 
 class BoxHead(nn.Module):
-    """-1 to 1 spans a bounded side to side. With one bound, 0 sits on it. Beyond is clipped."""
+    """Continuous actions: -1 to 1 spans the bounds, or 0 is at the only one. It clips."""
 
     offset: Tensor
     scale: Tensor
@@ -54,7 +54,7 @@ class BoxHead(nn.Module):
 
 
 class DiscreteHead(nn.Module):
-    """The largest output wins."""
+    """A discrete action: the argmax of the outputs."""
 
     def __init__(self, choices: int, start: int) -> None:
         super().__init__()
@@ -65,6 +65,8 @@ class DiscreteHead(nn.Module):
 
 
 class MultiDiscreteHead(nn.Module):
+    """Several discrete actions: an argmax for each."""
+
     def __init__(self, space: spaces.MultiDiscrete) -> None:
         super().__init__()
         self.shape = space.shape
@@ -78,7 +80,7 @@ class MultiDiscreteHead(nn.Module):
 
 
 class BinaryHead(nn.Module):
-    """A positive output is 1."""
+    """Binary actions: a positive output is 1."""
 
     def __init__(self, space: spaces.MultiBinary) -> None:
         super().__init__()
@@ -89,7 +91,7 @@ class BinaryHead(nn.Module):
 
 
 class ActionDecoder(nn.Module):
-    """Gives each leaf of the action space its own slice of the outputs."""
+    """A policy's action heads: each leaf of the action space has its own slice of the outputs."""
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__()

@@ -12,15 +12,17 @@ from torch import nn
 from torchtpa import user_code
 from torchtpa.devices import require_memory
 from torchtpa.errors import InputError
+from torchtpa.parameters import copy_module
 from torchtpa.policies.calling import discover
 from torchtpa.policies.networks import MLP, Convolutional, Recurrent
-from torchtpa.vector import copy_module
 
 PRESETS = ("linear", "mlp", "recurrent", "conv")
 
 
 @dataclass(frozen=True)
 class Agent:
+    """A network's architecture, from which the network is built."""
+
     source: Any  # a preset's name, "file.py:factory", a factory, or a module
     hidden: Sequence[int] = ()
     activation: str = "tanh"

@@ -14,10 +14,10 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchtpa.errors import InputError, import_extra, quiet_logging
+from torchtpa.parameters import copy_module
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves, put_together, take_apart
 from torchtpa.storage import write_atomically
-from torchtpa.vector import copy_module
 
 Runner = Callable[[Sequence[Tensor]], Sequence[Any]]
 EPISODES, STEPS = 16, 3  # of the check

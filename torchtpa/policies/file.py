@@ -44,7 +44,7 @@ def policy_record(policy: Policy) -> dict[str, Any]:
         "weights": {
             name: value.to("cpu", copy=True) for name, value in policy.network.state_dict().items()
         },
-        "statistics": policy.normalizer.moments.export(),
+        "statistics": policy.normalizer.moments.state_dict(),
         "observation_space": spaces.describe(policy.observation_space),
         "action_space": spaces.describe(policy.action_space),
         "masked": policy.masked,
@@ -72,7 +72,8 @@ def restore_policy(record: dict[str, Any], agent: Any, origin: str) -> Policy:
             )
         policy = Policy(replace(stored, source=agent), *both)
     load_weights(policy, record, origin)
-    policy.masked, policy.task = record.get("masked", False), record.get("task", {})
+    with storage.reading(origin):
+        policy.masked, policy.task = record["masked"], record["task"]
     return policy
 
 
@@ -88,7 +89,7 @@ def load_weights(policy: Policy, record: dict[str, Any], origin: str) -> None:
                 f"The weights in {origin} do not fit this network. Use the agent that they were "
                 f"trained with. ({detail})"
             ) from None
-        policy.normalizer.set_moments(Moments.restore(record["statistics"]))
+        policy.normalizer.set_moments(Moments.from_state_dict(record["statistics"]))
 
 
 def require_same_shapes(

@@ -38,7 +38,7 @@ def _flatten_leaf(space: Leaf, batch: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Moments:
-    """The count, mean and summed squared deviations of some observations, in float64."""
+    """Observation statistics: the count, mean and summed squared deviations, in float64."""
 
     count: int
     mean: np.ndarray
@@ -84,14 +84,14 @@ class Moments:
         blurred = (far & (np.abs(self.mean) * scale > FAR)).any()
         return self.mean.astype(np.float64 if blurred else np.float32), scale.astype(np.float32)
 
-    def export(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         mean, squares = (torch.tensor(a, device="cpu") for a in (self.mean, self.squares))
         return {"count": self.count, "mean": mean, "squares": squares, "clip": self.clip}
 
     @classmethod
-    def restore(cls, stored: dict[str, Any]) -> "Moments":
-        mean, squares = stored["mean"].numpy(), stored["squares"].numpy()
-        return cls(stored["count"], mean, squares, stored.get("clip", CLIP))
+    def from_state_dict(cls, state: dict[str, Any]) -> "Moments":
+        mean, squares = state["mean"].numpy(), state["squares"].numpy()
+        return cls(state["count"], mean, squares, state["clip"])
 
 
 def as_seen(rows: np.ndarray) -> np.ndarray:
@@ -105,6 +105,8 @@ def normalize(observations: Tensor, shift: Tensor, scale: Tensor, clip: float) -
 
 
 class Normalizer(nn.Module):
+    """Observation normalisation, by the statistics that it is given."""
+
     shift: Tensor
     scale: Tensor
 

@@ -9,6 +9,7 @@ import torch
 from torch.func import functional_call
 
 from torchtpa.devices import CPU
+from torchtpa.parameters import Layout, copy_module
 from torchtpa.policies.actions import BoxHead, DiscreteHead
 from torchtpa.policies.observations import normalize
 from torchtpa.policies.policy import Policy
@@ -16,14 +17,13 @@ from torchtpa.policies.spaces import put_together
 from torchtpa.rollouts.interface import Batch
 from torchtpa.rollouts.mapped import Mapped
 from torchtpa.rollouts.traced import Program
-from torchtpa.tasks.sims import Array
-from torchtpa.vector import Layout, copy_module
+from torchtpa.tasks.batched_env import Array
 
 LARGEST_IN_NUMPY = 8000  # weights; beyond, calls no longer matter and BLAS would start threads
 
 
 class Actors:
-    """One for the run's own network, and one for each MLP that a batch asks for in its place."""
+    """A cache of actors: for the run's own network, and for each MLP that a batch asks for."""
 
     def __init__(self, policy: Policy, device: torch.device, on_host: bool = True) -> None:
         self.policy, self.place = policy, (device, on_host)
@@ -37,6 +37,8 @@ class Actors:
 
 
 class Actor:
+    """Batched inference for a population. Each slot has one policy's weights."""
+
     def __init__(self, policy: Policy, device: torch.device, on_host: bool = True) -> None:
         """Observations and actions are NumPy's if `on_host`, and else tensors on `device`."""
         self.device, self.on_host, self.layout = device, on_host, Layout.of(policy.network)
@@ -71,16 +73,16 @@ class Actor:
         self.low, self.high = (np.array(end, np.float32) for end in (-batch.clip, batch.clip))
         self.state = [part[:0] for part in self.first_state]
 
-    def seat(self, rows: Sequence[int] | np.ndarray, earlier: Sequence[int] | np.ndarray) -> None:
-        """Seat i now plays policy `rows[i]`, continuing seat `earlier[i]`, or new if that is -1."""
-        self.forward.seat(self._array(rows))
+    def assign(self, rows: Sequence[int] | np.ndarray, earlier: Sequence[int] | np.ndarray) -> None:
+        """Slot i now plays policy `rows[i]`, continuing slot `earlier[i]`, or new if that is -1."""
+        self.forward.assign(self._array(rows))
         if self.state:
             join: Any = np.concatenate if self.in_numpy else torch.cat
             pairs = zip(self.state, self.first_state, strict=True)
             self.state = [join([part, first])[self._array(earlier)] for part, first in pairs]
 
     def each(self, observations: np.ndarray, masks: Any = None) -> Any:
-        """Flat raw observations (seats, inputs) to one action for each seat's environment."""
+        """Flat raw observations (slots, inputs) to one action for each slot's environment."""
         if self.discrete:
             return self.together(observations, masks).tolist()
         if self.box is not None:
@@ -124,30 +126,30 @@ class Actor:
 @torch.no_grad()
 def _traced(policy: Policy, in_numpy: bool) -> Program | None:
     """The network as a program, if it can be one, and gives what the network gives."""
-    network, layout, seats = copy_module(policy.network), Layout.of(policy.network), 3
+    network, layout, slots = copy_module(policy.network), Layout.of(policy.network), 3
     generator = torch.Generator().manual_seed(0)
 
     def random(*shape: int) -> torch.Tensor:
         return torch.randn(shape, generator=generator, dtype=torch.float32, device=CPU)
 
     inputs = len(policy.normalizer.shift)
-    weights, x = layout.split(random(seats, layout.size) / inputs**0.5), 3 * random(seats, inputs)
-    state = [random(*part.shape) for part in policy.initial_state(seats)]
+    weights, x = layout.split(random(slots, layout.size) / inputs**0.5), 3 * random(slots, inputs)
+    state = [random(*part.shape) for part in policy.initial_state(slots)]
     try:
         program = Program(network, in_numpy)
         program.load(weights)
-        program.seat(list(range(seats)))
+        program.assign(list(range(slots)))
         arrays = [a.numpy() if in_numpy else a for a in (x, *(s.flatten(1) for s in state))]
         y, after = program(arrays[0], arrays[1:])
-        for seat in range(seats):
-            own = {name: stack[seat] for name, stack in weights.items()}
+        for slot in range(slots):
+            own = {name: stack[slot] for name, stack in weights.items()}
             right, state_after = policy.convention.call(
                 lambda *a, own=own: functional_call(network, own, a),
-                x[seat],
-                [s[seat] for s in state],
+                x[slot],
+                [s[slot] for s in state],
             )
             for found, expected in zip((y, *after), (right, *state_after), strict=True):
-                found = torch.as_tensor(found[seat], device=CPU)
+                found = torch.as_tensor(found[slot], device=CPU)
                 torch.testing.assert_close(found, expected.flatten(), rtol=1e-3, atol=1e-4)
     except Exception:
         return None

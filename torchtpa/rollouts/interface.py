@@ -52,10 +52,10 @@ class Batch:
 
 @dataclass(frozen=True)
 class Outcome:
-    """One entry for each episode. An episode that met NaN or infinity has NaN for its returns."""
+    """The results of a batch, for each episode. One that met NaN or infinity has NaN returns."""
 
     returns: np.ndarray
-    shaped: np.ndarray  # what training maximises
+    fitness: np.ndarray  # the shaped return, which training maximises
     early: np.ndarray  # the same up to each of the batch's marks, (episodes, marks)
     lengths: np.ndarray
     cut: np.ndarray  # whether a time limit that is not the task's own ended it
@@ -64,7 +64,7 @@ class Outcome:
 
     @classmethod
     def join(cls, parts: Sequence["Outcome"]) -> "Outcome":
-        names = ("returns", "shaped", "early", "lengths", "cut")
+        names = ("returns", "fitness", "early", "lengths", "cut")
         return cls(
             **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
             moments=sum((part.moments for part in parts[1:]), parts[0].moments),
@@ -74,20 +74,20 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Shaping:
-    """How training, and never evaluation, departs from the task's own reward."""
+    """Reward shaping: how training, and never evaluation, departs from the task's own reward."""
 
     alive_bonus: float = 0.0  # taken out of each step's reward
     reward_clip: float | None = None
     patience: int | None = None  # steps without a new high in the return that end an episode
-    largest_fine: float | None = None  # like `reward_clip`, for losses alone
 
-    @property
-    def reward_limits(self) -> tuple[float, float]:
-        clip = self.reward_clip or math.inf
-        return -min(clip, self.largest_fine or math.inf), clip
+    def clipped(self, rewards: Any) -> Any:
+        limit = self.reward_clip
+        return rewards if limit is None else rewards.clip(-limit, limit)
 
 
 class Rollouts(Protocol):
+    """A runner: whatever plays batches, in this process or on workers."""
+
     def run(self, batch: Batch) -> Outcome: ...
 
     def close(self) -> None: ...

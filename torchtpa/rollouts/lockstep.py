@@ -1,5 +1,6 @@
 """Play a batch on simulators that step all its episodes together."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,20 @@ from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, OutOfTime, Shaping
-from torchtpa.rollouts.ledger import Ledger
-from torchtpa.tasks.sims import Array, Sims
+from torchtpa.rollouts.statistics import EpisodeStatistics
+from torchtpa.tasks.batched_env import Array, BatchedEnv
 
-# The accounts are made up once for a stretch of steps. On a device, only then does the host look.
+# The statistics take a stretch of steps at a time. Only then must the host wait for a device.
 STRETCH_ON_HOST, STRETCH_ON_DEVICE = 128, 25
 STRETCH_NUMBERS = 1 << 20  # of the observations that one stretch keeps
 
 
-class LockstepPlayer:
+class LockstepRunner:
+    """A rollout runner on a batched environment. Each episode has a row."""
+
     def __init__(
         self,
-        sims: Sims,
+        envs: BatchedEnv,
         limit: int,
         policy: Policy,
         shaping: Shaping,
@@ -32,13 +35,13 @@ class LockstepPlayer:
         imposed: bool = False,
     ) -> None:
         """Episodes that an `imposed` limit ends count as cut off."""
-        self.sims, self.limit, self.policy = sims, limit, policy
+        self.envs, self.limit, self.policy = envs, limit, policy
         self.shaping, self.device, self.imposed = shaping, device, imposed
         self.actors: Actors | None = None
 
     def run(self, batch: Batch) -> Outcome:
         count = len(batch.seeds)
-        size = self.sims.room(count)
+        size = self.envs.room(count)
         if size < count:
             return Outcome.join(
                 [self.run(batch.part(slice(at, at + size))) for at in range(0, count, size)]
@@ -52,59 +55,68 @@ class LockstepPlayer:
             raise EpisodeError(f"{type(error).__name__}: {error}", int(batch.seeds[0])) from error
 
     def close(self) -> None:
-        self.sims.close()
+        self.envs.close()
 
     def _run(self, batch: Batch) -> Outcome:
-        sims, count = self.sims, len(batch.seeds)
-        observations = sims.reset(batch.seeds)
+        envs, count = self.envs, len(batch.seeds)
+        observations = envs.reset(batch.seeds)
         actor, episodes = (
             self._actors_for(observations).loaded_with(batch),
             np.arange(len(observations)),
         )
         policies = np.resize(batch.rows, len(episodes))
-        actor.seat(policies, np.full(len(episodes), -1))
-        ledger = Ledger(len(episodes), self.shaping if batch.training else Shaping(), batch.marks)
-        ledger.alive[count:] = False
+        actor.assign(policies, np.full(len(episodes), -1))
+        statistics = EpisodeStatistics(
+            len(episodes), self.shaping if batch.training else Shaping(), batch.marks
+        )
+        alive = episodes < count
         cut = np.zeros(count, bool)
         moments, infos = Moments.empty(observations.shape[1]), []
 
         left = min(self.limit, batch.horizon or self.limit)
-        while (before := ledger.alive[episodes]).any():
+        while (before := alive[episodes]).any():
             batch.check_time()
-            steps = int(min(left, _longest_stretch(observations), ledger.steps_of_patience()))
+            patience = statistics.patience_left(episodes[before]).min()
+            steps = int(min(left, _longest_stretch(observations), patience))
             seen, rewards, ended = self._stretch(actor, observations, steps, ~before)
             observations, left = seen[-1], left - len(rewards)
-            counted = ledger.add(episodes, _finite(seen), rewards, ended)
+            counted, broken, going = _counted(before, _finite(seen), ended)
+            statistics.add(episodes, np.where(counted, rewards, 0.0), counted.sum(0))
+            statistics.returns[episodes[broken]] = math.nan
+            going &= np.isfinite(statistics.returns[episodes])
+            alive[episodes] = going & (statistics.patience_left(episodes) > 0)
             if not left:
-                cut, ledger.alive = ledger.alive[:count] & self.imposed, np.zeros_like(ledger.alive)
-            going = ledger.alive[episodes]
+                cut, alive = alive[:count] & self.imposed, np.zeros_like(alive)
+            going = alive[episodes]
             if batch.training:
                 moments += _moments(seen[:-1], counted)
-                if actor.on_host and sims.costly_rows:
+                if actor.on_host and envs.costly_rows:
                     infos += [
-                        numbers_in(sims.info(int(r))) for r in np.flatnonzero(before & ~going)
+                        numbers_in(envs.info(int(r))) for r in np.flatnonzero(before & ~going)
                     ]
-            if sims.drops_rows and actor.on_host and going.any() and not going.all():
+            if envs.drops_rows and actor.on_host and going.any() and not going.all():
                 kept = np.flatnonzero(going)
                 episodes, observations = episodes[kept], observations[kept]
-                sims.keep(kept)
-                actor.seat(policies[episodes], kept)
+                envs.keep(kept)
+                actor.assign(policies[episodes], kept)
 
-        returns, shaped, early, lengths = (a[:count] for a in (*ledger.totals(), ledger.lengths))
+        returns, fitness, early, lengths = (
+            a[:count] for a in (*statistics.totals(), statistics.lengths)
+        )
         return Outcome(
-            returns, shaped, early, lengths, cut & (lengths == self.limit), moments, infos
+            returns, fitness, early, lengths, cut & (lengths == self.limit), moments, infos
         )
 
     def _stretch(
         self, actor: Actor, observations: Array, steps: int, over: np.ndarray
     ) -> tuple[Array, np.ndarray, np.ndarray]:
         """The hot loop: rewards and endings (steps, rows), after the observations around them."""
-        sims, act, on_host, masked = self.sims, actor.together, actor.on_host, self.policy.masked
-        enough = int(over.sum()) + 1 if self.sims.costly_rows else len(over)
+        envs, act, on_host, masked = self.envs, actor.together, actor.on_host, self.policy.masked
+        enough = int(over.sum()) + 1 if self.envs.costly_rows else len(over)
         seen, rewards, endings = [observations], [], []
         for _ in range(steps):
-            observations, reward, ended = sims.step(
-                act(observations, sims.mask if masked else None)
+            observations, reward, ended = envs.step(
+                act(observations, envs.mask if masked else None)
             )
             seen.append(observations)
             rewards.append(reward)
@@ -126,6 +138,16 @@ class LockstepPlayer:
                 self.policy, self.device if on_host else observations.device, on_host
             )
         return self.actors
+
+
+def _counted(alive: np.ndarray, finite: np.ndarray, ended: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Which steps of a stretch count, which rows met NaN, and which have not ended.
+
+    Tables are (steps, rows). `finite` is of the observations, from before the first step on.
+    """
+    going = np.logical_and.accumulate(np.vstack([alive, ~ended]))
+    counted = (going & np.logical_and.accumulate(finite))[:-1]
+    return counted, (np.vstack([alive, counted]) & ~finite).any(0), going[-1]
 
 
 def _longest_stretch(observations: Array) -> int:

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, vmap
 
+from torchtpa.parameters import Layout, copy_module
 from torchtpa.policies.calling import State
 from torchtpa.policies.policy import Policy
-from torchtpa.vector import Layout, copy_module
 
 
 class Mapped:
-    """Behaves as a `Program` does."""
+    """A population's forward pass through the network itself, with the interface of `Program`."""
 
     in_numpy = False
 
@@ -37,7 +37,7 @@ class Mapped:
     def load(self, searched: dict[str, Tensor]) -> None:
         self.stacks = searched
 
-    def seat(self, rows: Tensor) -> None:
+    def assign(self, rows: Tensor) -> None:
         self.weights = {name: stack[rows] for name, stack in self.stacks.items()}
 
     def _one(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
@@ -45,9 +45,9 @@ class Mapped:
 
     def _each(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
         ys, states = [], []
-        for seat in range(len(x)):
-            own = {name: stacked[seat] for name, stacked in weights.items()}
-            y, after = self._one(own, x[seat], [part[seat] for part in state])
+        for slot in range(len(x)):
+            own = {name: stacked[slot] for name, stacked in weights.items()}
+            y, after = self._one(own, x[slot], [part[slot] for part in state])
             ys.append(y)
             states.append(after)
         return torch.stack(ys), [torch.stack(parts) for parts in zip(*states, strict=True)]

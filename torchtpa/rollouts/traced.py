@@ -1,6 +1,6 @@
 """A simple network as a list of array operations, which serves a whole population in one pass.
 
-Every array gets a leading axis for the seats, and each seat has its own weights. On arrays this
+Every array gets a leading axis for the slots, and each slot has its own weights. On arrays this
 small the cost is all in the calls: NumPy's cost a quarter of torch's, and a fortieth of vmap's.
 """
 
@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, fx, nn
 from torch.nn import functional
 
-from torchtpa.tasks.sims import Array
-from torchtpa.vector import copy_module
+from torchtpa.parameters import copy_module
+from torchtpa.tasks.batched_env import Array
 
 
 def _numpy_linear(x: Array, weight: Array, bias: Array = None) -> Array:
@@ -61,7 +61,7 @@ OPERATIONS: dict[str, tuple[int, Operation, Operation]] = {
 
 
 class Program:
-    """Each step reads some of `values`, and writes one."""
+    """A population's forward pass as a traced graph. Each step reads `values`, and writes one."""
 
     def __init__(self, network: nn.Module, in_numpy: bool) -> None:
         """Raises for a network that does anything that is not in `OPERATIONS`."""
@@ -96,7 +96,7 @@ class Program:
             stack = stack if stack.ndim > 1 else stack[:, None]
             self.stacks[place] = stack.numpy() if self.in_numpy else stack
 
-    def seat(self, rows: Array) -> None:
+    def assign(self, rows: Array) -> None:
         for place, stack in self.stacks.items():
             self.values[place] = stack[rows]
 

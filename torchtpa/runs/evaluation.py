@@ -1,26 +1,24 @@
 """`evaluate` and `play`, which the commands call too."""
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchtpa.devices import CPU, one_thread, without_autocast
 from torchtpa.errors import InputError, RolloutError
+from torchtpa.parameters import Layout
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts, Shaping
-from torchtpa.rollouts.lockstep import LockstepPlayer
-from torchtpa.rollouts.player import Player
+from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.display import prepare_rendering
-from torchtpa.runs.opening import Opened
+from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.saved_run import SavedRun
 from torchtpa.runs.score import Score
 from torchtpa.runs.viewing import Film, make_viewable, show_episode
-from torchtpa.settings.schema import read_value
-from torchtpa.settings.values import whole
-from torchtpa.vector import Layout
+from torchtpa.values import read_value, whole
 
 
 @dataclass(frozen=True)
@@ -59,17 +57,17 @@ def evaluate(
     weights = Layout.of(policy.network).flatten()
     batch = Batch.of(weights[None], seeds[None], policy.normalizer.moments)
     with ExitStack() as stack, one_thread(), without_autocast(CPU):
-        opened = saved.open(stack)
+        named = saved.open(stack)
         try:
-            outcome = _player(opened, policy, saved.settings.copies, stack).run(batch)
+            outcome = _runner(named, policy, stack).run(batch)
         except EpisodeError as error:
             summary, at = error.args
             raise RolloutError(
-                f"{opened.name} failed on episode seed {at}: {summary}"
+                f"{named.name} failed on episode seed {at}: {summary}"
             ) from error.__cause__
     score = Score.of(outcome.returns, int(outcome.cut.sum()))
     figures = score.mean, score.deviation, score.interval(), outcome.returns.tolist()
-    return Evaluation(opened.name, *figures, score.broken, score.cut)
+    return Evaluation(named.name, *figures, score.broken, score.cut)
 
 
 def play(
@@ -105,12 +103,9 @@ def _seeds(seed: int, episodes: int) -> Any:
     return episode_seeds(read_value(whole(0), seed, "seed"), Purpose.LATER, 0, count)
 
 
-def _player(opened: Opened, policy: Policy, copies: int | None, stack: ExitStack) -> Rollouts:
-    facts = opened.facts
-    if opened.task is None:
-        assert opened.vector is not None
-        return LockstepPlayer(opened.vector, facts.limit, policy, Shaping(), CPU, facts.imposed)
-    copies = 1 if opened.findings.alone else copies
-    player = Player(opened.task, policy, Shaping(), CPU, opened.reuse_envs, copies, facts.imposed)
-    stack.callback(player.close)
-    return player
+def _runner(named: NamedTask, policy: Policy, stack: ExitStack) -> Rollouts:
+    if recipe := named.recipe(policy, Shaping()):
+        return stack.enter_context(closing(recipe.real(CPU)))
+    assert named.vector is not None
+    facts = named.facts
+    return LockstepRunner(named.vector, facts.limit, policy, Shaping(), CPU, facts.imposed)

@@ -14,7 +14,6 @@ import filelock
 from torchtpa import events, storage, text
 from torchtpa.errors import InputError
 from torchtpa.policies.file import POLICY_FILE
-from torchtpa.settings.stored import VERSION_KEY
 from torchtpa.settings.toml_files import format_toml
 
 CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "result.json"
@@ -22,6 +21,8 @@ SET_FILE = "seeds.json"  # in the folder above the runs of `train_many`
 
 
 class RunFolder:
+    """A run's directory, locked for as long as it is open."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.config = path, b""
         self.lock = filelock.FileLock(path / ".lock")  # the system frees it when we die
@@ -77,7 +78,7 @@ class RunFolder:
         storage.save_record(self._file(POLICY_FILE), "policy", record)
 
     def write_config(self, settings: dict[str, Any]) -> None:
-        self.config = format_toml({VERSION_KEY: storage.FORMAT} | settings).encode()
+        self.config = format_toml(storage.VERSIONS | settings).encode()
         storage.write_atomically(self.path / CONFIG_FILE, self.config)
 
     def write_result(self, result: dict[str, Any]) -> None:

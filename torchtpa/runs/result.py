@@ -24,12 +24,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TrainResult:
-    """Attributes:
-    eval_return: the policy's mean return on episodes that played no part in training or
-        choosing it. None if the run was interrupted, or every episode met NaN.
-    env_steps: training steps, probes included and evaluation not.
-    solved: whether `eval_return` is at the task's threshold or above; None without one.
-    history: the curves, as columns of equal length with an entry for each generation.
+    """The outcome of `train`.
+
+    Attributes:
+        eval_return: the policy's mean return on episodes that played no part in training or
+            choosing it. None if the run was interrupted, or every episode met NaN.
+        env_steps: training steps, probes included and evaluation not.
+        solved: whether `eval_return` is at the task's threshold or above; None without one.
+        history: the curves, as columns of equal length with an entry for each generation.
     """
 
     run_dir: Path

@@ -15,7 +15,7 @@ from torchtpa.errors import InputError
 from torchtpa.runs import plots
 from torchtpa.runs.folder import SET_FILE
 from torchtpa.runs.result import TrainResult
-from torchtpa.storage import write_atomically
+from torchtpa.storage import VERSIONS, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,7 +65,7 @@ class TrainResults(Sequence[TrainResult]):
             "returns": [run.eval_return for run in self.runs],
         }
         record |= {name: value if math.isfinite(value) else None for name, value in figures.items()}
-        content = json.dumps(record | {"confidence": self.confidence}, indent=2) + "\n"
+        content = json.dumps(record | {"confidence": self.confidence} | VERSIONS, indent=2) + "\n"
         write_atomically(self.run_dir / SET_FILE, content.encode())
         lines = [f"Median:      {self._summary}", f"Run folders: {self.run_dir}"]
         with contextlib.suppress(InputError):  # matplotlib is an extra

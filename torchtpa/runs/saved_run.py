@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from torchtpa.errors import InputError, suggest
+from torchtpa.parameters import copy_module
 from torchtpa.policies.file import (
     policy_file,
     policy_record,
@@ -13,16 +14,17 @@ from torchtpa.policies.file import (
     restore_policy,
 )
 from torchtpa.policies.policy import Policy
-from torchtpa.runs.opening import Opened, open_named
+from torchtpa.runs.named_task import NamedTask, open_named
 from torchtpa.settings.layers import explicit_layers, merge
 from torchtpa.settings.resume import require_code_named, without_markers
 from torchtpa.settings.schema import OPENING_SETTINGS, Settings, read_settings
-from torchtpa.settings.stored import Stored
+from torchtpa.settings.toml_files import Stored
 from torchtpa.storage import reading
-from torchtpa.vector import copy_module
 
 
 class SavedRun:
+    """A loaded policy, with the settings of the task to play it on."""
+
     def __init__(self, source: Any, given: dict[str, Any], *, with_task: bool = True) -> None:
         """`source` is a path, a `Policy`, or the result of `train`."""
         for name in given.keys() - OPENING_SETTINGS:
@@ -55,10 +57,10 @@ class SavedRun:
     def settings(self) -> Settings:
         return Settings(**self.named)
 
-    def open(self, stack: ExitStack) -> Opened:
+    def open(self, stack: ExitStack) -> NamedTask:
         if not self.named.keys() & {"env", "vector_env"}:
             raise InputError("This policy does not know its task. Name one with --env, or env=.")
-        opened = open_named(self.settings, stack)
-        spaces = opened.facts.observation_space, opened.facts.action_space
+        task = open_named(self.settings, stack)
+        spaces = task.facts.observation_space, task.facts.action_space
         require_same_shapes(self.record, *spaces, self.origin)
-        return opened
+        return task

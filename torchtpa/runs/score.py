@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Score:
-    """Over the episodes that met no NaN; `broken` counts the others."""
+    """The statistics of some returns, over the episodes that met no NaN. `broken` met one."""
 
     mean: float
     deviation: float

@@ -17,11 +17,10 @@ from torchtpa.settings.schema import (
     nearest_sigma,
     read_settings,
 )
-from torchtpa.settings.stored import Stored
-from torchtpa.settings.toml_files import anchor, read_toml
-from torchtpa.settings.values import storable
+from torchtpa.settings.toml_files import Stored, anchor, read_toml
 from torchtpa.storage import reading
 from torchtpa.user_code import UNNAMED
+from torchtpa.values import storable
 
 PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the preset folders inside the package; a checkout has them beside it.
@@ -106,7 +105,7 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
     if said.keys() & TPA_SETTINGS and "step_size" not in said:
         chosen["step_size"] = "tpa"
     if chosen.get("beta", 0) >= FIELDS["alpha"]["default"] and "alpha" not in said:
-        chosen["alpha"] = min(5 * chosen["beta"], 10.0)  # the report's proportion
+        chosen["alpha"] = min(5 * chosen["beta"], 10.0)  # the proportion of Hansen (2008)
     for backend in ("tensor", "vector"):
         if f"{backend}_env" in chosen:
             chosen["backend"] = _backend_for(backend, chosen)

@@ -10,7 +10,7 @@ from torchtpa import user_code
 from torchtpa.errors import InputError
 from torchtpa.policies.agents import PRESETS
 from torchtpa.settings.schema import FIELDS, Settings, flag, read_settings
-from torchtpa.settings.values import storable
+from torchtpa.values import storable
 
 CODE = ("env", "env_kwargs", "agent", "wrappers", "tensor_env", "vector_env")
 SAME_PHYSICS = {"auto", "batched", "gymnasium"}  # back ends between which a run may move

@@ -1,18 +1,23 @@
 """Every setting of a run. The fields are the flags, the keywords of `train` and the TOML keys."""
 
 import math
-import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from torchtpa.backends import BACKENDS
+from torchtpa import values
 from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS
-from torchtpa.cmaes.rules import RULES
+from torchtpa.cmaes.rules import RULES, tpa
 from torchtpa.errors import InputError, suggest
-from torchtpa.settings import values
-from torchtpa.settings.values import Invalid, Reader, choice, either, number, several, switch, whole
+from torchtpa.values import Reader, choice, either, number, read_value, several, switch, whole
 
+BACKENDS = {
+    "auto": "batched where that is the same task, and else gymnasium",
+    "gymnasium": "the task's own step, on one environment for each episode",
+    "batched": "whole populations of the MuJoCo v5 and classic control tasks at once",
+    "vector": "your --vector-env",
+    "tensor": "physics written in torch, on --device",
+}
 TPA_SETTINGS = ("alpha", "probe_width", "beta", "smoothing", "postpone_mean")
 # What may be given with a trained policy: to name the user's code again, or to change the task.
 OPENING_SETTINGS = (
@@ -38,6 +43,8 @@ def setting(group: str, default: Any, read: Reader, shown: str, about: str) -> A
 # fmt: off
 @dataclass(frozen=True)
 class Settings:
+    """A run's configuration."""
+
     env: Any = setting("task", None, values.code, "ENV",
         "a Gymnasium id, module:id, or file.py:factory")
     vector_env: Any = setting("task", None, values.code, "FILE.py:FACTORY",
@@ -51,7 +58,7 @@ class Settings:
     action_masks: bool = setting("task", True, switch, "",
         "choose only among the actions that info['action_mask'] allows")
     alive_bonus: Any = setting("task", "auto", either(number(-1e30, 1e30), "auto"), "X|auto",
-        "take this out of each step's reward, in training only; auto finds pay for merely "
+        "take this out of each step's reward, in training only; auto finds a reward for merely "
         "surviving, where there is more to earn")
     reward_clip: float | None = setting("task", None, positive, "X",
         "clip each step's reward to [-X, X], in training only")
@@ -106,13 +113,13 @@ class Settings:
         "(default: 12 for up to 24 parameters, unless --agent is given)")
     step_size: str = setting("search", "tpa-level", choice(*RULES), "RULE",
         f"{', '.join(RULES)}; any of the next five flags selects tpa")
-    alpha: float = setting("search", 0.1, number(0, 10, above=True), "X",
-        "how far a TPA verdict pushes ln sigma; the report's 0.5 is too much for noisy returns")
-    beta: float = setting("search", 0.0, number(0, 10), "X",
+    alpha: float = setting("search", 0.1, tpa.READERS["alpha"], "X",
+        "how far a TPA verdict pushes ln sigma; Hansen's 0.5 is too much for noisy returns")
+    beta: float = setting("search", 0.0, tpa.READERS["beta"], "X",
         "TPA's bias towards a larger step size, below --alpha")
-    probe_width: float = setting("search", 0.5, positive, "X",
+    probe_width: float = setting("search", 0.5, tpa.READERS["width"], "X",
         "how far TPA's probes sit from the new mean, in units of its last step")
-    smoothing: float = setting("search", 0.3, number(0, 1, above=True), "X",
+    smoothing: float = setting("search", 0.3, tpa.READERS["smoothing"], "X",
         "the weight of TPA's newest verdict")
     postpone_mean: bool = setting("search", False, switch, "",
         "move the mean after TPA's verdict, with the new step size")
@@ -121,7 +128,7 @@ class Settings:
     decomposition: str = setting("search", "eigh", choice(*DECOMPOSITIONS), "METHOD",
         "eigh or cholesky, for a full covariance")
     restarts: int = setting("search", 0, whole(0, 10), "N",
-        "how often a converged or stuck search may start again, with twice the population")
+        "how often a converged or stagnant search may start again, with twice the population")
     seed: int = setting("search", 0, whole(0, 2**63 - 1), "N",
         "decides the first weights, the candidates and the episodes")
 
@@ -195,15 +202,6 @@ def read_settings(given: Mapping[str, Any], origin: str = "") -> dict[str, Any]:
             label = prefix + name if origin else f"{name} ({flag(name)})"
             settings[name] = read_value(FIELDS[name]["read"], value, label)
     return settings
-
-
-def read_value(read: Reader, value: Any, label: str) -> Any:
-    try:
-        return read(value)
-    except Invalid as error:
-        expected, *hint = error.args
-        problem = f"{label} must be {expected}, not {reprlib.repr(value)}."
-        raise InputError(problem + "".join(hint)) from None
 
 
 def nearest_sigma(sigma: float, limits: tuple[float, ...] | None) -> float:

@@ -11,10 +11,10 @@ from typing import Any
 
 import tomli_w
 
-from torchtpa import user_code
+from torchtpa import compat, user_code
 from torchtpa.errors import InputError
-from torchtpa.settings.stored import read_file_settings
-from torchtpa.settings.values import DEEPEST, depth
+from torchtpa.settings.schema import read_settings
+from torchtpa.values import DEEPEST, depth
 
 LARGEST = 64 * 1024  # bytes
 MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
@@ -23,6 +23,10 @@ MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+class Stored(dict[str, Any]):
+    """The settings of a run as it was made. No preset may add to them."""
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -48,7 +52,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         hint += " Use straight quotes." if set(text) & set("“”‘’") else ""
         hint += _invisible_character(text, str(error))
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
-    return anchor(read_file_settings(table, str(path)), path.parent)
+    stored = compat.upgraded_config(table, path)
+    settings = read_settings(table if stored is None else stored, str(path))
+    return anchor(settings if stored is None else Stored(settings), path.parent)
 
 
 def format_toml(settings: Mapping[str, Any]) -> str:

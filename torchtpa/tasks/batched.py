@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from torchtpa.tasks.classic import EQUATIONS, ClassicSims
-from torchtpa.tasks.sims import Sims
+from torchtpa.tasks.batched_env import BatchedEnv
+from torchtpa.tasks.classic import EQUATIONS, BatchedClassic
 from torchtpa.tasks.task import HARMLESS, Task, layers_of
 
 COMPARED_SEEDS, COMPARED_STEPS = (0, 1), 30
@@ -19,11 +19,11 @@ class NotBatched(Exception):
     """Its argument says why the task must be played the ordinary way."""
 
 
-def open_sims(task: Task, threads: int = 1, device: torch.device | None = None) -> Sims:
+def open_batched(task: Task, threads: int = 1, device: torch.device | None = None) -> BatchedEnv:
     """In NumPy, or with a `device` in torch."""
     env = task.make()
     try:
-        return _sims_of(env, threads, device)
+        return _batched_form(env, threads, device)
     except NotBatched:
         env.close()
         raise
@@ -31,19 +31,19 @@ def open_sims(task: Task, threads: int = 1, device: torch.device | None = None) 
 
 def require_agreement(task: Task) -> None:
     """Play a few steps both ways, which also notices a class that has been patched."""
-    with closing(open_sims(task)) as sims, closing(task.make()) as env:
+    with closing(open_batched(task)) as envs, closing(task.make()) as env:
         space = copy.deepcopy(env.action_space)
         space.seed(0)
         try:
             with warnings.catch_warnings(action="ignore"):
-                agrees = all(_agrees(sims, env, space, seed) for seed in COMPARED_SEEDS)
+                agrees = all(_agrees(envs, env, space, seed) for seed in COMPARED_SEEDS)
         except Exception as error:  # such as another version's attributes
             raise NotBatched(f"its batched form raised {error!r}") from error
     if not agrees:
         raise NotBatched("its step differs from Gymnasium's stock one")
 
 
-def _sims_of(env: gym.Env, threads: int, device: torch.device | None) -> Sims:
+def _batched_form(env: gym.Env, threads: int, device: torch.device | None) -> BatchedEnv:
     *wrappers, core = layers_of(env)
     family, _, name = type(core).__module__.removeprefix("gymnasium.envs.").partition(".")
     if family not in ("classic_control", "mujoco"):
@@ -55,7 +55,7 @@ def _sims_of(env: gym.Env, threads: int, device: torch.device | None) -> Sims:
     if replaced or core.render_mode == "human":
         raise NotBatched("one of its methods is replaced" if replaced else "it shows a window")
     if family == "classic_control" and name in EQUATIONS:
-        return ClassicSims(EQUATIONS[name], core, device)
+        return BatchedClassic(EQUATIONS[name], core, device)
     if device is not None:
         raise NotBatched("MuJoCo does not run in torch")
     try:
@@ -67,11 +67,11 @@ def _sims_of(env: gym.Env, threads: int, device: torch.device | None) -> Sims:
     return TASKS[name](core, threads)
 
 
-def _agrees(sims: Sims, env: gym.Env, space: gym.Space, seed: int) -> bool:
-    ours, theirs = [sims.reset(np.array([seed]))[0]], [env.reset(seed=seed)[0]]
+def _agrees(envs: BatchedEnv, env: gym.Env, space: gym.Space, seed: int) -> bool:
+    ours, theirs = [envs.reset(np.array([seed]))[0]], [env.reset(seed=seed)[0]]
     for _ in range(COMPARED_STEPS):
         action = space.sample()
-        ours += [column[0] for column in sims.step(np.array([action]))]
+        ours += [column[0] for column in envs.step(np.array([action]))]
         *step, truncated, _ = env.step(action)
         theirs += step
         if step[-1] or truncated:

@@ -17,6 +17,8 @@ SEED, STEPS = 0, 8
 
 @dataclass(frozen=True)
 class Findings:
+    """What the environment checker has found."""
+
     masked: bool = False  # `info` says which actions are legal
     alone: bool = False  # only one copy can be live at a time
     trace: np.ndarray | None = None  # what `trace_of` gives for any new copy, if that is certain
@@ -55,7 +57,7 @@ def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
             _warn(
                 f"{task.name} plays differently twice from the same seed, so candidates do not "
                 "meet the same episodes, and runs do not repeat. Call super().reset(seed=seed) and "
-                "draw all chance from self.np_random, or else raise --episodes."
+                "draw random numbers from self.np_random, or else raise --episodes."
             )
             return Findings(masked, alone)
         if not alone:

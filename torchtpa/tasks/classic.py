@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from torchtpa.tasks.sims import Array, Sims
+from torchtpa.tasks.batched_env import Array, BatchedEnv
 
 
 class Functions(NamedTuple):
@@ -30,6 +30,8 @@ TORCH = Functions(torch.sin, torch.cos, torch.clamp, torch.stack, float)
 
 
 class Equations:
+    """A task's dynamics and reward."""
+
     fewest_rows = 4  # below this, the task's own `step` is faster
 
     def __init__(self, env: Any, xp: Functions) -> None:
@@ -63,7 +65,7 @@ class CartPole(Equations):
         self.pole = self.constants(
             env.gravity, 4 / 3 * env.length, env.length * env.masspole / mass
         )
-        self.walls = self.constants(env.x_threshold, env.theta_threshold_radians)
+        self.thresholds = self.constants(env.x_threshold, env.theta_threshold_radians)
 
     def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
         (force, twice, lever, dt), (gravity, inertia, sway), xp = self.cart, self.pole, self.xp
@@ -73,7 +75,7 @@ class CartPole(Equations):
         angular = (gravity * sin - cos * push) / (inertia - sway * cos * cos)
         state = state + dt * xp.stack((speed, push - lever * angular * cos, spin, angular))
         far = abs(state)
-        fell = (far[0] > self.walls[0]) | (far[2] > self.walls[1])
+        fell = (far[0] > self.thresholds[0]) | (far[2] > self.thresholds[1])
         return state, fell * -1.0 if self.env._sutton_barto_reward else fell | ~fell, fell
 
 
@@ -155,7 +157,7 @@ class MountainCar(Equations):
         position = state[0]
         speed = xp.clip(state[1] + (push - gravity * xp.cos(three * position)), back, forth)
         position = xp.clip(position + speed, left, right)
-        speed *= (position > left) | (speed > still)  # the left wall stops it
+        speed *= (position > left) | (speed > still)  # the left bound stops it
         return xp.stack((position, speed)), (position >= self.goal[0]) & (speed >= self.goal[1])
 
 
@@ -165,9 +167,9 @@ class MountainCarContinuous(MountainCar):
         self.engine = self.constants(env.power, 100, 0.1)
 
     def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
-        (power, prize, fuel), throttle = self.engine, action[:, 0]  # within its bounds already
+        (power, goal_reward, fuel), throttle = self.engine, action[:, 0]  # clipped already
         state, arrived = self._drive(state, power * throttle)
-        return state, arrived * prize - fuel * (throttle * throttle), arrived
+        return state, arrived * goal_reward - fuel * (throttle * throttle), arrived
 
 
 def _wrap(angle: Array) -> Array:
@@ -183,8 +185,8 @@ EQUATIONS: dict[str, type[Equations]] = {  # by the module of Gymnasium's class
 }
 
 
-class ClassicSims(Sims):
-    """In NumPy, or with a `device` in torch."""
+class BatchedClassic(BatchedEnv):
+    """A classic control task as a `BatchedEnv`: in NumPy, or with a `device` in torch."""
 
     def __init__(self, kind: type[Equations], env: gym.Env, device: torch.device | None) -> None:
         self.equations, self.device = kind(env, NUMPY if device is None else TORCH), device

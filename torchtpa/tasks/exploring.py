@@ -10,7 +10,7 @@ import torch
 from torchtpa.errors import InputError
 from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.spaces import leaves, put_together, same_axes, take_apart
-from torchtpa.tasks.vector import VectorSims
+from torchtpa.tasks.vector import VectorAdapter
 
 SPREAD = 0.8  # of all outputs together: about that of a first generation's
 HELD_FOR = 8  # steps; actions drawn anew at each would cancel out
@@ -39,19 +39,19 @@ def explore(env: gym.Env, seed: int, steps: int) -> Iterator[Step]:
             return
 
 
-def explore_rows(sims: VectorSims, seed: int, steps: int) -> list[list[Step]]:
+def explore_rows(envs: VectorAdapter, seed: int, steps: int) -> list[list[Step]]:
     """The same for each row of a vector environment. Any ending is taken for a termination."""
 
     def on_host(values: Any) -> np.ndarray:
         return np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
 
-    decoder, rows = ActionDecoder(sims.action_space), sims.rows
-    episodes = [[Step(row, 0.0, False)] for row in on_host(sims.reset(seed + np.arange(rows)))]
+    decoder, rows = ActionDecoder(envs.action_space), envs.rows
+    episodes = [[Step(row, 0.0, False)] for row in on_host(envs.reset(seed + np.arange(rows)))]
     for outputs in _random_outputs(decoder, seed, steps, rows):
-        parts = decoder(outputs, None if sims.mask is None else on_host(sims.mask))
+        parts = decoder(outputs, None if envs.mask is None else on_host(envs.mask))
         pairs = zip(parts, decoder.leaves, strict=True)
-        arrays = (a.to(sims.device) if sims.device else a.numpy().astype(s.dtype) for a, s in pairs)
-        columns = map(on_host, sims.step(put_together(sims.action_space, arrays)))
+        arrays = (a.to(envs.device) if envs.device else a.numpy().astype(s.dtype) for a, s in pairs)
+        columns = map(on_host, envs.step(put_together(envs.action_space, arrays)))
         for episode, observation, reward, ended in zip(episodes, *columns, strict=True):
             if not episode[-1].terminated:
                 episode.append(Step(observation, float(reward), bool(ended)))

@@ -16,7 +16,7 @@ from torchtpa.errors import InputError
 from torchtpa.policies.spaces import leaves
 from torchtpa.tasks.registered import unchanged_spec
 from torchtpa.tasks.task import ENDLESS, Task, layers_of, time_limit_of, try_make
-from torchtpa.tasks.vector import VectorSims
+from torchtpa.tasks.vector import VectorAdapter
 
 DEFAULT_CAP = 1000  # steps, for an environment with no time limit of its own
 
@@ -29,6 +29,8 @@ FORGETFUL = tuple(
 
 @dataclass(frozen=True)
 class TaskFacts:
+    """A task's specification: its spaces, threshold and time limit."""
+
     observation_space: gym.Space
     action_space: gym.Space
     threshold: float | None
@@ -73,14 +75,14 @@ def open_task(
     )
 
 
-def vector_facts(sims: VectorSims, limit: float | None) -> TaskFacts:
+def vector_facts(envs: VectorAdapter, limit: float | None) -> TaskFacts:
     """For a vector environment with no single one beside it. What was done to it inside its
     factory cannot be seen, so no threshold is taken for its own.
     """
-    name, spec = sims.task.name, getattr(sims.env, "spec", None)
-    rows = getattr(getattr(sims.env, "unwrapped", None), "envs", None)
+    name, spec = envs.task.name, getattr(envs.env, "spec", None)
+    rows = getattr(getattr(envs.env, "unwrapped", None), "envs", None)
     # Gymnasium's native ones say, EnvPool does one level down, and the others' rows do.
-    holders = sims.env, getattr(spec, "config", None)
+    holders = envs.env, getattr(spec, "config", None)
     said = [getattr(holder, "max_episode_steps", None) for holder in holders]
     said += [time_limit_of(rows[0]) if rows else getattr(spec, "max_episode_steps", None)]
     own = next(filter(None, said), None)
@@ -91,7 +93,7 @@ def vector_facts(sims: VectorSims, limit: float | None) -> TaskFacts:
             f"{name} ends its episodes after {own:,} steps. Raise that in its factory."
         )
     steps = int(min(limit or own or DEFAULT_CAP, own or ENDLESS))
-    return TaskFacts(*_spaces_of(sims, name), None, steps, forgetful=True, imposed=steps != own)
+    return TaskFacts(*_spaces_of(envs, name), None, steps, forgetful=True, imposed=steps != own)
 
 
 def _spaces_of(env: Any, name: str) -> tuple[gym.Space, gym.Space]:

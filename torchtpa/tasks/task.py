@@ -17,6 +17,8 @@ ENDLESS = 2**62  # as a number of steps
 
 @dataclass(frozen=True)
 class Task:
+    """A picklable factory of an environment, with its wrappers and time limit."""
+
     name: str
     source: str | Callable[..., gym.Env]  # a registered id, or a factory
     kwargs: Mapping[str, Any] = field(default_factory=dict)

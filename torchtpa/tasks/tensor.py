@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtpa.errors import InputError
 from torchtpa.policies.observations import flatten_batch
-from torchtpa.tasks.sims import Sims
+from torchtpa.tasks.batched_env import BatchedEnv
 
 
 class TensorEnv(Protocol):
@@ -25,10 +26,17 @@ class TensorEnv(Protocol):
         """The next state, the rewards (episodes,), and whether each episode has terminated."""
 
 
-class TensorSims(Sims):
+class TensorAdapter(BatchedEnv):
+    """A user's `TensorEnv` as a `BatchedEnv`."""
+
     drops_rows = False
 
     def __init__(self, env: TensorEnv, observation_space: gym.Space, device: torch.device) -> None:
+        missing = [name for name in ("reset", "observe", "step") if not hasattr(env, name)]
+        if missing:
+            raise InputError(
+                f"A tensor environment needs {' and '.join(missing)}: see docs/scaling.md."
+            )
         self.env, self.space, self.device = env, observation_space, device
 
     @torch.inference_mode()

@@ -14,11 +14,13 @@ from torchtpa import user_code
 from torchtpa.errors import InputError
 from torchtpa.policies.observations import flatten_batch
 from torchtpa.policies.spaces import take_apart
-from torchtpa.tasks.sims import Array, Sims
+from torchtpa.tasks.batched_env import Array, BatchedEnv
 
 
 @dataclass(frozen=True)
 class VectorTask:
+    """A factory of a vector environment."""
+
     name: str
     factory: Callable[..., Any]
     kwargs: Mapping[str, Any]
@@ -48,8 +50,10 @@ class VectorTask:
         return env
 
 
-class VectorSims(Sims):
-    """Only the first episode of each row counts, so it is all one how rows reset themselves."""
+class VectorAdapter(BatchedEnv):
+    """A user's vector environment as a `BatchedEnv`. Only the first episode of each row counts,
+    so any autoreset mode will do.
+    """
 
     costly_rows, drops_rows = True, False
 

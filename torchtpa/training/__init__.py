@@ -1,1 +1,1 @@
-"""The loop, the search that it drives, the judge and the watchers."""
+"""The trainer: its loop, the searches that it drives, the evaluator and the callbacks."""

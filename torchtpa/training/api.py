@@ -2,9 +2,10 @@
 
 import contextlib
 import signal
-import sys
+import time
 import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, Unpack
 
 from torchtpa.cmaes.reasons import StopReason
@@ -12,14 +13,20 @@ from torchtpa.cmaes.rules import TPA
 from torchtpa.devices import CPU, without_autocast
 from torchtpa.errors import InputError
 from torchtpa.keywords import TrainSettings, spelt_out
+from torchtpa.runs.folder import RunFolder
 from torchtpa.runs.result import TrainResult
-from torchtpa.settings.layers import explicit_layers
+from torchtpa.settings.layers import explicit_layers, merge
+from torchtpa.settings.resume import resumed_settings
 from torchtpa.settings.schema import FIELDS, TPA_SETTINGS
-from torchtpa.training import interrupted_loops
-from torchtpa.training.assembly import assemble
+from torchtpa.storage import reading
+from torchtpa.training.build import new_setup, resumed_setup
+from torchtpa.training.callbacks.user import Progress, UserCallback
 from torchtpa.training.describing import resume_command
 from torchtpa.training.signals import Signals
-from torchtpa.training.watchers.callback import Progress
+from torchtpa.training.trainer import Trainer
+
+NEXT_ROUND_SECONDS = 3.0  # a loop calls `train` again within this long, and a person does not
+_interrupted: dict[Any, float] = {}  # the last call's keywords and parent folder, and the time
 
 
 @spelt_out(TrainSettings)
@@ -38,14 +45,17 @@ def train(
             `agent` may also be a module (a copy is trained) or a factory, `wrappers` may hold
             classes, and `step_size` may be a `TPA`.
 
-    Ctrl-C saves and returns, with the stop reason `interrupted`. If a loop then calls `train` for
-    its next run, that raises `KeyboardInterrupt`. SIGTERM saves and exits.
+    Ctrl-C saves and returns, with the stop reason `interrupted`. If a loop then calls `train`
+    again at once, that raises `KeyboardInterrupt`. SIGTERM saves and exits.
     """
-    caller = sys._getframe(1)
-    interrupted_loops.stop_if_going_round(caller, settings.get("resume"))
+    call = frozenset(settings), callback is None, Path(str(settings.get("out"))).parent
+    since = time.monotonic() - _interrupted.pop(call, -NEXT_ROUND_SECONDS)
+    _interrupted.clear()
+    if since < NEXT_ROUND_SECONDS and settings.get("resume") is None:
+        raise KeyboardInterrupt
     result = run({"env": env, **with_rule_spelt_out(settings)}, None, callback)
     if result.stop_reason is StopReason.INTERRUPTED:
-        interrupted_loops.remember(caller, result.run_dir)
+        _interrupted[call] = time.monotonic()
     return result
 
 
@@ -57,19 +67,41 @@ def run(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one argument, not {callback!r}.")
     with contextlib.ExitStack() as stack, without_autocast(CPU):
-        trainer, settings = assemble(explicit_layers(keywords), default_workers, callback, stack)
-        signals, folder = stack.enter_context(Signals()), trainer.checkpoints.folder
+        trainer = open_trainer(explicit_layers(keywords), default_workers, stack)
+        trainer.callbacks += [] if callback is None else [UserCallback(callback, trainer.setup)]
+        signals, folder = stack.enter_context(Signals()), trainer.folder
         try:
             result = trainer.run(signals)
         except Exception as error:
             if folder.has_checkpoint():
                 error.add_note(
-                    f"The run is saved. Continue: {resume_command(settings, folder.path)}"
+                    f"The run is saved. Continue: {resume_command(trainer.settings, folder.path)}"
                 )
             raise
     if signals.received == signal.SIGTERM:
         raise SystemExit(128 + signal.SIGTERM)
     return result
+
+
+def open_trainer(
+    layers: list[dict[str, Any]], default_workers: str | None, stack: contextlib.ExitStack
+) -> Trainer:
+    said, began = merge(*layers), time.monotonic()
+    if "resume" not in said:
+        setup = new_setup([{"workers": default_workers}, *layers], stack)
+        folder = RunFolder.create(setup.settings.out, setup.named.name)
+        return Trainer(setup, stack.enter_context(contextlib.closing(folder)), began)
+
+    folder = stack.enter_context(contextlib.closing(RunFolder.reopen(said["resume"])))
+    with reading(folder.path):
+        checkpoint = folder.read_checkpoint()
+        settings = resumed_settings(checkpoint["settings"], said)
+        checkpoint["lazy_workers"] &= "workers" not in said
+        began -= checkpoint["seconds"]
+    trainer = Trainer(resumed_setup(settings, checkpoint, stack), folder, began)
+    with reading(folder.path):
+        trainer.load_state_dict(checkpoint)
+    return trainer
 
 
 def with_rule_spelt_out(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,7 +113,7 @@ def with_rule_spelt_out(settings: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(f"Give {min(twice)} in the TPA object or as a keyword, not as both.")
     if rule != TPA() and rule.alpha == TPA().alpha:
         warnings.warn(
-            f"A TPA object brings the report's alpha of {rule.alpha:g}, where train's own is "
+            f"A TPA object brings Hansen's alpha of {rule.alpha:g}, where train's own is "
             f"{FIELDS['alpha']['default']:g}. To change one number and keep the others, give it as "
             "a keyword, as in beta=0.02.",
             stacklevel=3,

@@ -10,14 +10,14 @@ from torchtpa.policies.agents import Agent
 from torchtpa.runs.folder import CONFIG_FILE
 from torchtpa.settings.resume import code_in
 from torchtpa.settings.schema import FIELDS, Settings, export_settings
-from torchtpa.training.setup import Setup
+from torchtpa.training.build import Setup
 from torchtpa.user_code import UNNAMED
 
 
 def opening_lines(setup: Setup, folder: Path) -> list[str]:
-    s, space = setup.settings, setup.search.attempt.space
+    s, space = setup.settings, setup.portfolio.search.space
     agent = s.agent if Agent(s.agent).is_preset else "your own"
-    agent = "mlp" if setup.search.attempt.start.hidden else agent
+    agent = "mlp" if setup.portfolio.search.config.hidden else agent
     total, searched = len(space.origin), len(space.start)
     part = f" ({searched:,} searched)" if searched < total else ""
     limits = [f"a budget of {text.counted(s.max_steps, 'step')}"]
@@ -25,14 +25,14 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
     limits += [f"{s.max_seconds:g} s"] if s.max_seconds else []
     limits += [f"a return of {s.target:g}"] if s.target not in (None, math.inf) else []
     lines = [
-        f"{setup.opened.name}: {agent} policy of {total:,} parameters{part}, population "
+        f"{setup.named.name}: {agent} policy of {total:,} parameters{part}, population "
         f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}, played "
         f"{setup.backend.how}",
         f"Stops at {' or '.join(limits)}. Writing to {folder}",
     ]
-    if setup.opened.facts.altered:
+    if setup.named.facts.altered:
         lines.append(
-            f"This is not {setup.opened.facts.altered} as it is registered, so neither its "
+            f"This is not {setup.named.facts.altered} as it is registered, so neither its "
             "threshold nor its preset applies."
         )
     return lines + first_notes(setup)
@@ -42,12 +42,8 @@ def first_notes(setup: Setup) -> list[str]:
     """How training departs from the task, by the user's choice or by ours."""
     s, found, notes = setup.settings, setup.surveyed, []
     if found.alive_bonus:
-        why = "Merely surviving is paid, so training" if s.alive_bonus == "auto" else "Training"
+        why = "Merely surviving is rewarded, so training" if s.alive_bonus == "auto" else "Training"
         notes.append(f"{why} takes {found.alive_bonus:.3g} out of each step's reward.")
-    if found.largest_fine:
-        notes.append(
-            f"A fall's fine dwarfs all else, so training cuts it to {found.largest_fine:.3g}."
-        )
     if s.alive_bonus == "auto" and notes:
         notes[-1] += " A run begun with --alive-bonus 0 does not."
     if s.reward_clip:
@@ -72,7 +68,7 @@ def first_notes(setup: Setup) -> list[str]:
 def caveats(setup: Setup) -> list[str]:
     """For the bar, since a training return far from the evaluation's looks like a fault."""
     s, found = setup.settings, setup.surveyed
-    shaped = found.alive_bonus or found.largest_fine or s.reward_clip
+    shaped = found.alive_bonus or s.reward_clip
     return ["cut by patience"] * bool(s.patience) + ["ranked by a shaped one"] * bool(shaped)
 
 

@@ -2,7 +2,8 @@
 
 import json
 import signal
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -10,24 +11,26 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from torchtpa import storage, text
+from torchtpa.cgroups import allowed_cores
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.errors import InputError
+from torchtpa.errors import InputError, RolloutError
 from torchtpa.keywords import TrainSettings, spelt_out
+from torchtpa.processes.executor import ProcessExecutor, can_send
 from torchtpa.runs.folder import CONFIG_FILE, SET_FILE, RunFolder
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.results import TrainResults
 from torchtpa.settings.layers import explicit_layers, merge, require_task
 from torchtpa.settings.resume import CODE
-from torchtpa.settings.schema import FIELDS, read_value
+from torchtpa.settings.schema import FIELDS
 from torchtpa.settings.toml_files import read_toml
-from torchtpa.settings.values import seeds as read_seeds
 from torchtpa.training import api
-from torchtpa.training.assembly import assemble
+from torchtpa.training.callbacks.user import Progress
 from torchtpa.training.signals import Signals
-from torchtpa.training.watchers.callback import Progress
 from torchtpa.user_code import name_of
-from torchtpa.workers.crew import allowed_cores
-from torchtpa.workers.jobs import can_send, in_processes
+from torchtpa.values import read_value
+from torchtpa.values import seeds as read_seeds
+
+SAVING_SECONDS = 30.0  # that the runs get to save themselves, when the set is given up
 
 
 @spelt_out(TrainSettings)
@@ -82,10 +85,8 @@ def run(
         work, results = partial(api.run, default_workers=None, callback=callback), {}
         signals = stack.enter_context(Signals())
         try:
-            with signals.interruptible():
-                for index, result in (
-                    _in_turn(work, jobs) if at_once == 1 else in_processes(work, jobs, at_once)
-                ):
+            with signals.interruptible(), closing(_finished(work, jobs, at_once)) as finished:
+                for index, result in finished:
                     if result.stop_reason is StopReason.INTERRUPTED:
                         raise KeyboardInterrupt
                     results[index] = replace(result, run_dir=jobs[index]["resume"])
@@ -102,10 +103,24 @@ def run(
     return outcome
 
 
-def _in_turn(
-    work: Callable[..., TrainResult], jobs: list[Any]
-) -> Iterator[tuple[int, TrainResult]]:
-    return ((index, work(job)) for index, job in enumerate(jobs))
+def _finished(
+    work: Callable[..., TrainResult], jobs: list[Any], at_once: int
+) -> Generator[tuple[int, TrainResult], None, None]:
+    """Each run's index and result, as they come. On any error, those under way get a Ctrl-C."""
+    if at_once == 1:
+        yield from enumerate(map(work, jobs))
+        return
+    with ProcessExecutor(at_once) as executor:
+        waiting = {executor.submit(work, job): index for index, job in enumerate(jobs)}
+        try:
+            while waiting:
+                for future in wait(waiting, 0.25, FIRST_COMPLETED).done:
+                    yield waiting.pop(future), future.result()
+        except BrokenExecutor:
+            raise RolloutError("A worker died. Use --workers 1 to watch its run.") from None
+        finally:
+            executor.interrupt()
+            wait([future for future in waiting if future.running()], SAVING_SECONDS)
 
 
 def _create(layers: list[dict[str, Any]], seeds: Any, stack: ExitStack) -> tuple[Path, list[int]]:
@@ -119,10 +134,8 @@ def _create(layers: list[dict[str, Any]], seeds: Any, stack: ExitStack) -> tuple
     for seed in chosen:
         own = {"seed": seed, "out": str(top.path / _name(seed))}
         with ExitStack() as opened:
-            trainer, _ = assemble(
-                [*layers[:-1], layers[-1] | own | {"workers": 1}], None, None, opened
-            )
-            trainer.checkpoints.prepare_folder()
+            own_layers = [*layers[:-1], layers[-1] | own | {"workers": 1}]
+            api.open_trainer(own_layers, None, opened).checkpoints.prepare_folder()
     storage.write_atomically(top.path / SET_FILE, json.dumps({"seeds": chosen}).encode())
     return top.path, chosen
 

@@ -8,6 +8,8 @@ from typing import Any
 
 
 class Signals(contextlib.ExitStack):
+    """The signal handlers of a run."""
+
     received: int | None = None
     raising = False
 

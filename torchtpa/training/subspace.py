@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchtpa.parameters import Layout
 from torchtpa.policies.networks import DenseNetwork
 from torchtpa.policies.policy import Policy
-from torchtpa.vector import Layout
 
 
 class Subspace:
-    """The policy still takes whole observations, so rollouts and saved files know nothing of this.
-
-    The weights of the other inputs are zeroed in `policy`, unless `keep_others` is set.
+    """The search space. The policy still takes whole observations, so rollouts and saved files
+    know nothing of it. The other inputs' weights are zeroed in `policy`, unless `keep_others`.
     """
 
     def __init__(self, policy: Policy, used: list[int] | None, *, keep_others: bool) -> None:

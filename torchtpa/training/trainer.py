@@ -1,56 +1,97 @@
-"""Around the loop: start the watchers, lose nothing however it ends, and score the outcome."""
+"""The training loop, when it stops, and its state."""
 
 import contextlib
 import math
+import time
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.errors import RolloutError
+from torchtpa.policies.file import policy_record
 from torchtpa.rollouts.interface import EpisodeError, OutOfTime
+from torchtpa.runs.folder import RunFolder
 from torchtpa.runs.result import TrainResult, result_record
 from torchtpa.runs.score import Score
-from torchtpa.training.judge import Contender
-from torchtpa.training.loop import Loop
+from torchtpa.settings.schema import export_settings
+from torchtpa.training.base import Snapshot
+from torchtpa.training.build import Setup
+from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.training.callbacks.best_policy import BestPolicy
+from torchtpa.training.callbacks.checkpoints import Checkpoints
+from torchtpa.training.callbacks.console import Console
+from torchtpa.training.callbacks.history import History
+from torchtpa.training.callbacks.tensorboard import TensorBoard
 from torchtpa.training.signals import Signals
-from torchtpa.training.watchers.best_policy import BestPolicy
-from torchtpa.training.watchers.checkpoints import Checkpoints
-from torchtpa.training.watchers.history import History
+
+SCORING_SHARE = 0.2  # of a time limit, the most that is kept back for scoring
 
 
-@dataclass
 class Trainer:
-    loop: Loop
-    checkpoints: Checkpoints
-    best: BestPolicy
-    history: History
-    task_name: str
-    threshold: float | None
-    backend: str
+    """The training loop. However it ends, it leaves a checkpoint from between two generations."""
+
+    def __init__(self, setup: Setup, folder: RunFolder, began: float) -> None:
+        """`began` is by `time.monotonic`."""
+        self.setup, self.folder, self.began = setup, folder, began
+        self.settings, self.portfolio, self.evaluator = (
+            setup.settings,
+            setup.portfolio,
+            setup.evaluator,
+        )
+        self.constant_state = {
+            "settings": export_settings(self.settings),
+            "start": policy_record(setup.policy),
+            "surveyed": vars(setup.surveyed),
+            "lazy_workers": setup.lazy_workers,
+        }
+        self.history, self.best = History(setup, folder.path), BestPolicy(setup, folder)
+        board = TensorBoard(setup, folder.path, self.history)
+        self.checkpoints = Checkpoints(self, folder, self.settings.checkpoint_seconds, board)
+        self.callbacks: list[Callback] = [self.history, board, self.best, self.checkpoints]
+        self.callbacks += [] if self.settings.quiet else [Console(setup, folder.path)]
+
+    def _loop(self, signals: Signals) -> StopReason:
+        portfolio, evaluator, rollouts = self.portfolio, self.evaluator, self.setup.backend.training
+        evaluator.deadline = self._deadline()
+        evaluator.check_start()
+        while (reason := self._stop_reason()) is None:
+            signals.check()
+            generation = portfolio.step(rollouts, self._deadline())
+            run = portfolio.run
+            score = evaluator.check(
+                portfolio.snapshot, run.env_steps, generation.top_quartile_return
+            )
+            report = Report(run.generation, run.env_steps, self._budget_used(), generation, score)
+            stops = [callback.update(report) for callback in self.callbacks]
+            if any(stops):
+                return StopReason.CALLBACK
+        return reason
 
     def run(self, signals: Signals) -> TrainResult:
-        search, judge, checkpoints = self.loop.search, self.loop.judge, self.checkpoints
+        """Train, choose the policy to hand over, and score it."""
+        portfolio, evaluator, checkpoints = self.portfolio, self.evaluator, self.checkpoints
         checkpoints.prepare_folder()
         with contextlib.ExitStack() as stack:
-            for watcher in self.loop.watchers:
-                watcher.start(search.generation, search.env_steps)
-                stack.callback(watcher.close)
+            for callback in self.callbacks:
+                callback.start(portfolio.run.generation, portfolio.run.env_steps)
+                stack.callback(callback.close)
             reason = None
             try:
                 with signals.interruptible():
                     reason = self._train(signals)
-                    judge.deadline = self.loop.stopper.scoring_deadline
-                    chosen = judge.choose(search.finalists, search.env_steps)
-                    score = judge.report(chosen)
+                    evaluator.deadline = self._scoring_deadline()
+                    chosen = evaluator.choose(portfolio.finalists, portfolio.run.env_steps)
+                    score = evaluator.report(chosen)
             except KeyboardInterrupt:
                 checkpoints.go_back()
-                return self._finish(StopReason.INTERRUPTED, self.best.leader, None)
+                return self._finish(StopReason.INTERRUPTED, self.best.snapshot, None)
             except EpisodeError as error:
                 checkpoints.save()
                 summary, seed = error.args
                 number = checkpoints.state["search"]["generation"] + (reason is None)
                 raise RolloutError(
-                    f"{self.task_name} failed in generation {number}, "
+                    f"{self.setup.named.name} failed in generation {number}, "
                     f"on episode seed {seed}: {summary}"
                 ) from error.__cause__
             except Exception:
@@ -60,27 +101,66 @@ class Trainer:
             self._warn_of(chosen, score)
             return self._finish(reason, chosen, score)
 
+    def state_dict(self) -> dict[str, Any]:
+        return self.constant_state | {
+            "search": self.portfolio.state_dict(),
+            "evaluator": self.evaluator.state_dict(),
+            "seconds": self.seconds,
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """All but the clock, which never goes back."""
+        self.portfolio.load_state_dict(state["search"])
+        self.evaluator.load_state_dict(state["evaluator"])
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.began
+
     def _train(self, signals: Signals) -> StopReason:
-        self.loop.judge.deadline = self.loop.stopper.deadline
         try:
-            self.loop.judge.check_start()
-            reason = self.loop.run(signals.check)
+            reason = self._loop(signals)
         except OutOfTime:
             self.checkpoints.go_back()
             return StopReason.BUDGET
         self.checkpoints.save()
         return reason
 
-    def _warn_of(self, chosen: Contender, score: Score) -> None:
-        judge, played = self.loop.judge, score.episodes + score.broken
-        if played < judge.episodes:
+    def _stop_reason(self) -> StopReason | None:
+        if self.evaluator.reached_target:
+            return StopReason.TARGET
+        if self.portfolio.has_no_usable_return:
+            return StopReason.NO_FINITE_VALUE
+        return StopReason.BUDGET if self._budget_used() >= 1 else None
+
+    def _budget_used(self) -> float:
+        s, run, seconds = self.settings, self.portfolio.run, self.settings.max_seconds or math.inf
+        if s.max_seconds and run.env_steps:
+            # Twice the final score's steps: for the final selection too, and for slower episodes.
+            scoring = 2 * s.eval_episodes * self.evaluator.length * self.seconds / run.env_steps
+            seconds = max(seconds - scoring, (1 - SCORING_SHARE) * seconds)
+        generations = run.generation / (s.max_generations or math.inf)
+        return max(run.env_steps / s.max_steps, generations, self.seconds / seconds)
+
+    def _deadline(self) -> float:
+        """By `time.time`. A generation that is still under way then is dropped."""
+        return time.time() + (self.settings.max_seconds or math.inf) - self.seconds
+
+    def _scoring_deadline(self) -> float:
+        """Scoring gets a moment even if training has used all the time."""
+        moment = max(1.0, (self.settings.max_seconds or 0) / 10)
+        return max(self._deadline(), time.time() + moment)
+
+    def _warn_of(self, chosen: Snapshot, score: Score) -> None:
+        wanted, played = self.settings.eval_episodes, score.episodes + score.broken
+        if played < wanted:
             warnings.warn(
-                f"--max-seconds left time to score {played} of {judge.episodes} episodes. "
+                f"--max-seconds left time to score {played} of {wanted} episodes. "
                 "`torchtpa eval` plays more.",
                 stacklevel=1,
             )
-        if judge.start is not None and not chosen.generation and self.loop.search.generation:
-            renormalised = chosen.moments.is_raw and not self.loop.search.attempt.moments.is_raw
+        if self.evaluator.start and not chosen.generation and self.portfolio.run.generation:
+            renormalised = chosen.moments.is_raw and not self.portfolio.search.moments.is_raw
             remedy = "--normalize off, if it was made for raw observations, and " * renormalised
             warnings.warn(
                 f"Nothing beat the policy that the run began with, so that is kept. Try {remedy}a "
@@ -88,24 +168,23 @@ class Trainer:
                 stacklevel=1,
             )
 
-    def _finish(self, reason: StopReason, chosen: Contender, score: Score | None) -> TrainResult:
-        search, folder = self.loop.search, self.checkpoints.folder
-        mean = score.mean if score and math.isfinite(score.mean) else None
+    def _finish(self, reason: StopReason, chosen: Snapshot, score: Score | None) -> TrainResult:
+        run, mean = self.portfolio.run, score.mean if score and math.isfinite(score.mean) else None
         # A threshold is for whole episodes.
-        threshold = None if score and score.cut else self.threshold
+        threshold = None if score and score.cut else self.setup.named.facts.threshold
         result = TrainResult(
-            run_dir=folder.path,
+            run_dir=self.folder.path,
             policy=self.best.save(chosen),
             eval_return=mean,
-            env_steps=search.env_steps,
-            generations=search.generation,
-            seconds=self.loop.stopper.seconds,
+            env_steps=run.env_steps,
+            generations=run.generation,
+            seconds=self.seconds,
             stop_reason=reason,
             solved=None if threshold is None else mean is not None and mean >= threshold,
-            history=self.history.columns(search.generation),
+            history=self.history.columns(run.generation),
         )
-        record = result_record(result, score, self.loop.judge.steps)
-        folder.write_result(record | {"backend": self.backend})
-        for watcher in self.loop.watchers:
-            watcher.finish(result, score)
+        record = result_record(result, score, self.evaluator.steps)
+        self.folder.write_result(record | {"backend": self.setup.backend.name})
+        for callback in self.callbacks:
+            callback.finish(result, score)
         return result

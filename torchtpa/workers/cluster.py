@@ -8,15 +8,20 @@ import time
 from concurrent.futures import Future
 from typing import Any
 
+import torch
+
 from torchtpa.errors import InputError, import_extra
+from torchtpa.processes.remote import CLOSING_SECONDS, Failure, RemoteHandler
+from torchtpa.processes.shipping import Bundle
 from torchtpa.rollouts.interface import Batch, Outcome
-from torchtpa.workers.remote import CLOSING_SECONDS, Failure, RemotePlayer
-from torchtpa.workers.shipping import Parcel
 
 RECOUNT_SECONDS = 5.0
 
 
-class RayPlayer(RemotePlayer):
+class RayHandler(RemoteHandler):
+    def __init__(self) -> None:
+        torch.set_num_threads(1)
+
     def run(self, batch: Batch | None) -> Outcome | Failure | None:
         return super().run(copy.deepcopy(batch))  # Ray's arrays are read-only, which torch warns of
 
@@ -48,7 +53,7 @@ class Cluster:
                     "This task's placement group has no CPU left for a worker. Give it more, as "
                     "with tune.PlacementGroupFactory([{'CPU': 1}] * 3), or leave --ray out."
                 )
-        self.actor_class = self.ray.remote(num_cpus=1, scheduling_strategy=strategy)(RayPlayer)
+        self.actor_class = self.ray.remote(num_cpus=1, scheduling_strategy=strategy)(RayHandler)
         self.counted = -RECOUNT_SECONDS, 0
 
     def cores(self) -> int:
@@ -69,12 +74,14 @@ class Cluster:
 
 
 class RayWorker:
+    """A handle on a Ray actor, with the interface of `ProcessWorker`."""
+
     slow_start = "Ray may have no free CPU for it: see `ray status`."
 
-    def __init__(self, cluster: Cluster, parcel: Parcel) -> None:
+    def __init__(self, cluster: Cluster, bundle: Bundle) -> None:
         self.ray = cluster.ray
         self.actor = cluster.actor_class.remote()
-        self.started: Future[Any] = self.actor.start.remote(parcel).future()
+        self.started: Future[Any] = self.actor.start.remote(bundle).future()
 
     def submit(self, batch: Batch | None) -> Future[Any]:
         return self.actor.run.remote(batch).future()

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from torchtpa.errors import InputError, RolloutError
+from torchtpa.processes.remote import unwrap
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
-from torchtpa.workers.remote import unwrap
 
 ATTEMPTS = 3  # for one part of a batch, and for starting a worker
 STARTUP_SECONDS = 300.0
@@ -21,7 +21,7 @@ WORTH_SENDING = 1e-3  # seconds for a part; a round trip costs a good share of t
 
 
 class Worker(Protocol):
-    """Its futures fail only when the worker is lost. Other errors come as replies."""
+    """A handle on a worker. Its futures fail only if it is lost: other errors come as replies."""
 
     started: Future[Any]
     slow_start: str  # why a start might take long
@@ -50,7 +50,9 @@ def plan(episodes: int, workers: int, uneven: bool) -> list[slice]:
 
 
 @dataclass
-class Duty:
+class Job:
+    """What a busy worker is doing."""
+
     worker: Worker
     part: int | None = None  # None while it has yet to show that it is alive, or is not wanted
     episodes: int = 0
@@ -58,16 +60,18 @@ class Duty:
 
 
 @dataclass
-class Pool:
+class WorkerPool:
+    """A runner that deals batches out to workers, and replaces those that die or hang."""
+
     start_worker: Callable[[], Worker]
     wanted: Callable[[], int]  # how many workers; asked again for each batch
     longest_episode: int
     timeout: float | None
-    stand_in: Rollouts | None = None  # plays the parts in this process until workers would pay
+    in_process: Rollouts | None = None  # plays the parts in this process until workers are worth it
 
     def __post_init__(self) -> None:
         self.idle: list[Worker] = []
-        self.busy: dict[Future[Any], Duty] = {}
+        self.busy: dict[Future[Any], Job] = {}
         self.seconds, self.steps, self.parts = 0.0, 0, 0  # of all that has been played
         self.size = self.failed_starts = 0
         self.said_waiting = False
@@ -78,27 +82,27 @@ class Pool:
         parts = [batch.part(s) for s in plan(len(batch.seeds), self.size, batch.uneven)]
         outcomes: dict[int, Outcome] = {}
         waiting = deque(range(len(parts)))
-        while waiting and self.stand_in is not None and not self._workers_took_over():
+        while waiting and self.in_process is not None and not self._workers_took_over():
             began, index = time.monotonic(), waiting.popleft()
-            outcomes[index] = self.stand_in.run(parts[index])
+            outcomes[index] = self.in_process.run(parts[index])
             self._count(outcomes[index], time.monotonic() - began)
 
         try:
             self._deal(parts, waiting, outcomes)
         finally:
-            for duty in self.busy.values():  # what still comes back belongs to no later batch
-                duty.part = None
+            for job in self.busy.values():  # what still comes back belongs to no later batch
+                job.part = None
         return Outcome.join([outcomes[index] for index in range(len(parts))])
 
     def _deal(self, parts: list[Batch], waiting: deque[int], outcomes: dict[int, Outcome]) -> None:
         losses: Counter[int] = Counter()
         while len(outcomes) < len(parts):
             parts[0].check_time()
-            self._hire()
+            self._spawn()
             while waiting and self.idle:
                 worker, index = self.idle.pop(), waiting.popleft()
-                duty = Duty(worker, index, len(parts[index].seeds))
-                self.busy[worker.submit(parts[index])] = duty
+                job = Job(worker, index, len(parts[index].seeds))
+                self.busy[worker.submit(parts[index])] = job
             for index, result in self._collect(patience=0.25):
                 if isinstance(result, Outcome):
                     outcomes[index] = result
@@ -108,26 +112,26 @@ class Pool:
                     waiting.appendleft(index)
 
     def close(self) -> None:
-        for duty in self.busy.values():
-            duty.worker.stop()
+        for job in self.busy.values():
+            job.worker.stop()
         for worker in self.idle:
             worker.stop(gently=True)
         self.idle, self.busy = [], {}
-        if self.stand_in is not None:
-            self.stand_in.close()
+        if self.in_process is not None:
+            self.in_process.close()
 
-    def _hire(self) -> None:
+    def _spawn(self) -> None:
         # Where workers keep failing to start, the others carry on alone.
         wanted = self.size if self.failed_starts < ATTEMPTS * self.size else 1
         while len(self.idle) + len(self.busy) < wanted:
             worker = self.start_worker()
-            self.busy[worker.started] = Duty(worker)
+            self.busy[worker.started] = Job(worker)
 
     def _workers_took_over(self) -> bool:
         worthwhile = max(WORTH_WORKERS_AFTER, WORTH_SENDING * self.parts)
         if self.may_start and not self.idle and (self.busy or self.seconds > worthwhile):
             try:
-                self._hire()
+                self._spawn()
                 self._collect(patience=0)
             except (InputError, RolloutError) as error:
                 warnings.warn(f"Training stays in one process. {error}", stacklevel=1)
@@ -138,28 +142,28 @@ class Pool:
         """Each part that came back, with its outcome or with how its worker was lost."""
         wait(self.busy, patience, FIRST_COMPLETED)
         results: list[tuple[int, Outcome | str]] = []
-        for future, duty in list(self.busy.items()):
-            done, took = future.done(), time.monotonic() - duty.since
-            starting = future is duty.worker.started
-            if not done and took < self._time_allowed(duty):
+        for future, job in list(self.busy.items()):
+            done, took = future.done(), time.monotonic() - job.since
+            starting = future is job.worker.started
+            if not done and took < self._time_allowed(job):
                 if starting and took > SLOW_START_SECONDS:
-                    self._say_waiting(duty.worker, took)
+                    self._say_waiting(job.worker, took)
                 continue
             del self.busy[future]
             if done and future.exception() is None:
-                self.idle.append(duty.worker)
-                result = unwrap(future.result()) if starting or duty.part is not None else None
+                self.idle.append(job.worker)
+                result = unwrap(future.result()) if starting or job.part is not None else None
             else:
-                duty.worker.stop()
+                job.worker.stop()
                 result = "died" if done else f"hung for {took:.0f} s"
                 if starting:
                     self._after_failed_start(
-                        f"{result} ({future.exception() if done else duty.worker.slow_start})"
+                        f"{result} ({future.exception() if done else job.worker.slow_start})"
                     )
             if isinstance(result, Outcome):
                 self._count(result, took)
-            if duty.part is not None and result is not None:
-                results.append((duty.part, result))
+            if job.part is not None and result is not None:
+                results.append((job.part, result))
         return results
 
     def _say_waiting(self, worker: Worker, seconds: float) -> None:
@@ -193,15 +197,15 @@ class Pool:
         # A lost node takes idle workers with it, and they must not use up this part's attempts.
         while self.idle:
             worker = self.idle.pop()
-            self.busy[worker.submit(None)] = Duty(worker)
+            self.busy[worker.submit(None)] = Job(worker)
 
     def _count(self, outcome: Outcome, seconds: float) -> None:
         self.seconds += seconds
         self.steps += int(outcome.lengths.sum())
         self.parts += 1
 
-    def _time_allowed(self, duty: Duty) -> float:
-        if duty.part is None:
+    def _time_allowed(self, job: Job) -> float:
+        if job.part is None:
             # On a cluster that has shrunk, a replacement waits for room while the others work.
             working = self.idle or any(other.part is not None for other in self.busy.values())
             return math.inf if working else STARTUP_SECONDS
@@ -209,4 +213,4 @@ class Pool:
             return self.timeout
         if not self.steps:
             return STARTUP_SECONDS
-        return max(60.0, 10 * duty.episodes * self.longest_episode * self.seconds / self.steps)
+        return max(60.0, 10 * job.episodes * self.longest_episode * self.seconds / self.steps)

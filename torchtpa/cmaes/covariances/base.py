@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.devices import precise_dtype
+from torchtpa.stateful import Stateful
 
 
-class Covariance(ABC):
-    """Keeps C, a factor A with A Aᵀ = C, and the steps y = A z in play."""
+class Covariance(Stateful, ABC):
+    """A covariance model: it keeps C, a factor A with A Aᵀ = C, and the steps y = A z in play."""
 
     fast_rates = False  # whether it has few enough entries for the diagonal model's rates
     C: Tensor

@@ -11,7 +11,7 @@ from torchtpa.cmaes.covariances.full import FullCovariance
 class DecodedCovariance(Covariance):
     """The covariance is D R D. The n scales in D learn far faster than the correlations in R."""
 
-    _saved = ("D", "R", "z", "axis_ratio_bound")
+    saved = ("D", "R", "z", "axis_ratio_bound")
 
     def __init__(self, correlations: FullCovariance) -> None:
         super().__init__(correlations.constants, correlations.C.device, correlations.sample_dtype)

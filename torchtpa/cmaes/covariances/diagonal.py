@@ -1,6 +1,7 @@
 """A variance for each coordinate and no correlations, in O(λn) time and memory."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchtpa.devices import large_empty, precise_dtype
 class DiagonalCovariance(Covariance):
     """C is a vector. The λ × n work is done in the mean's dtype, on z alone."""
 
-    _saved: tuple[str, ...] = ("C", "z", "axis_ratio_bound")
+    saved: ClassVar[tuple[str, ...]] = ("C", "z", "axis_ratio_bound")
     fast_rates = True
 
     def __init__(self, constants: Constants, device: torch.device, dtype: torch.dtype) -> None:

@@ -1,4 +1,4 @@
-"""The report's covariance matrix, sampled through its eigenvectors."""
+"""The full covariance matrix, sampled through its eigenvectors."""
 
 import math
 
@@ -17,7 +17,7 @@ LAZINESS = 0.5
 class FullCovariance(Covariance):
     """C is a matrix, and A = B D from its eigenvectors B and axis lengths D."""
 
-    _saved = ("C", "A", "lengths", "z", "y", "stale_for", "axis_ratio_bound")
+    saved = ("C", "A", "lengths", "z", "y", "stale_for", "axis_ratio_bound")
 
     def __init__(self, constants: Constants, device: torch.device, dtype: torch.dtype) -> None:
         n, precise = constants.n, precise_dtype(device)

@@ -23,7 +23,7 @@ class LowRankCovariance(DiagonalCovariance):
     S holds the variance that each of them adds.
     """
 
-    _saved = (*DiagonalCovariance._saved, "V", "S")
+    saved = (*DiagonalCovariance.saved, "V", "S")
 
     def __init__(self, constants: Constants, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(constants, device, dtype)

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple
 
 from torchtpa.cmaes.constants import Constants
+from torchtpa.stateful import Stateful
 
 if TYPE_CHECKING:  # `--help` lists the rules, and must not wait for torch
     from torch import Tensor
@@ -17,7 +18,7 @@ class Probes(Enum):
     NEVER = auto()
     AFTER = auto()  # as a batch of their own, after the candidates
     LAGGED = auto()  # as two extra rows of the next generation's batch
-    FRESH = auto()  # the same, but they must meet that generation's luck, and not their own
+    FRESH = auto()  # the same, but on that generation's random numbers, and not their own
     RANKED = auto()  # as two of the next generation's candidates
 
 
@@ -32,16 +33,16 @@ class Evidence(NamedTuple):
 
 
 @dataclass
-class Memory:
+class Memory(Stateful):
     """What a rule carries between generations, kept apart so that rule objects can be shared."""
-
-    _saved = ("signal", "path")
 
     signal: float = 0.0
     path: "Tensor | None" = None
 
 
 class Rule:
+    """A step-size adaptation rule."""
+
     postpone_mean: bool = False  # move the mean only after the verdict, with the new σ
     least_popsize = 2
     shares_ties = False  # candidates of equal value share their weights, for a steadier mean

@@ -1,4 +1,4 @@
-"""The usual rule of CMA-ES, and the report's yardstick."""
+"""The usual rule of CMA-ES, and the yardstick of Hansen (2008)."""
 
 import math
 from dataclasses import dataclass

@@ -1,22 +1,31 @@
-"""The report's rule and its variants. Numbers in brackets are its equations."""
+"""The rule of Hansen (2008) and its variants. Numbers in brackets are that paper's equations."""
 
 import math
-from dataclasses import dataclass, fields
-from numbers import Real
+from dataclasses import dataclass
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
 from torchtpa.errors import InputError
+from torchtpa.values import Reader, number, read_value
+
+READERS: dict[str, Reader] = {
+    "alpha": number(0, 10, above=True),
+    "width": number(0, 1e30, above=True),
+    "beta": number(0, 10),
+    "smoothing": number(0, 1, above=True),
+    "lagged": bool,
+    "postpone_mean": bool,
+}
 
 
 @dataclass(frozen=True)
 class TPA(Rule):
-    """Two-point step-size adaptation (Hansen, 2008). The defaults are the report's (13).
+    """Two-point step-size adaptation (Hansen, 2008). The defaults are its (13).
 
     Attributes:
         alpha: α, how far one verdict pushes ln σ. Smaller values damp σ under noise.
         width: α′, how far the probes sit from the new mean, in units of its last step.
-        beta: β, a bias towards larger σ. The report suggests 0.2 α under noise.
+        beta: β, a bias towards larger σ. Hansen suggests 0.2 α under noise.
         smoothing: c_α, the weight of the newest verdict.
         lagged: evaluate the probes with the next generation's candidates, in one batch.
         postpone_mean: move the mean only after the verdict, with the new σ.
@@ -30,22 +39,13 @@ class TPA(Rule):
     postpone_mean: bool = False
 
     def __post_init__(self) -> None:
-        for field in fields(self):  # plain values, as NumPy's would spoil a state dict
-            value = getattr(self, field.name)
-            if field.type is float and not isinstance(value, Real):
-                raise InputError(f"{field.name} must be a number, not {value!r}.")
-            object.__setattr__(self, field.name, (float if field.type is float else bool)(value))
-        if not 0 < self.alpha <= 10:
-            raise InputError(f"alpha must be above 0 and at most 10, not {self.alpha}.")
-        if not 0 < self.width < math.inf:
-            raise InputError(f"width must be above 0 and finite, not {self.width}.")
-        if not 0 <= self.beta < self.alpha:
+        for name, read in READERS.items():  # to plain values, as NumPy's would spoil a state dict
+            object.__setattr__(self, name, read_value(read, getattr(self, name), name))
+        if self.beta >= self.alpha:
             raise InputError(
-                f"beta must be at least 0 and below alpha ({self.alpha:g}), not {self.beta}: "
+                f"beta must be below alpha ({self.alpha:g}), not {self.beta}: "
                 "otherwise σ could never shrink."
             )
-        if not 0 < self.smoothing <= 1:
-            raise InputError(f"smoothing must be above 0 and at most 1, not {self.smoothing}.")
         if self.lagged and self.postpone_mean:
             raise InputError(
                 "lagged and postpone_mean exclude each other: the next candidates need the mean "

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa.tasks.mujoco.base import Columns, MujocoSims, squares
+from torchtpa.tasks.mujoco.base import BatchedMujoco, Columns, squares
 
 
-class Arm(MujocoSims):
+class Arm(BatchedMujoco):
     derived = ("xpos",)
     bodies: tuple[str, ...]
 
@@ -19,7 +19,7 @@ class Arm(MujocoSims):
         """To one of `bodies` from the next."""
         return d.xpos[:, self.ids[first]] - d.xpos[:, self.ids[first + 1]]
 
-    def pay(self, d: Any, actions: np.ndarray) -> Columns:
+    def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:
         to_goal = np.sqrt(squares(self.gap(d, -2)))
         return {
             "reward_dist": -self.env._reward_dist_weight * to_goal,
@@ -43,6 +43,6 @@ class Pusher(Arm):
         places = (d.xpos[:, body] for body in self.ids)
         return np.concatenate((d.qpos[:, :7], d.qvel[:, :7], *places), axis=1)
 
-    def pay(self, d: Any, actions: np.ndarray) -> Columns:
+    def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:
         near = -self.env._reward_near_weight * np.sqrt(squares(self.gap(d, 0)))
-        return super().pay(d, actions) | {"reward_near": near}
+        return super().reward_terms(d, actions) | {"reward_near": near}

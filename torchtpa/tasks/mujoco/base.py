@@ -8,14 +8,14 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from torchtpa.tasks.batched_env import BatchedEnv
 from torchtpa.tasks.mujoco.engines import STATE, ContactEngine, Engine
-from torchtpa.tasks.sims import Sims
 
 Columns = dict[str, np.ndarray]  # entries of `info`, each with a value for every row
 
 
-class MujocoSims(Sims):
-    """`d` has the fields of MuJoCo's data, with a leading axis for the live rows."""
+class BatchedMujoco(BatchedEnv):
+    """A MuJoCo task as a `BatchedEnv`. `d` has MuJoCo's data, with a leading axis for the rows."""
 
     costly_rows = True
     derived: tuple[str, ...] = ()  # the fields that it reads, beyond qpos, qvel and ctrl
@@ -30,16 +30,16 @@ class MujocoSims(Sims):
     def observe(self, d: Any) -> np.ndarray:
         raise NotImplementedError
 
-    def pay(self, d: Any, actions: np.ndarray) -> Columns:
+    def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:
         """The terms that add up to the reward, under their names in `info`."""
         raise NotImplementedError
 
     def position(self, d: Any) -> np.ndarray | None:
-        """For a task that pays for speed, a new array (rows, axes). It gives `velocity`."""
+        """For a task that rewards speed, a new array (rows, axes). It gives `velocity`."""
         return None
 
     def healthy(self, d: Any) -> np.ndarray | None:
-        """For a task that can end early. `pay` finds the answer in `alive`."""
+        """For a task that can end early. `reward_terms` finds the answer in `alive`."""
         return None
 
     def more_info(self, d: Any) -> Columns:
@@ -70,7 +70,7 @@ class MujocoSims(Sims):
             before, self.place = self.place, self.position(d)
             self.velocity: Any = (self.place - before) / self.dt
         self.alive = self.healthy(d)
-        self.terms, self.infos = self.pay(d, actions), {}
+        self.terms, self.infos = self.reward_terms(d, actions), {}
         goes_on = self.alive is None or not getattr(self.env, "_terminate_when_unhealthy", True)
         rewards = functools.reduce(operator.add, self.terms.values())
         return self.observe(d), rewards, self.never if goes_on else ~self.alive

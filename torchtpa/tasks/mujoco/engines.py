@@ -14,6 +14,8 @@ STATE = int(mujoco.mjtState.mjSTATE_INTEGRATION)
 
 
 class Engine:
+    """The physics of many rows, by `mujoco.batch`."""
+
     def __init__(self, model: Any, rows: int, threads: int, derived: Sequence[str]) -> None:
         self.batch = Batch(model, rows, threads)
         self.state = self.batch.state
@@ -28,8 +30,8 @@ class Engine:
 
 
 class ContactEngine(Engine):
-    """For `cfrc_ext`, which Gymnasium computes after the last substep, in a call that
-    `mujoco.batch` cannot make. MuJoCo lets go of the interpreter, so Python's threads serve.
+    """An engine that gives `cfrc_ext`, which Gymnasium computes after the last substep, in a
+    call that `mujoco.batch` cannot make. MuJoCo releases the GIL, so Python's threads serve.
     """
 
     def __init__(self, model: Any, rows: int, threads: int, derived: Sequence[str]) -> None:

@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa.tasks.mujoco.base import Columns, MujocoSims, clip
+from torchtpa.tasks.mujoco.base import BatchedMujoco, Columns, clip
 
 
-class InvertedPendulum(MujocoSims):
+class InvertedPendulum(BatchedMujoco):
     def observe(self, d: Any) -> np.ndarray:
         return np.concatenate((d.qpos, d.qvel), axis=1)
 
     def healthy(self, d: Any) -> np.ndarray:
         return np.abs(d.qpos[:, 1]) <= 0.2
 
-    def pay(self, d: Any, actions: np.ndarray) -> Columns:
+    def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:
         return {"reward_survive": self.alive * 1.0}
 
 
-class InvertedDoublePendulum(MujocoSims):
+class InvertedDoublePendulum(BatchedMujoco):
     derived = ("site_xpos", "qfrc_constraint")
 
     def observe(self, d: Any) -> np.ndarray:
@@ -29,7 +29,7 @@ class InvertedDoublePendulum(MujocoSims):
     def healthy(self, d: Any) -> np.ndarray:
         return d.site_xpos[:, 0, 2] > 1
 
-    def pay(self, d: Any, actions: np.ndarray) -> Columns:
+    def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:
         tip = d.site_xpos[:, 0]
         return {
             "reward_survive": self.env._healthy_reward * self.alive,

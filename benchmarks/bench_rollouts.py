@@ -1,0 +1,273 @@
+"""Rollout speed beside EvoTorch and Stable-Baselines3: a linear policy and a population of 16.
+
+The `ray` part runs only when named, and only under `unshare --net`.
+"""
+
+import measuring  # isort: skip
+
+import logging
+import pickle
+import statistics
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from evotorch.algorithms import CMAES as EvoCMAES
+from evotorch.neuroevolution import GymNE
+from loopback import use_loopback_alone
+from measuring import Row
+from sb3_contrib import ARS
+from searching import advance as ours
+from searching import open_search
+from stable_baselines3 import PPO
+
+from torchtpa.devices import CPU
+from torchtpa.parameters import Layout
+from torchtpa.rollouts.interface import Batch, Shaping
+from torchtpa.rollouts.runner import Runner
+from torchtpa.training.build import Setup
+
+TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
+ROUNDS = 7
+SAME_GENERATIONS = {"rounds": 21, "seconds": 0}  # one a round, so both sides play the same episodes
+trainer = partial(open_search, popsize=16, episodes=1, agent="linear", horizon="off")
+ordinary = partial(trainer, backend="gymnasium")
+Advance = Callable[[], int]  # trains for one generation, and returns the steps so far
+
+
+def evo(env: str) -> Advance:
+    problem = GymNE(env, "Linear(obs_length, act_length)", observation_normalization=True)
+    searcher = EvoCMAES(problem, stdev_init=0.1, popsize=16)
+
+    def advance() -> int:
+        searcher.step()
+        return int(problem.interaction_count)
+
+    return advance
+
+
+def baseline(model: Any) -> int:
+    model.learn(1, reset_num_timesteps=False)
+    return int(model.num_timesteps)
+
+
+def speedometer(advance: Advance, seconds: float) -> Callable[[], float]:
+    """Each call trains on for a while, and gives the steps a second."""
+    steps = advance()  # start-up is not counted
+
+    def measure() -> float:
+        nonlocal steps
+        before, began = steps, time.perf_counter()
+        while steps == before or time.perf_counter() - began < seconds:
+            steps = advance()
+        return (steps - before) / (time.perf_counter() - began)
+
+    return measure
+
+
+def compare(
+    contenders: dict[str, Advance], against: list[str], rounds: int = ROUNDS, seconds: float = 0.4
+) -> Row:
+    """Median speeds, and the median over rounds of the first's ratio to the best of `against`."""
+    speeds = measuring.in_turns(
+        {name: speedometer(a, seconds) for name, a in contenders.items()}, rounds
+    )
+    ratios = np.array(next(iter(speeds.values()))) / np.max([speeds[name] for name in against], 0)
+    return {name: statistics.median(s) for name, s in speeds.items()} | _spread(ratios.tolist())
+
+
+def _spread(ratios: list[float]) -> Row:
+    return {"ratio": statistics.median(ratios), "range": [min(ratios), max(ratios)]}
+
+
+def peers(env: str) -> dict[str, Advance]:
+    return {
+        "EvoTorch": evo(env),
+        "ARS": partial(baseline, ARS("LinearPolicy", env, n_delta=8, seed=0)),
+    }
+
+
+def one_core() -> Iterator[Row]:
+    for env in TASKS:
+        with trainer(env) as setup:
+            contenders = {"torchtpa": partial(ours, setup)} | peers(env)
+            yield {"env": env} | compare(
+                contenders, ["EvoTorch", "ARS"], 3 if "Half" in env else ROUNDS
+            )
+
+
+class Recorder(gym.Wrapper):
+    def __init__(self, env: gym.Env, episodes: list[tuple[int, list[Any]]]) -> None:
+        super().__init__(env)
+        self.episodes = episodes
+
+    def reset(self, **options: Any) -> Any:
+        self.actions: list[Any] = []
+        self.episodes.append((options["seed"], self.actions))
+        return super().reset(**options)
+
+    def step(self, action: Any) -> Any:
+        self.actions.append(action)
+        return super().step(action)
+
+
+def share_of_limit() -> Iterator[Row]:
+    """A generation, against a bare loop over the same seeds and actions."""
+    for env in TASKS:
+        with ordinary(env) as setup, gym.make(env) as bare:
+            search, shares = setup.portfolio, []
+            episodes: list[tuple[int, list[Any]]] = []
+            assert setup.named.task is not None
+            task = replace(setup.named.task, wrappers=[(Recorder, {"episodes": episodes})])
+            recorder = Runner(task, setup.policy, Shaping(), CPU, reuse_envs=True)
+            while search.run.env_steps < 20_000:  # past the first, very short episodes
+                ours(setup)
+            for _ in range(ROUNDS):
+                episodes.clear()
+                state = search.state_dict()
+                ours(setup, recorder)
+                search.load_state_dict(state)
+                began = time.perf_counter()
+                ours(setup)
+                trained = time.perf_counter()
+                for seed, actions in episodes:
+                    bare.reset(seed=seed)
+                    for action in actions:
+                        bare.step(action)
+                shares.append((time.perf_counter() - trained) / (trained - began))
+        yield {"env": env} | _spread(shares)
+
+
+def two_workers() -> Iterator[Row]:
+    for env in TASKS[3:]:
+        with ordinary(env, workers=2) as two, ordinary(env, workers=1) as one:
+            while one.portfolio.run.env_steps < 30_000:
+                ours(one), ours(two)
+            yield {"env": env} | compare(
+                {"two": partial(ours, two), "one": partial(ours, one)}, ["one"], **SAME_GENERATIONS
+            )
+
+
+def on_ray() -> Iterator[Row]:
+    use_loopback_alone()
+    env = "HalfCheetah-v5"
+    with ordinary(env, ray="local", workers=2) as ray, ordinary(env, workers=2) as local:
+        row = compare(
+            {"ray": partial(ours, ray), "local": partial(ours, local)},
+            ["local"],
+            **SAME_GENERATIONS,
+        )
+        search = local.portfolio.search
+        batch = Batch.of(search.es.ask(), np.zeros((16, 1), int), search.moments, training=True)
+        part = batch.part(slice(1))
+        row |= {
+            "sent": len(pickle.dumps(part)),
+            "returned": len(pickle.dumps(local.backend.training.run(part))),
+        }
+
+        def milliseconds(setup: Setup) -> float:
+            began = time.perf_counter()
+            setup.backend.training.run(part)
+            return 1000 * (time.perf_counter() - began)
+
+        row["episode_ms"] = statistics.median(milliseconds(local) for _ in range(15))
+    with ordinary(env, ray="local", workers=1, max_episode_steps=1) as brief:
+        row["round_trip_ms"] = statistics.median(milliseconds(brief) for _ in range(200))
+    yield {"env": env} | row
+
+
+def tensor_backend() -> Iterator[Row]:
+    env = "Pendulum-v1"
+    for rule, popsize in (("tpa-level", 254), ("tpa", 256)):
+        with trainer(env, backend="tensor", step_size=rule, popsize=popsize, episodes=4) as setup:
+            yield {"rule": rule} | compare(
+                {"torchtpa": partial(ours, setup)} | peers(env), ["EvoTorch", "ARS"]
+            )
+
+
+def time_to_solve() -> Iterator[Row]:
+    """Training seconds until the policy averages 475 over 100 episodes; scoring is not timed."""
+    envs = [gym.make("CartPole-v1") for _ in range(100)]
+
+    def solves(act: Callable[[np.ndarray], Any]) -> bool:
+        live = {env: env.reset(seed=10**6 + i)[0] for i, env in enumerate(envs)}
+        lost = 0
+        for step in range(1, 501):
+            for env, action in zip(list(live), act(np.array(list(live.values()))), strict=True):
+                live[env], _, fell, _, _ = env.step(int(action))
+                if fell:
+                    lost += 500 - step
+                    del live[env]
+            if lost > 25 * len(envs) or not live:
+                break
+        return lost <= 25 * len(envs)
+
+    def race(advance: Advance, act: Callable[[np.ndarray], Any]) -> tuple[float, int]:
+        seconds = 0.0
+        while True:
+            began = time.perf_counter()
+            steps = advance()
+            seconds += time.perf_counter() - began
+            if solves(act) or steps > 300_000:
+                return seconds, steps
+
+    def our_act(setup: Setup, observations: np.ndarray) -> Any:
+        Layout.of(setup.policy.network).write(setup.portfolio.snapshot.weights)
+        setup.policy.normalizer.set_moments(setup.portfolio.search.moments)
+        return setup.policy(torch.from_numpy(observations))
+
+    def their_act(model: Any, observations: np.ndarray) -> Any:
+        return model.predict(observations, deterministic=True)[0]
+
+    for seed in range(3):
+        with open_search("CartPole-v1", seed=seed) as setup:
+            results = {"torchtpa": race(partial(ours, setup), partial(our_act, setup))}
+        for name, make in (
+            ("ARS", partial(ARS, "LinearPolicy", n_delta=8)),
+            ("PPO", partial(PPO, "MlpPolicy")),
+        ):
+            model = make("CartPole-v1", seed=seed)
+            results[name] = race(partial(baseline, model), partial(their_act, model))
+        yield from (
+            {"solver": name, "seed": seed, "seconds": s, "steps": n}
+            for name, (s, n) in results.items()
+        )
+
+
+GROWTH = """
+import resource, sys, torchtpa
+popsize, generations, out = sys.argv[1:]
+result = torchtpa.train(
+    "Pendulum-v1", no_preset=True, popsize=popsize, max_generations=generations, max_steps=1e9,
+    episodes=1, max_episode_steps=50, eval_episodes=1, out=out, quiet=True,
+)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result.seconds / result.env_steps)
+"""
+
+
+def growth() -> Iterator[Row]:
+    """Whole runs, with their logging, evaluation and checkpoints."""
+    for popsize, generations in ((16, 50), (160, 50), (16, 500)):
+        with tempfile.TemporaryDirectory() as out:
+            megabytes, seconds = measuring.in_fresh_process(GROWTH, popsize, generations, out)
+        yield {
+            "popsize": popsize,
+            "generations": generations,
+            "megabytes": megabytes,
+            "microseconds": 1e6 * seconds,
+        }
+
+
+if __name__ == "__main__":
+    logging.getLogger("evotorch").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    parts = {"one_core": one_core, "limit": share_of_limit, "workers": two_workers}
+    parts |= {"tensor": tensor_backend, "solve": time_to_solve, "growth": growth}
+    measuring.run_timings(__doc__, parts | {"ray": on_ray}, parts)

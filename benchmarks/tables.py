@@ -1,0 +1,333 @@
+"""The manual's tables. Each function yields a header and then rows."""
+
+import math
+from collections.abc import Iterator, Sequence
+from statistics import median
+from typing import Any
+
+import bench_study
+import numpy as np
+from bench_tasks import BUDGETS, WITH_PRESETS
+from measuring import COCO_BUDGETS, Row, read_rows, select
+
+Table = Iterator[Sequence[Any]]
+PUBLISHED = {  # PPO's and ARS's returns and steps; docs/results.md gives the sources
+    "Acrobot-v1": ("−74 at 1 M", "−83 at 0.5 M"),
+    "MountainCar-v0": ("−110", "−122 at 0.5 M"),
+    "MountainCarContinuous-v0": ("", "96.7 at 0.5 M"),
+    "Pendulum-v1": ("−172 at 0.1 M", "−213 at 2 M"),
+    "LunarLander-v3": ("242 at 1 M", ""),
+    "Reacher-v5": ("−4.1 at 1 M †", ""),
+    "InvertedDoublePendulum-v5": ("9,231 at 1 M †", ""),
+    "Swimmer-v5": ("282", "355 at 2 M"),
+    "HalfCheetah-v5": ("5,819 at 1 M", "4,815 at 12 M"),
+    "Hopper-v5": ("2,410 at 1 M", "3,344 at 7 M"),
+    "Walker2d-v5": ("3,479", "2,994 at 75 M"),
+    "BipedalWalker-v3": ("288 at 5 M", ""),
+    "Ant-v5": ("3,258 at 1 M †", "2,334 at 75 M"),
+    "Humanoid-v5": ("787 at 1 M †", "878 at 10 M ‡"),
+}
+
+
+def number(value: float) -> str:
+    return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}").replace("-", "−")
+
+
+def times(ratio: float) -> str:
+    return f"{number(ratio)}×"
+
+
+def span(values: Sequence[float]) -> str:
+    return f"{number(min(values))} to {number(max(values))}"
+
+
+def machine() -> Table:
+    (row,) = read_rows("machine")
+    yield "processor", "cores", *row["versions"]
+    yield row["cpu"], row["cores"], *row["versions"].values()
+
+
+def generation() -> Table:
+    yield "n", "λ", "torchtpa", "ms", "pycma", "cmaes", "EvoTorch", "speed-up"
+    for row in read_rows("generation"):
+        peers = [row[name] for name in ("pycma", "cmaes", "EvoTorch")]
+        for model in ("eigh", "cholesky", "diagonal", "low-rank"):
+            if model in row:
+                peer = row["pycma"] if row["n"] == 10 else min(peers)
+                each = map(number, (row[model], *peers))
+                yield f"{row['n']:,}", row["popsize"], model, *each, times(peer / row[model])
+
+
+def module() -> Table:
+    yield "options", "data rows", "vmap, ms", "loop, ms", "speed-up"
+    for row in read_rows("module"):
+        options = ", ".join(f"`{name}={value!r}`" for name, value in row["options"].items())
+        each = number(row["vmap"]), number(row["loop"])
+        yield options or "defaults", row["rows"], *each, times(row["loop"] / row["vmap"])
+
+
+def memory() -> Table:
+    yield "n", "λ", "MB over the baseline", "in float32 numbers"
+    for row in read_rows("memory"):
+        numbers = row["bytes"] / (4 * row["n"] * row["popsize"])
+        yield f"{row['n']:,}", row["popsize"], number(row["bytes"] / 1e6), f"{numbers:.1f} λn"
+
+
+def laziness() -> Table:
+    rows = read_rows("laziness")
+    yield "k", *(row["laziness"] for row in rows)
+    yield "evaluations", *(number(row["evaluations"]) for row in rows)
+
+
+def coco() -> Table:
+    yield "suite", "n", "targets", *(f"in {budget:,} n" for budget in COCO_BUDGETS[2:])
+    for suite in ("bbob", "bbob-mixint", "bbob-constrained"):
+        rows = read_rows(suite)
+        groups = {str(n): select(rows, n=n) for n in sorted({row["n"] for row in rows})}
+        groups["**all**"] = rows
+        if suite == "bbob":
+            groups["all, without f3 and f4"] = [r for r in rows if r["function"] not in (3, 4)]
+        for label, chosen in groups.items():
+            ours, peer = (
+                np.sum([row["reached"][2:] for row in select(chosen, solver=solver)], 0)
+                for solver in ("torchtpa", "pycma")
+            )
+            cells = (
+                f"{a:,} / {b:,} ({100 * a / b:.0f} %)" for a, b in zip(ours, peer, strict=True)
+            )
+            yield suite, label, f"{51 * len(chosen) // 2:,}", *cells
+
+
+def models() -> Table:
+    def cell(row: Row, model: str) -> str:
+        if model not in row:
+            return ""
+        digits, evaluations = math.log10(row[model]["gain"]), row[model]["evaluations"]
+        return f"{digits:.1f}" if evaluations == row["budget"] else f"12, in {evaluations:,}"
+
+    names = ("full", "low-rank", "diagonal")
+    yield "n", "evaluations", "function", *names
+    for row in read_rows("models"):
+        yield f"{row['n']:,}", f"{row['budget']:,}", row["function"], *(cell(row, m) for m in names)
+
+
+def valley() -> Table:
+    yield "solver", "value reached", "evaluations", "seconds"
+    for row in read_rows("valley"):
+        yield row["solver"], f"{row['f']:.1e}", number(row["evaluations"]), number(row["seconds"])
+
+
+def pretrained() -> Table:
+    def cell(rows: list[Row], when: str) -> str:
+        training, held_out = 100 * np.mean([row[when] for row in rows], 0)
+        return f"**{held_out:.1f}** ({training:.1f})"
+
+    rows, methods = read_rows("pretrained"), ("torchtpa", "fixed σ")
+    yield "σ₀", *methods
+    yield "before tuning", *(cell(select(rows, method=method), "before") for method in methods)
+    for sigma in sorted({row["sigma"] for row in rows}):
+        yield f"{sigma:g}", *(cell(select(rows, method=m, sigma=sigma), "after") for m in methods)
+
+
+def _claims(noisy: bool) -> Table:
+    yield (
+        "noise" if noisy else "function",
+        "n",
+        "λ",
+        "CSA",
+        "TPA",
+        "TPA, β = 0.1",
+        "TPA ÷ CSA",
+        "β ÷ TPA",
+    )
+    rows = [row for row in read_rows("claims") if bool(row["noise"]) == noisy]
+    keys = ("function", "noise", "n", "population")
+    for case in sorted({tuple(row[key] for key in keys) for row in rows}):
+        found = select(rows, **dict(zip(keys, case, strict=True)))
+        csa, tpa, beta = (
+            median(count or math.inf for count in select(found, rule=rule)[0]["evaluations"])
+            for rule in ("csa", "tpa", "beta")
+        )
+        counts = (number(c) if c < math.inf else "fails" for c in (csa, tpa, beta))
+        ratios = (f"{r:.2f}" if 0 < r < math.inf else "" for r in (tpa / csa, beta / tpa))
+        yield case[noisy], case[2], "default" if case[3] == 1 else f"× {case[3]}", *counts, *ratios
+
+
+def claims() -> Table:
+    return _claims(noisy=False)
+
+
+def noisy_claims() -> Table:
+    return _claims(noisy=True)
+
+
+def one_core() -> Table:
+    yield "task", "torchtpa", "EvoTorch", "ARS", "against the faster", "range"
+    for row in read_rows("one_core"):
+        speeds = (number(round(row[name], -2)) for name in ("torchtpa", "EvoTorch", "ARS"))
+        yield row["env"], *speeds, times(row["ratio"]), span(row["range"])
+
+
+def limit() -> Table:
+    yield "task", "share of the bare loop's speed", "range"
+    for row in read_rows("limit"):
+        shares = [100 * share for share in row["range"]]
+        yield row["env"], f"{number(100 * row['ratio'])} %", span(shares)
+
+
+def scaling() -> Table:
+    def line(label: str, row: Row, first: str, second: str) -> Sequence[Any]:
+        speeds = (number(round(row[name], -2)) for name in (first, second))
+        return label, *speeds, times(row["ratio"]), span(row["range"])
+
+    yield "comparison", "steps/s", "against", "ratio", "range"
+    for row in read_rows("workers"):
+        yield line(f"two workers against one, {row['env']}", row, "two", "one")
+    for row in read_rows("ray"):
+        yield line(f"Ray against local workers, {row['env']}", row, "ray", "local")
+    for row in read_rows("tensor"):
+        peer = max(("EvoTorch", "ARS"), key=row.__getitem__)
+        yield line(f"tensor Pendulum with `{row['rule']}` against {peer}", row, "torchtpa", peer)
+
+
+def messages() -> Table:
+    (row,) = read_rows("ray")
+    yield "bytes out", "bytes back", "round trip on Ray, ms", "one episode, ms"
+    yield (*(number(row[name]) for name in ("sent", "returned", "round_trip_ms", "episode_ms")),)
+
+
+def solve() -> Table:
+    rows = read_rows("solve")
+    ours = median(row["seconds"] for row in select(rows, solver="torchtpa"))
+    yield "trainer", "seconds", "steps", "torchtpa is sooner by"
+    for solver in ("torchtpa", "ARS", "PPO"):
+        seconds, steps = (
+            median(r[k] for r in select(rows, solver=solver)) for k in ("seconds", "steps")
+        )
+        yield (
+            solver,
+            number(seconds),
+            number(steps),
+            "" if solver == "torchtpa" else times(seconds / ours),
+        )
+
+
+def growth() -> Table:
+    yield "population", "generations", "peak MB", "µs a step"
+    for row in read_rows("growth"):
+        yield (
+            row["popsize"],
+            row["generations"],
+            number(row["megabytes"]),
+            number(row["microseconds"]),
+        )
+
+
+def batched() -> Table:
+    yield "task", "`train`, µs a step", "bare loop, µs a step", "speed-up", "range"
+    for row in read_rows("batched"):
+        each = (number(1e6 * row[name] / row["steps"]) for name in ("ours", "peer"))
+        yield row["env"], *each, times(row["ratio"]), span(row["range"])
+
+
+def batched_more() -> Table:
+    yield "comparison", "task", "speed", "range"
+    labels = {"threads": "two threads against one", "own_module": "own module against the preset"}
+    for name, label in labels.items():
+        for row in read_rows(name):
+            yield label, row["env"], times(row["ratio"]), span(row["range"])
+
+
+def measured_tasks() -> dict[str, list[Row]]:
+    """Those whose seeds have all been run."""
+    runs = {env: select(read_rows("tasks"), env=env) for env in BUDGETS}
+    return {env: found for env, found in runs.items() if len(found) == BUDGETS[env][1]}
+
+
+def middle(rows: list[Row], key: str = "return") -> float:
+    return median(row[key] for row in rows)
+
+
+def tasks() -> Table:
+    yield "task", "steps", "median return", "each seed", "minutes", "PPO", "ARS"
+    for env, runs in measured_tasks().items():
+        each = ", ".join(map(number, sorted(run["return"] for run in runs)))
+        steps, minutes = (
+            f"{middle(runs, 'steps') / 1e6:.2f} M",
+            f"{middle(runs, 'seconds') / 60:.2f}",
+        )
+        yield (
+            env,
+            steps,
+            f"**{number(middle(runs))}**",
+            each,
+            minutes,
+            *PUBLISHED.get(env, ("", "")),
+        )
+
+
+def presets() -> Table:
+    yield "task", "steps", "median return", "each seed", "PPO", "ARS"
+    for env in WITH_PRESETS:
+        runs = select(read_rows("presets"), env=env)
+        each = ", ".join(map(number, sorted(run["return"] for run in runs)))
+        yield (
+            env,
+            f"{middle(runs, 'steps') / 1e6:.0f} M",
+            f"**{number(middle(runs))}**",
+            each,
+            *PUBLISHED[env],
+        )
+
+
+def humanoid() -> Table:
+    yield "settings", "seed", "steps", "return", "episode's steps", "metres forward"
+    for row in read_rows("humanoid"):
+        figures = (number(row[key]) for key in ("return", "length", "metres"))
+        yield row["name"], row["seed"], f"{row['steps'] / 1e6:.1f} M", *figures
+
+
+def ppo() -> Table:
+    yield "task", "minutes", "torchtpa", "its steps", "PPO", "its steps", "PPO's seeds"
+    for env, ours in measured_tasks().items():
+        if theirs := select(read_rows("ppo"), env=env):
+            both = (
+                number(middle(rows, key)) for rows in (ours, theirs) for key in ("return", "steps")
+            )
+            each = ", ".join(map(number, sorted(row["return"] for row in theirs)))
+            yield env, f"{middle(theirs, 'seconds') / 60:.2f}", *both, each
+
+
+def cartpole() -> Table:
+    yield "settings", "solved", "median steps", "range", "return in a plain loop"
+    for label, no_preset in (("its preset", False), ("`--no-preset`", True)):
+        runs = select(read_rows("cartpole"), no_preset=no_preset)
+        steps, solved = [run["steps"] for run in runs], sum(run["solved"] for run in runs)
+        plain = span([run["plain_loop"] for run in runs])
+        yield label, f"{solved} of {len(runs)}", number(median(steps)), span(steps), plain
+
+
+def _with_range(rows: list[Row]) -> str:
+    returns = [round(row["return"], 2) + 0.0 for row in rows]  # adding zero turns −0 into 0
+    return f"{number(median(returns))} ({span(returns)})" if rows else ""
+
+
+def study() -> Table:
+    yield "task", "σ₀", *bench_study.RULES
+    for env in bench_study.EVERY_RULE:
+        for factor in bench_study.FACTORS:
+            rows = select(read_rows("study"), env=env, factor=factor)
+            yield env, factor, *(_with_range(select(rows, rule=rule)) for rule in bench_study.RULES)
+
+
+def recovery() -> Table:
+    yield "task", *(f"σ₀ {factor}" for factor in bench_study.FACTORS)
+    for env in bench_study.DEFAULT_ALONE:
+        rows, usual = select(read_rows("recovery"), env=env), select(read_rows("tasks"), env=env)
+        yield (
+            env,
+            *(
+                _with_range(usual if by == 1 else select(rows, factor=factor))
+                for factor, by in bench_study.FACTORS.items()
+            ),
+        )

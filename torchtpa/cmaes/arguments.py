@@ -1,0 +1,174 @@
+"""Turn what callers pass to the optimizer into checked tensors and plain numbers."""
+
+import math
+import reprlib
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Set
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.bounds import Box
+from torchtpa.errors import InputError
+from torchtpa.values import read_value, whole
+
+
+def read_start(mean: Any) -> Tensor:
+    """A finite floating-point vector. Anything but a floating-point tensor becomes float64."""
+    if not (isinstance(mean, Tensor) and mean.is_floating_point()):
+        device = mean.device if isinstance(mean, Tensor) else torch.device("cpu")
+        mean = _tensor(mean, "The start", torch.float64, device)
+    if mean.ndim != 1 or len(mean) == 0:
+        raise InputError(
+            f"The start must be a vector of at least one number, not of shape {tuple(mean.shape)}."
+        )
+    if not mean.isfinite().all():
+        index = int((~mean.isfinite()).nonzero()[0])
+        raise InputError(f"The start must be finite, but entry {index} is NaN or infinite.")
+    return mean.detach()
+
+
+def read_sigma(sigma: Any, like: Tensor) -> Tensor:
+    vector = for_each_coordinate(sigma, "sigma", like)
+    bad = ~((vector > 0) & vector.isfinite())
+    if bad.any():
+        raise InputError(
+            f"sigma must be positive and finite, not {float(vector[bad][0]):g}. "
+            "A quarter of the distance that you expect to search is a good start."
+        )
+    return vector
+
+
+def warn_of_coarse_dtype(start: Tensor, sigmas: Tensor) -> None:
+    lost = sigmas < start.abs().to(sigmas) * torch.finfo(start.dtype).eps / 2
+    if lost.any():
+        i = int(lost.nonzero()[0])
+        warnings.warn(
+            f"sigma {float(sigmas[i]):g} is below the spacing of {start.dtype} at entry {i} "
+            f"({float(start[i]):g}), so rounding undoes its steps. Use a larger sigma, or a wider "
+            "dtype.",
+            stacklevel=1,
+        )
+
+
+def read_sigma_limits(limits: Any, sigma: float) -> tuple[float, float]:
+    low, high = (None, None) if limits is None else read_pair(limits, "sigma_limits")
+    low, high = 0.0 if low is None else float(low), math.inf if high is None else float(high)
+    if not 0 <= low <= sigma <= high:
+        raise InputError(
+            f"sigma_limits must be (low, high) with 0 <= low <= sigma <= high, but they are "
+            f"({low:g}, {high:g}) and sigma is {sigma:g}."
+        )
+    return low, high
+
+
+def read_mean(value: Any, like: Tensor, box: Box | None) -> Tensor:
+    """The point of the search space that stands for the caller's."""
+    point = read_start(value).to(like.device)
+    if point.shape != like.shape:
+        raise InputError(f"The mean has {len(like)} entries, not {len(point)}.")
+    if box is None:
+        return point.to(like, copy=True)
+    _require_inside(point, box)
+    return box.preimage(point.to(like))
+
+
+def _require_inside(point: Tensor, box: Box) -> None:
+    # The bounds were rounded inward, so allow a start that was rounded outward.
+    slack = point.abs() * torch.finfo(point.dtype).eps
+    low, high = box.bounds()
+    outside = (point + slack < low) | (point - slack > high)
+    if outside.any():
+        i = int(outside.nonzero()[0])
+        raise InputError(
+            f"The start must lie inside the bounds, but entry {i} is {float(point[i]):g}, outside "
+            f"[{float(low[i]):g}, {float(high[i]):g}]. Move it, or widen the bounds."
+        )
+
+
+def read_whole(value: Any, name: str, least: int) -> int:
+    return read_value(whole(least, math.inf), value, name)
+
+
+def read_values(values: Any, count: int) -> list[float]:
+    """One float for each of `count` points."""
+    if isinstance(values, Mapping) and values.keys() == set(range(count)):
+        values = [values[row] for row in range(count)]
+    elif isinstance(values, Mapping | Set | str | bytes):
+        raise InputError(
+            f"Expected {count} values in the order of the points, not a {type(values).__name__}. "
+            "Pass a list."
+        )
+    shape = tuple(getattr(values, "shape", ()))
+    if shape == (count,) and hasattr(values, "tolist"):
+        values = values.tolist()
+    elif shape == (count, 1) and hasattr(values, "reshape"):
+        values = values.reshape(count).tolist()
+    elif shape:
+        raise InputError(f"Expected {count} values, one for each point, but got shape {shape}.")
+    try:
+        floats = [value if type(value) is float else as_number(value) for value in values]
+    except TypeError:
+        raise InputError(f"Expected {count} values, one for each point, not {values!r}.") from None
+    if len(floats) != count:
+        raise InputError(f"Expected {count} values, one for each point, but got {len(floats)}.")
+    return floats
+
+
+def in_asked_order(points: Any, values: Any, asked: Tensor) -> list[float]:
+    """The values of the points that were asked for, which may come back in any order."""
+    rows = [_tensor(point, "A point", asked.dtype, asked.device).tolist() for point in points]
+    found = defaultdict(list)
+    for row, value in zip(rows, read_values(values, len(rows)), strict=True):
+        found[repr(row)].append(value)
+    try:
+        if len(rows) == len(asked):
+            return [found[repr(row)].pop(0) for row in asked.tolist()]
+    except IndexError:
+        pass
+    raise InputError(
+        f"tell(points, values) takes the {len(asked)} points of the last ask(), unchanged. If you "
+        "have repaired them, call tell(values) with the repaired points' values."
+    )
+
+
+def as_number(value: Any) -> float:
+    """One point's value, from a number, or a tensor or array that holds just one."""
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        found = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else reprlib.repr(value)
+        raise InputError(f"A point's value must be one number, but got {found}.") from None
+
+
+def read_pair(value: Any, name: str) -> tuple[Any, Any]:
+    try:
+        low, high = value
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a pair (low, high), not {value!r}.") from None
+    return low, high
+
+
+def for_each_coordinate(value: Any, name: str, like: Tensor) -> Tensor:
+    vector = _tensor(value, name, like.dtype, like.device)
+    if vector.shape not in ((), like.shape):
+        raise InputError(
+            f"{name} must be one number or {len(like)}, one for each coordinate, "
+            f"not of shape {tuple(vector.shape)}."
+        )
+    return vector.expand_as(like)
+
+
+def _tensor(value: Any, name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise InputError(f"{name} must be real. Search over torch.view_as_real of it.")
+        return value.detach().to(device, dtype)
+    try:
+        # Through a list, because torch refuses NumPy arrays with negative strides.
+        plain = value.tolist() if hasattr(value, "tolist") else value
+        return torch.tensor(plain, dtype=dtype, device=device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be made of real numbers: {error}.") from None

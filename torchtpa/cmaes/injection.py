@@ -1,0 +1,60 @@
+"""The user's own points in a population (Hansen, "Injecting External Solutions", 2011)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes import arguments
+from torchtpa.cmaes.generation import Distribution
+from torchtpa.cmaes.limits import Limits
+from torchtpa.stateful import Stateful
+
+
+class Injections(Stateful):
+    """Injected solutions: a queue of points, and those that are in the present population."""
+
+    saved = ("waiting", "playing")
+
+    def __init__(self) -> None:
+        self.waiting: Tensor | None = None  # points of the search space, (k, n)
+        self.playing: Tensor | None = None  # those that lead the present population
+
+    def add(self, points: Any, d: Distribution, limits: Limits) -> None:
+        several = len(points) == 0 or np.ndim(points[0]) > 0
+        rows = [
+            arguments.read_mean(p, d.mean, limits.box)[None]
+            for p in (points if several else [points])
+        ]
+        rows = rows if self.waiting is None else [self.waiting, *rows]
+        self.waiting = torch.cat(rows) if rows else None
+
+    def enter(self, d: Distribution) -> None:
+        """Take the first rows of a population that has just been sampled.
+
+        Each is evaluated where it is, but counts as no longer a step than a sample could be.
+        """
+        self.playing, z, n = None, d.model.z, d.constants.n
+        if self.waiting is None or z is None:
+            return
+        room = d.constants.popsize - 2 * d.has_ranked_probes
+        self.playing = self.waiting[:room]
+        self.waiting = self.waiting[room:] if len(self.waiting) > room else None
+        longest = math.sqrt(n) + 2 * n / (n + 2)
+        for row, point in enumerate(self.playing):
+            step = d.model.whiten((point - d.mean) / (d.sigma * d.scales))
+            z[row] = (step * (longest / step.norm().clamp(min=longest))).nan_to_num(0, 0, 0)
+        d.model.set_population(z)
+
+    def shown_in(self, points: Tensor, rows: slice) -> Tensor:
+        if self.playing is not None:
+            own = self.playing[rows]
+            points[: len(own)] = own
+        return points
+
+    def put_back(self) -> None:
+        """For a population that is dropped."""
+        kept = [part for part in (self.playing, self.waiting) if part is not None]
+        self.waiting, self.playing = torch.cat(kept) if kept else None, None

@@ -1,0 +1,187 @@
+"""Every migration. A stored file becomes today's format here, once, as it is loaded.
+
+No other module knows that there were other formats. To change one, raise its number, add a step
+here, and add a fixture written by the last release to tests/fixtures.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torchtpa.errors import InputError
+
+FORMAT = 3  # of policies, checkpoints, configs and the checkpoints of `minimize`
+CMAES_FORMAT = 2  # of `CMAES.state_dict`, which users store in files of their own
+Record = dict[str, Any]
+
+# The first configs have no version, and are known by holding all of these. Never add to the list.
+KEYS_OF_FORMAT_1 = frozenset((
+    "env_kwargs", "wrappers", "alive_bonus", "agent", "hidden", "activation", "bias", "step_size",
+    "alpha", "beta", "probe_width", "smoothing", "postpone_mean", "covariance", "decomposition",
+    "restarts", "seed", "max_steps", "eval_episodes", "device", "backend", "no_preset",
+    "checkpoint_seconds",
+))  # fmt: skip
+# By the format that brought them: the values at which new settings behave as before.
+EARLIER_BEHAVIOUR: dict[int, Record] = {
+    2: {
+        "horizon": "off",
+        "first_inputs": "all",
+        "normalize": "running",
+        "action_masks": False,
+        "rival_sigma": 0.0,
+        "rival_hidden": 0,
+        "stall_generations": 15,
+    },
+}
+
+
+def upgraded_record(kind: str, record: Record, origin: object) -> Record:
+    """For the contents of a .pt file."""
+    version = _readable(record.get("format_version"), FORMAT, origin)
+    if version == 1 and kind == "checkpoint":
+        record = _checkpoint_to_2(record)
+    if version <= 2 and kind in TO_FORMAT_3:
+        record = TO_FORMAT_3[kind](record)
+    return record | {"format_version": FORMAT}
+
+
+def upgraded_config(table: Mapping[str, Any], origin: object) -> Record | None:
+    """The settings in a run's own config.toml, or None if the file is a user's."""
+    if "format_version" not in table and not table.keys() >= KEYS_OF_FORMAT_1:
+        return None
+    settings = {n: v for n, v in table.items() if n not in ("format_version", "torchtpa_version")}
+    return _settings(settings, _readable(table.get("format_version", 1), FORMAT, origin))
+
+
+def upgraded_cmaes_state(state: Any) -> Mapping[str, Any]:
+    if not isinstance(state, Mapping) or not {"format", "settings"} <= state.keys():
+        raise InputError("This is not a CMAES state. Pass what state_dict() returned.")
+    if _readable(state["format"], CMAES_FORMAT, "The state") == CMAES_FORMAT:
+        return state
+    return {
+        **state,
+        "format": CMAES_FORMAT,
+        "settings": {"integers": None, "diagonal_decoding": False, **state["settings"]},
+        "injections": state.get("guesses", {"waiting": None, "playing": None}),
+    }
+
+
+def _readable(version: Any, newest: int, origin: object) -> int:
+    if type(version) is not int or not 1 <= version <= newest:
+        raise InputError(
+            f"{origin} has format version {version!r}, and this torchtpa reads up to {newest}. "
+            "Upgrade torchtpa."
+        )
+    return version
+
+
+def _settings(settings: Record, version: int) -> Record:
+    later = (values for since, values in EARLIER_BEHAVIOUR.items() if since > version)
+    return {name: value for values in later for name, value in values.items()} | settings
+
+
+def _checkpoint_to_2(record: Record) -> Record:
+    settings, search = _settings(record["settings"], 1), record["search"]
+    popsize, episodes = settings["popsize"] << search["restarts"], dict(search["episodes"])
+    first_inputs, width = settings["first_inputs"], len(search["moments"]["mean"])
+    inputs = None if first_inputs == "all" else list(range(min(first_inputs, width)))
+    stall = {
+        "window": episodes.pop("window", settings["stall_generations"]),
+        "recent": [[value] for value in episodes.pop("recent")],
+    }
+    added: Record = {
+        "start": {"sigma": settings["sigma"], "popsize": popsize, "number": search["restarts"]},
+        "episodes": episodes | {"most_popsize": popsize},
+        "stall": stall,
+        "horizon": None,
+        "waiting": [],
+        "parked": None,
+        "duel_due": False,
+        "defeats": 0,
+    }
+    return record | {
+        "settings": settings,
+        "surveyed": {"alive_bonus": settings["alive_bonus"], "inputs": inputs},
+        "judge": record["judge"] | {"last_return": None},
+        "search": search | added,
+    }
+
+
+def _checkpoint_to_3(record: Record) -> Record:
+    settings, search, surveyed = record["settings"], record["search"], dict(record["surveyed"])
+    dropped = []
+    if surveyed.pop("largest_fine", None):
+        dropped.append("terminal penalties are no longer clipped")
+    if search["horizon"] and not search["horizon"].get("falls"):
+        dropped.append("episodes are no longer shortened where that hides early terminations")
+    if dropped:
+        warnings.warn(f"This run goes on by today's rules: {', and '.join(dropped)}.", stacklevel=1)
+
+    restarts = {"left": settings["restarts"] - search["restarts"], "count": search["restarts"]}
+    shortlist = [
+        {"hidden": 0, **entry, "moments": _moments(entry["moments"])}
+        for entry in record["judge"]["shortlist"]
+    ]
+    return {name: value for name, value in record.items() if name != "judge"} | {
+        "settings": _settings(settings, 2),
+        "start": _policy_to_3(record["start"]),
+        "surveyed": surveyed,
+        "evaluator": record["judge"] | {"shortlist": shortlist},
+        "search": _episode_search_to_3(search)
+        | {name: search[name] for name in ("generation", "env_steps", "uneven")}
+        | {
+            "restarts": restarts,
+            "paused": search["parked"] and _episode_search_to_3(search["parked"]),
+            "trials": {
+                "waiting": search["waiting"],
+                "comparison_due": search["duel_due"],
+                "defeats": search["defeats"],
+            },
+        },
+    }
+
+
+def _episode_search_to_3(search: Record) -> Record:
+    old, horizon = search["episodes"], search["horizon"]
+    if horizon:
+        unseen = {"passed": [0.0] * 4, "late": [0.0] * 4, "total": 0.0, "decisive": False}
+        horizon = horizon | {"terminations": horizon.get("falls") or unseen}
+    return {
+        "config": search["start"],
+        "optimizer": upgraded_cmaes_state(search["optimizer"]),
+        "average": search.get("average", search["optimizer"]["mean"].float()),
+        "moments": _moments(search["moments"]),
+        "stall": search["stall"],
+        "horizon": horizon,
+        "schedule": {
+            "max_popsize": old["most_popsize"],
+            "episodes": old["now"],
+            "max_episodes": old["most"],
+            "previous_episodes": old["before"],
+            "popsize_next": old.get("candidates_next", True),
+        },
+    }
+
+
+def _policy_to_3(record: Record) -> Record:
+    return {"masked": False, "task": {}, **record, "statistics": _moments(record["statistics"])}
+
+
+def _moments(moments: Record) -> Record:
+    return {"clip": 10.0, **moments}
+
+
+def _search_to_3(record: Record) -> Record:
+    return record | {
+        "optimizer": upgraded_cmaes_state(record["optimizer"]),
+        **{name: record["restarts"][name] for name in ("seed", "bipop", "first_popsize")},
+        "auto": record.get("thrift"),
+        "generators": record["luck"],
+    }
+
+
+TO_FORMAT_3: dict[str, Callable[[Record], Record]] = {
+    "checkpoint": _checkpoint_to_3,
+    "policy": _policy_to_3,
+    "search": _search_to_3,
+}

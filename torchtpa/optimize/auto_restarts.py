@@ -1,0 +1,38 @@
+"""What `restart_strategy="auto"` adds to doubling: when to give a search up, and when to sweep."""
+
+import math
+from dataclasses import dataclass, field
+
+from torchtpa.optimize.sweep import is_gain
+from torchtpa.stateful import Stateful
+
+HOPELESS = 30  # a search's distance from the best value, in spreads of its own recent values
+POLISH = 0.003  # of the first step size, for the search that follows a sweep's gain
+
+
+@dataclass
+class AutoRestarts(Stateful):
+    """The criteria for an early restart, and for a coordinate search between two restarts."""
+
+    recent: list[list[float]] = field(default_factory=list)  # generations' best and median costs
+    is_known: bool = False  # whether they are enough to judge by
+    swept_at: float = math.inf  # the best cost when the last sweep began
+    has_gained: bool = False  # by any sweep
+
+    def note(self, lowest: float, median: float, n: int, popsize: int) -> None:
+        window = 10 + 3 * n // popsize
+        self.recent = [*self.recent, [lowest, median]][-window:]
+        self.is_known = len(self.recent) == window
+
+    def forget(self) -> None:
+        self.recent, self.is_known = [], False
+
+    def is_hopeless(self, best: float) -> bool:
+        """The search is settling into a worse valley, whose exact depth is of no interest."""
+        if not self.is_known:
+            return False
+        lowest, highest = min(low for low, _ in self.recent), max(mid for _, mid in self.recent)
+        return lowest - best > HOPELESS * (highest - lowest)
+
+    def is_sweep_due(self, best: float) -> bool:
+        return is_gain(best, self.swept_at)

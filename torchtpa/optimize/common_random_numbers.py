@@ -1,0 +1,27 @@
+"""Common random numbers: a generation's candidates meet the same noise, so it cannot rank them."""
+
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+
+
+def with_common_random_numbers(items: Iterable[Item], device: torch.device) -> Iterator[Item]:
+    """Each item finds torch's generators as the first did. Afterwards they have moved on."""
+    states = generator_states(device)
+    for item in items:
+        set_generator_states(states, device)
+        yield item
+
+
+def generator_states(device: torch.device) -> list[torch.Tensor]:
+    own = [] if device.type == "cpu" else [torch.get_device_module(device).get_rng_state(device)]
+    return [torch.get_rng_state(), *own]
+
+
+def set_generator_states(states: list[torch.Tensor], device: torch.device) -> None:
+    torch.set_rng_state(states[0])
+    if device.type != "cpu" and len(states) > 1:
+        torch.get_device_module(device).set_rng_state(states[1], device)

@@ -1,0 +1,33 @@
+"""Notice a search that has ended although one variable never got going."""
+
+import warnings
+
+from torch import Tensor
+
+from torchtpa.cmaes.reasons import StopReason
+from torchtpa.cmaes.strategy import CMAES
+
+DWARFED = 1e4  # a variable's own scale, in first steps
+LOOSE = 30  # times less narrowed than the best-known variable
+
+
+def warn_of_unmoved_variable(start: Tensor, first_deviations: Tensor, es: CMAES) -> None:
+    """Its steps were so small for its size or its bounds that the values never felt them."""
+    if es.stop_reason in (StopReason.DIVERGED, StopReason.NO_FINITE_VALUE):
+        return
+    scale, box = start.abs().to(first_deviations), es._limits.box
+    if box is not None:
+        scale = box.width.where(
+            box.width.isfinite(), scale if box.fixed is None else scale * ~box.fixed
+        )
+    dwarfed, narrowed = scale > DWARFED * first_deviations, es.deviations / first_deviations
+    still = (es.mean - start).abs() < 0.01 * scale
+    unmoved = dwarfed & still & (narrowed > LOOSE * narrowed.min())
+    if unmoved.any() and not dwarfed.all():
+        i = int(unmoved.nonzero()[0])
+        warnings.warn(
+            f"Variable {i} hardly mattered at a sigma of {float(first_deviations[i]):g}, beside "
+            f"its scale of {float(scale[i]):g}, and may not be optimised. Give a sigma for "
+            "each variable, of about a quarter of its range.",
+            stacklevel=3,
+        )

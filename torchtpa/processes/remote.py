@@ -1,0 +1,63 @@
+"""The far side of a worker, the same in a local process and in a Ray actor."""
+
+import contextlib
+import pickle
+import traceback
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+
+from torchtpa.errors import InputError, RolloutError
+from torchtpa.processes import shipping
+
+CLOSING_SECONDS = 5.0  # that a worker gets to close its environments
+
+
+class RemoteTraceback(Exception):
+    """The cause of an exception from another process: its traceback there, as text."""
+
+
+@dataclass
+class Failure:
+    """The reply to a request that raised."""
+
+    pickled: bytes  # the exception
+    traceback: str
+
+    @classmethod
+    def of(cls, error: BaseException, cause: BaseException) -> "Failure":
+        pickled = pickle.dumps(RuntimeError(f"A worker raised {error!r}."))
+        with contextlib.suppress(Exception):  # not every exception survives the journey
+            pickle.loads(whole := cloudpickle.dumps(error))
+            pickled = whole
+        return cls(pickled, "\n" + "".join(traceback.format_exception(cause)))
+
+
+class RemoteHandler:
+    """A server for one object, which it builds from a bundle and whose `run` takes the requests."""
+
+    def start(self, bundle: shipping.Bundle) -> Failure | None:
+        try:
+            self.served = shipping.unpack(bundle)()
+        except InputError as error:
+            return Failure.of(error, error)
+        except Exception as error:
+            return Failure.of(RolloutError(f"A worker could not start: {error!r}."), error)
+        return None
+
+    def run(self, request: Any) -> Any:
+        """None only asks whether the worker is alive."""
+        try:
+            return None if request is None else self.served.run(request)
+        except Exception as error:
+            return Failure.of(error, error.__cause__ or error)
+
+    def close(self) -> None:
+        self.served.close()
+
+
+def unwrap(reply: Any) -> Any:
+    if isinstance(reply, Failure):
+        raise pickle.loads(reply.pickled) from RemoteTraceback(reply.traceback)
+    return reply

@@ -1,0 +1,41 @@
+"""Many copies of a task that are stepped together, each a row of the same arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+Array = Any  # NumPy's or torch's, as the simulator likes
+
+
+class BatchedEnv:
+    """A batched environment, as `LockstepRunner` needs one."""
+
+    threads = 1
+    costly_rows = False  # whether to look at once when a row ends, to drop it or to read its info
+    drops_rows = True  # or else finished rows go on being stepped, and are ignored
+    fewest_rows = 1  # below this, the task's own `step` is faster
+    mask: Array | None = None  # which actions are legal now, (rows, choices)
+
+    def room(self, wanted: int) -> int:
+        """How many of this many episodes the next `reset` can take."""
+        return wanted
+
+    def reset(self, seeds: np.ndarray) -> Array:
+        """Flat observations (rows, inputs). Rows beyond the last seed are ignored."""
+        raise NotImplementedError
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array]:
+        """New arrays of the observations, the rewards, and which rows have just ended."""
+        raise NotImplementedError
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Go on with these rows alone."""
+        raise NotImplementedError
+
+    def info(self, row: int) -> Mapping[str, Any]:
+        """Of the last step."""
+        return {}
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,36 @@
+"""Notice an alive bonus: a reward for merely surviving, for which a search learns to stand still.
+
+Every test compares rewards with rewards, so their scale does not matter.
+"""
+
+import numpy as np
+
+from torchtpa.tasks.exploring import Step
+
+TAKEN_OUT = 0.9  # with all of it gone, ending an episode early would cost nothing
+UPSIDE = 0.1  # of the rewards' range: how much more than a start some step must have earned
+
+
+def may_reward_surviving(episodes: list[list[Step]]) -> bool:
+    """Every first step is rewarded, before the policy can have achieved anything; not all alike."""
+    rewards = _ordinary(episodes)
+    return bool(len(rewards) and min(_first(episodes)) > 0 and np.ptp(rewards) > 0)
+
+
+def alive_bonus(episodes: list[list[Step]]) -> float:
+    """What to take out of each step's reward."""
+    if not may_reward_surviving(episodes):
+        return 0.0
+    first, rewards = _first(episodes), _ordinary(episodes)
+    # Where no step earns more than the first ones, staying as it began is the task.
+    if not rewards.max() - max(first) > UPSIDE * (rewards.max() - np.percentile(rewards, 5)):
+        return 0.0
+    return TAKEN_OUT * float(np.median(first))
+
+
+def _first(episodes: list[list[Step]]) -> list[float]:
+    return [episode[1].reward for episode in episodes]
+
+
+def _ordinary(episodes: list[list[Step]]) -> np.ndarray:
+    return np.array([s.reward for episode in episodes for s in episode[1:] if not s.terminated])

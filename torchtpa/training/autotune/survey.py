@@ -1,0 +1,41 @@
+"""A few episodes with random actions, from which an alive bonus and idle inputs show."""
+
+from contextlib import closing
+
+from torchtpa.errors import InputError
+from torchtpa.tasks.exploring import Step, explore, explore_rows
+from torchtpa.tasks.task import Task
+from torchtpa.tasks.vector import VectorAdapter
+from torchtpa.training.autotune.alive_bonus import may_reward_surviving
+
+FEWEST, MOST, LONGEST, STEPS = 4, 40, 100, 800  # episodes; steps of one, and of all
+
+
+def survey(task: Task | None, vector: VectorAdapter | None, reuse_envs: bool) -> list[list[Step]]:
+    """The seeds are fixed, so that all runs on a task decide alike."""
+    try:
+        if task is not None:
+            return _of_task(task, reuse_envs)
+        assert vector is not None
+        return explore_rows(vector, 0, LONGEST)[:MOST]
+    except InputError:
+        raise
+    except Exception:  # a fault of the environment's comes again in training, with its episode
+        return []
+
+
+def _of_task(task: Task, reuse_envs: bool) -> list[list[Step]]:
+    episodes: list[list[Step]] = []
+    while _wants_more(episodes):
+        with closing(task.make()) as env:
+            episodes.append(list(explore(env, len(episodes), LONGEST)))
+            while reuse_envs and _wants_more(episodes):
+                episodes.append(list(explore(env, len(episodes), LONGEST)))
+    return episodes
+
+
+def _wants_more(episodes: list[list[Step]]) -> bool:
+    if len(episodes) < FEWEST:
+        return True
+    room = len(episodes) < MOST and sum(map(len, episodes)) < STEPS
+    return room and may_reward_surviving(episodes)

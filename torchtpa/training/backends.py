@@ -1,0 +1,156 @@
+"""`--backend`: which runner plays a run's episodes."""
+
+import warnings
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+
+import torch
+
+from torchtpa import user_code
+from torchtpa.devices import CPU, one_thread
+from torchtpa.errors import InputError
+from torchtpa.policies.policy import Policy
+from torchtpa.policies.spaces import same_shapes
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, Shaping
+from torchtpa.rollouts.lockstep import LockstepRunner
+from torchtpa.rollouts.recipe import Recipe
+from torchtpa.runs.named_task import NamedTask
+from torchtpa.settings.schema import Settings
+from torchtpa.tasks.batched import NotBatched, open_batched, require_agreement
+from torchtpa.tasks.batched_env import BatchedEnv
+from torchtpa.tasks.task import Task
+from torchtpa.tasks.tensor import TensorAdapter
+from torchtpa.tasks.vector import VectorAdapter
+from torchtpa.text import counted
+from torchtpa.workers.spawner import Spawner
+
+TENSOR_CHECK_SHARE = 0.002  # its steps are far cheaper than a real episode's
+WITHOUT_SEEDS = {
+    "all": "takes one seed for all its rows, so candidates meet different episodes",
+    "none": "takes no seed in reset, so candidates meet different episodes, and neither a run nor "
+    "its resumption repeats exactly",
+}
+
+
+@dataclass(frozen=True)
+class Backend:
+    """A run's runners: one for the candidates, and one for the evaluator."""
+
+    name: str
+    how: str  # completes "Episodes are played ..."
+    training: Rollouts
+    evaluation: Rollouts
+    check_share: float = 0.05  # of the training steps, that checks on the search may take
+
+
+def open_backend(
+    s: Settings,
+    named: NamedTask,
+    policy: Policy,
+    shaping: Shaping,
+    spawner: Spawner,
+    stack: ExitStack,
+) -> Backend:
+    """`stack` closes whatever it opens."""
+    device, facts = torch.device(s.device), named.facts
+    recipe = named.recipe(policy, shaping)
+
+    def in_lockstep(envs: BatchedEnv) -> LockstepRunner:
+        return LockstepRunner(envs, facts.limit, policy, shaping, device, facts.imposed)
+
+    if s.backend == "vector":
+        envs = _vector_envs(s, named)
+        real = None if recipe is None else spawner.spawn(recipe, Recipe.real, CPU, stack)
+        rollouts: Rollouts = VectorOrReal(envs, in_lockstep(envs), real)
+        return Backend("vector", f"on the vector environment {envs.task.name}", rollouts, rollouts)
+
+    assert recipe is not None
+    if s.backend == "tensor":
+        training = in_lockstep(stack.enter_context(closing(_tensor_envs(s, named, recipe.task))))
+        real = spawner.spawn(recipe, Recipe.real, CPU, stack)
+        return Backend("tensor", f"in torch on {device}", training, real, TENSOR_CHECK_SHARE)
+
+    stack.enter_context(one_thread())
+    if not _is_batched(s, recipe.task):
+        rollouts = spawner.spawn(recipe, Recipe.real, device, stack)
+        return Backend("gymnasium", "by Gymnasium's own step", rollouts, rollouts)
+    if s.ray is not None:
+        rollouts = spawner.spawn(recipe, Recipe.batched, device, stack)
+        return Backend("batched", "in batches on Ray", rollouts, rollouts)
+    rollouts = stack.enter_context(closing(recipe.batched(device, spawner.threads())))
+    threads = counted(rollouts.batched.envs.threads, "thread")
+    return Backend("batched", f"in batches on {threads}", rollouts, rollouts)
+
+
+def _is_batched(s: Settings, task: Task) -> bool:
+    # Under auto, a user who has said how to handle the task's copies gets real ones.
+    if s.backend == "gymnasium" or (s.backend == "auto" and (s.copies or not s.reuse_envs)):
+        return False
+    try:
+        require_agreement(task)
+    except NotBatched as why:
+        if s.backend == "auto":
+            return False
+        raise InputError(
+            f"--backend batched cannot play {task.name}, as {why}. Leave it out, or bring a "
+            "batched form of your own with --vector-env."
+        ) from None
+    return True
+
+
+def _tensor_envs(s: Settings, named: NamedTask, task: Task) -> BatchedEnv:
+    device = torch.device(s.device)
+    if s.patience:
+        raise InputError("--patience saves nothing under --backend tensor. Leave one of them out.")
+    if s.tensor_env is not None:
+        factory = user_code.load(s.tensor_env) if isinstance(s.tensor_env, str) else s.tensor_env
+        user_code.require_arguments(
+            factory, "The tensor environment's factory", (), {**task.kwargs}
+        )
+        return TensorAdapter(factory(**task.kwargs), named.facts.observation_space, device)
+    try:
+        require_agreement(task)
+        return open_batched(task, device=device)
+    except NotBatched as why:
+        raise InputError(
+            f"--backend tensor has the classic control tasks, and cannot play {task.name}, as "
+            f"{why}. Bring your own with --tensor-env file.py:factory."
+        ) from None
+
+
+def _vector_envs(s: Settings, named: NamedTask) -> VectorAdapter:
+    envs = named.vector
+    if envs is None:
+        raise InputError("--backend vector needs --vector-env file.py:make, which takes num_envs.")
+    for role in ("observation_space", "action_space"):
+        if not same_shapes(getattr(envs, role), getattr(named.facts, role)):
+            raise InputError(
+                f"{envs.task.name} has the {role} {getattr(envs, role)}, but {named.name} has "
+                f"{getattr(named.facts, role)}. Make them the same task, or leave --env out."
+            )
+    if named.task is None and s.ray is not None:
+        raise InputError("A vector environment runs in this process. Leave --ray out.")
+    if envs.seeding in WITHOUT_SEEDS:
+        warnings.warn(
+            f"{envs.task.name} {WITHOUT_SEEDS[envs.seeding]}. "
+            "Where returns are noisy, raise --episodes.",
+            stacklevel=1,
+        )
+    return envs
+
+
+@dataclass
+class VectorOrReal:
+    """A runner on a user's vector environment. A single one beside it plays what is reported."""
+
+    envs: VectorAdapter
+    vector: LockstepRunner
+    real: Rollouts | None
+
+    def run(self, batch: Batch) -> Outcome:
+        if batch.training:
+            self.envs.grow(len(batch.seeds))
+        return (self.real if batch.reported and self.real else self.vector).run(batch)
+
+    def close(self) -> None:
+        pass  # each part is closed by whoever opened it

@@ -1,0 +1,166 @@
+"""From what the user said to the parts of a run, for a new one or a resumed one.
+
+Whatever can be refused is refused here, before a file is written.
+"""
+
+import math
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+
+from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
+from torchtpa.devices import require_device
+from torchtpa.errors import InputError
+from torchtpa.policies.agents import Agent
+from torchtpa.policies.file import load_weights, read_policy_record
+from torchtpa.policies.networks import DenseNetwork
+from torchtpa.policies.observations import Moments
+from torchtpa.policies.policy import Policy
+from torchtpa.rollouts.interface import Shaping
+from torchtpa.runs.named_task import NamedTask, open_named
+from torchtpa.settings.defaults import search_defaults
+from torchtpa.settings.layers import merge, new_run_settings, require_task
+from torchtpa.settings.schema import OPENING_SETTINGS, Settings, export_settings
+from torchtpa.training.autotune.alive_bonus import alive_bonus
+from torchtpa.training.autotune.idle_inputs import useful_inputs
+from torchtpa.training.autotune.survey import survey
+from torchtpa.training.backends import Backend, open_backend
+from torchtpa.training.base import Problem, Snapshot
+from torchtpa.training.evaluator import Evaluator
+from torchtpa.training.portfolio import Portfolio
+from torchtpa.training.subspace import Subspace
+from torchtpa.workers.spawner import Spawner
+
+# What policy.pt needs, so that it can be evaluated without its run folder.
+TASK_SETTINGS = set(OPENING_SETTINGS) - {"agent", "config"}
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """What the settings, or else a survey of the task, made of its rewards and inputs."""
+
+    alive_bonus: float
+    inputs: list[int] | None  # None for all
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The parts of a run, which the trainer and its callbacks work with."""
+
+    settings: Settings  # with every default resolved
+    named: NamedTask
+    surveyed: Surveyed
+    policy: Policy  # as the run begins
+    portfolio: Portfolio
+    backend: Backend
+    evaluator: Evaluator
+    lazy_workers: bool
+
+
+def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
+    said = merge(*layers)
+    require_task(said)
+    named = open_named(Settings(**said), stack)  # first, to know whose preset applies
+    return _setup(new_run_settings(layers, named.facts.registered), named, stack, None)
+
+
+def resumed_setup(s: Settings, checkpoint: dict[str, Any], stack: ExitStack) -> Setup:
+    """As it was when the run began. The trainer loads the rest."""
+    return _setup(s, open_named(s, stack), stack, checkpoint)
+
+
+def _setup(
+    s: Settings, named: NamedTask, stack: ExitStack, checkpoint: dict[str, Any] | None
+) -> Setup:
+    require_device(s.device)
+    s = replace(s, reuse_envs=named.reuse_envs, copies=named.copies)
+    s, policy = _first_policy(s, named, checkpoint)
+    surveyed = Surveyed(**checkpoint["surveyed"]) if checkpoint else _survey(s, named, policy)
+    space = Subspace(policy, surveyed.inputs, keep_others=s.init is not None)
+    s = _with_defaults(s, named, space)
+    policy.task = _task_record(s, named)
+    portfolio = Portfolio(Problem(s, policy, surveyed.inputs, named.facts.limit))
+
+    assert s.popsize and s.episodes
+    lazy = bool(checkpoint and checkpoint["lazy_workers"])
+    workers = 1 if s.workers == "auto" and s.copies == 1 else s.workers  # one may be all there is
+    spawner = Spawner(workers, s.ray, s.worker_timeout, s.popsize * s.episodes, lazy)
+    shaping = Shaping(surveyed.alive_bonus, s.reward_clip, s.patience)
+    backend = open_backend(s, named, policy, shaping, spawner, stack)
+    s = replace(s, workers=spawner.workers)
+    start = _start_as_given(s, space, policy.normalizer.moments)
+    evaluator = Evaluator(s, backend.evaluation, backend.check_share, start)
+    return Setup(s, named, surveyed, policy, portfolio, backend, evaluator, spawner.lazy)
+
+
+def _first_policy(
+    s: Settings, named: NamedTask, checkpoint: dict[str, Any] | None
+) -> tuple[Settings, Policy]:
+    agent = Agent(s.agent, s.hidden, s.activation, s.bias)
+    policy = Policy(agent, named.facts.observation_space, named.facts.action_space, s.seed)
+    policy.masked = s.action_masks and named.findings.masked
+    if checkpoint is not None:
+        load_weights(policy, checkpoint["start"], "the checkpoint")
+    elif s.init is not None:
+        load_weights(policy, read_policy_record(s.init), s.init)
+
+    moments = policy.normalizer.moments
+    s = replace(s, normalize=s.normalize or ("off" if moments.is_raw else "running"))
+    if s.normalize == "off":
+        if moments.count:
+            raise InputError(
+                f"{s.init} was trained on normalised observations. Use --normalize frozen to keep "
+                "its statistics as they are."
+            )
+        policy.normalizer.set_moments(moments.raw())
+    return s, policy
+
+
+def _survey(s: Settings, named: NamedTask, policy: Policy) -> Surveyed:
+    # A policy that works already has no need of help against standing still, and needs its inputs.
+    for_bonus = s.alive_bonus == "auto" and s.init is None and s.reward_clip is None
+    for_inputs = s.first_inputs == "auto" and s.init is None
+    for_inputs &= isinstance(policy.network, DenseNetwork)
+    episodes = survey(named.task, named.vector, named.reuse_envs) if for_bonus or for_inputs else []
+    inputs = useful_inputs(episodes) if for_inputs else None
+    if isinstance(s.first_inputs, int):
+        inputs = list(range(min(s.first_inputs, len(policy.normalizer.shift))))
+    if for_bonus:
+        return Surveyed(alive_bonus(episodes), inputs)
+    return Surveyed(0.0 if s.alive_bonus == "auto" else s.alive_bonus, inputs)
+
+
+def _with_defaults(s: Settings, named: NamedTask, space: Subspace) -> Settings:
+    size, threshold = len(space.start), named.facts.threshold
+    if not space.origin.isfinite().all():
+        raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
+    if s.covariance == "auto":
+        # The low-rank model has been measured on exact values alone, and not on noisy returns.
+        s = replace(s, covariance="full" if size <= LARGEST_AUTO_FULL else "diagonal")
+        if s.covariance != "full":
+            warnings.warn(
+                f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
+                f"covariance is {s.covariance}. --covariance full overrides that.",
+                stacklevel=1,
+            )
+    if s.target is None:
+        s = replace(s, target=math.inf if threshold is None else threshold)
+    one_hot = isinstance(named.facts.observation_space, gym.spaces.Discrete)
+    return replace(s, **search_defaults(s, space.inputs, size, one_hot))
+
+
+def _start_as_given(s: Settings, space: Subspace, moments: Moments) -> Snapshot | None:
+    """A start that the user brought competes. Their own network expects raw observations."""
+    if s.init is None and Agent(s.agent).is_preset:
+        return None
+    return Snapshot(space.origin, moments if moments.count else moments.raw(), generation=0)
+
+
+def _task_record(s: Settings, named: NamedTask) -> dict[str, Any]:
+    spec = named.facts.registered
+    if callable(s.env) and spec is not None and str(spec.entry_point).startswith("gymnasium."):
+        s = replace(s, env=spec.id, env_kwargs={})  # a function that only calls `gym.make`
+    return {name: value for name, value in export_settings(s).items() if name in TASK_SETTINGS}

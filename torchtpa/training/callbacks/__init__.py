@@ -1,0 +1,1 @@
+"""Callbacks: whatever follows a run without steering its search."""

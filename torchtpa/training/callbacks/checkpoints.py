@@ -1,0 +1,48 @@
+"""Keep checkpoint.pt up to date."""
+
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from torchtpa.runs.folder import RunFolder, unless_in_use
+from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.training.callbacks.tensorboard import TensorBoard
+
+if TYPE_CHECKING:
+    from torchtpa.training.trainer import Trainer
+
+
+@dataclass
+class Checkpoints(Callback):
+    """The checkpoint callback. It holds the state between two generations, so one that is cut
+    short by a signal, a fault or a crash is played again whole.
+    """
+
+    trainer: "Trainer"
+    folder: RunFolder
+    interval: float  # seconds
+    board: TensorBoard
+
+    def prepare_folder(self) -> None:
+        self.state = self.trainer.state_dict()
+        self.folder.write_checkpoint(self.state)  # first, so that whatever follows can be resumed
+        self.folder.drop_result()
+        self.folder.write_config(self.state["settings"])
+        self.saved_at = time.monotonic()
+
+    def update(self, report: Report) -> None:
+        self.state = self.trainer.state_dict()
+        if time.monotonic() - self.saved_at >= self.interval:
+            with unless_in_use():
+                self.save()
+
+    def save(self) -> None:
+        self.board.events.sync()  # the curves must be on disk before a checkpoint vouches for them
+        self.folder.write_checkpoint(self.state)
+        self.saved_at = time.monotonic()
+
+    def go_back(self) -> None:
+        """Drop the generation that is under way, and save."""
+        self.trainer.load_state_dict(self.state)
+        self.state = self.trainer.state_dict()
+        self.save()

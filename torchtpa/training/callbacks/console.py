@@ -1,0 +1,79 @@
+"""What a run prints."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchtpa import text
+from torchtpa.cmaes.reasons import StopReason
+from torchtpa.progress import open_bar
+from torchtpa.runs.result import TrainResult
+from torchtpa.runs.score import Score
+from torchtpa.text import counted, say
+from torchtpa.training import describing
+from torchtpa.training.build import Setup
+from torchtpa.training.callbacks.base import Callback, Report
+
+ENDINGS = {
+    StopReason.TARGET: "Reached the target",
+    StopReason.BUDGET: "Used the budget",
+    StopReason.NO_FINITE_VALUE: "Gave up, as every episode met NaN or infinity,",
+    StopReason.INTERRUPTED: "Interrupted and saved",
+    StopReason.CALLBACK: "Stopped by the callback",
+}
+
+
+@dataclass
+class Console(Callback):
+    """The callback that prints the opening lines, the progress bar and the result."""
+
+    setup: Setup
+    folder: Path
+    last_eval: str = ""
+
+    def start(self, generation: int, env_steps: int) -> None:
+        for line in describing.opening_lines(self.setup, self.folder):
+            say(line)
+        if generation:
+            say(f"Resuming after generation {generation:,}, at {env_steps:,} steps")
+        self.bar = open_bar(sys.stdout)
+
+    def update(self, report: Report) -> None:
+        played = report.played
+        for note in played.notes:
+            say(f"gen {report.generation:,}: {note}")
+        if report.score is not None:
+            self.last_eval = f"  eval {report.score.mean:.5g}"
+        cut = played.horizon and played.lengths.max() >= played.horizon
+        caveats = [f"first {played.horizon:,} steps"] * bool(cut) if played.horizon else []
+        caveats += describing.caveats(self.setup)
+        caveat = f" ({', '.join(caveats)})" if caveats else ""
+        self.bar.show(
+            report.budget_used,
+            f"gen {report.generation:,}  steps {report.env_steps:,}  "
+            f"return {played.mean_return:.5g}{caveat}{self.last_eval}  "
+            f"sigma {played.figures['search/sigma']:.3g}",
+        )
+
+    def finish(self, result: TrainResult, score: Score | None) -> None:
+        self.close()
+        say(
+            f"{ENDINGS[result.stop_reason]} after {result.env_steps:,} steps, "
+            f"{counted(result.generations, 'generation')} and {result.seconds:.1f} s"
+        )
+        if score is None:
+            say(f"Continue:    {describing.resume_command(self.setup.settings, self.folder)}")
+        else:
+            solved = {True: " (solved)", False: " (not solved)", None: ""}[result.solved]
+            broken = f", and {score.broken} more met NaN" if score.broken else ""
+            cut = f"; the time limit cut {score.cut} short" if score.cut else ""
+            say(
+                f"Return:      {score.mean:.5g}, standard error {score.error:.2g}, over "
+                f"{counted(score.episodes, 'fresh episode')}{broken}{cut}{solved}"
+            )
+        say(f"Run folder:  {self.folder}")
+        words = text.program("tensorboard"), "--logdir", text.as_argument(self.folder)
+        say(f"Curves:      {text.command_line(*words)}")
+
+    def close(self) -> None:
+        self.bar.close()

@@ -1,0 +1,76 @@
+"""A run's curves: a row of numbers for each generation, under their names in TensorBoard."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+
+from torchtpa import text
+from torchtpa.rollouts.episode import MOST_INFO_KEYS
+from torchtpa.runs.curves import read_curves
+from torchtpa.training.base import Generation
+from torchtpa.training.build import Setup
+from torchtpa.training.callbacks.base import Callback, Report
+
+ALWAYS = ("generation", "env_steps", "return/mean", "return/eval", "search/sigma")
+
+
+class History(Callback):
+    """The callback that records the metrics, for `result.history` and TensorBoard."""
+
+    def __init__(self, setup: Setup, folder: Path) -> None:
+        self.folder = folder
+        self.constants = {
+            "tuning/alive_bonus": setup.surveyed.alive_bonus,
+            "tuning/inputs": setup.portfolio.search.space.inputs,
+        }
+        self.rows: list[dict[str, float]] = []
+        self.only_ever_true: dict[str, bool] = {}  # for each key of `info`
+
+    def start(self, generation: int, env_steps: int) -> None:
+        curves = read_curves(self.folder) if generation else {}
+        by_steps: dict[int, dict[str, float]] = defaultdict(dict)
+        for tag, (steps, values) in curves.items():
+            if not tag.startswith(("at a glance/", "result/")):
+                for step, value in zip(steps.tolist(), values.tolist(), strict=True):
+                    by_steps[step][tag] = value
+        kept = [step for step in sorted(by_steps) if 0 < step <= env_steps]
+        for number, step in enumerate(kept, generation - len(kept) + 1):
+            self.rows.append({"generation": number, "env_steps": step} | by_steps[step])
+
+    def update(self, report: Report) -> None:
+        played, lengths = report.played, report.played.lengths
+        row = {"generation": report.generation, "env_steps": report.env_steps} | played.figures
+        if len(played.returns):
+            row["return/mean"] = played.mean_return
+            row |= {
+                "return/best": float(played.returns[-1]),
+                "return/worst": float(played.returns[0]),
+            }
+        if report.score is not None:
+            row["return/eval"] = report.score.mean
+        if played.probes:
+            row["probe/plus"], row["probe/minus"] = played.probes
+        row["episode/length"] = float(lengths.mean())
+        row["time/steps_per_second"] = played.steps / played.seconds
+        self.rows.append(row | self.constants | self._info_means(played))
+
+    def columns(self, generations: int) -> dict[str, list[float]]:
+        """NaN stands where a generation has no value."""
+        rows = [row for row in self.rows if row["generation"] <= generations]
+        names = dict.fromkeys([*ALWAYS, *(name for row in rows for name in row)])
+        return {name: [row.get(name, math.nan) for row in rows] for name in names}
+
+    def _info_means(self, played: Generation) -> dict[str, float]:
+        columns = defaultdict(list)
+        for info in played.infos:
+            for key, value in info.items():
+                columns[key].append(value)
+        for key, values in columns.items():
+            if key in self.only_ever_true or len(self.only_ever_true) < MOST_INFO_KEYS:
+                self.only_ever_true[key] = self.only_ever_true.get(key, True) and set(values) == {1}
+        means = {}
+        for key, is_flag in self.only_ever_true.items():
+            # A flag that appears only when it is true, as `is_success` may, is else false.
+            if count := len(played.lengths) if is_flag else len(columns[key]):
+                means[f"info/{text.printable(key)}"] = sum(columns[key]) / count
+        return means

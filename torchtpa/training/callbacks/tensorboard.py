@@ -1,0 +1,115 @@
+"""What a training run shows in TensorBoard."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
+from tensorboard.plugins.hparams import summary_v2 as hparams
+from torch.utils.tensorboard import summary
+
+from torchtpa import text
+from torchtpa.events import EventFile
+from torchtpa.runs.result import TrainResult
+from torchtpa.runs.score import Score
+from torchtpa.settings.schema import export_settings
+from torchtpa.settings.toml_files import format_toml
+from torchtpa.training.build import Setup
+from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.training.callbacks.history import History
+from torchtpa.training.describing import first_notes, hyperparameters
+
+# TensorBoard opens on the groups in alphabetical order, so this one is its first screen.
+GLANCE = {
+    "at a glance/1 return of the population": "return/mean",
+    "at a glance/2 return on fresh episodes": "return/eval",
+    "at a glance/3 step size sigma": "search/sigma",
+    "at a glance/5 steps of a training episode": "episode/length",
+}
+PROBE_LEAD = "at a glance/4 probes, plus less minus"
+LAYOUT = {
+    "training": {
+        "returns": ["Multiline", ["return/"]],
+        "step size": ["Multiline", ["search/sigma"]],
+        "probes": ["Multiline", ["probe/"]],
+    }
+}
+SHOWN_FIRST = ("env", "sigma", "popsize", "step_size", "seed")
+METRICS = ("result/eval_return", "result/env_steps", "return/eval")
+TYPES = {
+    float: api_pb2.DATA_TYPE_FLOAT64,
+    bool: api_pb2.DATA_TYPE_BOOL,
+    str: api_pb2.DATA_TYPE_STRING,
+}
+
+
+@dataclass
+class TensorBoard(Callback):
+    """The logging callback."""
+
+    setup: Setup
+    folder: Path
+    history: History  # which is told of each generation first
+
+    def start(self, generation: int, env_steps: int) -> None:
+        """Fill the Text, HParams and Custom Scalars tabs."""
+        self.events = EventFile(self.folder, resumes_after=env_steps)
+        stored = export_settings(self.setup.settings)
+        table = hyperparameters(stored)
+        shown = summary.text("settings", text.code_block(format_toml(stored)))
+        cells = {name: value for name, (_, value) in table.items() if value is not None}
+        row = hparams.hparams_pb(cells, trial_id=str(self.folder.resolve()))
+        for entry in (shown, _columns(table), row, summary.custom_scalars(LAYOUT)):
+            self.events.add_summary(entry, env_steps)
+        if not generation:
+            self._note(first_notes(self.setup), 0)
+
+    def update(self, report: Report) -> None:
+        scalars = {tag: value for tag, value in self.history.rows[-1].items() if "/" in tag}
+        if report.played.probes:
+            scalars[PROBE_LEAD] = scalars["probe/plus"] - scalars["probe/minus"]
+        self._log(scalars, report.env_steps)
+        self._note(report.played.notes, report.env_steps)
+
+    def finish(self, result: TrainResult, score: Score | None) -> None:
+        if result.eval_return is not None:
+            figures = {
+                "result/eval_return": result.eval_return,
+                "result/env_steps": result.env_steps,
+            }
+            self._log(figures, result.env_steps + 1)  # so that resuming takes them back
+
+    def close(self) -> None:
+        self.events.close()
+
+    def _log(self, scalars: Mapping[str, float], step: int) -> None:
+        copies = {copy: scalars[tag] for copy, tag in GLANCE.items() if tag in scalars}
+        finite = {
+            tag: value for tag, value in {**scalars, **copies}.items() if math.isfinite(value)
+        }
+        self.events.add_scalars(finite, step)
+
+    def _note(self, notes: list[str], step: int) -> None:
+        if notes:
+            self.events.add_summary(
+                summary.text("decisions", text.code_block("\n".join(notes))), step
+            )
+
+
+def _columns(hyperparameters: dict[str, tuple[type, Any]]) -> Summary:
+    # The tab opens on five columns, and prefers those that are marked as differing.
+    experiment = api_pb2.Experiment(
+        hparam_infos=[
+            api_pb2.HParamInfo(name=name, type=TYPES[kind], differs=name in SHOWN_FIRST)
+            for name, (kind, _) in hyperparameters.items()
+        ],
+        metric_infos=[api_pb2.MetricInfo(name=api_pb2.MetricName(tag=tag)) for tag in METRICS],
+    )
+    about = metadata.create_summary_metadata(
+        plugin_data_pb2.HParamsPluginData(experiment=experiment)
+    )
+    value = Summary.Value(tag=metadata.EXPERIMENT_TAG, metadata=about, tensor=metadata.NULL_TENSOR)
+    return Summary(value=[value])

@@ -1,0 +1,156 @@
+"""Evaluate the search mean, choose the policy to hand over, and score it without bias."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torchtpa.rollouts.interface import Outcome, OutOfTime, Rollouts
+from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.runs.score import Score
+from torchtpa.settings.schema import Settings
+from torchtpa.stateful import Stateful
+from torchtpa.training.base import Snapshot
+
+SHORTLIST = 4
+MARGIN = 3.0  # standard errors above the target, so that fresh episodes will agree
+ALLOWANCE = 50  # episodes for failed confirmations, for each doubling of the generations
+
+
+class Evaluator(Stateful):
+    """Periodic evaluation and model selection, on seeds that training never plays."""
+
+    saved = (
+        *("confirmed", "seeds_used", "check_steps", "confirm_steps", "confirm_episodes"),
+        *("length", "steps", "last_return"),
+    )
+
+    def __init__(
+        self, s: Settings, rollouts: Rollouts, share: float, start: Snapshot | None
+    ) -> None:
+        """Checks may cost `share` of the training steps."""
+        self.settings, self.rollouts, self.share = s, rollouts, share
+        self.start = start  # one that the user brought, which the outcome must not be worse than
+        self.deadline = math.inf  # by `time.time`
+        self.shortlist: list[tuple[Snapshot, Score]] = []  # best first
+        self.confirmed = -math.inf  # a return that the shortlist's first is known to reach
+        self.seeds_used = self.check_steps = self.confirm_steps = self.confirm_episodes = 0
+        self.length = 1.0  # of an episode, as last seen
+        self.last_return: float | None = None  # of a check or a confirmation
+        self.steps = 0  # all that evaluation has taken
+
+    @property
+    def _target(self) -> float:
+        assert self.settings.target is not None
+        return self.settings.target
+
+    @property
+    def reached_target(self) -> bool:
+        return self.confirmed > -math.inf and self.confirmed >= self._target
+
+    @property
+    def best(self) -> Snapshot | None:
+        return self.shortlist[0][0] if self.shortlist else None
+
+    def check_start(self) -> None:
+        """So that an interrupted run, too, hands over nothing worse."""
+        if self.start is not None and not self.shortlist:
+            self._enter(self.start, Score.of(self._play(self.start, self._fresh_seeds(3)).returns))
+
+    def check(self, snapshot: Snapshot, env_steps: int, estimate: float) -> Score | None:
+        """Evaluate if it is time to, or if `estimate`, a training return, is at the target."""
+        score = None
+        if self.check_steps <= self.share * env_steps:
+            # As a run grows, its budget goes half into more checks and half into better ones.
+            episodes = min(max(3, round(math.sqrt(self.share * env_steps / self.length))), 32)
+            outcome = self._play(snapshot, self._fresh_seeds(episodes if self.steps else 3))
+            self.check_steps += int(outcome.lengths.sum())
+            score = Score.of(outcome.returns)
+            estimate = score.mean
+        # Failed confirmations get a share of their own, and an allowance for runs so short that
+        # one costs more than all their training.
+        allowance = ALLOWANCE * (1 + math.log2(snapshot.generation))
+        affordable = (
+            self.confirm_episodes < allowance or self.confirm_steps <= self.share * env_steps
+        )
+        if estimate >= self._target and affordable:
+            score = self._confirm(snapshot)
+        if score is not None:
+            self.last_return = score.mean
+            self._enter(snapshot, score)
+        return score
+
+    def choose(self, latest: list[Snapshot], env_steps: int) -> Snapshot:
+        """A few episodes flatter some policies, so the best compete again on common seeds."""
+        if self.reached_target:
+            return self.shortlist[0][0]
+        others = [c for c, _ in self.shortlist if 0 < c.generation != latest[0].generation]
+        budget = self.share * env_steps / self.length
+        finalists = [*latest, *others[: max(1, int(budget / 8) - len(latest))]]
+        finalists += [self.start] if self.start else []
+        if len(finalists) == 1:
+            return finalists[0]
+        seeds = self._fresh_seeds(min(max(5, int(budget / len(finalists))), 100))
+        try:
+            return max(finalists, key=lambda c: Score.of(self._play(c, seeds).returns).rank)
+        except OutOfTime:
+            return self.best or latest[0]
+
+    def report(self, snapshot: Snapshot) -> Score:
+        seeds = episode_seeds(self.settings.seed, Purpose.REPORTING, 0, self.settings.eval_episodes)
+        deadline, self.deadline = self.deadline, math.inf
+        # Against the clock it plays in ever larger parts, of which the first is always finished.
+        ends = [] if deadline == math.inf else [n for n in (2, 4, 8, 16, 32, 64) if n < len(seeds)]
+        parts: list[Outcome] = []
+        with contextlib.suppress(OutOfTime):
+            for some in np.split(seeds, ends):
+                parts.append(self._play(snapshot, some, reported=True))
+                self.deadline = deadline
+        outcome = Outcome.join(parts)
+        return Score.of(outcome.returns, int(outcome.cut.sum()))
+
+    def _confirm(self, snapshot: Snapshot) -> Score:
+        """Play in stages, and give up as soon as the episodes so far would not pass."""
+        total = self.settings.eval_episodes
+        returns = np.empty(0)
+        for stage in sorted({min(size, total) for size in (4, 16, 40, total)}):
+            outcome = self._play(snapshot, self._fresh_seeds(stage - len(returns)))
+            self.confirm_steps += int(outcome.lengths.sum())
+            self.confirm_episodes += len(outcome.returns)
+            returns = np.concatenate([returns, outcome.returns])
+            score = Score.of(returns)
+            bound = score.mean - MARGIN * score.deviation / math.sqrt(total)
+            if score.broken or bound < self._target:
+                return score
+        self.shortlist, self.confirmed = [], bound
+        return score
+
+    def _enter(self, snapshot: Snapshot, score: Score) -> None:
+        entries = [(snapshot, score), *self.shortlist]  # so that the later one wins a tie
+        first = self.shortlist[0] if self.shortlist else None
+        self.shortlist = sorted(entries, key=lambda entry: entry[1].rank, reverse=True)[:SHORTLIST]
+        if first is not None and self.shortlist[0] is not first:
+            self.confirmed = -math.inf
+
+    def _fresh_seeds(self, count: int) -> np.ndarray:
+        self.seeds_used += count
+        return episode_seeds(self.settings.seed, Purpose.CHOOSING, self.seeds_used - count, count)
+
+    def _play(self, snapshot: Snapshot, seeds: np.ndarray, reported: bool = False) -> Outcome:
+        outcome = self.rollouts.run(
+            snapshot.batch(seeds, reported=reported, deadline=self.deadline)
+        )
+        self.length = max(1.0, float(outcome.lengths.mean()))
+        self.steps += int(outcome.lengths.sum())
+        return outcome
+
+    def state_dict(self) -> dict[str, Any]:
+        shortlist = [best.state_dict() | {"score": vars(score)} for best, score in self.shortlist]
+        return super().state_dict() | {"shortlist": shortlist}
+
+    def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
+        super().load_state_dict(state)
+        entries = state["shortlist"]
+        self.shortlist = [(Snapshot.from_state_dict(e), Score(**e["score"])) for e in entries]

@@ -1,1 +1,0 @@
-"""Whatever follows a run without steering its search."""
