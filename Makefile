@@ -3,7 +3,7 @@ ARGS ?= --env CartPole-v1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint report keywords floors
+.PHONY: train test lint report generated floors
 
 train: .venv/.core
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -24,8 +24,9 @@ floors:
 	.venv-floors/bin/python -m pip install --quiet --constraint floors.txt --editable '.[dev]'
 	.venv-floors/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(TESTS)
 
-keywords: .venv/.dev
+generated: .venv/.dev
 	$(BIN)/python scripts/write_keywords.py
+	$(BIN)/python scripts/write_reference.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Test the claims of Hansen (2008) on TPA against CSA, and on β, over dimension, population and noise."""
+"""Test Hansen's claims on TPA against CSA, and on β, over dimension, population and noise."""
 
 import measuring  # isort: skip
 

@@ -12,7 +12,7 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.settings.schema import FIELDS, Settings
 
 FILE = Path(__file__).resolve().parents[1] / "torchtpa" / "keywords.py"
-HEAD = '''"""The keywords of the public functions, for editors. `make keywords` writes this file."""
+HEAD = '''"""The public functions' keywords, for editors. `make generated` writes this file."""
 
 import inspect
 import os

@@ -14,7 +14,9 @@ FOLDERS = sorted(file.parent.name for file in PACKAGE.glob("*/__init__.py"))
 
 def drawn_arrows():
     """Each folder with those that its arrows lead to, directly or not."""
-    drawing = re.search(r"```text\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.S)
+    drawing = re.search(
+        r"```text\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.S
+    )
     below = {}
     for chain in (line.split(" → ") for line in drawing[1].splitlines()):
         for at, folder in enumerate(chain):
@@ -61,7 +63,8 @@ def test_one_file_knows_of_earlier_formats():
 
 
 @pytest.mark.parametrize(
-    ("code", "unwanted"), [("import torchtpa.cli", "torch"), ("from torchtpa import minimize", "gymnasium")]
+    ("code", "unwanted"),
+    [("import torchtpa.cli", "torch"), ("from torchtpa import minimize", "gymnasium")],
 )
 def test_nothing_waits_for_an_import_that_it_does_not_need(code, unwanted):
     code = f"import sys; {code}; sys.exit({unwanted!r} in sys.modules)"

@@ -12,6 +12,7 @@ from helpers import ROOT
 
 import torchtpa
 from torchtpa.cli import main
+from torchtpa.settings.schema import FIELDS, flag
 from torchtpa.training import api
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,6 +37,16 @@ sys.exit(torchtpa.cli.main("train --env Pendulum-v1 --max-generations 1 --eval-e
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0 and "budget of 2,000,000 steps" in done.stdout, done.stderr
+
+
+def test_the_reference_is_current_and_whole(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    import write_reference
+
+    page = write_reference.FILE.read_text("utf-8")
+    assert page == write_reference.source(), "run `make generated`"
+    assert all(f"### `{name}`" in page for name in torchtpa.__all__)
+    assert all(f"| `{flag(name)}" in page for name in FIELDS)
 
 
 def test_every_public_name_loads():

@@ -5,9 +5,10 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, ones, sphere
+from helpers import ROOT, checkpoint, ones, sphere
 
 import torchtpa
+from torchtpa.compat import FORMAT
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -31,12 +32,60 @@ def test_a_run_resumes_to_where_its_release_got(train, tmp_path):
     assert_same_policy(train(config=folder / "config.toml").run_dir, released)
 
 
-def test_a_run_that_cut_the_fine_for_falling_goes_on_so_and_a_new_one_does_not(train, tmp_path):
+def test_a_run_resumes_in_the_middle_of_a_trial_with_its_history(train, tmp_path):
+    released = FIXTURES / "format-2-trial"  # the checkpoint is of generation 8, the rest of 12
+    folder = shutil.copytree(released, tmp_path / "run")
+    result = train(resume=folder, max_generations=12)
+    assert_same_policy(folder, released)
+    assert result.history["generation"] == list(range(1, 13))
+    assert result.history["search/sigma"][0] == pytest.approx(0.01)
+    assert_same_policy(train(config=released / "config.toml", eval_episodes=2).run_dir, released)
+
+
+@pytest.mark.filterwarnings("ignore:This run goes on")
+@pytest.mark.parametrize(
+    "old", sorted(FIXTURES.glob("*/checkpoint.pt")), ids=lambda p: p.parent.name
+)
+def test_a_checkpoint_opens_whole_and_is_saved_in_todays_format(train, tmp_path, old):
+    folder, before = shutil.copytree(old.parent, tmp_path / "run"), checkpoint(old.parent)
+    train(resume=folder, max_generations=before["search"]["generation"], eval_episodes=1)
+    after = checkpoint(folder)
+    assert (after["format_version"], after["torchtpa_version"]) == (FORMAT, torchtpa.__version__)
+    assert f'torchtpa_version = "{torchtpa.__version__}"' in (folder / "config.toml").read_text()
+    for name in ("mean", "sigma", "model", "path", "generator"):
+        found, expected = (state["search"]["optimizer"][name] for state in (after, before))
+        torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    assert torch.equal(after["search"]["moments"]["mean"], before["search"]["moments"]["mean"])
+    changed = {n for n, value in before["settings"].items() if after["settings"][n] != value}
+    assert changed <= {"max_generations", "eval_episodes"}
+
+
+def test_a_run_with_a_dropped_heuristic_says_so_once_and_goes_on(train, tmp_path, recwarn):
     folder = shutil.copytree(FIXTURES / "format-2-walker", tmp_path / "run")
-    old = train(resume=folder, max_generations=8)
-    new = train(config=folder / "config.toml", max_generations=8, eval_episodes=1)
-    assert np.nanmin(old.history["return/worst"]) < -90  # it does fall
-    assert np.nanmin(old.history["probe/plus"]) > -60 > np.nanmin(new.history["probe/plus"])
+    train(resume=folder, max_generations=5)
+    result = train(resume=folder, max_generations=8)
+    assert [str(w.message).count("today's rules: terminal penalties") for w in recwarn] == [1]
+    assert np.nanmin(result.history["probe/plus"]) < -60  # a fall costs its whole penalty
+
+
+def test_injected_points_still_wait():
+    es = torchtpa.CMAES(ones(3), 0.5, integers=[2])
+    es.load_state_dict(torch.load(FIXTURES / "format-2-injected.pt", weights_only=True))
+    assert es.ask()[0].tolist() == [0.5, 0.25, 0]
+
+
+def test_a_constrained_search_goes_on(tmp_path):
+    file = shutil.copytree(FIXTURES / "format-2-constrained", tmp_path / "run") / "search.pt"
+    calls = []
+    result = torchtpa.minimize(
+        lambda x: calls.append(x) or ((x - 2) ** 2).sum(),
+        [0.0, 0.0],
+        0.5,
+        constraints=lambda x: [x.sum() - 1],
+        seed=0,
+        checkpoint=file,
+    )
+    assert result.f == pytest.approx(4.5) and len(calls) < result.evaluations - 100
 
 
 def test_a_config_of_a_later_release_is_refused(train, tmp_path):
@@ -68,14 +117,21 @@ def test_optimizers_carry_on_as_they_began(file, start, options):
     torch.testing.assert_close(es.mean, stored["five batches later"])
 
 
-def test_a_search_ends_where_its_release_did(tmp_path):
+@pytest.mark.parametrize(
+    ("name", "options", "evaluations"),
+    [
+        ("format-2-minimize", {"restarts": 2}, 3205),
+        ("format-2-bipop", {"restarts": 3, "restart_strategy": "bipop"}, 7942),
+    ],
+)
+def test_a_search_ends_where_its_release_did(tmp_path, name, options, evaluations):
     def rastrigin(x):
         return (x**2 - 10 * np.cos(2 * np.pi * x)).sum()
 
-    file = shutil.copytree(FIXTURES / "format-2-minimize", tmp_path / "run") / "search.pt"
-    for most in (1000, None):  # the second time, from a file that this release wrote
+    file = shutil.copytree(FIXTURES / name, tmp_path / "run") / "search.pt"
+    for most in (3100, None):  # the second time, from a file that this release wrote
         result = torchtpa.minimize(
-            rastrigin, [3.0, 3.0], 1.0, restarts=2, seed=0, max_evals=most, checkpoint=file
+            rastrigin, [3.0, 3.0], 1.0, seed=0, max_evals=most, checkpoint=file, **options
         )
     assert result.f == pytest.approx(-20)
-    assert result.evaluations == pytest.approx(3205, rel=0.02)  # processors round apart
+    assert result.evaluations == pytest.approx(evaluations, rel=0.02)  # processors round apart

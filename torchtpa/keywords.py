@@ -1,4 +1,4 @@
-"""The keywords of the public functions, for editors. `make keywords` writes this file."""
+"""The public functions' keywords, for editors. `make generated` writes this file."""
 
 import inspect
 import os

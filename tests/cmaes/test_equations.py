@@ -129,6 +129,36 @@ def test_rank_probes_mirror_the_last_shift_at_a_typical_length(model):
 
 
 @pytest.mark.parametrize("model", PLAIN_MODELS)
+def test_the_level_rule(model):
+    """Rounded values give ties. From so small a σ it grows, holds still, and at last shrinks."""
+    n, lam, sigma, signal = 5, 12, 0.02, 0.0
+    es = CMAES(
+        3 * ones(n), sigma, popsize=lam, step_size="tpa-level", active=False, seed=1, **model
+    )
+    hand, mean, step, changes, ties = ByHand(n, lam, False, "covariance" in model), 3.0, None, [], 0
+    for _ in range(60):
+        points = es.ask().numpy()
+        values = (10 * np.log((points**2).sum(1))).round()
+        es.tell(values)
+        if step is not None:
+            assert_allclose(points[lam:], [mean + 0.5 * step, mean - 0.5 * step], atol=1e-12)
+            own = values[:lam]
+            plus, minus = ((own > v).mean() + (own == v).mean() / 2 for v in values[lam:])
+            signal = 0.7 * signal + 0.3 * (0.5 * (plus - minus) + 0.7 - (plus + minus) / 2)
+        changes.append(0.5 * (max(signal - 0.12, 0) + min(signal + 0.18, 0)))
+
+        ranked = np.sort(values[:lam])
+        by_rank = np.append(hand.w, np.zeros(lam - hand.mu))
+        weights = np.array([by_rank[ranked == value].mean() for value in values[:lam]])
+        ties += len(set(ranked)) < lam
+        step = weights @ (points[:lam] - mean)
+        mean, sigma = mean + step, sigma * math.exp(changes[-1])
+        assert_allclose(es.mean, mean, atol=1e-12)
+        assert es.sigma == pytest.approx(sigma, rel=1e-12)
+    assert set(np.sign(changes)) == {-1, 0, 1} and ties > 10
+
+
+@pytest.mark.parametrize("model", PLAIN_MODELS)
 def test_under_salomons_rule_the_new_mean_is_the_winning_probe(model):
     es = CMAES(0 * ones(5), 0.1, step_size="salomon", seed=0, **model)
     winners = set()

@@ -46,7 +46,7 @@ def test_half_the_evaluations_fail():
     assert result.stop_reason == "target" and result.evaluations < 8000
 
 
-def test_without_noise_it_is_no_slower_than_the_reports_rule():
+def test_without_noise_it_is_no_slower_than_the_2008_rule():
     def evaluations(**rule):
         runs = (
             minimize(sphere, [1.0] * 20, 0.5, vectorized=True, target=1e-8, seed=s, **rule)

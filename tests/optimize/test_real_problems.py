@@ -15,7 +15,7 @@ from torchtpa import CMAES, InputError, minimize, optimize_module, scipy_method
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("rule", ["tpa", "tpa-robust", "csa"])
-def test_a_far_guess_is_evaluated_and_does_not_blow_the_search_up(rule, model):
+def test_a_far_injection_is_evaluated_and_does_not_blow_the_search_up(rule, model):
     es, twin = (CMAES(ones(4), 0.1, step_size=rule, seed=0, **model) for _ in "ab")
     drive(es, sphere, 4)
     mean, sigma, guess = es.mean, es.sigma, 1e6 * ones(4)
@@ -26,7 +26,7 @@ def test_a_far_guess_is_evaluated_and_does_not_blow_the_search_up(rule, model):
     assert es.best_f == 0 and es.sigma < 3 * sigma and (es.mean - mean).norm() < 20 * sigma
 
 
-def test_more_guesses_than_candidates_wait_their_turn():
+def test_more_injections_than_candidates_wait_their_turn():
     es, guesses = (
         CMAES(ones(2), 1, popsize=4, step_size="csa", seed=0),
         torch.arange(12.0).view(6, 2),
@@ -117,7 +117,7 @@ def test_workers_change_nothing_but_the_process():
         {"step_size": "tpa", "integers": [0], "constraints": lambda x: 1 - x[1], "max_evals": 300},
     ],
 )
-def test_a_killed_search_pays_for_nothing_twice_and_ends_the_same(tmp_path, options):
+def test_a_killed_search_evaluates_nothing_twice_and_ends_the_same(tmp_path, options):
     def search(tick, **file):
         return minimize(lambda x: tick() or sphere(x), [3, 2], 0.5, seed=0, **options, **file)
 

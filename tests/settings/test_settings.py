@@ -76,7 +76,7 @@ def test_so_do_the_presets_that_are_shipped(task):
     assert resolved(env=task, backend="tensor").patience is None
 
 
-def test_a_setting_of_the_reports_rule_selects_it_and_beta_brings_its_alpha():
+def test_a_setting_of_the_2008_rule_selects_it_and_beta_brings_its_alpha():
     assert resolved(env="Task-v0").step_size == "tpa-level"
     for beta, alpha in ((0.02, 0.1), (0.1, 0.5)):
         s = resolved(env="Task-v0", beta=beta)

@@ -113,7 +113,9 @@ def test_what_cannot_be_meant_is_refused(train, tmp_path, env, message):
 
 @pytest.mark.parametrize("wrap", [np.array, torch.tensor])
 def test_one_reward_in_an_array(train, wrap):
-    assert learns(train, variant(reward_for=lambda self, action: wrap([Sign.reward_for(self, action)])))
+    assert learns(
+        train, variant(reward_for=lambda self, action: wrap([Sign.reward_for(self, action)]))
+    )
 
 
 @pytest.mark.parametrize("vector", [False, True])
@@ -220,5 +222,7 @@ def test_a_time_limit_drops_the_generation_under_way_and_shortens_the_scoring(tr
     for clock in ("time", "monotonic"):
         monkeypatch.setattr(time, clock, lambda: now[0])
     with pytest.warns(UserWarning, match="time to score 8 of 100"):
-        result = train(variant(reward_for=reward_for), max_seconds=20, popsize=32, eval_episodes=100)
+        result = train(
+            variant(reward_for=reward_for), max_seconds=20, popsize=32, eval_episodes=100
+        )
     assert (result.generations, result.stop_reason) == (1, "budget") and 20 < now[0] < 23

@@ -6,12 +6,12 @@ import pytest
 import torch
 import toys
 from helpers import final_state
-from torchtpa.training.autotune.idle_inputs import useful_inputs
 
 import torchtpa
 from torchtpa.tasks.opening import open_task
 from torchtpa.training.autotune.alive_bonus import alive_bonus
 from torchtpa.training.autotune.horizon import Horizon
+from torchtpa.training.autotune.idle_inputs import useful_inputs
 from torchtpa.training.autotune.schedule import Schedule
 from torchtpa.training.autotune.survey import survey
 

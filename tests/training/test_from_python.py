@@ -230,7 +230,7 @@ def test_editors_see_every_keyword(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     import write_keywords
 
-    assert write_keywords.FILE.read_text("utf-8") == write_keywords.source(), "run `make keywords`"
+    assert write_keywords.FILE.read_text("utf-8") == write_keywords.source(), "run `make generated`"
     assert set(FIELDS) < set(inspect.signature(torchtpa.train).parameters)
     for function in (torchtpa.minimize, torchtpa.optimize_module, torchtpa.Optimizer):
         assert {"bounds", "popsize"} < set(inspect.signature(function).parameters)

@@ -90,7 +90,7 @@ def test_the_reported_episodes_are_fresh_and_evaluation_is_a_small_share(train, 
     assert any(torch.allclose(pair.mean(0), weights, atol=1e-6) for pair in probes)
 
 
-def test_luck_does_not_confirm_a_target(train, played):
+def test_noise_does_not_confirm_a_target(train, played):
     def gamble():  # whatever the policy does, returns are 4 ± 1.4
         env = toys.cue()
         env.unwrapped.is_right = lambda action, cue: cue

@@ -9,8 +9,8 @@ import toys
 from helpers import make_runner, random_batch
 
 from torchtpa import RolloutError
-from torchtpa.rollouts.interface import OutOfTime
 from torchtpa.processes import process
+from torchtpa.rollouts.interface import OutOfTime
 from torchtpa.workers import pool
 
 RUNNER, POLICY = make_runner(toys.drift)

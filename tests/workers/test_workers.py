@@ -67,7 +67,7 @@ def test_a_killed_worker_changes_nothing_and_nor_does_auto(train, tmp_path, monk
     torch.testing.assert_close(final_state(resumed.run_dir), final_state(alone.run_dir))
 
 
-def test_auto_starts_workers_only_once_they_pay(train, tmp_path, monkeypatch):
+def test_auto_starts_workers_only_once_they_are_worth_it(train, tmp_path, monkeypatch):
     monkeypatch.setattr(spawner, "allowed_cores", lambda: 2)
     pids = tmp_path / "pids"
     pids.mkdir()
@@ -146,7 +146,10 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"], check=False).returncode:
         pytest.skip("a network namespace cannot be made here")
     script = ROOT / "tests" / "workers" / "ray_scenario.py"
-    environment = os.environ | {"RAY_USAGE_STATS_ENABLED": "0", "PYTHONPATH": str(ROOT / "benchmarks")}
+    environment = os.environ | {
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "PYTHONPATH": str(ROOT / "benchmarks"),
+    }
     done = subprocess.run(
         [*isolated, sys.executable, script, tmp_path],
         env=environment,

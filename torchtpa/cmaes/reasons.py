@@ -4,6 +4,8 @@ from enum import StrEnum
 
 
 class StopReason(StrEnum):
+    """Why a search or a run ended. Each member equals its name as a string."""
+
     TARGET = "target"
     BUDGET = "budget"
     CONVERGED_X = "converged_x"

@@ -193,6 +193,7 @@ class CMAES:
 
     @property
     def sigma(self) -> float:
+        """The step size, σ."""
         return self._d.sigma
 
     @property
@@ -214,10 +215,12 @@ class CMAES:
 
     @property
     def popsize(self) -> int:
+        """The candidates in a generation, λ."""
         return self._d.constants.popsize
 
     @property
     def generation(self) -> int:
+        """How many have been completed."""
         return self._d.generation
 
     @generation.setter
@@ -226,6 +229,7 @@ class CMAES:
 
     @property
     def evaluations(self) -> int:
+        """How many values have been told."""
         return self._state.evaluations
 
     @evaluations.setter
@@ -239,6 +243,7 @@ class CMAES:
 
     @property
     def best_f(self) -> float:
+        """The value at `best_x`."""
         return self._sign * self._state.best_f
 
     @property

@@ -64,7 +64,8 @@ def test_a_native_one_learns_and_says_once_that_seeds_differ(train):
 
 
 def test_envpool(train):
-    envpool = pytest.importorskip("envpool")
+    import envpool
+
     with pytest.warns(UserWarning, match="takes no seed") as said:
         result = train(
             vector_env=lambda n: envpool.make_gymnasium("CartPole-v1", num_envs=n),

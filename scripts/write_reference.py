@@ -1,0 +1,121 @@
+"""Write docs/reference.md from the settings' schema and the public names' docstrings."""
+
+import argparse
+import dataclasses
+import enum
+import inspect
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torchtpa
+from torchtpa.cli import COMMANDS
+from torchtpa.settings.schema import FIELDS, OPENING_SETTINGS, flag
+
+FILE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
+HEAD = """# Reference
+
+Every setting, command and public name. `make generated` writes this page from the code.
+
+## Settings
+
+Each is a flag of `torchtpa train`. With underscores, it is a keyword of `train` and a TOML key.
+"""
+
+
+def cell(text: str) -> str:
+    return text.replace("|", "\\|")
+
+
+def settings() -> Iterator[str]:
+    for group, names in itertools.groupby(FIELDS, lambda name: FIELDS[name]["group"]):
+        yield from (
+            f"### {group.capitalize()}",
+            "",
+            "| flag | default | meaning |",
+            "|---|---|---|",
+        )
+        for name in names:
+            about, shown, default = (FIELDS[name][key] for key in ("about", "shown", "default"))
+            about, _, worded = about.partition(" (default: ")
+            if default not in (None, (), {}):
+                worded = (
+                    ("on" if default else "off") if isinstance(default, bool) else f"`{default}`)"
+                )
+            usage = f"{flag(name)} {shown}".strip()
+            yield f"| `{cell(usage)}` | {worded.removesuffix(')')} | {cell(about)} |"
+        yield ""
+
+
+def commands() -> Iterator[str]:
+    shared = ", ".join(f"`{flag(name)}`" for name in OPENING_SETTINGS)
+    yield from ("## Commands", "", f"`eval`, `play` and `export` also take {shared}.", "")
+    for name, command in COMMANDS.items():
+        command.add_flags(parser := argparse.ArgumentParser(add_help=False))
+        yield from (f"### `torchtpa {name}`", "", command.__doc__, "")
+        for action in parser._actions:
+            if (
+                action.dest not in (FIELDS if name == "train" else OPENING_SETTINGS)
+                or name == "plot"
+            ):
+                words = [*action.option_strings[:1], str(action.metavar or "")]
+                yield f"- `{' '.join(words).strip()}`: {action.help}"
+        yield ""
+
+
+def signature(name: str, function: Any) -> str:
+    """As it stands in the source, without annotations, and with its ** unexpanded."""
+    found = inspect.signature(function)
+    if hasattr(function, "__signature__"):  # set by `spelt_out`
+        bare = type(function)(
+            function.__code__, {}, None, function.__defaults__, function.__closure__
+        )
+        bare.__kwdefaults__ = function.__kwdefaults__
+        found = inspect.signature(bare)
+    kept = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return name + str(inspect.Signature(kept))
+
+
+def prose(thing: Any) -> str:
+    """A docstring as Markdown: its sections become lists, and its example a code block."""
+    text = inspect.cleandoc(thing.__doc__ or "")
+    head, _, sections = re.split(r"(?m)^(Args:\n|Attributes:\n|\Z)", text + "\n", maxsplit=1)
+    sections = re.sub(r"\n {8}(?=\S)", " ", sections)
+    return (head + re.sub(r"(?m)^ {4}([\w*]+): ", r"- `\1`: ", sections)).strip()
+
+
+def members(kind: type) -> Iterator[str]:
+    for name, member in vars(kind).items():
+        if name[0] != "_" and (isinstance(member, property) or inspect.isfunction(member)):
+            shown = name if isinstance(member, property) else signature(name, member)
+            about = " ".join((member.__doc__ or "").split())
+            yield f"- `.{shown}`{': ' * bool(about)}{about}"
+
+
+def public_names() -> Iterator[str]:
+    yield from ("## Functions and classes", "")
+    for name in sorted(torchtpa.__all__, key=lambda name: (name[0].isupper(), name)):
+        thing = getattr(torchtpa, name)
+        yield from (f"### `{name}`", "")
+        if isinstance(thing, enum.EnumType):
+            yield from (prose(thing), "", ", ".join(f"`{member}`" for member in thing), "")  # type: ignore[var-annotated]
+            continue
+        if dataclasses.is_dataclass(thing):
+            names = ", ".join(f"`{f.name}`" for f in dataclasses.fields(thing) if f.name[0] != "_")
+            yield from (f"Fields: {names}.", "")
+        elif name != "Policy" and not name.endswith("Error"):  # which users do not build
+            call = thing.__init__ if inspect.isclass(thing) else thing
+            yield from (f"`{signature(name, call)}`", "")
+        yield from (prose(thing), "")
+        if inspect.isclass(thing) and name != "TPA" and (listed := list(members(thing))):
+            yield from (*listed, "")
+
+
+def source() -> str:
+    return "\n".join([HEAD, *settings(), *commands(), *public_names()])
+
+
+if __name__ == "__main__":
+    FILE.write_text(source(), "utf-8")
