@@ -30,7 +30,7 @@ from stable_baselines3 import PPO
 
 from torchtpa.devices import CPU
 from torchtpa.parameters import Layout
-from torchtpa.rollouts.interface import Batch, Shaping
+from torchtpa.rollouts.interface import Batch
 from torchtpa.rollouts.runner import Runner
 from torchtpa.training.build import Setup
 
@@ -126,7 +126,7 @@ def share_of_limit() -> Iterator[Row]:
             episodes: list[tuple[int, list[Any]]] = []
             assert setup.named.task is not None
             task = replace(setup.named.task, wrappers=[(Recorder, {"episodes": episodes})])
-            recorder = Runner(task, setup.policy, Shaping(), CPU, reuse_envs=True)
+            recorder = Runner(task, setup.policy, CPU, reuse_envs=True)
             while search.run.env_steps < 20_000:  # past the first, very short episodes
                 ours(setup)
             for _ in range(ROUNDS):
@@ -165,7 +165,9 @@ def on_ray() -> Iterator[Row]:
             **SAME_GENERATIONS,
         )
         search = local.portfolio.search
-        batch = Batch.of(search.es.ask(), np.zeros((16, 1), int), search.moments, training=True)
+        batch = Batch.of(
+            search.space.start.repeat(16, 1), np.zeros((16, 1), int), search.moments, training=True
+        )
         part = batch.part(slice(1))
         row |= {
             "sent": len(pickle.dumps(part)),

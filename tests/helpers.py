@@ -76,17 +76,23 @@ def devices_required():
         torch.set_default_device(None)
 
 
-def make_runner(env, agent=None, shaping=None, limit=None, **kwargs):
+def make_runner(env, agent=None, limit=None, **kwargs):
     task, facts = open_task(env, kwargs, (), limit)
     policy = Policy(agent or Agent("linear"), facts.observation_space, facts.action_space)
-    return Runner(task, policy, shaping or Shaping(), CPU, facts.forgetful), policy
+    return Runner(task, policy, CPU, facts.forgetful), policy
 
 
-def random_batch(policy, policies, seeds, training=True):
+def random_batch(policy, policies, seeds, training=True, shaping=None):
     size = Layout.of(policy.network).size
     parameters = torch.randn(policies, size, generator=torch.Generator().manual_seed(0))
     moments = Moments.empty(len(policy.normalizer.shift))
-    return Batch.of(parameters, np.tile(seeds, (policies, 1)), moments, training=training)
+    return Batch.of(
+        parameters,
+        np.tile(seeds, (policies, 1)),
+        moments,
+        training=training,
+        shaping=shaping or Shaping(),
+    )
 
 
 def plain_episode(policy, env, seed):

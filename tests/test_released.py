@@ -56,8 +56,8 @@ def test_a_checkpoint_opens_whole_and_is_saved_in_todays_format(train, tmp_path,
         found, expected = (state["search"]["optimizer"][name] for state in (after, before))
         torch.testing.assert_close(found, expected, rtol=0, atol=0)
     assert torch.equal(after["search"]["moments"]["mean"], before["search"]["moments"]["mean"])
-    changed = {n for n, value in before["settings"].items() if after["settings"][n] != value}
-    assert changed <= {"max_generations", "eval_episodes"}
+    changed = {n for n, value in before["settings"].items() if after["settings"].get(n) != value}
+    assert changed <= {"max_generations", "eval_episodes", "max_popsize"}  # now left out if unused
 
 
 def test_a_run_with_a_dropped_heuristic_says_so_once_and_goes_on(train, tmp_path, recwarn):

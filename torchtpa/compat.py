@@ -32,6 +32,7 @@ EARLIER_BEHAVIOUR: dict[int, Record] = {
         "rival_hidden": 0,
         "stall_generations": 15,
     },
+    3: {"fitness": "episode"},
 }
 
 
@@ -76,6 +77,10 @@ def _readable(version: Any, newest: int, origin: object) -> int:
 
 
 def _settings(settings: Record, version: int) -> Record:
+    if version <= 2 and settings.get("max_popsize") == settings.get("popsize"):
+        settings = {
+            n: v for n, v in settings.items() if n != "max_popsize"
+        }  # it meant no limit on restarts
     later = (values for since, values in EARLIER_BEHAVIOUR.items() if since > version)
     return {name: value for values in later for name, value in values.items()} | settings
 
@@ -130,6 +135,7 @@ def _checkpoint_to_3(record: Record) -> Record:
         "search": _episode_search_to_3(search)
         | {name: search[name] for name in ("generation", "env_steps", "uneven")}
         | {
+            "alive_bonus": surveyed["alive_bonus"],
             "restarts": restarts,
             "paused": search["parked"] and _episode_search_to_3(search["parked"]),
             "trials": {
@@ -148,6 +154,7 @@ def _episode_search_to_3(search: Record) -> Record:
         horizon = horizon | {"terminations": horizon.get("falls") or unseen}
     return {
         "config": search["start"],
+        "steps": 0,
         "optimizer": upgraded_cmaes_state(search["optimizer"]),
         "average": search.get("average", search["optimizer"]["mean"].float()),
         "moments": _moments(search["moments"]),

@@ -39,7 +39,7 @@ class TrainSettings(TypedDict, total=False):
     reward_clip: float | None
     """clip each step's reward to [-X, X], in training only."""
     patience: float | None
-    """end a training episode after N steps without a new high in its return."""
+    """end a training episode after N steps without a new high in its shaped return."""
     horizon: float | Literal["auto", "off"] | None
     """end a training episode after N steps, so that the budget buys more generations; auto does so
     while short episodes rank the candidates as whole ones do."""
@@ -57,22 +57,33 @@ class TrainSettings(TypedDict, total=False):
     bias: bool | None
     """give the layers biases."""
     first_inputs: float | Literal["auto", "all"] | None
-    """learn from the first N numbers of each observation alone; auto leaves out many that are
-    nearly always zero."""
+    """learn from the first N numbers of each observation alone; auto and all take every one."""
     normalize: str | None
     """running statistics; frozen as --init or the first generation gives them; or off, for raw
     observations (default: running, or off if --init had it off)."""
     init: str | os.PathLike[str] | None
     """start from a saved policy, with its network and observation statistics."""
+    fitness: str | None
+    """score a candidate on whole episodes, or on a segment of a running one; auto chooses by what
+    the episodes show, unless you set how whole episodes are searched."""
+    segment_length: float | None
+    """steps that a candidate plays, with segments."""
+    discount: float | None
+    """of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.995)."""
+    segment_hidden: float | None
+    """with segments, N hidden units in place of the linear policy; 0 for none (default: 32 for up
+    to 64 parameters, unless --agent is given)."""
     sigma: float | None
-    """the first step size (default: 0.8 / sqrt(n) for a linear policy of n parameters)."""
+    """the first step size; with segments, of the outputs and not of the weights (default: 0.8 /
+    sqrt(n) for a linear policy of n parameters, and 0.5 with segments)."""
     sigma_limits: float | Sequence[float] | None
     """hold the step size between these two (default: a factor of 1000 around --sigma)."""
     popsize: float | None
     """candidates in a generation (default: 16 to 128, by the number of parameters, and more once
-    progress stalls)."""
+    progress stalls; 256 to 2,048 with segments)."""
     max_popsize: float | None
-    """let them double up to this (default: 16 times as many, or --popsize if given)."""
+    """let stalls and restarts double them up to this (default: 16 times as many; if --popsize is
+    given, restarts alone double them)."""
     episodes: float | None
     """episodes that each candidate plays (default: 1, and more once progress stalls)."""
     max_episodes: float | None

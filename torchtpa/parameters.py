@@ -1,6 +1,7 @@
 """Parameters as one search vector, and back."""
 
 import copy
+import warnings
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -64,4 +65,6 @@ def copy_module(module: Module) -> Module:
     """`deepcopy` refuses the weights that pruning and `weight_norm` compute and keep."""
     kept = (value for part in module.modules() for value in vars(part).values())
     memo = {id(t): t.detach().clone() for t in kept if isinstance(t, Tensor) and not t.is_leaf}
-    return copy.deepcopy(module, memo)
+    with warnings.catch_warnings():  # of torch's own use of a class that it has deprecated
+        warnings.filterwarnings("ignore", ".*LeafSpec")
+        return copy.deepcopy(module, memo)

@@ -165,6 +165,11 @@ def device(value: Any) -> str:
     return str(value)
 
 
+def is_true(answer: Any) -> bool:
+    """For a callback's answer. One that only logs may return a count, which must not stop a run."""
+    return answer is True or ("bool" in str(getattr(answer, "dtype", "")) and bool(answer))
+
+
 def depth(value: Any) -> int:
     inner = list(value.values()) if isinstance(value, Mapping) else value
     return 1 + max(map(depth, inner), default=0) if isinstance(inner, list | tuple) else 0

@@ -15,10 +15,10 @@ from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.tasks.batched import open_batched
 
 
-def both_runners(env, limit, agent=None, shaping=None, device=None):
-    runner, policy = make_runner(env, agent, shaping, limit)
+def both_runners(env, limit, agent=None, device=None):
+    runner, policy = make_runner(env, agent, limit)
     envs = open_batched(runner.task, device=device)
-    return runner, LockstepRunner(envs, limit, policy, shaping or Shaping(), CPU), policy
+    return runner, LockstepRunner(envs, limit, policy, CPU), policy
 
 
 def assert_same_outcome(found, expected):
@@ -37,8 +37,8 @@ def test_outcomes_agree_with_the_ordinary_way(agent, horizon, longest, device, m
     for name in ("STRETCH_ON_HOST", "STRETCH_ON_DEVICE"):
         monkeypatch.setattr(lockstep, name, 4)
     shaping = Shaping(alive_bonus=0.1, reward_clip=0.5)
-    runner, batched, policy = both_runners("CartPole-v1", 15, agent, shaping, device)
-    batch = replace(random_batch(policy, 30, [4, 2]), horizon=horizon)
+    runner, batched, policy = both_runners("CartPole-v1", 15, agent, device)
+    batch = replace(random_batch(policy, 30, [4, 2], shaping=shaping), horizon=horizon)
     with devices_required():
         found = batched.run(batch)
     assert found.lengths.min() < found.lengths.max() == longest
@@ -48,8 +48,8 @@ def test_outcomes_agree_with_the_ordinary_way(agent, horizon, longest, device, m
 @pytest.mark.parametrize("shaping", [Shaping(), Shaping(1, 0.7, 6), Shaping(patience=2)])
 @pytest.mark.parametrize("env", ["Hopper-v5", "HalfCheetah-v5"])
 def test_so_do_shaping_and_info(env, shaping):
-    runner, batched, policy = both_runners(env, 40, shaping=shaping)
-    batch = random_batch(policy, 6, [0, 1])
+    runner, batched, policy = both_runners(env, 40)
+    batch = random_batch(policy, 6, [0, 1], shaping=shaping)
     found, expected = batched.run(batch), runner.run(batch)
     assert_same_outcome(found, expected)
     ends = [sorted(info["x_position"] for info in outcome.infos) for outcome in (found, expected)]

@@ -89,16 +89,18 @@ def test_a_return_does_not_depend_on_earlier_episodes(env):
     assert_array_equal(runner.run(batch).returns, first)
 
 
-def test_shaping_applies_in_training_only():
-    plain, policy = make_runner(toys.drift)
-    shaped, _ = make_runner(toys.drift, shaping=Shaping(alive_bonus=2, reward_clip=1e-3))
+def test_shaping_changes_the_fitness_and_patience_follows_that():
+    runner, policy = make_runner(toys.drift)
     batch = random_batch(policy, 4, [0])
-    outcome = shaped.run(batch)
-    assert_array_equal(outcome.returns, plain.run(batch).returns)
+    outcome = runner.run(replace(batch, shaping=Shaping(alive_bonus=2, reward_clip=1e-3)))
+    assert_array_equal(outcome.returns, runner.run(batch).returns)
     assert_allclose(outcome.fitness, -2.001 * outcome.lengths)
-    impatient, _ = make_runner(toys.drift, shaping=Shaping(patience=3))
-    assert impatient.run(batch).lengths.tolist() == [3] * 4
-    assert impatient.run(random_batch(policy, 4, [0], training=False)).lengths.min() >= 5
+    assert runner.run(replace(batch, shaping=Shaping(patience=3))).lengths.tolist() == [3] * 4
+
+    runner, policy = make_runner(lambda: toys.cue(is_right=lambda action, cue: 1))
+    for bonus, steps in ((0.9, 8), (1.1, 3)):
+        batch = random_batch(policy, 2, [0], shaping=Shaping(bonus, patience=3))
+        assert runner.run(batch).lengths.tolist() == [steps] * 2
 
 
 @pytest.mark.parametrize("horizon", [1, 7, 10, 50])

@@ -11,7 +11,6 @@ import torchtpa
 from torchtpa.tasks.opening import open_task
 from torchtpa.training.autotune.alive_bonus import alive_bonus
 from torchtpa.training.autotune.horizon import Horizon
-from torchtpa.training.autotune.idle_inputs import useful_inputs
 from torchtpa.training.autotune.schedule import Schedule
 from torchtpa.training.autotune.survey import survey
 
@@ -39,20 +38,14 @@ def test_an_alive_bonus_is_found_where_there_is_more_to_earn(env, kwargs, low, h
     assert low <= alive_bonus(surveyed(env, scale, **kwargs)) / scale <= high
 
 
-def test_contact_forces_are_left_out_and_one_hot_inputs_are_not():
-    assert useful_inputs(surveyed("Ant-v5")) == list(range(27))
-    assert useful_inputs(surveyed("FrozenLake-v1", map_name="8x8")) is None
-
-
 @pytest.mark.filterwarnings("ignore:The search has")
 def test_first_decisions_are_said_and_logged_and_give_way(train, capsys):
     brief = {"max_episode_steps": 5, "max_generations": 1, "popsize": 2, "eval_episodes": 1}
-    history = train("Ant-v5", quiet=False, **brief | {"max_episode_steps": 60}).history
+    history = train("Hopper-v5", quiet=False, **brief | {"max_episode_steps": 60}).history
     out = capsys.readouterr().out
-    assert "Merely surviving is rewarded" in out and "78 inputs" in out and "shaped" in out
-    assert "begun with --alive-bonus 0" in out and "begun with --first-inputs all" in out
-    assert history["tuning/inputs"] == [27] and history["tuning/alive_bonus"][0] > 0.5
-    history = train("Ant-v5", alive_bonus=0, first_inputs="all", **brief).history
+    assert "Merely surviving is rewarded" in out and "shaped" in out
+    assert "begun with --alive-bonus 0" in out and history["tuning/alive_bonus"][0] > 0.5
+    history = train("Ant-v5", alive_bonus=0, no_preset=True, **brief).history
     assert (history["tuning/inputs"], history["tuning/alive_bonus"]) == ([105], [0])
 
 

@@ -19,7 +19,12 @@ from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves, put_together, take_apart
 from torchtpa.storage import write_atomically
 
-Runner = Callable[[Sequence[Tensor]], Sequence[Any]]
+Inference = Callable[[Sequence[Tensor]], Sequence[Any]]
+OTHER_FORMATS = (
+    *(".pt", ".pth", ".ckpt", ".safetensors", ".npz", ".npy", ".pkl", ".pickle", ".h5", ".hdf5"),
+    *(".keras", ".tflite", ".pb", ".mlmodel", ".ts", ".jit", ".zip", ".json", ".toml", ".yaml"),
+    *(".csv", ".txt", ".mat", ".py", ".c", ".h", ".cpp", ".js", ".wasm"),
+)
 EPISODES, STEPS = 16, 3  # of the check
 
 
@@ -53,8 +58,14 @@ def export_policy(
     policy: Policy, path: Path, kind: str, opset: int | None = None
 ) -> tuple[list[str], list[str]]:
     """Write `path`, and return the names of its inputs and outputs."""
-    if path.suffix == ".pt":
-        raise InputError(f"{path} could overwrite a saved policy. End it in .onnx or .pt2.")
+    if (
+        path.suffix.lower() in OTHER_FORMATS
+        or path.suffix == {"onnx": ".pt2", "torch": ".onnx"}[kind]
+    ):
+        raise InputError(
+            f"{path} has the name of another format, and could overwrite such a file. End it in "
+            ".onnx for ONNX or in .pt2 for torch.export."
+        )
     if opset is not None and kind != "onnx":
         raise InputError("An opset belongs to ONNX. Leave it out, or export to a .onnx file.")
     policy = copy_module(policy).cpu()  # the check resets it, and the caller may be in an episode
@@ -76,10 +87,10 @@ def export_policy(
             program = torch.export.export(flat, example, dynamic_shapes=shapes, strict=False)
             for node in program.graph.nodes:  # it would tell where this machine keeps its files
                 node.meta.pop("stack_trace", None)
-            content, runner = (
+            content, run = (
                 _as_onnx(program, inputs, outputs, opset) if kind == "onnx" else _as_torch(program)
             )
-            _check(policy, runner, len(flat.actions))
+            _check(policy, run, len(flat.actions))
     except InputError:
         raise
     except Exception as error:
@@ -95,7 +106,7 @@ def export_policy(
 
 def _as_onnx(
     program: Any, inputs: list[str], outputs: list[str], opset: int | None
-) -> tuple[bytes, Runner]:
+) -> tuple[bytes, Inference]:
     import_extra("onnxscript", "onnx")
     runtime = import_extra("onnxruntime", "onnx")
     newest = import_extra("onnx.defs", "onnx").onnx_opset_version()
@@ -118,13 +129,21 @@ def _as_onnx(
     for node in proto.graph.node:
         node.ClearField("metadata_props")
     content = proto.SerializeToString()
-    session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    try:
+        session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    except Exception as error:
+        if opset is None:
+            raise
+        raise InputError(
+            f"onnxruntime {runtime.__version__} cannot open opset {opset}, so the file cannot be "
+            "checked. Leave the opset out, or use a lower one."
+        ) from error
     return content, lambda batch: session.run(
         None, {n: t.numpy() for n, t in zip(inputs, batch, strict=True)}
     )
 
 
-def _as_torch(program: Any) -> tuple[bytes, Runner]:
+def _as_torch(program: Any) -> tuple[bytes, Inference]:
     buffer = io.BytesIO()
     torch.export.save(program, buffer)
     module = torch.export.load(io.BytesIO(buffer.getvalue())).module()
@@ -136,7 +155,7 @@ def _as_torch(program: Any) -> tuple[bytes, Runner]:
     return buffer.getvalue(), run
 
 
-def _check(policy: Policy, run: Runner, action_leaves: int) -> None:
+def _check(policy: Policy, run: Inference, action_leaves: int) -> None:
     """Against `act`, which goes one observation at a time and shares no batching with it."""
     steps = [_sample(policy, EPISODES, seed) for seed in range(1, STEPS + 1)]
     state, exported, masks = policy.initial_state(EPISODES), [], _masks(policy, EPISODES)

@@ -9,6 +9,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from torchtpa.devices import precise_dtype
 from torchtpa.policies.spaces import Leaf, leaves, take_apart
 
 CLIP = 10.0  # in standard deviations: a feature that seldom changes must not swamp the others
@@ -64,6 +65,20 @@ class Moments:
         centred -= mean
         return cls(len(rows), mean, np.einsum("ij,ij->j", centred, centred))
 
+    @classmethod
+    def of_tensor(cls, observations: Tensor, counted: Tensor) -> "Moments":
+        """Of those that count, (..., inputs), without moving them off their device."""
+        count, dtype = int(counted.sum()), precise_dtype(observations.device)
+        if not count:
+            return cls.empty(observations.shape[-1])
+        weights, rows = (
+            counted.flatten().to(dtype),
+            observations.flatten(0, -2).nan_to_num(0, 0, 0).to(dtype),
+        )
+        mean = weights @ rows / count
+        squares = weights @ rows.sub_(mean).square_()
+        return cls(count, *torch.stack([mean, squares]).cpu().double().numpy())
+
     def __add__(self, other: "Moments") -> "Moments":
         """Chan's pairwise update, which stays accurate where the mean dwarfs the spread."""
         if not self.count or not other.count:
@@ -83,6 +98,11 @@ class Moments:
         scale = 1 / np.where(constant, 1, deviation)
         blurred = (far & (np.abs(self.mean) * scale > FAR)).any()
         return self.mean.astype(np.float64 if blurred else np.float32), scale.astype(np.float32)
+
+    def normalization(self) -> dict[str, Any]:
+        return dict(
+            zip(("shift", "scale", "clip"), (*self.shift_and_scale(), self.clip), strict=True)
+        )
 
     def state_dict(self) -> dict[str, Any]:
         mean, squares = (torch.tensor(a, device="cpu") for a in (self.mean, self.squares))

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch.func import functional_call
 
-from torchtpa.devices import CPU
+from torchtpa.devices import CPU, precise_dtype
 from torchtpa.parameters import Layout, copy_module
 from torchtpa.policies.actions import BoxHead, DiscreteHead
 from torchtpa.policies.observations import normalize
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import put_together
-from torchtpa.rollouts.interface import Batch
+from torchtpa.rollouts.interface import Population
 from torchtpa.rollouts.mapped import Mapped
 from torchtpa.rollouts.traced import Program
 from torchtpa.tasks.batched_env import Array
@@ -29,7 +29,7 @@ class Actors:
         self.policy, self.place = policy, (device, on_host)
         self.made = {0: Actor(policy, *self.place)}
 
-    def loaded_with(self, batch: Batch) -> "Actor":
+    def loaded_with(self, batch: Population) -> "Actor":
         if batch.hidden not in self.made:
             self.made[batch.hidden] = Actor(self.policy.with_hidden(batch.hidden), *self.place)
         self.made[batch.hidden].load(batch)
@@ -65,10 +65,15 @@ class Actor:
             self.box = [term.numpy() for term in (head.low, head.high, head.scale, head.offset)]
             self.plain = head.plain
 
-    def load(self, batch: Batch) -> None:
+    def load(self, batch: Population) -> None:
         vectors = torch.as_tensor(batch.parameters, dtype=torch.float32, device=self.device)
         self.forward.load(self.layout.split(vectors))
-        self.shift, self.scale = self._array(batch.shift), self._array(batch.scale)
+        # Observations far from zero are centred in float64: on the host, if the device lacks it.
+        self.host_shift, shift = None, batch.shift
+        if shift.dtype == np.float64 and precise_dtype(self.device) != torch.float64:
+            self.host_shift = shift if self.on_host else None
+            shift = (shift * (not self.on_host)).astype(np.float32)
+        self.shift, self.scale = self._array(shift), self._array(batch.scale)
         self.clip = batch.clip
         self.low, self.high = (np.array(end, np.float32) for end in (-batch.clip, batch.clip))
         self.state = [part[:0] for part in self.first_state]
@@ -114,6 +119,8 @@ class Actor:
             x *= self.scale
             np.minimum(np.maximum(x, self.low, out=x), self.high, out=x)
         else:
+            if self.host_shift is not None:
+                observations = (observations - self.host_shift).astype(np.float32)
             raw = torch.from_numpy(observations) if self.on_host else observations
             x = normalize(raw, self.shift, self.scale, self.clip)
         y, self.state = self.forward(x, self.state)

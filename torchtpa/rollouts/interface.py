@@ -4,72 +4,15 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from torchtpa.policies.observations import Moments
 
-
-@dataclass(frozen=True)
-class Batch:
-    """Episodes to play: episode i is policy `rows[i]` on seed `seeds[i]`."""
-
-    parameters: Tensor | np.ndarray  # (policies, n)
-    rows: np.ndarray
-    seeds: np.ndarray
-    shift: np.ndarray  # the observation statistics, the same for every policy
-    scale: np.ndarray
-    clip: float
-    hidden: int = 0  # if not 0, the policies are MLPs of this size in place of the run's own
-    training: bool = False  # shape rewards and gather statistics
-    uneven: bool = True  # whether to expect episodes of unequal length
-    horizon: int | None = None  # steps after which an episode is cut short
-    marks: tuple[int, ...] = ()  # steps at which to note the return so far
-    reported: bool = False  # the user will see the score, so only the real environment will do
-    deadline: float = math.inf  # by `time.time`, which workers share
-
-    @classmethod
-    def of(cls, parameters: Tensor, seeds: np.ndarray, moments: Moments, **more: Any) -> "Batch":
-        """Each policy on its own row of `seeds`."""
-        rows = np.arange(len(parameters)).repeat(seeds.shape[1])
-        return cls(
-            parameters, rows, seeds.ravel(), *moments.shift_and_scale(), moments.clip, **more
-        )
-
-    def part(self, episodes: slice) -> "Batch":
-        """Some of the episodes with only their policies, as arrays, which pickle quickly."""
-        rows = self.rows[episodes]
-        used = self.parameters[rows[0] : rows[-1] + 1]
-        used = used.cpu().numpy() if isinstance(used, Tensor) else used
-        return replace(self, parameters=used, rows=rows - rows[0], seeds=self.seeds[episodes])
-
-    def check_time(self) -> None:
-        if time.time() > self.deadline:
-            raise OutOfTime
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The results of a batch, for each episode. One that met NaN or infinity has NaN returns."""
-
-    returns: np.ndarray
-    fitness: np.ndarray  # the shaped return, which training maximises
-    early: np.ndarray  # the same up to each of the batch's marks, (episodes, marks)
-    lengths: np.ndarray
-    cut: np.ndarray  # whether a time limit that is not the task's own ended it
-    moments: Moments  # of the observations acted on; empty outside training
-    infos: list[dict[str, float]] = field(default_factory=list)  # each number's last value
-
-    @classmethod
-    def join(cls, parts: Sequence["Outcome"]) -> "Outcome":
-        names = ("returns", "fitness", "early", "lengths", "cut")
-        return cls(
-            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
-            moments=sum((part.moments for part in parts[1:]), parts[0].moments),
-            infos=[info for part in parts for info in part.infos],
-        )
+if TYPE_CHECKING:
+    from torchtpa.rollouts.segments import SegmentBatch, Transitions
 
 
 @dataclass(frozen=True)
@@ -85,10 +28,95 @@ class Shaping:
         return rewards if limit is None else rewards.clip(-limit, limit)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Population:
+    """Policies to play: their flat weights, and the observation statistics that they share."""
+
+    parameters: Tensor | np.ndarray  # (policies, n)
+    shift: np.ndarray
+    scale: np.ndarray
+    clip: float
+    hidden: int = 0  # if not 0, the policies are MLPs of this size in place of the run's own
+    deadline: float = math.inf  # by `time.time`, which workers share
+
+    def check_time(self) -> None:
+        if time.time() > self.deadline:
+            raise OutOfTime
+
+    def _as_array(self, policies: slice) -> np.ndarray:
+        """For a worker, since arrays pickle more quickly than tensors."""
+        used = self.parameters[policies]
+        return used.cpu().numpy() if isinstance(used, Tensor) else used
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch(Population):
+    """Episodes to play: episode i is policy `rows[i]` on seed `seeds[i]`."""
+
+    rows: np.ndarray
+    seeds: np.ndarray
+    training: bool = False  # gather observation statistics and infos
+    shaping: Shaping = Shaping()
+    uneven: bool = True  # whether to expect episodes of unequal length
+    horizon: int | None = None  # steps after which an episode is cut short
+    marks: tuple[int, ...] = ()  # steps at which to note the return so far
+    reported: bool = False  # the user will see the score, so only the real environment will do
+
+    @classmethod
+    def of(cls, parameters: Tensor, seeds: np.ndarray, moments: Moments, **more: Any) -> "Batch":
+        """Each policy on its own row of `seeds`."""
+        rows = np.arange(len(parameters)).repeat(seeds.shape[1])
+        return cls(
+            parameters=parameters, rows=rows, seeds=seeds.ravel(), **moments.normalization(), **more
+        )
+
+    def part(self, episodes: slice) -> "Batch":
+        """Some of the episodes, with only their policies."""
+        rows = self.rows[episodes]
+        used = self._as_array(slice(rows[0], rows[-1] + 1))
+        return replace(self, parameters=used, rows=rows - rows[0], seeds=self.seeds[episodes])
+
+    def most_steps(self, longest_episode: int) -> int:
+        return len(self.seeds) * longest_episode
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The results of a batch, for each episode. One that met NaN or infinity has NaN returns."""
+
+    returns: np.ndarray
+    fitness: np.ndarray  # the shaped return, which training maximises
+    early: np.ndarray  # the same up to each of the batch's marks, (episodes, marks)
+    lengths: np.ndarray
+    peaks: np.ndarray  # the steps after which the fitness was highest
+    cut: np.ndarray  # whether a time limit that is not the task's own ended it
+    moments: Moments  # of the observations acted on; empty outside training
+    infos: list[dict[str, float]] = field(default_factory=list)  # each number's last value
+
+    @property
+    def steps(self) -> int:
+        return int(self.lengths.sum())
+
+    @classmethod
+    def join(cls, parts: Sequence["Outcome"]) -> "Outcome":
+        names = ("returns", "fitness", "early", "lengths", "peaks", "cut")
+        return cls(
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
+            moments=sum((part.moments for part in parts[1:]), parts[0].moments),
+            infos=[info for part in parts for info in part.infos],
+        )
+
+
 class Rollouts(Protocol):
     """A runner: whatever plays batches, in this process or on workers."""
 
-    def run(self, batch: Batch) -> Outcome: ...
+    def run(self, batch: Batch) -> Outcome:
+        """Play whole episodes. That ends any that segments have left running."""
+
+    def slots(self, wanted: int) -> int:
+        """How many episodes it would keep running for segments."""
+
+    def run_segments(self, batch: "SegmentBatch") -> "Transitions": ...
 
     def close(self) -> None: ...
 

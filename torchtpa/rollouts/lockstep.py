@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.devices import precise_dtype
 from torchtpa.errors import InputError
 from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
-from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, OutOfTime, Shaping
+from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, OutOfTime
+from torchtpa.rollouts.segments import SegmentBatch, SegmentRunner, Transitions
 from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.batched_env import Array, BatchedEnv
 
@@ -30,16 +30,17 @@ class LockstepRunner:
         envs: BatchedEnv,
         limit: int,
         policy: Policy,
-        shaping: Shaping,
         device: torch.device,
         imposed: bool = False,
     ) -> None:
         """Episodes that an `imposed` limit ends count as cut off."""
         self.envs, self.limit, self.policy = envs, limit, policy
-        self.shaping, self.device, self.imposed = shaping, device, imposed
+        self.device, self.imposed = device, imposed
         self.actors: Actors | None = None
+        self.segments = SegmentRunner(envs, limit, policy.masked, self._actors_for)
 
     def run(self, batch: Batch) -> Outcome:
+        self.segments.interrupt()
         count = len(batch.seeds)
         size = self.envs.room(count)
         if size < count:
@@ -54,6 +55,12 @@ class LockstepRunner:
         except Exception as error:
             raise EpisodeError(f"{type(error).__name__}: {error}", int(batch.seeds[0])) from error
 
+    def slots(self, wanted: int) -> int:
+        return self.envs.rows or wanted
+
+    def run_segments(self, batch: SegmentBatch) -> Transitions:
+        return self.segments.run(batch)
+
     def close(self) -> None:
         self.envs.close()
 
@@ -66,9 +73,7 @@ class LockstepRunner:
         )
         policies = np.resize(batch.rows, len(episodes))
         actor.assign(policies, np.full(len(episodes), -1))
-        statistics = EpisodeStatistics(
-            len(episodes), self.shaping if batch.training else Shaping(), batch.marks
-        )
+        statistics = EpisodeStatistics(len(episodes), batch.shaping, batch.marks)
         alive = episodes < count
         cut = np.zeros(count, bool)
         moments, infos = Moments.empty(observations.shape[1]), []
@@ -100,12 +105,7 @@ class LockstepRunner:
                 envs.keep(kept)
                 actor.assign(policies[episodes], kept)
 
-        returns, fitness, early, lengths = (
-            a[:count] for a in (*statistics.totals(), statistics.lengths)
-        )
-        return Outcome(
-            returns, fitness, early, lengths, cut & (lengths == self.limit), moments, infos
-        )
+        return statistics.outcome(cut & (statistics.lengths[:count] == self.limit), moments, infos)
 
     def _stretch(
         self, actor: Actor, observations: Array, steps: int, over: np.ndarray
@@ -164,14 +164,8 @@ def _finite(seen: Array) -> np.ndarray:
 
 
 def _moments(seen: Array, counted: np.ndarray) -> Moments:
-    count = int(counted.sum())
-    if not count:
+    if isinstance(seen, Tensor):
+        return Moments.of_tensor(seen, torch.tensor(counted, device=seen.device))
+    if not counted.any():
         return Moments.empty(seen.shape[2])
-    if not isinstance(seen, Tensor):
-        return Moments.of(as_seen(seen.reshape(count, -1) if counted.all() else seen[counted]))
-    dtype = precise_dtype(seen.device)
-    weights = torch.tensor(counted.ravel(), dtype=dtype, device=seen.device)
-    rows = seen.flatten(0, 1).nan_to_num(0, 0, 0).to(dtype)
-    mean = weights @ rows / count
-    squares = weights @ rows.sub_(mean).square_()
-    return Moments(count, *torch.stack([mean, squares]).cpu().double().numpy())
+    return Moments.of(as_seen(seen.reshape(counted.size, -1) if counted.all() else seen[counted]))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchtpa.errors import InputError
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import Batch, Outcome, Shaping
+from torchtpa.rollouts.interface import Batch, Outcome
 from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.runner import Runner
+from torchtpa.rollouts.segments import SegmentBatch, Transitions
 from torchtpa.tasks.batched import open_batched
 from torchtpa.tasks.checks import same_trace, trace_of
 from torchtpa.tasks.task import Task
@@ -22,7 +22,6 @@ class Recipe:
 
     task: Task
     policy: Policy
-    shaping: Shaping
     limit: int  # of an episode's steps
     imposed: bool  # whether that is not the task's own
     reuse_envs: bool
@@ -32,24 +31,20 @@ class Recipe:
     def real(self, device: torch.device) -> Runner:
         """On the task's own environment, from which every reported score comes."""
         more = self.reuse_envs, self.copies, self.imposed
-        return Runner(self.task, self.policy, self.shaping, device, *more)
+        return Runner(self.task, self.policy, device, *more)
 
     def batched(self, device: torch.device, threads: int = 1) -> "BatchedOrReal":
-        envs, more = open_batched(self.task, threads), (self.shaping, device, self.imposed)
+        envs, more = open_batched(self.task, threads), (device, self.imposed)
         return BatchedOrReal(
             LockstepRunner(envs, self.limit, self.policy, *more), self.real(device)
         )
 
-    def require_same_task(self) -> None:
-        """For a worker, whose imports know nothing of what the user has patched since."""
-        if self.trace is not None:
-            with closing(self.task.make()) as env:
-                if not same_trace(trace_of(env), self.trace):
-                    raise InputError(
-                        f"{self.task.name} plays differently in a worker, as it would if its class "
-                        "or module had been changed after its import. Make the change inside the "
-                        "factory, or use --workers 1."
-                    )
+    def has_changed(self) -> bool:
+        """Whether a new environment plays otherwise than the first one did."""
+        if self.trace is None:
+            return False
+        with closing(self.task.make()) as env:
+            return not same_trace(trace_of(env), self.trace)
 
 
 @dataclass
@@ -63,7 +58,14 @@ class BatchedOrReal:
 
     def run(self, batch: Batch) -> Outcome:
         real = batch.reported or len(batch.seeds) < self.batched.envs.fewest_rows
+        self.batched.segments.interrupt()
         return (self.real if real else self.batched).run(batch)
+
+    def slots(self, wanted: int) -> int:
+        return wanted
+
+    def run_segments(self, batch: SegmentBatch) -> Transitions:
+        return self.batched.run_segments(batch)
 
     def close(self) -> None:
         self.batched.close()

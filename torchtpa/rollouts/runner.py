@@ -14,10 +14,12 @@ from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves
 from torchtpa.rollouts.actor import Actors
 from torchtpa.rollouts.episode import Episode, numbers_in
-from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, Shaping
+from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome
+from torchtpa.rollouts.segments import SegmentBatch, SegmentRunner, Transitions
 from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.exploring import one_reward
-from torchtpa.tasks.task import Task
+from torchtpa.tasks.single_envs import SingleEnvs
+from torchtpa.tasks.task import ENDLESS, Task
 
 SLOTS = 32  # live environments; more would save little overhead, and cost cache and memory
 BULKY_SLOTS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8
@@ -38,55 +40,78 @@ class Runner:
         self,
         task: Task,
         policy: Policy,
-        shaping: Shaping,
         device: torch.device,
         reuse_envs: bool,
         copies: int | None = None,
         imposed: bool = False,
     ) -> None:
         """Episodes that an `imposed` limit ends count as cut off."""
-        self.task, self.shaping, self.reuse_envs, self.imposed = task, shaping, reuse_envs, imposed
+        self.task, self.reuse_envs, self.imposed = task, reuse_envs, imposed
         self.actors = Actors(policy, device)
         self.actor, self.decoder, self.masked = self.actors.made[0], policy.decoder, policy.masked
-        self.slots = copies or (BULKY_SLOTS if self.actor.in_numpy and task.bulky else SLOTS)
+        self.room = copies or (BULKY_SLOTS if self.actor.in_numpy and task.bulky else SLOTS)
         self.idle: list[gym.Env] = []
         self.live: list[Episode] = []
+        self.was_reported = False
+        self.copies, rows = copies, SingleEnvs(self._borrow, self._give_back, policy)
+        self.segments = SegmentRunner(rows, ENDLESS, policy.masked, lambda _: self.actors)
 
         # One buffer for all live observations; each episode writes into a view of its row.
         space, self.inputs = policy.observation_space, len(policy.normalizer.shift)
         boxes = [leaf for _, leaf in leaves(space, "") if isinstance(leaf, gym.spaces.Box)]
         dtype = np.result_type(np.float32, *(np.dtype(box.dtype) for box in boxes))
-        self.buffer = np.zeros((self.slots, self.inputs), dtype)
+        self.buffer = np.zeros((self.room, self.inputs), dtype)
         is_box = isinstance(space, gym.spaces.Box)
         self.flatten: Any = None if is_box else partial(gym.spaces.flatten, space)
         self.views = [row.reshape(space.shape or -1) if is_box else row for row in self.buffer]
 
     def run(self, batch: Batch) -> Outcome:
+        self._end_segments()
         count = len(batch.seeds)
         self.batch, self.rows, self.seeds = batch, batch.rows.tolist(), batch.seeds.tolist()
-        shaping = self.shaping if batch.training else Shaping()
-        self.statistics = EpisodeStatistics(count, shaping, batch.marks)
+        self.statistics = EpisodeStatistics(count, batch.shaping, batch.marks)
         self.cut = np.zeros(count, bool)
         self.finished: list[Episode] = []
         self.infos: list[dict[str, float]] = []
         self.moments = Moments.empty(self.inputs)
         self.history = bytearray()
         self.started = self.clock = 0
-        if self.live:  # the last batch raised
+        # What is reported gets new environments, in case their factory has changed meanwhile.
+        if self.live or (batch.reported and not self.was_reported):  # or the last batch raised
             self.close()
+        self.was_reported = batch.reported
         self.actor = self.actors.loaded_with(batch)
         self._refill([])
         while self.live:
             self._refill(self._play_until_one_ends())
         self._absorb_history()
         self._record([])
-        totals, lengths = self.statistics.totals(), self.statistics.lengths
-        return Outcome(*totals, lengths, self.cut, self.moments, self.infos)
+        return self.statistics.outcome(self.cut, self.moments, self.infos)
+
+    def slots(self, wanted: int) -> int:
+        return min(wanted, self.copies or wanted)
+
+    def run_segments(self, batch: SegmentBatch) -> Transitions:
+        return self.segments.run(batch)
 
     def close(self) -> None:
+        self._end_segments()
         envs = [*self.idle, *(episode.env for episode in self.live)]
         self.idle, self.live = [], []
         for env in envs:
+            env.close()
+
+    def _end_segments(self) -> None:
+        self.segments.interrupt()
+        self.segments.envs.close()
+
+    def _borrow(self) -> gym.Env:
+        return self.idle.pop() if self.idle else self.task.make()
+
+    def _give_back(self, env: gym.Env, usable: bool = True) -> None:
+        if self.reuse_envs and usable:
+            self.idle.append(env)
+        else:
             env.close()
 
     def _play_until_one_ends(self) -> list[Episode]:
@@ -154,7 +179,7 @@ class Runner:
                 live[episode.slot] = last
                 self.views[episode.slot][...] = last.view
                 last.view = self.views[episode.slot]
-        while len(live) < self.slots and self.started < len(self.seeds):
+        while len(live) < self.room and self.started < len(self.seeds):
             self._start(self.started)
             self.started += 1
         if live:
@@ -164,7 +189,7 @@ class Runner:
 
     def _start(self, index: int) -> None:
         try:
-            env = self.idle.pop() if self.idle else self.task.make()
+            env = self._borrow()
             episode = Episode(index, env, self.clock)
             episode.view = self.views[len(self.live)]
             self.live.append(episode)
@@ -187,10 +212,7 @@ class Runner:
             self._record([])
         if episode.info and self.batch.training:
             self.infos.append(numbers_in(episode.info))
-        if self.reuse_envs and usable:
-            self.idle.append(episode.env)
-        else:
-            episode.env.close()
+        self._give_back(episode.env, usable)
 
     def _record(self, live: list[Episode]) -> None:
         """Hand the statistics the new rewards of these episodes and of the finished ones."""

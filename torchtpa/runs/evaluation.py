@@ -1,6 +1,7 @@
 """`evaluate` and `play`, which the commands call too."""
 
 import os
+import warnings
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +11,7 @@ from torchtpa.devices import CPU, one_thread, without_autocast
 from torchtpa.errors import InputError, RolloutError
 from torchtpa.parameters import Layout
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts, Shaping
+from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts
 from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.display import prepare_rendering
@@ -18,6 +19,7 @@ from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.saved_run import SavedRun
 from torchtpa.runs.score import Score
 from torchtpa.runs.viewing import Film, make_viewable, show_episode
+from torchtpa.tasks.opening import warn_of_cap
 from torchtpa.values import read_value, whole
 
 
@@ -65,6 +67,13 @@ def evaluate(
             raise RolloutError(
                 f"{named.name} failed on episode seed {at}: {summary}"
             ) from error.__cause__
+    if named.facts.capped and outcome.cut.any():
+        warn_of_cap(named.name)
+    if seed and named.task is None and named.vector and named.vector.seeding == "none":
+        warnings.warn(
+            f"{named.name} takes no seed in reset, so seed has no effect. Seed it in its factory.",
+            stacklevel=2,
+        )
     score = Score.of(outcome.returns, int(outcome.cut.sum()))
     figures = score.mean, score.deviation, score.interval(), outcome.returns.tolist()
     return Evaluation(named.name, *figures, score.broken, score.cut)
@@ -104,8 +113,8 @@ def _seeds(seed: int, episodes: int) -> Any:
 
 
 def _runner(named: NamedTask, policy: Policy, stack: ExitStack) -> Rollouts:
-    if recipe := named.recipe(policy, Shaping()):
+    if recipe := named.recipe(policy):
         return stack.enter_context(closing(recipe.real(CPU)))
     assert named.vector is not None
     facts = named.facts
-    return LockstepRunner(named.vector, facts.limit, policy, Shaping(), CPU, facts.imposed)
+    return LockstepRunner(named.vector, facts.limit, policy, CPU, facts.imposed)

@@ -2,16 +2,16 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import Shaping
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.settings.defaults import SMALLEST_DEFAULT_POPSIZE
 from torchtpa.settings.schema import Settings
-from torchtpa.tasks.checks import Findings, check_task
+from torchtpa.tasks.checks import Findings, check_task, check_vector
 from torchtpa.tasks.opening import TaskFacts, open_task, vector_facts
 from torchtpa.tasks.task import Task
-from torchtpa.tasks.vector import VectorAdapter, VectorTask
+from torchtpa.tasks.vector import PRIVILEGED, VectorAdapter, VectorTask
 
 
 @dataclass(frozen=True)
@@ -26,25 +26,29 @@ class NamedTask:
     reuse_envs: bool
     copies: int | None
 
-    def recipe(self, policy: Policy, shaping: Shaping) -> Recipe | None:
+    def recipe(self, policy: Policy) -> Recipe | None:
         episodes, copies = (self.facts.limit, self.facts.imposed), (self.reuse_envs, self.copies)
         if self.task is None:
             return None
-        return Recipe(self.task, policy, shaping, *episodes, *copies, self.findings.trace)
+        return Recipe(self.task, policy, *episodes, *copies, self.findings.trace)
 
 
-def open_named(s: Settings, stack: ExitStack) -> NamedTask:
+def open_named(s: Settings, stack: ExitStack, record: dict[str, Any] | None = None) -> NamedTask:
+    """`record` is that of a stored policy, which must get the observations that it knows."""
     vector = None
     if s.vector_env is not None and (s.env is None or s.backend in ("auto", "vector")):
         rows = ((s.popsize or SMALLEST_DEFAULT_POPSIZE) + 2) * (s.episodes or 1)  # with the probes
+        rows = s.copies or (SMALLEST_DEFAULT_POPSIZE if s.fitness == "segment" else rows)
         recipe = VectorTask.named(s.vector_env, s.env_kwargs)
-        vector = VectorAdapter(recipe, s.copies or rows, may_grow=s.copies is None)
+        known = record["observation_space"].get("keys", ()) if record else ()
+        vector = VectorAdapter(
+            recipe, rows, s.copies is None, s.env is not None or PRIVILEGED in known
+        )
         stack.callback(vector.close)
+        findings = check_vector(vector)
         if s.env is None:
             facts = vector_facts(vector, s.max_episode_steps)
-            return NamedTask(
-                recipe.name, None, facts, Findings(vector.mask is not None), vector, True, s.copies
-            )
+            return NamedTask(recipe.name, None, facts, findings, vector, True, s.copies)
     task, facts = open_task(s.env, s.env_kwargs, s.wrappers, s.max_episode_steps)
     reuse_envs = facts.forgetful if s.reuse_envs is None else s.reuse_envs
     findings = check_task(task, reuse_envs, s.copies)

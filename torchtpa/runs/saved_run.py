@@ -16,7 +16,7 @@ from torchtpa.policies.file import (
 from torchtpa.policies.policy import Policy
 from torchtpa.runs.named_task import NamedTask, open_named
 from torchtpa.settings.layers import explicit_layers, merge
-from torchtpa.settings.resume import require_code_named, without_markers
+from torchtpa.settings.resume import WRAPPED_ALREADY, require_code_named, without_markers
 from torchtpa.settings.schema import OPENING_SETTINGS, Settings, read_settings
 from torchtpa.settings.toml_files import Stored
 from torchtpa.storage import reading
@@ -44,6 +44,10 @@ class SavedRun:
             stored = read_settings(self.record["task"], self.origin)
             needed = dict(stored) if with_task else {}
             needed |= {} if at_hand else {"agent": self.record["agent"]["source"]}
+        if "vector_env" in said and "env" not in said:  # it takes the place of the single one
+            for name in ("env", "wrappers"):
+                stored.pop(name, None)
+                needed.pop(name, None)
         if "env" in stored | said:  # which then does the scoring
             needed.pop("vector_env", None)
         require_code_named(needed, said)
@@ -60,7 +64,12 @@ class SavedRun:
     def open(self, stack: ExitStack) -> NamedTask:
         if not self.named.keys() & {"env", "vector_env"}:
             raise InputError("This policy does not know its task. Name one with --env, or env=.")
-        task = open_named(self.settings, stack)
+        task = open_named(self.settings, stack, self.record)
         spaces = task.facts.observation_space, task.facts.action_space
-        require_same_shapes(self.record, *spaces, self.origin)
+        try:
+            require_same_shapes(self.record, *spaces, self.origin)
+        except InputError as error:
+            raise (
+                InputError(f"{error} {WRAPPED_ALREADY}") if self.named.get("wrappers") else error
+            ) from None
         return task

@@ -17,9 +17,12 @@ STALL_WINDOW = 10
 FAR_FROM_DEFAULT = 4  # a factor of σ
 RIVAL_HIDDEN = 12
 LARGEST_EXHAUSTED = 24  # weights; a larger linear policy stalls from noise long before it runs out
+SEGMENT_SIGMA, POLISHING_SIGMA = 0.5, 0.15
+SEGMENT_HIDDEN, LARGEST_WITH_HIDDEN = 32, 64  # units, for a linear policy of up to so many weights
+GENERATION_NUMBERS = 1 << 25  # of the weights and observations of a generation's segments
 
 
-def search_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[str, Any]:
+def episode_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[str, Any]:
     """For a search over `n` weights. On `one_hot` inputs, no policy beats a linear one."""
     usual = preset("agents", s.agent).get("sigma") or _usual_sigma(s.agent, inputs, n)
     sigma = s.sigma or nearest_sigma(usual, s.sigma_limits)
@@ -45,13 +48,44 @@ def search_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[str
         "sigma": sigma,
         "sigma_limits": s.sigma_limits or (ends[0] / SIGMA_RANGE, ends[-1] * SIGMA_RANGE),
         "popsize": popsize,
-        "max_popsize": most_popsize,
+        "max_popsize": s.max_popsize if s.popsize else most_popsize,
         "episodes": episodes,
         "max_episodes": most,
         "stall_generations": s.stall_generations or STALL_WINDOW,
         "rival_sigma": rival_sigma,
         "rival_hidden": RIVAL_HIDDEN * may_run_out if s.rival_hidden is None else s.rival_hidden,
     }
+
+
+def segment_defaults(s: Settings, inputs: int, n: int, one_hot: bool, limit: int) -> dict[str, Any]:
+    """The same with segments, on a task with this time limit."""
+    from_nothing = s.init is None and s.agent == "linear"
+    hidden = SEGMENT_HIDDEN * (from_nothing and n <= LARGEST_WITH_HIDDEN and not one_hot)
+    defaults: dict[str, Any] = {
+        "discount": min(max(1 - 5 / limit, 0.95), 0.995) if s.discount is None else s.discount,
+        "segment_hidden": hidden if s.segment_hidden is None else s.segment_hidden,
+    }
+    if s.fitness == "segment":  # under auto, these belong to the whole episodes
+        sigma = s.sigma or nearest_sigma(segment_sigma(s), s.sigma_limits)
+        limits = s.sigma_limits or (sigma / SIGMA_RANGE, sigma * SIGMA_RANGE)
+        if not limits[0] <= sigma <= limits[1]:
+            raise InputError(
+                f"--sigma-limits must have low <= sigma <= high, and sigma is {sigma:g}."
+            )
+        popsize = s.popsize or segment_popsize(n, s.segment_length * inputs, limit)
+        defaults |= {"sigma": sigma, "sigma_limits": limits, "popsize": popsize}
+    return defaults
+
+
+def segment_sigma(s: Settings) -> float:
+    """A policy that works already must not be shaken as hard as a new one."""
+    return SEGMENT_SIGMA if s.init is None else POLISHING_SIGMA
+
+
+def segment_popsize(n: int, observed: int, limit: float = math.inf) -> int:
+    """For `n` weights, and so many numbers in a segment's observations."""
+    usual = 256 if limit <= 100 else 512 if n <= 64 else 1024 if n <= 1500 else 2048
+    return max(64, min(usual, GENERATION_NUMBERS // (n + 3 * observed) // 16 * 16))
 
 
 def usual_popsize(n: int) -> int:

@@ -10,7 +10,10 @@ from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.file import read_policy_record
 from torchtpa.settings.resume import CODE
 from torchtpa.settings.schema import (
+    EPISODE_SETTINGS,
     FIELDS,
+    SEGMENT_SETTINGS,
+    SHARED_SEARCH_SETTINGS,
     TPA_SETTINGS,
     Settings,
     flag,
@@ -36,7 +39,9 @@ FOLLOWERS = {
         "sigma_limits",
         "rival_sigma",
         "rival_hidden",
+        "segment_hidden",
     ),
+    "fitness": (*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS, *SEGMENT_SETTINGS),
     "env": ("target", "reuse_envs"),
     "sigma": ("sigma_limits", "rival_sigma"),
     "popsize": ("max_popsize",),
@@ -99,9 +104,12 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
     said = merge(*layers)
     for_task = _task_preset(said, layers, registered)
     network = _network_of(said["init"], said) if "init" in said else {}
+    if (fitness := _fitness(layers, for_task)) != for_task.get("fitness", fitness):
+        for_task = {n: v for n, v in for_task.items() if FIELDS[n]["group"] == "stop"}
     chosen = merge({"agent": "linear"}, for_task, network, *layers)
+    chosen["fitness"] = fitness
     if "agent" in for_task | said:
-        chosen.setdefault("rival_hidden", 0)
+        chosen = {"rival_hidden": 0, "segment_hidden": 0} | chosen
     if said.keys() & TPA_SETTINGS and "step_size" not in said:
         chosen["step_size"] = "tpa"
     if chosen.get("beta", 0) >= FIELDS["alpha"]["default"] and "alpha" not in said:
@@ -109,12 +117,29 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
     for backend in ("tensor", "vector"):
         if f"{backend}_env" in chosen:
             chosen["backend"] = _backend_for(backend, chosen)
-    chosen = preset("agents", chosen["agent"]) | chosen
+    for_agent = preset("agents", chosen["agent"])
+    chosen = {n: v for n, v in for_agent.items() if n != "sigma" or fitness != "segment"} | chosen
     if "sigma" in chosen and "sigma" not in said:
         chosen["sigma"] = nearest_sigma(chosen["sigma"], chosen.get("sigma_limits"))
     settings = Settings(**chosen)
     _check_together(settings, layers[-1])
     return settings
+
+
+def _fitness(layers: list[dict[str, Any]], for_task: dict[str, Any]) -> str:
+    """A setting of the search by whole episodes chooses that, unless segments are asked for."""
+    said, own = merge(*layers), merge(*(one for one in layers if not isinstance(one, Stored)))
+    given = [name for name, value in own.items() if value != "auto"]
+    if said.get("fitness") == "segment":
+        for name in EPISODE_SETTINGS:
+            if name in given and own[name] not in (0, "off"):
+                raise InputError(
+                    f"{flag(name)} is for whole episodes. Leave it out, or use --fitness episode."
+                )
+        return "segment"
+    if set(given) & {*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS}:
+        return "episode"
+    return said.get("fitness", for_task.get("fitness", "auto"))
 
 
 def _backend_for(needed: str, chosen: dict[str, Any]) -> str:
@@ -201,6 +226,11 @@ def _check_together(s: Settings, flags: dict[str, Any]) -> None:
         raise InputError("--wrappers cannot reach into --vector-env. Wrap it in its own factory.")
     if s.horizon_doubling and s.horizon == "off":
         raise InputError("--horizon-doubling needs a horizon to start from. Give --horizon too.")
+    if s.segment_hidden and s.agent != "linear":
+        raise InputError("--segment-hidden is for the linear agent. Leave one of them out.")
+    for name in SEGMENT_SETTINGS if s.fitness == "episode" else ():
+        if name in flags:
+            warnings.warn(f"{flag(name)} has no effect on whole episodes.", stacklevel=2)
     if s.step_size not in ("tpa", "tpa-lagged"):
         for name in TPA_SETTINGS:
             if name in flags:

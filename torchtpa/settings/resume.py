@@ -13,14 +13,16 @@ from torchtpa.settings.schema import FIELDS, Settings, flag, read_settings
 from torchtpa.values import storable
 
 CODE = ("env", "env_kwargs", "agent", "wrappers", "tensor_env", "vector_env")
+WRAPPED_ALREADY = "If your environment has the run's wrappers already, pass wrappers=[]."
 SAME_PHYSICS = {"auto", "batched", "gymnasium"}  # back ends between which a run may move
 
 
 def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
     before = read_settings(stored, "The checkpoint")
     said = without_markers(said)
-    if said.get("covariance") == "auto":  # which the checkpoint holds as resolved
-        del said["covariance"]
+    for name in ("covariance", "fitness"):
+        if said.get(name) == "auto":  # which the checkpoint may hold as resolved
+            del said[name]
     if "env_kwargs" in said:
         said["env_kwargs"] = without_markers(before.get("env_kwargs", {})) | said["env_kwargs"]
     before.pop("ray", None)  # a file must not make us connect anywhere
@@ -51,17 +53,18 @@ def require_code_named(stored: dict[str, Any], said: dict[str, Any]) -> None:
     """Opening a run never imports code on a file's word: the caller must name it again."""
     needed = [name for name in code_in(stored) if name not in said]
     if needed:
+        hint = f" {WRAPPED_ALREADY}" * ("wrappers" in needed and "resume" not in said)
         flags = " and ".join(f"{flag(name)} ({storable(stored[name])})" for name in needed)
         if any(user_code.UNNAMED in str(stored[name]) for name in needed):
             raise InputError(
                 f"This run was given its {' and '.join(needed)} from Python, which no file can "
                 f"hold. Give {' and '.join(map(flag, needed))} again (code as an id or as "
                 f"file.py:factory), or from Python pass {needed[0]}= to torchtpa.train, "
-                "torchtpa.evaluate or torchtpa.play."
+                f"torchtpa.evaluate or torchtpa.play.{hint}"
             )
         raise InputError(
             f"This run uses your own code, which opening a run never imports by itself. Give "
-            f"{flags} again, or --config with the run's config.toml if you trust that file."
+            f"{flags} again, or --config with the run's config.toml if you trust that file.{hint}"
         )
 
 

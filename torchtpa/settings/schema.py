@@ -19,6 +19,21 @@ BACKENDS = {
     "tensor": "physics written in torch, on --device",
 }
 TPA_SETTINGS = ("alpha", "probe_width", "beta", "smoothing", "postpone_mean")
+# How whole episodes are searched. Giving any of the first, or of the second alone, chooses them.
+EPISODE_SETTINGS = (
+    *(
+        "episodes",
+        "max_episodes",
+        "max_popsize",
+        "stall_generations",
+        "rival_sigma",
+        "rival_hidden",
+    ),
+    *("patience", "horizon", "horizon_doubling", "step_size", *TPA_SETTINGS),
+    *("covariance", "decomposition", "restarts"),
+)
+SHARED_SEARCH_SETTINGS = ("sigma", "sigma_limits", "popsize")
+SEGMENT_SETTINGS = ("segment_length", "discount", "segment_hidden")
 # What may be given with a trained policy: to name the user's code again, or to change the task.
 OPENING_SETTINGS = (
     "env",
@@ -63,7 +78,7 @@ class Settings:
     reward_clip: float | None = setting("task", None, positive, "X",
         "clip each step's reward to [-X, X], in training only")
     patience: int | None = setting("task", None, whole(1), "N",
-        "end a training episode after N steps without a new high in its return")
+        "end a training episode after N steps without a new high in its shaped return")
     horizon: Any = setting("task", "auto", either(whole(1), "auto", "off"), "N|auto|off",
         "end a training episode after N steps, so that the budget buys more generations; auto does "
         "so while short episodes rank the candidates as whole ones do")
@@ -82,23 +97,34 @@ class Settings:
     bias: bool = setting("policy", True, switch, "",
         "give the layers biases")
     first_inputs: Any = setting("policy", "auto", either(whole(1), "auto", "all"), "N|auto|all",
-        "learn from the first N numbers of each observation alone; auto leaves out many that are "
-        "nearly always zero")
+        "learn from the first N numbers of each observation alone; auto and all take every one")
     normalize: str | None = setting("policy", None, choice("running", "frozen", "off"), "MODE",
         "running statistics; frozen as --init or the first generation gives them; or off, for raw "
         "observations (default: running, or off if --init had it off)")
     init: str | None = setting("policy", None, values.text, "RUN_OR_POLICY",
         "start from a saved policy, with its network and observation statistics")
 
+    fitness: str = setting("search", "auto", choice("auto", "episode", "segment"), "KIND",
+        "score a candidate on whole episodes, or on a segment of a running one; auto chooses by "
+        "what the episodes show, unless you set how whole episodes are searched")
+    segment_length: int = setting("search", 4, whole(1, 64), "N",
+        "steps that a candidate plays, with segments")
+    discount: float | None = setting("search", None, number(0, 1), "X",
+        "of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.995)")
+    segment_hidden: int | None = setting("search", None, whole(0, 10**4), "N",
+        "with segments, N hidden units in place of the linear policy; 0 for none (default: 32 for "
+        "up to 64 parameters, unless --agent is given)")
     sigma: float | None = setting("search", None, positive, "X",
-        "the first step size (default: 0.8 / sqrt(n) for a linear policy of n parameters)")
+        "the first step size; with segments, of the outputs and not of the weights (default: "
+        "0.8 / sqrt(n) for a linear policy of n parameters, and 0.5 with segments)")
     sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
         "hold the step size between these two (default: a factor of 1000 around --sigma)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
         "candidates in a generation (default: 16 to 128, by the number of parameters, and more "
-        "once progress stalls)")
+        "once progress stalls; 256 to 2,048 with segments)")
     max_popsize: int | None = setting("search", None, whole(2, 10**9), "N",
-        "let them double up to this (default: 16 times as many, or --popsize if given)")
+        "let stalls and restarts double them up to this (default: 16 times as many; if --popsize "
+        "is given, restarts alone double them)")
     episodes: int | None = setting("search", None, whole(1, 10**6), "N",
         "episodes that each candidate plays (default: 1, and more once progress stalls)")
     max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",

@@ -1,6 +1,9 @@
 """Find a task's batched form, and make sure that it is the same task."""
 
 import copy
+import inspect
+import os
+import sys
 import warnings
 from contextlib import closing
 
@@ -12,6 +15,7 @@ from torchtpa.tasks.batched_env import BatchedEnv
 from torchtpa.tasks.classic import EQUATIONS, BatchedClassic
 from torchtpa.tasks.task import HARMLESS, Task, layers_of
 
+GYMNASIUM = os.path.dirname(gym.__file__)
 COMPARED_SEEDS, COMPARED_STEPS = (0, 1), 30
 
 
@@ -52,6 +56,7 @@ def _batched_form(env: gym.Env, threads: int, device: torch.device | None) -> Ba
         if type(wrapper) not in HARMLESS:
             raise NotBatched(f"it is wrapped in {type(wrapper).__name__}")
     replaced = any(callable(value) for layer in (*wrappers, core) for value in vars(layer).values())
+    replaced |= any(_is_patched(type(layer)) for layer in (*wrappers, core))
     if replaced or core.render_mode == "human":
         raise NotBatched("one of its methods is replaced" if replaced else "it shows a window")
     if family == "classic_control" and name in EQUATIONS:
@@ -65,6 +70,29 @@ def _batched_form(env: gym.Env, threads: int, device: torch.device | None) -> Ba
     if name not in TASKS:
         raise NotBatched("only version 5 of the MuJoCo tasks is batched")
     return TASKS[name](core, threads)
+
+
+def _is_patched(kind: type) -> bool:
+    """Whether a function of Gymnasium's class, or of its module, was written somewhere else."""
+    for owner in (base for base in kind.__mro__ if base.__module__.startswith("gymnasium.")):
+        module = vars(sys.modules[owner.__module__])
+        # Of the module's functions, those from typing and the like are imports.
+        functions = [
+            f
+            for f in module.values()
+            if inspect.isfunction(f)
+            and f.__module__.partition(".")[0] not in sys.stdlib_module_names
+        ]
+        members = (
+            getattr(m, "fget", None) or getattr(m, "__func__", m) for m in vars(owner).values()
+        )
+        functions += [
+            member for member in members if callable(member) and not inspect.isclass(member)
+        ]
+        files = (getattr(getattr(f, "__code__", None), "co_filename", "") for f in functions)
+        if not all(file.startswith(GYMNASIUM) for file in files):
+            return True
+    return False
 
 
 def _agrees(envs: BatchedEnv, env: gym.Env, space: gym.Space, seed: int) -> bool:

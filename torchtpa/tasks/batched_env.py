@@ -16,6 +16,15 @@ class BatchedEnv:
     drops_rows = True  # or else finished rows go on being stepped, and are ignored
     fewest_rows = 1  # below this, the task's own `step` is faster
     mask: Array | None = None  # which actions are legal now, (rows, choices)
+    rows = 0  # if their number is fixed
+
+    # For segments, whose rows go on from one episode into the next.
+    truncated: Array = False  # which of the rows that have just ended did so by a time limit
+    takes_single_actions = False  # a sequence with an action for each row, and not one batch
+    resets_itself = False  # a row that has ended; or else `reset_rows` does
+    spends_a_step_on_reset = False  # and ignores that step's action
+    hides_last_observation = False  # of an episode, behind the first of the next
+    row_at_fault = 0  # of an exception, if that is known
 
     def room(self, wanted: int) -> int:
         """How many of this many episodes the next `reset` can take."""
@@ -27,6 +36,10 @@ class BatchedEnv:
 
     def step(self, actions: Any) -> tuple[Array, Array, Array]:
         """New arrays of the observations, the rewards, and which rows have just ended."""
+        raise NotImplementedError
+
+    def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> Array:
+        """Begin new episodes in these rows alone, and give their observations."""
         raise NotImplementedError
 
     def keep(self, rows: np.ndarray) -> None:

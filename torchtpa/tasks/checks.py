@@ -9,8 +9,9 @@ import gymnasium as gym
 import numpy as np
 
 from torchtpa.errors import InputError
-from torchtpa.tasks.exploring import Step, explore
-from torchtpa.tasks.task import HARMLESS, Task, layers_of, try_make
+from torchtpa.tasks.exploring import Step, explore, explore_rows
+from torchtpa.tasks.task import HARMLESS, Task, keeping_statistics, layers_of, try_make
+from torchtpa.tasks.vector import PRIVILEGED, VectorAdapter
 
 SEED, STEPS = 0, 8
 
@@ -40,6 +41,22 @@ def check_task(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
         raise
     except Exception:  # a fault of the environment's comes again in training, with its episode
         return Findings()
+
+
+def check_vector(envs: VectorAdapter) -> Findings:
+    """The same for a vector environment."""
+    if envs.with_statistics:
+        _warn_of_statistics(envs.with_statistics)
+    if envs.drops_critic:
+        _warn(f"{envs.task.name}'s {PRIVILEGED!r} observations are privileged, and left out.")
+    if envs.decoder.has_choices and not envs.has_given_mask:  # it may come with the first step
+        try:
+            explore_rows(envs, SEED, STEPS)
+        except InputError:
+            raise
+        except Exception:  # as above
+            return Findings()
+    return Findings(envs.has_given_mask)
 
 
 def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
@@ -96,14 +113,9 @@ def _trace_beside_another(task: Task) -> np.ndarray | None:
 
 def _warn_of_memory(task: Task, layers: list[gym.Env], remembers: bool) -> None:
     wrappers = [layer for layer in layers[:-1] if type(layer) not in HARMLESS]
-    learning = [type(w).__name__ for w in wrappers if {"obs_rms", "return_rms"} & set(vars(w))]
     stock = not wrappers and type(layers[-1]).__module__.startswith("gymnasium.")
-    if learning:
-        _warn(
-            f"{' and '.join(learning)} keeps running statistics, which differ between the copies "
-            "in training and are not saved with the policy. Leave it out: observations are "
-            "normalised anyway, and the scale of rewards does not matter."
-        )
+    if learning := keeping_statistics(wrappers):
+        _warn_of_statistics(learning)
     elif remembers and not stock:  # BipedalWalker's memory is a rounding matter
         suspects = "".join(f" or {type(wrapper).__name__}" for wrapper in wrappers)
         _warn(
@@ -111,6 +123,14 @@ def _warn_of_memory(task: Task, layers: list[gym.Env], remembers: bool) -> None:
             "episode gets a new copy, so only first episodes are ever played. Let the seed in "
             "reset decide the episode, or give --reuse-envs, though runs then do not repeat."
         )
+
+
+def _warn_of_statistics(wrappers: list[str]) -> None:
+    _warn(
+        f"{' and '.join(wrappers)} keeps running statistics, which are not saved with the policy, "
+        "so the reported return may not be what it earns. Leave it out: observations are "
+        "normalised anyway, and the scale of rewards does not matter."
+    )
 
 
 def _numbers(steps: Iterable[Step]) -> np.ndarray:

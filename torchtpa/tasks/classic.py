@@ -193,10 +193,14 @@ class BatchedClassic(BatchedEnv):
         self.fewest_rows = self.equations.fewest_rows
 
     def reset(self, seeds: np.ndarray) -> Array:
-        self.state: Array = self.equations.starts(seeds.tolist())
-        if self.device is not None:
-            self.state = torch.tensor(self.state, dtype=torch.float32, device=self.device)
+        self.state: Array = self._starts(seeds)
         return self.equations.observe(self.state).T
+
+    def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> Array:
+        starts = self._starts(seeds)
+        self.state = self.state + 0  # a copy, since the last observations may be a view of it
+        self.state[:, rows.tolist()] = starts
+        return self.equations.observe(starts).T
 
     def step(self, actions: Array) -> tuple[Array, Array, Array]:
         self.state, rewards, ended = self.equations.step(self.state, actions)
@@ -209,3 +213,9 @@ class BatchedClassic(BatchedEnv):
 
     def close(self) -> None:
         self.equations.env.close()
+
+    def _starts(self, seeds: np.ndarray) -> Array:
+        starts = self.equations.starts(seeds.tolist())
+        if self.device is None:
+            return starts
+        return torch.tensor(starts, dtype=torch.float32, device=self.device)

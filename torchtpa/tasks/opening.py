@@ -17,6 +17,7 @@ from torchtpa.policies.spaces import leaves
 from torchtpa.tasks.registered import unchanged_spec
 from torchtpa.tasks.task import ENDLESS, Task, layers_of, time_limit_of, try_make
 from torchtpa.tasks.vector import VectorAdapter
+from torchtpa.tasks.vector_facts import own_time_limit
 
 DEFAULT_CAP = 1000  # steps, for an environment with no time limit of its own
 
@@ -37,6 +38,7 @@ class TaskFacts:
     limit: int
     forgetful: bool
     imposed: bool = False  # whether `limit` is ours or the user's, and not the task's own
+    capped: bool = False  # whether it is ours, as the task seems to have none
     registered: EnvSpec | None = None  # if the task is exactly this one
     altered: str | None = None  # or the id of the registered task that it was made from
 
@@ -58,7 +60,6 @@ def open_task(
         task = replace(task, source=core.spec.id)  # it was named without its version
     spec = unchanged_spec(task, core.spec)
     if own is None and limit is None:
-        _say_capped(name)
         task = replace(task, limit=DEFAULT_CAP)
     elif own is not None and limit == math.inf:
         warnings.warn(f"{name} keeps its own time limit of {own:,} steps.", stacklevel=1)
@@ -70,6 +71,7 @@ def open_task(
         limit=own or task.limit or ENDLESS,
         forgetful=stock and type(core).__module__.startswith(FORGETFUL),
         imposed=task.limit not in (None, spec and spec.max_episode_steps),
+        capped=own is None and limit is None,
         registered=spec,
         altered=core.spec.id if spec is None and core.spec is not None else None,
     )
@@ -79,21 +81,20 @@ def vector_facts(envs: VectorAdapter, limit: float | None) -> TaskFacts:
     """For a vector environment with no single one beside it. What was done to it inside its
     factory cannot be seen, so no threshold is taken for its own.
     """
-    name, spec = envs.task.name, getattr(envs.env, "spec", None)
-    rows = getattr(getattr(envs.env, "unwrapped", None), "envs", None)
-    # Gymnasium's native ones say, EnvPool does one level down, and the others' rows do.
-    holders = envs.env, getattr(spec, "config", None)
-    said = [getattr(holder, "max_episode_steps", None) for holder in holders]
-    said += [time_limit_of(rows[0]) if rows else getattr(spec, "max_episode_steps", None)]
-    own = next(filter(None, said), None)
-    if not (limit or own):
-        _say_capped(name)
-    elif limit and own and own < limit < math.inf:
+    name, own = envs.task.name, own_time_limit(envs.env)
+    if limit and own and own < limit < math.inf:
         raise InputError(
             f"{name} ends its episodes after {own:,} steps. Raise that in its factory."
         )
     steps = int(min(limit or own or DEFAULT_CAP, own or ENDLESS))
-    return TaskFacts(*_spaces_of(envs, name), None, steps, forgetful=True, imposed=steps != own)
+    return TaskFacts(
+        *_spaces_of(envs, name),
+        None,
+        steps,
+        forgetful=True,
+        imposed=steps != own,
+        capped=not (limit or own),
+    )
 
 
 def _spaces_of(env: Any, name: str) -> tuple[gym.Space, gym.Space]:
@@ -108,7 +109,7 @@ def _threshold(spec: EnvSpec | None) -> float | None:
     return None if spec is None or spec.reward_threshold is None else float(spec.reward_threshold)
 
 
-def _say_capped(name: str) -> None:
+def warn_of_cap(name: str) -> None:
     warnings.warn(
         f"{name} has no time limit, so episodes are cut off at {DEFAULT_CAP:,} steps. "
         "Change that with --max-episode-steps, which also takes inf.",

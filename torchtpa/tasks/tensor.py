@@ -47,6 +47,11 @@ class TensorAdapter(BatchedEnv):
         return self._observe()
 
     @torch.inference_mode()
+    def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> Tensor:
+        self.state[rows.tolist()] = self.env.reset(seeds.tolist(), self.device)
+        return self._observe()[rows.tolist()]
+
+    @torch.inference_mode()
     def step(self, actions: Any) -> tuple[Tensor, Tensor, Tensor]:
         self.state, rewards, ended = self.env.step(self.state, actions)
         return self._observe(), rewards, ended

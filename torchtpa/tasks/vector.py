@@ -12,9 +12,14 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from torchtpa import user_code
 from torchtpa.errors import InputError
+from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.observations import flatten_batch
-from torchtpa.policies.spaces import take_apart
+from torchtpa.policies.spaces import put_together, take_apart
 from torchtpa.tasks.batched_env import Array, BatchedEnv
+from torchtpa.tasks.task import keeping_statistics
+from torchtpa.tasks.vector_facts import attribute, layers_of_vector, single_space
+
+PRIVILEGED = "critic"  # Isaac Lab's and mjlab's group of observations that a robot cannot sense
 
 
 @dataclass(frozen=True)
@@ -34,43 +39,65 @@ class VectorTask:
         role = "The vector environment's factory"
         user_code.require_arguments(self.factory, role, (rows,), dict(self.kwargs))
         env = self.factory(rows, **self.kwargs)
-        found = getattr(env, "num_envs", None)
+        found, problem = attribute(env, "num_envs"), None
         if not (hasattr(env, "reset") and hasattr(env, "step")) or (
             found is None and isinstance(env, gym.Env)
         ):
-            raise InputError(
-                f"{role} must return a vector environment, not {type(env).__name__}. "
+            problem = (
+                f"must return a vector environment, not {type(env).__name__}. "
                 "Try gymnasium.make_vec(id, num_envs), or give a single environment as --env."
             )
-        if found not in (None, rows):
-            _close(env)
-            raise InputError(
-                f"{role} was asked for {rows} copies and made {found}. Pass the number on."
+        elif hasattr(env, "env_is_wrapped"):
+            problem = (
+                "gave a VecEnv of Stable-Baselines3, whose reset and step are not Gymnasium's. "
+                "Use gymnasium.make_vec(id, num_envs), or give a single environment as --env."
             )
+        elif found not in (None, rows):
+            problem = f"was asked for {rows} copies and made {found}. Pass the number on."
+        if problem:
+            _close(env)
+            raise InputError(f"{role} {problem}")
         return env
 
 
 class VectorAdapter(BatchedEnv):
-    """A user's vector environment as a `BatchedEnv`. Only the first episode of each row counts,
-    so any autoreset mode will do.
-    """
+    """A user's vector environment as a `BatchedEnv`. Any autoreset mode will do."""
 
-    costly_rows, drops_rows = True, False
+    costly_rows, drops_rows, resets_itself = True, False, True
 
-    def __init__(self, task: VectorTask, rows: int, may_grow: bool) -> None:
-        self.task, self.rows, self.may_grow = task, rows, may_grow
-        self.env = task.make(rows)
-        self.observation_space, self.action_space = map(self._space, ("observation", "action"))
-        mode = (getattr(self.env, "metadata", None) or {}).get("autoreset_mode")
-        self.resets_itself = getattr(mode, "value", mode) != "Disabled"
-        self.takes_masks = isinstance(
-            self.action_space, gym.spaces.Discrete | gym.spaces.MultiDiscrete
+    def __init__(
+        self, task: VectorTask, rows: int, may_grow: bool, keep_groups: bool = False
+    ) -> None:
+        """Unless `keep_groups`, a critic's observations are left out."""
+        self.task, self.rows, self.env = task, rows, task.make(rows)
+        self.is_mid_call = self.has_given_mask = False
+        self.observation_space = single_space(self.env, "observation", task.name)
+        self.action_space = single_space(self.env, "action", task.name)
+        groups = getattr(self.observation_space, "spaces", ())
+        self.drops_critic = (
+            isinstance(groups, dict)
+            and len(groups) > 1
+            and PRIVILEGED in groups
+            and not keep_groups
         )
+        if self.drops_critic:
+            kept = [(name, space) for name, space in groups.items() if name != PRIVILEGED]  # type: ignore[union-attr]
+            self.observation_space = gym.spaces.Dict(kept)
+        self.decoder = ActionDecoder(self.action_space)
+        mode = (getattr(self.env, "metadata", None) or {}).get("autoreset_mode")
+        mode = getattr(mode, "value", mode)  # one that does not say may do either
+        self.waits_for_reset = mode == "Disabled"
+        self.spends_a_step_on_reset = mode not in ("SameStep", "Disabled")
+        self.hides_last_observation = mode != "NextStep"
+        self.with_statistics = keeping_statistics(layers_of_vector(self.env))
         self.seeding = self._find_seeding()
+        # Without a seed for each row, episodes would depend on when it grew. And simulators on a
+        # device may hang when they are opened a second time.
+        self.may_grow = may_grow and self.seeding == "each" and self.device is None
 
     def grow(self, rows: int) -> None:
         if self.may_grow and rows > self.rows:
-            _close(self.env)
+            self.close()
             self.env, self.rows = self.task.make(rows), rows
 
     def room(self, wanted: int) -> int:
@@ -79,33 +106,48 @@ class VectorAdapter(BatchedEnv):
     def reset(self, seeds: np.ndarray) -> Array:
         each = np.resize(seeds, self.rows).tolist()
         arguments = {"each": {"seed": each}, "all": {"seed": each[0]}, "none": {}}[self.seeding]
-        return self._take(*self.env.reset(**arguments))
+        return self._take(*self._call(self.env.reset, **arguments))
 
     def step(self, actions: Any) -> tuple[Array, Array, Array]:
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        observations, rewards, terminated, truncated, info = self._call(self.env.step, actions)
         flat = self._take(observations, info)
         rewards, terminated, truncated = map(self._column, (rewards, terminated, truncated))
         ended = (terminated != 0) | (truncated != 0)
-        if not self.resets_itself and ended.any():
-            self.env.reset(options={"reset_mask": ended})
+        self.truncated = ended & (terminated == 0)
+        if self.waits_for_reset and ended.any():
+            mask = self.mask
+            flat = self._take(*self._call(self.env.reset, options={"reset_mask": ended}))
+            if mask is not None:  # that info is of the new episodes alone
+                mask[ended] = True if self.mask is None else self.mask[ended]
+                self.mask = mask
+            self.last_info = info
         return flat, rewards, ended
 
     def info(self, row: int) -> Mapping[str, Any]:
+        own = _of_row(self.last_info, row)
         # A row that has reset itself within the step has its last info set aside.
-        final = self.last_info.get("final_info")
-        return _of_row(final, row) if isinstance(final, Mapping) else _of_row(self.last_info, row)
+        return own["final_info"] if isinstance(own.get("final_info"), Mapping) else own
 
     def close(self) -> None:
+        *_, core = layers_of_vector(self.env)
+        workers = core.processes if isinstance(core, gym.vector.AsyncVectorEnv) else []
+        # After a signal, its own close would wait for replies that will never come.
+        if workers and (self.is_mid_call or not all(worker.is_alive() for worker in workers)):
+            for worker in workers:
+                worker.kill()
+                worker.join()
+            core.closed = True
         _close(self.env)
 
-    def _space(self, role: str) -> gym.Space:
-        for name in (f"single_{role}_space", f"{role}_space"):
-            if isinstance(space := getattr(self.env, name, None), gym.Space):
-                return space
-        raise InputError(f"{self.task.name} has no single_{role}_space. Set one, for one row.")
+    def _call(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        self.is_mid_call = True
+        result = method(*args, **kwargs)
+        self.is_mid_call = False
+        return result
 
     def _find_seeding(self) -> str:
         """Whether `reset` obeys a seed for each row, one for all, or none."""
+        self.device: torch.device | None = None
         for seeding, seed in (("each", [1] * self.rows), ("all", 1)):
             try:
                 with warnings.catch_warnings(action="ignore"):
@@ -114,15 +156,17 @@ class VectorAdapter(BatchedEnv):
                 raise
             except Exception:  # a fault of its own comes again, in the first episode
                 continue
+            again = first if self.with_statistics else again  # which change with each call
             if (first == (again[:1] if seeding == "each" else again)).all():
                 return seeding
         return "none"
 
     def _take(self, observations: Any, info: Any) -> Array:
-        self.last_info = info if isinstance(info, Mapping) else {}
-        self.mask = self.last_info.get("action_mask") if self.takes_masks else None
-        first = next(take_apart(self.observation_space, observations))
-        self.device = first.device if isinstance(first, torch.Tensor) else None
+        self.last_info, self.mask = info, self._mask_in(info) if self.decoder.has_choices else None
+        self.has_given_mask |= self.mask is not None
+        parts = list(take_apart(self.observation_space, observations))
+        self.device = parts[0].device if isinstance(parts[0], torch.Tensor) else None
+        observations = put_together(self.observation_space, iter(parts))
         if self.device is None:
             observations = tree_map(lambda part: torch.from_numpy(np.array(part)), observations)
         try:
@@ -136,6 +180,20 @@ class VectorAdapter(BatchedEnv):
                 f"{self.task.name} gave {len(flat)} rows, not the {self.rows} asked for."
             )
         return flat.numpy() if self.device is None else flat.detach()
+
+    def _mask_in(self, info: Any) -> Array | None:
+        """(rows, choices). A row that gives none may take any action."""
+        if isinstance(info, Mapping):
+            table = info.get("action_mask")
+            if table is None or isinstance(table, torch.Tensor):
+                return None if table is None else table.clone()
+            if getattr(table, "dtype", object) != object and np.all(info.get("_action_mask", True)):  # noqa: E721
+                return self.decoder.read_mask(table, (self.rows,))
+        masks = [self.decoder.mask_in(_of_row(info, row)) for row in range(self.rows)]
+        if all(mask is None for mask in masks):
+            return None
+        free = np.ones(sum(self.decoder.widths), bool)
+        return np.array([free if mask is None else mask for mask in masks])
 
     def _column(self, values: Any) -> Array:
         """A copy, because simulators write each step into the same arrays."""
@@ -152,16 +210,18 @@ class VectorAdapter(BatchedEnv):
         return column[:, 0]
 
 
-def _of_row(info: Mapping[Any, Any], row: int) -> dict[Any, Any]:
-    """Gymnasium marks under `_key` which rows have a `key`."""
+def _of_row(info: Any, row: int) -> Mapping[Any, Any]:
+    """From a list of infos, or from one in which Gymnasium marks under `_key` who has a `key`."""
+    if not isinstance(info, Mapping):
+        return info[row] if isinstance(info, list | tuple) and len(info) > row else {}
     found = {}
     for key, column in info.items():
         if str(key).startswith("_") or (f"_{key}" in info and not info[f"_{key}"][row]):
             continue
         if isinstance(column, Mapping):
             found[key] = _of_row(column, row)
-        elif isinstance(column, np.ndarray) and column.ndim and row < len(column):
-            found[key] = column[row]
+        elif isinstance(column, list) or (isinstance(column, np.ndarray) and column.ndim):
+            found |= {key: column[row]} if row < len(column) else {}
     return found
 
 

@@ -25,6 +25,7 @@ from torchtpa.training.describing import resume_command
 from torchtpa.training.signals import Signals
 from torchtpa.training.trainer import Trainer
 
+SAVED = "The run is saved."
 NEXT_ROUND_SECONDS = 3.0  # a loop calls `train` again within this long, and a person does not
 _interrupted: dict[Any, float] = {}  # the last call's keywords and parent folder, and the time
 
@@ -74,9 +75,7 @@ def run(
             result = trainer.run(signals)
         except Exception as error:
             if folder.has_checkpoint():
-                error.add_note(
-                    f"The run is saved. Continue: {resume_command(trainer.settings, folder.path)}"
-                )
+                error.add_note(f"{SAVED} Continue: {resume_command(trainer.settings, folder.path)}")
             raise
     if signals.received == signal.SIGTERM:
         raise SystemExit(128 + signal.SIGTERM)

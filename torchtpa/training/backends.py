@@ -11,9 +11,10 @@ from torchtpa.devices import CPU, one_thread
 from torchtpa.errors import InputError
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_shapes
-from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, Shaping
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
 from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.recipe import Recipe
+from torchtpa.rollouts.segments import SegmentBatch, Transitions
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.settings.schema import Settings
 from torchtpa.tasks.batched import NotBatched, open_batched, require_agreement
@@ -47,16 +48,15 @@ def open_backend(
     s: Settings,
     named: NamedTask,
     policy: Policy,
-    shaping: Shaping,
     spawner: Spawner,
     stack: ExitStack,
 ) -> Backend:
     """`stack` closes whatever it opens."""
     device, facts = torch.device(s.device), named.facts
-    recipe = named.recipe(policy, shaping)
+    recipe = named.recipe(policy)
 
     def in_lockstep(envs: BatchedEnv) -> LockstepRunner:
-        return LockstepRunner(envs, facts.limit, policy, shaping, device, facts.imposed)
+        return LockstepRunner(envs, facts.limit, policy, device, facts.imposed)
 
     if s.backend == "vector":
         envs = _vector_envs(s, named)
@@ -151,6 +151,12 @@ class VectorOrReal:
         if batch.training:
             self.envs.grow(len(batch.seeds))
         return (self.real if batch.reported and self.real else self.vector).run(batch)
+
+    def slots(self, wanted: int) -> int:
+        return self.vector.slots(wanted)
+
+    def run_segments(self, batch: SegmentBatch) -> Transitions:
+        return self.vector.run_segments(batch)
 
     def close(self) -> None:
         pass  # each part is closed by whoever opened it

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchtpa.cmaes.reasons import StopReason
 from torchtpa.parameters import Layout, copy_module
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
@@ -26,6 +27,7 @@ class Problem:
     policy: Policy  # as the run begins
     inputs: list[int] | None  # that the search learns from; None for all
     limit: int  # of an episode's steps
+    alive_bonus: float  # as the run begins
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Config:
     popsize: int
     hidden: int = 0  # if not 0, an MLP of this size in place of the run's own network
     number: int = 0  # which sets its random numbers apart
+    fitness: str = "episode"
 
 
 @dataclass
@@ -44,6 +47,7 @@ class Counters:
 
     generation: int = 0
     env_steps: int = 0
+    alive_bonus: float = 0.0  # that whole episodes have taken out of each step's reward
     uneven: bool = True  # whether the last generation's episodes differed in length
 
 
@@ -86,6 +90,7 @@ class Generation:
     figures: dict[str, float]  # of the search, under their names in TensorBoard
     horizon: int | None = None  # at which its episodes were cut short
     met_nan: bool = False
+    interruptible: bool = True  # False while a check would cut its running episodes too short
     notes: list[str] = field(default_factory=list)  # what the trainer decided
     seconds: float = 0.0
 
@@ -104,6 +109,7 @@ class Search(Stateful, ABC):
     """One evolution strategy on a policy's weights, with its own observation statistics."""
 
     generations: int  # of its own
+    steps = 0
     stalled = False  # as of the last generation
     is_noise_limited = False  # whether more episodes would help sooner than another network
 
@@ -128,6 +134,15 @@ class Search(Stateful, ABC):
     def snapshot(self, generation: int) -> Snapshot:
         """Its best guess."""
 
+    @property
+    @abstractmethod
+    def stop_reason(self) -> StopReason | None:
+        """Why it would be better to start again, if it would."""
+
+    @property
+    def popsize(self) -> int:
+        return self.config.popsize
+
     def after_stall(self) -> str | None:
         """Spend more on each generation, if there is room, and say how."""
         return None
@@ -142,4 +157,8 @@ class Search(Stateful, ABC):
         return Snapshot(weights, self.moments, generation, self.config.hidden)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"config": vars(self.config).copy()} | super().state_dict()
+        return {"config": vars(self.config).copy(), "steps": self.steps} | super().state_dict()
+
+    def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
+        super().load_state_dict(state, *convert)
+        self.steps = state["steps"]

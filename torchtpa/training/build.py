@@ -16,16 +16,15 @@ from torchtpa.devices import require_device
 from torchtpa.errors import InputError
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import load_weights, read_policy_record
-from torchtpa.policies.networks import DenseNetwork
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import Shaping
 from torchtpa.runs.named_task import NamedTask, open_named
-from torchtpa.settings.defaults import search_defaults
+from torchtpa.settings.defaults import episode_defaults, segment_defaults
 from torchtpa.settings.layers import merge, new_run_settings, require_task
 from torchtpa.settings.schema import OPENING_SETTINGS, Settings, export_settings
+from torchtpa.tasks.exploring import Step
 from torchtpa.training.autotune.alive_bonus import alive_bonus
-from torchtpa.training.autotune.idle_inputs import useful_inputs
+from torchtpa.training.autotune.fitness import why_not_segments
 from torchtpa.training.autotune.survey import survey
 from torchtpa.training.backends import Backend, open_backend
 from torchtpa.training.base import Problem, Snapshot
@@ -58,18 +57,20 @@ class Setup:
     backend: Backend
     evaluator: Evaluator
     lazy_workers: bool
+    why_episodes: str | None  # if `auto` has just ruled segments out
 
 
 def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
     said = merge(*layers)
     require_task(said)
-    named = open_named(Settings(**said), stack)  # first, to know whose preset applies
+    start = read_policy_record(said["init"]) if "init" in said else None
+    named = open_named(Settings(**said), stack, start)  # first, to know whose preset applies
     return _setup(new_run_settings(layers, named.facts.registered), named, stack, None)
 
 
 def resumed_setup(s: Settings, checkpoint: dict[str, Any], stack: ExitStack) -> Setup:
     """As it was when the run began. The trainer loads the rest."""
-    return _setup(s, open_named(s, stack), stack, checkpoint)
+    return _setup(s, open_named(s, stack, checkpoint["start"]), stack, checkpoint)
 
 
 def _setup(
@@ -78,22 +79,28 @@ def _setup(
     require_device(s.device)
     s = replace(s, reuse_envs=named.reuse_envs, copies=named.copies)
     s, policy = _first_policy(s, named, checkpoint)
-    surveyed = Surveyed(**checkpoint["surveyed"]) if checkpoint else _survey(s, named, policy)
-    space = Subspace(policy, surveyed.inputs, keep_others=s.init is not None)
-    s = _with_defaults(s, named, space)
+    episodes = [] if checkpoint else _survey(s, named)
+    surveyed = Surveyed(**checkpoint["surveyed"]) if checkpoint else _surveyed(s, policy, episodes)
+    space, why_episodes = Subspace(policy, surveyed.inputs, keep_others=s.init is not None), None
+    if not checkpoint and s.fitness != "episode":
+        why_episodes = why_not_segments(s, policy, len(space.start), episodes)
+    s = _with_defaults(replace(s, fitness="episode") if why_episodes else s, named, space)
     policy.task = _task_record(s, named)
-    portfolio = Portfolio(Problem(s, policy, surveyed.inputs, named.facts.limit))
+    portfolio = Portfolio(
+        Problem(s, policy, surveyed.inputs, named.facts.limit, surveyed.alive_bonus)
+    )
 
-    assert s.popsize and s.episodes
+    assert s.popsize
     lazy = bool(checkpoint and checkpoint["lazy_workers"])
     workers = 1 if s.workers == "auto" and s.copies == 1 else s.workers  # one may be all there is
-    spawner = Spawner(workers, s.ray, s.worker_timeout, s.popsize * s.episodes, lazy)
-    shaping = Shaping(surveyed.alive_bonus, s.reward_clip, s.patience)
-    backend = open_backend(s, named, policy, shaping, spawner, stack)
+    spawner = Spawner(workers, s.ray, s.worker_timeout, s.popsize * (s.episodes or 1), lazy)
+    backend = open_backend(s, named, policy, spawner, stack)
     s = replace(s, workers=spawner.workers)
     start = _start_as_given(s, space, policy.normalizer.moments)
     evaluator = Evaluator(s, backend.evaluation, backend.check_share, start)
-    return Setup(s, named, surveyed, policy, portfolio, backend, evaluator, spawner.lazy)
+    return Setup(
+        s, named, surveyed, policy, portfolio, backend, evaluator, spawner.lazy, why_episodes
+    )
 
 
 def _first_policy(
@@ -119,37 +126,46 @@ def _first_policy(
     return s, policy
 
 
-def _survey(s: Settings, named: NamedTask, policy: Policy) -> Surveyed:
-    # A policy that works already has no need of help against standing still, and needs its inputs.
-    for_bonus = s.alive_bonus == "auto" and s.init is None and s.reward_clip is None
-    for_inputs = s.first_inputs == "auto" and s.init is None
-    for_inputs &= isinstance(policy.network, DenseNetwork)
-    episodes = survey(named.task, named.vector, named.reuse_envs) if for_bonus or for_inputs else []
-    inputs = useful_inputs(episodes) if for_inputs else None
+def _survey(s: Settings, named: NamedTask) -> list[list[Step]]:
+    wanted = s.fitness == "auto" or (s.fitness == "episode" and _looks_for_bonus(s))
+    return survey(named.task, named.vector, named.reuse_envs) if wanted else []
+
+
+def _looks_for_bonus(s: Settings) -> bool:
+    # A policy that works already has no need of help against standing still.
+    return s.alive_bonus == "auto" and s.init is None and s.reward_clip is None
+
+
+def _surveyed(s: Settings, policy: Policy, episodes: list[list[Step]]) -> Surveyed:
+    bonus = alive_bonus(episodes) if episodes and _looks_for_bonus(s) else 0.0
+    inputs = None
     if isinstance(s.first_inputs, int):
         inputs = list(range(min(s.first_inputs, len(policy.normalizer.shift))))
-    if for_bonus:
-        return Surveyed(alive_bonus(episodes), inputs)
-    return Surveyed(0.0 if s.alive_bonus == "auto" else s.alive_bonus, inputs)
+    return Surveyed(bonus if s.alive_bonus == "auto" else s.alive_bonus, inputs)
 
 
 def _with_defaults(s: Settings, named: NamedTask, space: Subspace) -> Settings:
     size, threshold = len(space.start), named.facts.threshold
     if not space.origin.isfinite().all():
         raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
+    if s.target is None:
+        s = replace(s, target=math.inf if threshold is None else threshold)
+    one_hot = isinstance(named.facts.observation_space, gym.spaces.Discrete)
+    if s.fitness != "episode":
+        inputs = gym.spaces.flatdim(named.facts.observation_space)
+        s = replace(s, **segment_defaults(s, inputs, size, one_hot, named.facts.limit))
+    if s.fitness == "segment":
+        return s
     if s.covariance == "auto":
         # The low-rank model has been measured on exact values alone, and not on noisy returns.
         s = replace(s, covariance="full" if size <= LARGEST_AUTO_FULL else "diagonal")
-        if s.covariance != "full":
+        if s.covariance != "full" and s.fitness == "episode":
             warnings.warn(
                 f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
                 f"covariance is {s.covariance}. --covariance full overrides that.",
                 stacklevel=1,
             )
-    if s.target is None:
-        s = replace(s, target=math.inf if threshold is None else threshold)
-    one_hot = isinstance(named.facts.observation_space, gym.spaces.Discrete)
-    return replace(s, **search_defaults(s, space.inputs, size, one_hot))
+    return replace(s, **episode_defaults(s, space.inputs, size, one_hot))
 
 
 def _start_as_given(s: Settings, space: Subspace, moments: Moments) -> Snapshot | None:

@@ -15,9 +15,10 @@ from torchtpa.user_code import UNNAMED
 
 
 def opening_lines(setup: Setup, folder: Path) -> list[str]:
-    s, space = setup.settings, setup.portfolio.search.space
-    agent = s.agent if Agent(s.agent).is_preset else "your own"
-    agent = "mlp" if setup.portfolio.search.config.hidden else agent
+    s, search = setup.settings, setup.portfolio.search
+    space, config = search.space, search.config
+    agent = "mlp" if config.hidden else s.agent if Agent(s.agent).is_preset else "your own"
+    rule = s.step_size if config.fitness == "episode" else f"segments of {s.segment_length} steps"
     total, searched = len(space.origin), len(space.start)
     part = f" ({searched:,} searched)" if searched < total else ""
     limits = [f"a budget of {text.counted(s.max_steps, 'step')}"]
@@ -26,7 +27,7 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
     limits += [f"a return of {s.target:g}"] if s.target not in (None, math.inf) else []
     lines = [
         f"{setup.named.name}: {agent} policy of {total:,} parameters{part}, population "
-        f"{s.popsize}, {s.step_size} from sigma {s.sigma:g}, seed {s.seed}, played "
+        f"{config.popsize:,}, {rule} from sigma {config.sigma:g}, seed {s.seed}, played "
         f"{setup.backend.how}",
         f"Stops at {' or '.join(limits)}. Writing to {folder}",
     ]
@@ -40,12 +41,11 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
 
 def first_notes(setup: Setup) -> list[str]:
     """How training departs from the task, by the user's choice or by ours."""
-    s, found, notes = setup.settings, setup.surveyed, []
-    if found.alive_bonus:
+    s, notes = setup.settings, _choice_of_fitness(setup)
+    if _alive_bonus(setup):
         why = "Merely surviving is rewarded, so training" if s.alive_bonus == "auto" else "Training"
-        notes.append(f"{why} takes {found.alive_bonus:.3g} out of each step's reward.")
-    if s.alive_bonus == "auto" and notes:
-        notes[-1] += " A run begun with --alive-bonus 0 does not."
+        notes.append(f"{why} takes {_alive_bonus(setup):.3g} out of each step's reward.")
+        notes[-1] += " A run begun with --alive-bonus 0 does not." * (s.alive_bonus == "auto")
     if s.reward_clip:
         notes.append(f"Training clips each step's reward to {s.reward_clip:g}.")
     if s.patience:
@@ -56,19 +56,33 @@ def first_notes(setup: Setup) -> list[str]:
             + ", at first" * bool(s.horizon_doubling)
             + "."
         )
-    if s.first_inputs == "auto" and found.inputs:
-        idle = len(setup.policy.normalizer.shift) - len(found.inputs)
-        notes.append(
-            f"{idle} inputs are nearly always zero, and left out. "
-            "A run begun with --first-inputs all keeps them."
-        )
     return notes
+
+
+def _choice_of_fitness(setup: Setup) -> list[str]:
+    if setup.why_episodes:
+        return [f"Candidates are scored on whole episodes, as {setup.why_episodes}."]
+    if setup.settings.fitness != "auto" or setup.portfolio.run.generation:
+        return []
+    if setup.portfolio.search.config.fitness == "segment":
+        return ["Candidates are scored on segments, as rewards vary from step to step."]
+    return ["Candidates are scored on whole episodes until that stalls, as there are few weights."]
+
+
+def _alive_bonus(setup: Setup) -> float:
+    """What the search in progress takes out of each step's reward."""
+    on_segments = setup.portfolio.search.config.fitness == "segment"
+    return (
+        0.0
+        if on_segments and setup.settings.alive_bonus == "auto"
+        else setup.portfolio.run.alive_bonus
+    )
 
 
 def caveats(setup: Setup) -> list[str]:
     """For the bar, since a training return far from the evaluation's looks like a fault."""
-    s, found = setup.settings, setup.surveyed
-    shaped = found.alive_bonus or s.reward_clip
+    s = setup.settings
+    shaped = _alive_bonus(setup) or s.reward_clip
     return ["cut by patience"] * bool(s.patience) + ["ranked by a shaped one"] * bool(shaped)
 
 

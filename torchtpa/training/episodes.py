@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules import TPA, Rule, find_rule
 from torchtpa.cmaes.rules.base import Probes
 from torchtpa.cmaes.state import resized
@@ -13,10 +14,11 @@ from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.devices import CPU, require_memory
 from torchtpa.policies.observations import Moments
-from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, Shaping
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.settings.schema import Settings
 from torchtpa.tasks.task import ENDLESS
+from torchtpa.training.autotune.alive_bonus import teaches_dying
 from torchtpa.training.autotune.horizon import Horizon, rank_correlation, scheduled_horizon
 from torchtpa.training.autotune.schedule import Schedule
 from torchtpa.training.autotune.stall import Stall
@@ -34,12 +36,12 @@ class EpisodeSearch(Search):
     def __init__(self, problem: Problem, config: Config, moments: Moments) -> None:
         super().__init__(problem, config, moments)
         s, self.limit = self.settings, problem.limit
-        assert s.episodes and s.max_episodes and s.max_popsize and s.stall_generations
+        assert s.episodes and s.max_episodes and s.stall_generations
         self._require_memory(config.popsize * s.max_episodes)
         self.rule = _rule(s)
         self.es = self._new_optimizer(config.popsize)
         self.average = self.es.mean.cpu()  # of the recent means
-        self.schedule = Schedule(s.max_popsize, s.episodes, s.max_episodes)
+        self.schedule = Schedule(s.max_popsize or 0, s.episodes, s.max_episodes)
         self.stall = Stall(s.stall_generations)
         automatic = s.horizon == "auto" and not s.horizon_doubling and not s.patience
         self.horizon = Horizon(0 if self.limit == ENDLESS else self.limit) if automatic else None
@@ -62,17 +64,25 @@ class EpisodeSearch(Search):
             returns=np.sort(returns[np.isfinite(returns)]),
             lengths=outcome.lengths,
             infos=outcome.infos,
-            steps=int(outcome.lengths.sum()),
+            steps=outcome.steps,
             probes=probes,
-            figures=self._figures(horizon),
+            figures=self._figures(horizon) | {"tuning/alive_bonus": run.alive_bonus},
             horizon=horizon,
             met_nan=bool(np.isnan(outcome.returns).any()),
-            notes=self._autotune(outcome),
+            notes=[*self._autotune(outcome), *self._review_bonus(outcome, run)],
         )
 
     @property
     def generations(self) -> int:  # type: ignore[override]
         return self.es.generation
+
+    @property
+    def popsize(self) -> int:
+        return self.es.popsize
+
+    @property
+    def stop_reason(self) -> StopReason | None:
+        return self.es.stop_reason
 
     def snapshot(self, generation: int) -> Snapshot:
         return self._snapshot_of(self.es.mean, generation)
@@ -121,6 +131,7 @@ class EpisodeSearch(Search):
             self.moments,
             hidden=self.config.hidden,
             training=True,
+            shaping=Shaping(run.alive_bonus, self.settings.reward_clip, self.settings.patience),
             uneven=run.uneven,
             horizon=horizon,
             marks=self.horizon.marks if self.horizon else (),
@@ -157,10 +168,20 @@ class EpisodeSearch(Search):
             horizon.lengthen(stalled_at)
         return [] if horizon.halvings == before else [horizon.in_words()]
 
+    def _review_bonus(self, outcome: Outcome, run: Counters) -> list[str]:
+        automatic = self.settings.alive_bonus == "auto" and not self.settings.patience
+        if not (run.alive_bonus and automatic and teaches_dying(outcome)):
+            return []
+        run.alive_bonus, self.stall.recent = run.alive_bonus / 2, []
+        return [
+            f"Ending early would now pay off, so only {run.alive_bonus:.3g} is taken out of a step."
+        ]
+
     def _figures(self, horizon: int | None) -> dict[str, float]:
         return {f"search/{name}": value for name, value in self.es.metrics().items()} | {
             "tuning/popsize": self.es.popsize,
             "tuning/episodes": self.schedule.episodes,
+            "tuning/segments": 0,
             "tuning/hidden": self.config.hidden,
             "tuning/horizon": horizon or (self.horizon and self.horizon.length) or math.nan,
         }

@@ -12,9 +12,10 @@ from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.score import Score
 from torchtpa.settings.schema import Settings
 from torchtpa.stateful import Stateful
-from torchtpa.training.base import Snapshot
+from torchtpa.training.base import Generation, Snapshot
 
 SHORTLIST = 4
+GRACE_SECONDS = 3.0
 MARGIN = 3.0  # standard errors above the target, so that fresh episodes will agree
 ALLOWANCE = 50  # episodes for failed confirmations, for each doubling of the generations
 
@@ -54,19 +55,25 @@ class Evaluator(Stateful):
     def best(self) -> Snapshot | None:
         return self.shortlist[0][0] if self.shortlist else None
 
+    def start_over(self, rollouts: Rollouts) -> None:
+        """On another task, for which nothing has been confirmed."""
+        self.rollouts, self.confirmed = rollouts, -math.inf
+
     def check_start(self) -> None:
         """So that an interrupted run, too, hands over nothing worse."""
         if self.start is not None and not self.shortlist:
             self._enter(self.start, Score.of(self._play(self.start, self._fresh_seeds(3)).returns))
 
-    def check(self, snapshot: Snapshot, env_steps: int, estimate: float) -> Score | None:
-        """Evaluate if it is time to, or if `estimate`, a training return, is at the target."""
-        score = None
+    def check(self, snapshot: Snapshot, env_steps: int, played: Generation) -> Score | None:
+        """Evaluate if it is time to, or if the best candidates were at the target."""
+        if self.steps and not played.interruptible:
+            return None
+        score, estimate = None, played.top_quartile_return
         if self.check_steps <= self.share * env_steps:
             # As a run grows, its budget goes half into more checks and half into better ones.
             episodes = min(max(3, round(math.sqrt(self.share * env_steps / self.length))), 32)
             outcome = self._play(snapshot, self._fresh_seeds(episodes if self.steps else 3))
-            self.check_steps += int(outcome.lengths.sum())
+            self.check_steps += outcome.steps
             score = Score.of(outcome.returns)
             estimate = score.mean
         # Failed confirmations get a share of their own, and an allowance for runs so short that
@@ -100,14 +107,17 @@ class Evaluator(Stateful):
 
     def report(self, snapshot: Snapshot) -> Score:
         seeds = episode_seeds(self.settings.seed, Purpose.REPORTING, 0, self.settings.eval_episodes)
-        deadline, self.deadline = self.deadline, math.inf
-        # Against the clock it plays in ever larger parts, of which the first is always finished.
+        # Against the clock it plays in ever larger parts, of which the first gets more time.
+        deadline = self.deadline
+        self.deadline += max(GRACE_SECONDS, self.settings.max_seconds or 0)
         ends = [] if deadline == math.inf else [n for n in (2, 4, 8, 16, 32, 64) if n < len(seeds)]
         parts: list[Outcome] = []
         with contextlib.suppress(OutOfTime):
             for some in np.split(seeds, ends):
                 parts.append(self._play(snapshot, some, reported=True))
                 self.deadline = deadline
+        if not parts:
+            return Score.of(np.empty(0))
         outcome = Outcome.join(parts)
         return Score.of(outcome.returns, int(outcome.cut.sum()))
 
@@ -117,7 +127,7 @@ class Evaluator(Stateful):
         returns = np.empty(0)
         for stage in sorted({min(size, total) for size in (4, 16, 40, total)}):
             outcome = self._play(snapshot, self._fresh_seeds(stage - len(returns)))
-            self.confirm_steps += int(outcome.lengths.sum())
+            self.confirm_steps += outcome.steps
             self.confirm_episodes += len(outcome.returns)
             returns = np.concatenate([returns, outcome.returns])
             score = Score.of(returns)
@@ -143,7 +153,7 @@ class Evaluator(Stateful):
             snapshot.batch(seeds, reported=reported, deadline=self.deadline)
         )
         self.length = max(1.0, float(outcome.lengths.mean()))
-        self.steps += int(outcome.lengths.sum())
+        self.steps += outcome.steps
         return outcome
 
     def state_dict(self) -> dict[str, Any]:

@@ -10,13 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from torchtpa import storage, text
+from torchtpa import events, storage, text
 from torchtpa.cgroups import allowed_cores
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.errors import InputError, RolloutError
 from torchtpa.keywords import TrainSettings, spelt_out
 from torchtpa.processes.executor import ProcessExecutor, can_send
-from torchtpa.runs.folder import CONFIG_FILE, SET_FILE, RunFolder
+from torchtpa.runs.folder import CHECKPOINT_FILE, CONFIG_FILE, SET_FILE, RunFolder
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.results import TrainResults
 from torchtpa.settings.layers import explicit_layers, merge, require_task
@@ -97,6 +97,13 @@ def run(
             if signals.received == signal.SIGTERM:
                 raise SystemExit(128 + signal.SIGTERM) from None
             raise
+        except Exception as error:
+            notes = [n for n in getattr(error, "__notes__", ()) if not n.startswith(api.SAVED)]
+            error.__notes__ = [
+                *notes,
+                f"The set is saved. Continue with --resume {text.as_argument(folder)}",
+            ]
+            raise
         outcome = TrainResults(folder, tuple(chosen), tuple(results[i] for i in range(len(jobs))))
         for line in outcome.write_summary():
             say(line)
@@ -133,11 +140,23 @@ def _create(layers: list[dict[str, Any]], seeds: Any, stack: ExitStack) -> tuple
     )
     for seed in chosen:
         own = {"seed": seed, "out": str(top.path / _name(seed))}
+        _clear_if_unused(top.path / _name(seed))
         with ExitStack() as opened:
             own_layers = [*layers[:-1], layers[-1] | own | {"workers": 1}]
             api.open_trainer(own_layers, None, opened).checkpoints.prepare_folder()
-    storage.write_atomically(top.path / SET_FILE, json.dumps({"seeds": chosen}).encode())
+    storage.write_atomically(
+        top.path / SET_FILE, json.dumps({"seeds": chosen} | storage.VERSIONS).encode()
+    )
     return top.path, chosen
+
+
+def _clear_if_unused(folder: Path) -> None:
+    """A set that was stopped while it was made has left runs that never began."""
+    if (folder / CHECKPOINT_FILE).is_file() and not any(folder.glob(events.PATTERN)):
+        with closing(RunFolder(folder)) as run, storage.reading(folder):
+            if not run.read_checkpoint()["search"]["generation"]:
+                for name in (CONFIG_FILE, CHECKPOINT_FILE):
+                    (folder / name).unlink(missing_ok=True)
 
 
 def _reopen(path: str, seeds: Any, stack: ExitStack) -> tuple[Path, list[int]]:

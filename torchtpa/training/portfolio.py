@@ -14,21 +14,21 @@ from torchtpa.cmaes.restarts import IPOP
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Rollouts
 from torchtpa.rollouts.seeds import RANGE, Purpose, episode_seeds
-from torchtpa.training.autotune.trials import COMPARED_EPISODES, Trials, planned_trials
-from torchtpa.training.base import Config, Counters, Generation, Problem, Snapshot
+from torchtpa.training.autotune.trials import COMPARED_EPISODES, Trials, planned_searches
+from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
 from torchtpa.training.episodes import EpisodeSearch
+from torchtpa.training.segments.search import SegmentSearch
 
 
 class Portfolio:
     """An algorithm portfolio: the search in progress, and one that is paused during a trial."""
 
     def __init__(self, problem: Problem) -> None:
-        s = problem.settings
-        assert s.sigma and s.popsize
-        self.problem, self.run = problem, Counters()
-        self.search = self._new_search(Config(s.sigma, s.popsize))
-        self.paused: EpisodeSearch | None = None
-        self.restarts, self.trials = IPOP(s.restarts), Trials(planned_trials(problem, self.search))
+        self.problem, self.run = problem, Counters(alive_bonus=problem.alive_bonus)
+        first, *trials = planned_searches(problem)
+        self.search = self._new_search(first)
+        self.paused: Search | None = None
+        self.restarts, self.trials = IPOP(problem.settings.restarts), Trials(trials)
         self.has_met_nan = False  # in this process, so that a run resumes once its task is mended
 
     def step(self, rollouts: Rollouts, deadline: float = math.inf) -> Generation:
@@ -41,6 +41,7 @@ class Portfolio:
             run.generation + 1,
             run.env_steps + compared + generation.steps,
         )
+        self.search.steps += generation.steps
         self._warn_of_nan(generation)
         self.notes += generation.notes
         self._start_trial_if_due()
@@ -53,11 +54,12 @@ class Portfolio:
 
     @property
     def finalists(self) -> list[Snapshot]:
-        return self.search.finalists(self.run.generation)
+        searches = filter(None, (self.search, self.paused))
+        return [one for search in searches for one in search.finalists(self.run.generation)]
 
     @property
     def has_no_usable_return(self) -> bool:
-        hopeless = self.search.es.stop_reason is StopReason.NO_FINITE_VALUE
+        hopeless = self.search.stop_reason is StopReason.NO_FINITE_VALUE
         return hopeless and self.has_met_nan and not self.restarts.left
 
     def state_dict(self) -> dict[str, Any]:
@@ -69,7 +71,7 @@ class Portfolio:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        def search_in(part: Mapping[str, Any]) -> EpisodeSearch:
+        def search_in(part: Mapping[str, Any]) -> Search:
             search = self._new_search(Config(**part["config"]))
             search.load_state_dict(part)
             return search
@@ -79,26 +81,28 @@ class Portfolio:
         self.restarts.load_state_dict(state["restarts"])
         self.trials.load_state_dict(state["trials"])
 
-    def _new_search(self, config: Config, moments: Moments | None = None) -> EpisodeSearch:
-        return EpisodeSearch(
-            self.problem, config, moments or self.problem.policy.normalizer.moments
-        )
+    def _new_search(self, config: Config, moments: Moments | None = None) -> Search:
+        kind = SegmentSearch if config.fitness == "segment" else EpisodeSearch
+        return kind(self.problem, config, moments or self.problem.policy.normalizer.moments)
 
     def _restart_if_due(self) -> None:
-        config = self.search.config
-        if self.search.es.stop_reason and (following := self.restarts.next(config.popsize)):
-            config = replace(config, popsize=following[0], number=config.number + 1)
+        search, most = self.search, self.problem.settings.max_popsize or math.inf
+        if search.stop_reason and (following := self.restarts.next(search.popsize)):
+            popsize = int(min(following[0], most))
+            config = replace(search.config, popsize=popsize, number=search.config.number + 1)
             self.search = self._new_search(config, self.search.moments)
             self.notes.append(f"The search starts again, with a population of {config.popsize}.")
 
     def _start_trial_if_due(self) -> None:
         search = self.search
         if self.paused is not None:
-            self.trials.watch(search)
+            self.trials.watch(search, self.paused)
         elif config := self.trials.due(search):
-            moments = search.moments if config.hidden else None
+            moments = (
+                search.moments if config.hidden or config.fitness != search.config.fitness else None
+            )
             self.paused, self.search = search, self._new_search(config, moments)
-            self.notes.append(self.trials.announcement(config))
+            self.notes.append(self.trials.announcement(config, search.config))
         elif search.stalled:
             self.notes.append(search.after_stall())
 
@@ -113,7 +117,7 @@ class Portfolio:
         batches = (s.snapshot(generation).batch(seeds, deadline=deadline) for s in (trial, paused))
         outcomes = [rollouts.run(batch) for batch in batches]
         new, old = (np.nan_to_num(o.returns.mean(), nan=-math.inf) for o in outcomes)
-        if (wins := self.trials.verdict(trial, new, old)) is not None:
+        if (wins := self.trials.verdict(trial, paused, new, old)) is not None:
             self.search, self.paused = trial if wins else paused, None
             self.notes.append(
                 f"The {'new' if wins else 'first'} search goes on, with a return of "
@@ -121,7 +125,7 @@ class Portfolio:
             )
             if not wins and trial.config.hidden:
                 self.notes.append(paused.after_stall())
-        return sum(int(outcome.lengths.sum()) for outcome in outcomes)
+        return sum(outcome.steps for outcome in outcomes)
 
     def _warn_of_nan(self, generation: Generation) -> None:
         if generation.met_nan and not self.has_met_nan:

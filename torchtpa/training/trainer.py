@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchtpa.cmaes.reasons import StopReason
+from torchtpa.devices import CPU
 from torchtpa.errors import RolloutError
 from torchtpa.policies.file import policy_record
 from torchtpa.rollouts.interface import EpisodeError, OutOfTime
@@ -22,6 +23,7 @@ from torchtpa.training.callbacks.best_policy import BestPolicy
 from torchtpa.training.callbacks.checkpoints import Checkpoints
 from torchtpa.training.callbacks.console import Console
 from torchtpa.training.callbacks.history import History
+from torchtpa.training.callbacks.notices import Notices
 from torchtpa.training.callbacks.tensorboard import TensorBoard
 from torchtpa.training.signals import Signals
 
@@ -46,9 +48,16 @@ class Trainer:
             "lazy_workers": setup.lazy_workers,
         }
         self.history, self.best = History(setup, folder.path), BestPolicy(setup, folder)
+        self.notices, self.threshold = Notices(setup), setup.named.facts.threshold
         board = TensorBoard(setup, folder.path, self.history)
         self.checkpoints = Checkpoints(self, folder, self.settings.checkpoint_seconds, board)
-        self.callbacks: list[Callback] = [self.history, board, self.best, self.checkpoints]
+        self.callbacks: list[Callback] = [
+            self.history,
+            board,
+            self.best,
+            self.checkpoints,
+            self.notices,
+        ]
         self.callbacks += [] if self.settings.quiet else [Console(setup, folder.path)]
 
     def _loop(self, signals: Signals) -> StopReason:
@@ -59,9 +68,7 @@ class Trainer:
             signals.check()
             generation = portfolio.step(rollouts, self._deadline())
             run = portfolio.run
-            score = evaluator.check(
-                portfolio.snapshot, run.env_steps, generation.top_quartile_return
-            )
+            score = evaluator.check(portfolio.snapshot, run.env_steps, generation)
             report = Report(run.generation, run.env_steps, self._budget_used(), generation, score)
             stops = [callback.update(report) for callback in self.callbacks]
             if any(stops):
@@ -80,6 +87,7 @@ class Trainer:
             try:
                 with signals.interruptible():
                     reason = self._train(signals)
+                    self._follow_changed_task(stack)
                     evaluator.deadline = self._scoring_deadline()
                     chosen = evaluator.choose(portfolio.finalists, portfolio.run.env_steps)
                     score = evaluator.report(chosen)
@@ -98,7 +106,7 @@ class Trainer:
                 with contextlib.suppress(OSError):  # the disk may be what failed
                     checkpoints.save()
                 raise
-            self._warn_of(chosen, score)
+            self.notices.of_outcome(chosen, score)
             return self._finish(reason, chosen, score)
 
     def state_dict(self) -> dict[str, Any]:
@@ -151,27 +159,27 @@ class Trainer:
         moment = max(1.0, (self.settings.max_seconds or 0) / 10)
         return max(self._deadline(), time.time() + moment)
 
-    def _warn_of(self, chosen: Snapshot, score: Score) -> None:
-        wanted, played = self.settings.eval_episodes, score.episodes + score.broken
-        if played < wanted:
+    def _follow_changed_task(self, stack: contextlib.ExitStack) -> None:
+        """Environments that were kept, batched or sent to workers know nothing of the change."""
+        named = self.setup.named
+        recipe = (
+            named.recipe(self.setup.policy)
+            if callable(self.settings.env) or self.settings.wrappers
+            else None
+        )
+        if recipe is not None and recipe.has_changed():
             warnings.warn(
-                f"--max-seconds left time to score {played} of {wanted} episodes. "
-                "`torchtpa eval` plays more.",
+                f"{named.name} has changed since the run began, and is scored as it is now. "
+                "Training follows such a change only with --no-reuse-envs --workers 1.",
                 stacklevel=1,
             )
-        if self.evaluator.start and not chosen.generation and self.portfolio.run.generation:
-            renormalised = chosen.moments.is_raw and not self.portfolio.search.moments.is_raw
-            remedy = "--normalize off, if it was made for raw observations, and " * renormalised
-            warnings.warn(
-                f"Nothing beat the policy that the run began with, so that is kept. Try {remedy}a "
-                "smaller --sigma or a longer run.",
-                stacklevel=1,
-            )
+            self.evaluator.start_over(stack.enter_context(contextlib.closing(recipe.real(CPU))))
+            self.threshold = None
 
     def _finish(self, reason: StopReason, chosen: Snapshot, score: Score | None) -> TrainResult:
         run, mean = self.portfolio.run, score.mean if score and math.isfinite(score.mean) else None
         # A threshold is for whole episodes.
-        threshold = None if score and score.cut else self.setup.named.facts.threshold
+        threshold = None if score and score.cut else self.threshold
         result = TrainResult(
             run_dir=self.folder.path,
             policy=self.best.save(chosen),

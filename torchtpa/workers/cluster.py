@@ -11,9 +11,8 @@ from typing import Any
 import torch
 
 from torchtpa.errors import InputError, import_extra
-from torchtpa.processes.remote import CLOSING_SECONDS, Failure, RemoteHandler
+from torchtpa.processes.remote import CLOSING_SECONDS, RemoteHandler
 from torchtpa.processes.shipping import Bundle
-from torchtpa.rollouts.interface import Batch, Outcome
 
 RECOUNT_SECONDS = 5.0
 
@@ -22,7 +21,7 @@ class RayHandler(RemoteHandler):
     def __init__(self) -> None:
         torch.set_num_threads(1)
 
-    def run(self, batch: Batch | None) -> Outcome | Failure | None:
+    def run(self, batch: Any) -> Any:
         return super().run(copy.deepcopy(batch))  # Ray's arrays are read-only, which torch warns of
 
 
@@ -83,7 +82,7 @@ class RayWorker:
         self.actor = cluster.actor_class.remote()
         self.started: Future[Any] = self.actor.start.remote(bundle).future()
 
-    def submit(self, batch: Batch | None) -> Future[Any]:
+    def submit(self, batch: Any) -> Future[Any]:
         return self.actor.run.remote(batch).future()
 
     def stop(self, gently: bool = False) -> None:

@@ -6,12 +6,13 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from torchtpa.errors import InputError, RolloutError
 from torchtpa.processes.remote import unwrap
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
+from torchtpa.rollouts.segments import SegmentBatch, Transitions
 
 ATTEMPTS = 3  # for one part of a batch, and for starting a worker
 STARTUP_SECONDS = 300.0
@@ -26,7 +27,7 @@ class Worker(Protocol):
     started: Future[Any]
     slow_start: str  # why a start might take long
 
-    def submit(self, batch: Batch | None) -> Future[Any]:
+    def submit(self, batch: Batch | SegmentBatch | None) -> Future[Any]:
         """Play a batch, or for None just answer."""
 
     def stop(self, gently: bool = False) -> None:
@@ -55,7 +56,7 @@ class Job:
 
     worker: Worker
     part: int | None = None  # None while it has yet to show that it is alive, or is not wanted
-    episodes: int = 0
+    steps: int = 0  # at most
     since: float = field(default_factory=time.monotonic)
 
 
@@ -68,6 +69,7 @@ class WorkerPool:
     longest_episode: int
     timeout: float | None
     in_process: Rollouts | None = None  # plays the parts in this process until workers are worth it
+    copies: int | None = None  # environments that a worker may have at a time
 
     def __post_init__(self) -> None:
         self.idle: list[Worker] = []
@@ -76,9 +78,10 @@ class WorkerPool:
         self.size = self.failed_starts = 0
         self.said_waiting = False
         self.may_start = True
+        self.interruptions = 0  # of the episodes that segments leave running
 
     def run(self, batch: Batch) -> Outcome:
-        self.size = self.wanted()
+        self.size, self.interruptions = self.wanted(), self.interruptions + 1
         parts = [batch.part(s) for s in plan(len(batch.seeds), self.size, batch.uneven)]
         outcomes: dict[int, Outcome] = {}
         waiting = deque(range(len(parts)))
@@ -87,24 +90,50 @@ class WorkerPool:
             outcomes[index] = self.in_process.run(parts[index])
             self._count(outcomes[index], time.monotonic() - began)
 
+        return Outcome.join(self._deal(parts, waiting, outcomes))
+
+    def slots(self, wanted: int) -> int:
+        workers = self.wanted()
+        return min(max(wanted, workers), (self.copies or wanted) * workers)
+
+    def run_segments(self, batch: SegmentBatch) -> Transitions:
+        """Each worker keeps its slots, so all start at once, and get their parts in one order."""
+        self.size, began = self.wanted(), time.monotonic()
+        batch = replace(batch, serial=batch.serial + self.interruptions)
+        while self.may_start and len(self.idle) < self.size:
+            batch.check_time()
+            if self.idle and (self.said_waiting or time.monotonic() > began + SLOW_START_SECONDS):
+                break
+            self._start_workers(patience=0.25)
+            if self.idle and not self.busy:
+                break
+        if not self.may_start and self.in_process is not None:
+            return self.in_process.run_segments(batch)
+        self.idle.sort(key=id)
+        parts = [batch.part(s) for s in plan(len(batch.seeds), len(self.idle), uneven=False)]
+        return Transitions.join(self._deal(parts, deque(range(len(parts))), {}))
+
+    def _deal(self, parts: list[Any], waiting: deque[int], outcomes: dict[int, Any]) -> list[Any]:
         try:
-            self._deal(parts, waiting, outcomes)
+            self._deal_until_done(parts, waiting, outcomes)
         finally:
             for job in self.busy.values():  # what still comes back belongs to no later batch
                 job.part = None
-        return Outcome.join([outcomes[index] for index in range(len(parts))])
+        return [outcomes[index] for index in range(len(parts))]
 
-    def _deal(self, parts: list[Batch], waiting: deque[int], outcomes: dict[int, Outcome]) -> None:
+    def _deal_until_done(
+        self, parts: list[Any], waiting: deque[int], outcomes: dict[int, Any]
+    ) -> None:
         losses: Counter[int] = Counter()
         while len(outcomes) < len(parts):
             parts[0].check_time()
             self._spawn()
             while waiting and self.idle:
                 worker, index = self.idle.pop(), waiting.popleft()
-                job = Job(worker, index, len(parts[index].seeds))
+                job = Job(worker, index, parts[index].most_steps(self.longest_episode))
                 self.busy[worker.submit(parts[index])] = job
             for index, result in self._collect(patience=0.25):
-                if isinstance(result, Outcome):
+                if not isinstance(result, str):
                     outcomes[index] = result
                 else:
                     losses[index] += 1
@@ -130,18 +159,23 @@ class WorkerPool:
     def _workers_took_over(self) -> bool:
         worthwhile = max(WORTH_WORKERS_AFTER, WORTH_SENDING * self.parts)
         if self.may_start and not self.idle and (self.busy or self.seconds > worthwhile):
-            try:
-                self._spawn()
-                self._collect(patience=0)
-            except (InputError, RolloutError) as error:
-                warnings.warn(f"Training stays in one process. {error}", stacklevel=1)
-                self.may_start = False
+            self._start_workers(patience=0)
         return self.may_start and bool(self.idle)
 
-    def _collect(self, patience: float) -> list[tuple[int, Outcome | str]]:
+    def _start_workers(self, patience: float) -> None:
+        try:
+            self._spawn()
+            self._collect(patience)
+        except (InputError, RolloutError) as error:
+            if self.in_process is None:
+                raise
+            warnings.warn(f"Training stays in one process. {error}", stacklevel=1)
+            self.may_start = False
+
+    def _collect(self, patience: float) -> list[tuple[int, Outcome | Transitions | str]]:
         """Each part that came back, with its outcome or with how its worker was lost."""
         wait(self.busy, patience, FIRST_COMPLETED)
-        results: list[tuple[int, Outcome | str]] = []
+        results: list[tuple[int, Outcome | Transitions | str]] = []
         for future, job in list(self.busy.items()):
             done, took = future.done(), time.monotonic() - job.since
             starting = future is job.worker.started
@@ -160,7 +194,7 @@ class WorkerPool:
                     self._after_failed_start(
                         f"{result} ({future.exception() if done else job.worker.slow_start})"
                     )
-            if isinstance(result, Outcome):
+            if isinstance(result, Outcome | Transitions):
                 self._count(result, took)
             if job.part is not None and result is not None:
                 results.append((job.part, result))
@@ -185,9 +219,9 @@ class WorkerPool:
                 stacklevel=1,
             )
 
-    def _after_loss(self, part: Batch, how: str, losses: int) -> None:
+    def _after_loss(self, part: Batch | SegmentBatch, how: str, losses: int) -> None:
         if losses == ATTEMPTS:
-            seeds = ", ".join(map(str, sorted(set(part.seeds.tolist()))[:5]))
+            seeds = ", ".join(map(str, sorted(set(part.seeds.flat))[:5]))
             raise RolloutError(
                 f"{ATTEMPTS} workers in a row were lost on the same episodes (seeds {seeds}); the "
                 f"last one {how}. Use --workers 1 to watch the environment, or a longer "
@@ -199,9 +233,9 @@ class WorkerPool:
             worker = self.idle.pop()
             self.busy[worker.submit(None)] = Job(worker)
 
-    def _count(self, outcome: Outcome, seconds: float) -> None:
+    def _count(self, outcome: Outcome | Transitions, seconds: float) -> None:
         self.seconds += seconds
-        self.steps += int(outcome.lengths.sum())
+        self.steps += outcome.steps
         self.parts += 1
 
     def _time_allowed(self, job: Job) -> float:
@@ -213,4 +247,4 @@ class WorkerPool:
             return self.timeout
         if not self.steps:
             return STARTUP_SECONDS
-        return max(60.0, 10 * job.episodes * self.longest_episode * self.seconds / self.steps)
+        return max(60.0, 10 * job.steps * self.seconds / self.steps)

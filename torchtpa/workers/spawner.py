@@ -9,10 +9,12 @@ import torch
 
 from torchtpa.cgroups import allowed_cores
 from torchtpa.devices import CPU, require_memory, total_memory
+from torchtpa.errors import InputError
 from torchtpa.processes import shipping
 from torchtpa.processes.process import ProcessWorker
-from torchtpa.rollouts.interface import Rollouts
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
 from torchtpa.rollouts.recipe import Recipe
+from torchtpa.rollouts.segments import SegmentBatch, Transitions
 from torchtpa.workers.cluster import Cluster, RayWorker
 from torchtpa.workers.pool import WorkerPool
 
@@ -33,7 +35,7 @@ class Spawner:
     def spawn(
         self, recipe: Recipe, make: Make, device: torch.device, stack: contextlib.ExitStack
     ) -> Rollouts:
-        bundle = functools.cache(lambda: shipping.pack(functools.partial(_in_worker, recipe, make)))
+        bundle = functools.cache(lambda: shipping.pack(functools.partial(_InWorker, recipe, make)))
         longest = recipe.limit
         rollouts: Rollouts
         if self.ray is not None:
@@ -46,7 +48,12 @@ class Spawner:
                 return given or min(cluster.cores(), self.useful)
 
             rollouts = WorkerPool(
-                lambda: RayWorker(cluster, bundle()), wanted, longest, self.timeout
+                lambda: RayWorker(cluster, bundle()),
+                wanted,
+                longest,
+                self.timeout,
+                None,
+                recipe.copies,
             )
         elif (count := self._local_count(device)) == 1:
             rollouts = make(recipe, device)
@@ -56,7 +63,12 @@ class Spawner:
                 bundle()  # so that what cannot be sent is refused before the run folder is made
             in_process = make(recipe, CPU) if self.lazy else None
             rollouts = WorkerPool(
-                lambda: ProcessWorker(bundle()), lambda: count, longest, self.timeout, in_process
+                lambda: ProcessWorker(bundle()),
+                lambda: count,
+                longest,
+                self.timeout,
+                in_process,
+                recipe.copies,
             )
         stack.callback(rollouts.close)
         return rollouts
@@ -77,6 +89,19 @@ class Spawner:
         return self.workers
 
 
-def _in_worker(recipe: Recipe, make: Make) -> Rollouts:
-    recipe.require_same_task()
-    return make(recipe, CPU)
+class _InWorker:
+    """A worker's side: its runner, and the choice of method by the kind of batch."""
+
+    def __init__(self, recipe: Recipe, make: Make) -> None:
+        if recipe.has_changed():
+            raise InputError(
+                f"{recipe.task.name} plays differently in a worker, as it would if its class or "
+                "module had been changed after its import. Make the change inside the factory, "
+                "or use --workers 1."
+            )
+        self.runner = make(recipe, CPU)
+        self.close = self.runner.close
+
+    def run(self, batch: Batch | SegmentBatch) -> Outcome | Transitions:
+        runner = self.runner
+        return runner.run(batch) if isinstance(batch, Batch) else runner.run_segments(batch)

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from torchtpa import InputError
 from torchtpa.cli import main
-from torchtpa.rollouts.interface import Shaping
 from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.tasks.vector import VectorAdapter, VectorTask
 
@@ -35,7 +34,7 @@ def test_each_row_scores_its_first_episode(mode, rows):
     task = VectorTask.named(
         lambda n: SyncVectorEnv([toys.drift] * n, False, autoreset_mode=mode), {}
     )
-    vector = LockstepRunner(VectorAdapter(task, rows, False), 99, policy, Shaping(), CPU)
+    vector = LockstepRunner(VectorAdapter(task, rows, False), 99, policy, CPU)
     batch = random_batch(policy, 9, [3, 4])
     found, expected = vector.run(batch), runner.run(batch)
     assert len(set(expected.lengths)) > 1

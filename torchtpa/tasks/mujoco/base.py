@@ -46,7 +46,14 @@ class BatchedMujoco(BatchedEnv):
         return {}
 
     def reset(self, seeds: np.ndarray) -> np.ndarray:
-        env, engine = self.env, self._engine_for(len(seeds))
+        self._engine_for(len(seeds))
+        self._use_rows(len(seeds))
+        self.place = self.position(self.d)
+        return self.reset_rows(np.arange(len(seeds)), seeds)
+
+    def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        env, engine = self.env, self.engine
+        assert engine is not None
         distinct, of_row = np.unique(seeds, return_inverse=True)
         starts, observations = np.empty((len(distinct), engine.state.shape[1])), []
         fields: dict[str, list[np.ndarray]] = {name: [] for name in engine.fields}
@@ -55,10 +62,10 @@ class BatchedMujoco(BatchedEnv):
             mujoco.mj_getState(env.model, env.data, start, STATE)
             for name, values in fields.items():
                 values.append(getattr(env.data, name).copy())
-        engine.state[: len(seeds)] = starts[of_row]
+        engine.state[rows] = starts[of_row]
         first = SimpleNamespace(**{name: np.array(v)[of_row] for name, v in fields.items()})
-        self.place = self.position(first)
-        self._use_rows(len(seeds))
+        if self.place is not None:
+            self.place[rows] = self.position(first)
         return np.array(observations)[of_row]
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,9 +5,11 @@ Every test compares rewards with rewards, so their scale does not matter.
 
 import numpy as np
 
+from torchtpa.rollouts.interface import Outcome
 from torchtpa.tasks.exploring import Step
 
 TAKEN_OUT = 0.9  # with all of it gone, ending an episode early would cost nothing
+MOST = 0.75  # of the best episodes
 UPSIDE = 0.1  # of the rewards' range: how much more than a start some step must have earned
 
 
@@ -26,6 +28,12 @@ def alive_bonus(episodes: list[list[Step]]) -> float:
     if not rewards.max() - max(first) > UPSIDE * (rewards.max() - np.percentile(rewards, 5)):
         return 0.0
     return TAKEN_OUT * float(np.median(first))
+
+
+def teaches_dying(outcome: Outcome) -> bool:
+    """Whether the episodes with the best returns would be fitter, had they ended half as late."""
+    best = np.argsort(-outcome.returns)[: max(2, len(outcome.returns) // 4)]
+    return bool(np.mean(outcome.peaks[best] < outcome.lengths[best] / 2) >= MOST)
 
 
 def _first(episodes: list[list[Step]]) -> list[float]:

@@ -13,7 +13,7 @@ class Schedule(Stateful):
     episodes tell a policy that seldom fails from one that never does. So the two double in turn.
     """
 
-    max_popsize: int
+    max_popsize: int  # 0 if the population must stay as it is
     episodes: int
     max_episodes: int
     previous_episodes: int = 0  # of the last generation

@@ -2,9 +2,12 @@
 
 import math
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torchtpa.stateful import Stateful
+
+BLOCK, FEWEST_BLOCKS = 16, 9  # episodes, and blocks of them before any verdict
 
 
 @dataclass
@@ -28,8 +31,37 @@ class Stall(Stateful):
         columns = list(zip(*self.recent, strict=True))
         place = next(i for i, column in enumerate(columns) if all(map(math.isfinite, column)))
         old, new = columns[place][: self.window], columns[place][self.window :]
-        error = math.hypot(statistics.stdev(old), statistics.stdev(new)) / self.window**0.5
-        # Strictly less, so that a flat search, which has no noise to average, stays cheap.
-        stalled = statistics.mean(new) - statistics.mean(old) < error / 2
+        stalled = not _gains(old, new)
         self.recent = [] if stalled else self.recent[self.window :]
         return place if stalled else None
+
+
+@dataclass
+class ReturnStall(Stateful):
+    """The same test on a stream of training episodes, over windows that grow with the search.
+
+    Segments may creep along for a long time before they take off, and a fixed window would take
+    that for a stall.
+    """
+
+    blocks: list[float] = field(default_factory=list)  # the mean returns of so many episodes
+    pending: list[float] = field(default_factory=list)
+    quiet_until: int = FEWEST_BLOCKS
+
+    def update(self, returns: list[float]) -> bool:
+        """Take the returns of the episodes that a generation has finished."""
+        self.pending += returns
+        if len(self.pending) < BLOCK:
+            return False
+        self.blocks.append(statistics.fmean(self.pending))
+        self.pending, window = [], len(self.blocks) // 3
+        if len(self.blocks) < self.quiet_until:
+            return False
+        self.quiet_until = len(self.blocks) + max(1, window // 4)
+        return not _gains(self.blocks[-2 * window : -window], self.blocks[-window:])
+
+
+def _gains(old: Sequence[float], new: Sequence[float]) -> bool:
+    error = math.hypot(statistics.stdev(old), statistics.stdev(new)) / len(old) ** 0.5
+    # Equal windows count as a gain, so that a flat search, with no noise to average, stays cheap.
+    return statistics.mean(new) - statistics.mean(old) >= error / 2

@@ -1,4 +1,4 @@
-"""A few episodes with random actions, from which an alive bonus and idle inputs show."""
+"""A few episodes with random actions, which show an alive bonus and whether rewards vary."""
 
 from contextlib import closing
 
@@ -7,6 +7,7 @@ from torchtpa.tasks.exploring import Step, explore, explore_rows
 from torchtpa.tasks.task import Task
 from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.training.autotune.alive_bonus import may_reward_surviving
+from torchtpa.training.autotune.fitness import rewards_vary
 
 FEWEST, MOST, LONGEST, STEPS = 4, 40, 100, 800  # episodes; steps of one, and of all
 
@@ -38,4 +39,4 @@ def _wants_more(episodes: list[list[Step]]) -> bool:
     if len(episodes) < FEWEST:
         return True
     room = len(episodes) < MOST and sum(map(len, episodes)) < STEPS
-    return room and may_reward_surviving(episodes)
+    return room and (may_reward_surviving(episodes) or not rewards_vary(episodes))

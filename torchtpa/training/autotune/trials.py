@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchtpa.errors import InputError
-from torchtpa.settings.defaults import hidden_sigma, usual_popsize
+from torchtpa.settings.defaults import hidden_sigma, segment_popsize, segment_sigma, usual_popsize
 from torchtpa.settings.schema import nearest_sigma
 from torchtpa.stateful import Stateful
+from torchtpa.training.autotune.fitness import begins_with_segments
 from torchtpa.training.base import Config, Problem, Search
 from torchtpa.training.subspace import Subspace
 
 COMPARED_EPISODES = 8  # which the two means play, on the same seeds
 GIVEN_SIGMA_GENERATIONS, TRIAL_SIGMA_GENERATIONS = 3, 5
-BETWEEN_COMPARISONS, MOST_COMPARISONS = 16, 4  # for a trial with a hidden layer
-MOST_TRIES = 3
-SIGMA_NUMBER, HIDDEN_NUMBER = 100, 200  # well clear of those that restarts count up to
+BETWEEN_COMPARISONS, LONGEST_TRIAL = 16, 64  # generations
+MOST_TRIES = 3  # of a hidden layer on whole episodes
+SIGMA_NUMBER, HIDDEN_NUMBER, SEGMENT_NUMBER = 100, 200, 300  # well clear of those of restarts
 
 
 @dataclass
@@ -27,30 +28,43 @@ class Trials(Stateful):
     defeats: int = 0
 
     def due(self, search: Search) -> Config | None:
-        """A σ far from the default is challenged early, and a linear policy once it stalls."""
+        """A σ far from the default is challenged early, and anything else by a stall."""
         if not self.waiting:
             return None
-        stalled = search.stalled and not search.is_noise_limited
-        due = stalled if self.waiting[0].hidden else search.generations >= GIVEN_SIGMA_GENERATIONS
+        due = search.stalled and not search.is_noise_limited
+        if _tries_sigma(self.waiting[0]):
+            due = search.generations >= GIVEN_SIGMA_GENERATIONS
         return self.waiting.pop(0) if due else None
 
-    def announcement(self, config: Config) -> str:
-        if config.hidden:
-            return (
-                f"The linear policy has stalled, so one with {config.hidden} hidden units is tried."
+    def announcement(self, config: Config, paused: Config) -> str:
+        if _tries_sigma(config):
+            return f"Sigma began far from the default, so a search from {config.sigma:g} is tried."
+        way = "segments" if config.fitness == "segment" else "whole episodes"
+        tried = [f"on {way}"] * (config.fitness != paused.fitness)
+        tried += [f"with {config.hidden} hidden units"] * bool(config.hidden)
+        return f"Progress has stalled, so a search {' '.join(tried) or 'from the start'} is tried."
+
+    def watch(self, trial: Search, paused: Search) -> None:
+        if _tries_sigma(trial.config):
+            self.comparison_due = trial.generations % TRIAL_SIGMA_GENERATIONS == 0
+        elif trial.config.fitness == paused.config.fitness == "episode":
+            self.comparison_due = trial.generations % BETWEEN_COMPARISONS == 0
+        else:  # the two ways learn at such different rates that only the end of a trial tells
+            had_its_turn = trial.generations >= LONGEST_TRIAL
+            if trial.config.fitness == "episode":
+                had_its_turn = trial.steps >= paused.steps
+            self.comparison_due = had_its_turn or (
+                trial.stalled and trial.config.fitness == "segment"
             )
-        return f"Sigma began far from the default, so a search from {config.sigma:g} is tried."
 
-    def watch(self, trial: Search) -> None:
-        between = BETWEEN_COMPARISONS if trial.config.hidden else TRIAL_SIGMA_GENERATIONS
-        self.comparison_due = trial.generations % between == 0
-
-    def verdict(self, trial: Search, new: float, old: float) -> bool | None:
+    def verdict(self, trial: Search, paused: Search, new: float, old: float) -> bool | None:
         """From the two returns, whether the trial wins. None while it may still catch up."""
         self.comparison_due, config = False, trial.config
-        if not config.hidden or new > old:
+        if _tries_sigma(config):
             return bool(new >= old)
-        if trial.generations < BETWEEN_COMPARISONS * MOST_COMPARISONS:
+        if new > old or "segment" in (config.fitness, paused.config.fitness):
+            return bool(new > old)
+        if trial.generations < LONGEST_TRIAL:
             return None
         if self.defeats + 1 < MOST_TRIES:
             self.defeats += 1  # its first weights may have been to blame
@@ -65,19 +79,32 @@ class Trials(Stateful):
         self.waiting = [Config(**config) for config in state["waiting"]]
 
 
-def planned_trials(problem: Problem, first: Search) -> list[Config]:
-    s, popsize, configs = problem.settings, first.config.popsize, []
+def planned_searches(problem: Problem) -> list[Config]:
+    """A run's first search, and then its trials."""
+    s, n = problem.settings, len(Subspace(problem.policy, problem.inputs, keep_others=True).start)
+    assert s.sigma and s.popsize
+    if s.fitness == "segment":
+        return [Config(s.sigma, s.popsize, s.segment_hidden or 0, 0, "segment")]
+    configs = [Config(s.sigma, s.popsize)]
+    if s.fitness == "auto":
+        observed = s.segment_length * len(problem.policy.normalizer.shift)
+        popsize, hidden = segment_popsize(n, observed, problem.limit), s.segment_hidden or 0
+        segments = Config(segment_sigma(s), popsize, hidden, SEGMENT_NUMBER, "segment")
+        configs.insert(0 if begins_with_segments(s, n) else 1, segments)
     if s.rival_sigma:
-        configs.append(
-            Config(nearest_sigma(s.rival_sigma, s.sigma_limits), popsize, 0, SIGMA_NUMBER)
-        )
+        sigma = nearest_sigma(s.rival_sigma, s.sigma_limits)
+        configs.insert(1, Config(sigma, s.popsize, 0, SIGMA_NUMBER))
     if s.rival_hidden:
         if s.agent != "linear":
             raise InputError("--rival-hidden is for the linear agent. Leave one of them out.")
         space = Subspace(
             problem.policy.with_hidden(s.rival_hidden), problem.inputs, keep_others=False
         )
-        popsize = max(popsize, min(usual_popsize(len(space.start)), s.max_popsize or popsize))
+        popsize = max(s.popsize, min(usual_popsize(len(space.start)), s.max_popsize or s.popsize))
         sigma = nearest_sigma(hidden_sigma(space.inputs), s.sigma_limits)
         configs.append(Config(sigma, popsize, s.rival_hidden, HIDDEN_NUMBER))
     return configs
+
+
+def _tries_sigma(config: Config) -> bool:
+    return SIGMA_NUMBER <= config.number < HIDDEN_NUMBER

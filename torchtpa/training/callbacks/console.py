@@ -48,10 +48,11 @@ class Console(Callback):
         caveats = [f"first {played.horizon:,} steps"] * bool(cut) if played.horizon else []
         caveats += describing.caveats(self.setup)
         caveat = f" ({', '.join(caveats)})" if caveats else ""
+        mean = f"{played.mean_return:.5g}" if len(played.returns) else "not yet known"
         self.bar.show(
             report.budget_used,
             f"gen {report.generation:,}  steps {report.env_steps:,}  "
-            f"return {played.mean_return:.5g}{caveat}{self.last_eval}  "
+            f"return {mean}{caveat}{self.last_eval}  "
             f"sigma {played.figures['search/sigma']:.3g}",
         )
 
@@ -63,6 +64,8 @@ class Console(Callback):
         )
         if score is None:
             say(f"Continue:    {describing.resume_command(self.setup.settings, self.folder)}")
+        elif not score.episodes + score.broken:
+            say("Return:      not scored")
         else:
             solved = {True: " (solved)", False: " (not solved)", None: ""}[result.solved]
             broken = f", and {score.broken} more met NaN" if score.broken else ""

@@ -19,10 +19,7 @@ class History(Callback):
 
     def __init__(self, setup: Setup, folder: Path) -> None:
         self.folder = folder
-        self.constants = {
-            "tuning/alive_bonus": setup.surveyed.alive_bonus,
-            "tuning/inputs": setup.portfolio.search.space.inputs,
-        }
+        self.constants = {"tuning/inputs": setup.portfolio.search.space.inputs}
         self.rows: list[dict[str, float]] = []
         self.only_ever_true: dict[str, bool] = {}  # for each key of `info`
 
@@ -50,7 +47,8 @@ class History(Callback):
             row["return/eval"] = report.score.mean
         if played.probes:
             row["probe/plus"], row["probe/minus"] = played.probes
-        row["episode/length"] = float(lengths.mean())
+        if len(lengths):
+            row["episode/length"] = float(lengths.mean())
         row["time/steps_per_second"] = played.steps / played.seconds
         self.rows.append(row | self.constants | self._info_means(played))
 

@@ -8,6 +8,7 @@ from typing import Any
 from torchtpa.policies.policy import Policy
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.values import is_true
 
 
 @dataclass(frozen=True)
@@ -48,4 +49,4 @@ class UserCallback(Callback):
             report.played.figures["search/sigma"],
             partial(self.setup.portfolio.snapshot.as_policy, self.setup.policy),
         )
-        return bool(self.function(progress))
+        return is_true(self.function(progress))

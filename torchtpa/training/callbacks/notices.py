@@ -1,0 +1,82 @@
+"""Warnings about a run that would otherwise look like any other."""
+
+import warnings
+from dataclasses import dataclass, field
+
+from torchtpa.runs.score import Score
+from torchtpa.tasks.opening import warn_of_cap
+from torchtpa.training.base import Snapshot
+from torchtpa.training.build import Setup
+from torchtpa.training.callbacks.base import Callback, Report
+
+FLAT_GENERATIONS = 20  # in which every episode has had one and the same return
+AT_LIMIT_GENERATIONS = 100
+
+
+@dataclass
+class Notices(Callback):
+    """The callback that warns, once of each thing."""
+
+    setup: Setup
+    said: set[str] = field(default_factory=set)
+    returns_seen: set[float] = field(default_factory=set)  # two are enough
+    generations: int = 0
+    at_limit_for: int = 0
+
+    def update(self, report: Report) -> None:
+        played, s, facts = report.played, self.setup.settings, self.setup.named.facts
+        self.generations += 1
+        if len(self.returns_seen) < 2 and len(played.returns):
+            self.returns_seen |= {played.returns[0], played.returns[-1]}
+        if self.generations == FLAT_GENERATIONS and len(self.returns_seen) == 1:
+            self._say(
+                f"Every candidate has had a return of {min(self.returns_seen):g}, so there is "
+                "nothing to rank them by. Check the reward, or add one for partial success."
+            )
+        assert s.sigma_limits
+        is_at_limit = played.figures["search/sigma"] >= s.sigma_limits[1] > s.sigma_limits[0]
+        self.at_limit_for = self.at_limit_for + 1 if is_at_limit else 0
+        if self.at_limit_for == AT_LIMIT_GENERATIONS:
+            self._say(
+                f"Sigma has been at its upper limit of {s.sigma_limits[1]:g} for "
+                f"{AT_LIMIT_GENERATIONS} generations, so larger steps cost the candidates nothing. "
+                "If returns have levelled off, try more --episodes or other --sigma-limits."
+            )
+        if played.lengths.max(initial=0) >= facts.limit:
+            self._say_capped()
+
+    def of_outcome(self, chosen: Snapshot, score: Score) -> None:
+        s, portfolio, played = (
+            self.setup.settings,
+            self.setup.portfolio,
+            score.episodes + score.broken,
+        )
+        if score.cut:
+            self._say_capped()
+        if not portfolio.run.generation and not self.setup.evaluator.reached_target:
+            self._say(
+                "No generation was finished, so the saved policy is untrained. Give the run more "
+                "time, or shorter episodes with --max-episode-steps."
+            )
+        if played < s.eval_episodes:
+            self._say(
+                f"--max-seconds left time to score {played} of {s.eval_episodes} episodes. "
+                "`torchtpa eval` plays more."
+            )
+        if self.setup.evaluator.start and not chosen.generation and portfolio.run.generation:
+            renormalised = chosen.moments.is_raw and not portfolio.search.moments.is_raw
+            remedy = "--normalize off, if it was made for raw observations, and " * renormalised
+            self._say(
+                f"Nothing beat the policy that the run began with, so that is kept. Try {remedy}a "
+                "smaller --sigma or a longer run."
+            )
+
+    def _say_capped(self) -> None:
+        if self.setup.named.facts.capped and "capped" not in self.said:
+            self.said.add("capped")
+            warn_of_cap(self.setup.named.name)
+
+    def _say(self, message: str) -> None:
+        if message not in self.said:
+            self.said.add(message)
+            warnings.warn(message, stacklevel=1)
