@@ -9,11 +9,12 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import as_completed
 from importlib import metadata
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+
+from torchtpa.processes.executor import ProcessExecutor
 
 # Before NumPy and torch load, which is why each benchmark imports this module first.
 for _variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -81,14 +82,11 @@ def run_jobs(name: str, jobs: Iterable[Row], work: Callable[..., Row], processes
     done = read_rows(name)
     waiting = [job for job in jobs if not select(done, **job)]
     print(f"{name}: {len(waiting)} to run, {len(done)} on file", flush=True)
-    pool = ProcessPoolExecutor(processes, get_context("spawn"))
-    try:
+    with ProcessExecutor(processes) as pool:
         futures = {pool.submit(work, **job): job for job in waiting}
         for future in as_completed(futures):
             write_rows(name, [futures[future] | future.result()], "a")
             print(futures[future], flush=True)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def jobs_parser(description: str | None) -> argparse.ArgumentParser:

@@ -114,11 +114,11 @@ def final_state(folder):
     """The handed-over weights and the search's mean, C and statistics, as one vector."""
     search = checkpoint(folder)["search"]
     weights = torch.load(Path(folder) / "policy.pt", weights_only=True)["weights"].values()
-    parts = (
-        search["optimizer"]["mean"],
-        search["optimizer"]["model"]["C"],
-        search["moments"]["mean"],
-    )
+    if "optimizer" in search:
+        parts = [search["optimizer"]["mean"], search["optimizer"]["model"]["C"]]
+    else:
+        parts = [search["mean"], search["blocks"][-1]["direction"], search["baseline"]["weights"]]
+    parts.append(search["moments"]["mean"])
     return torch.cat([part.double().flatten() for part in (*weights, *parts)])
 
 

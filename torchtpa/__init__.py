@@ -13,7 +13,7 @@ _HOMES = {
     "Optimizer": "optimize.optimizer",
     "Policy": "policies.policy",
     "Progress": "training.callbacks.user",
-    "Result": "optimize.search",
+    "Result": "optimize.result",
     "RolloutError": "errors",
     "StopReason": "cmaes.reasons",
     "TPA": "cmaes.rules.tpa",
@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from torchtpa.optimize.function import minimize as minimize
     from torchtpa.optimize.module import optimize_module as optimize_module
     from torchtpa.optimize.optimizer import Optimizer as Optimizer
+    from torchtpa.optimize.result import Result as Result
     from torchtpa.optimize.scipy_bridge import scipy_method as scipy_method
-    from torchtpa.optimize.search import Result as Result
     from torchtpa.policies.file import load_policy as load_policy
     from torchtpa.policies.policy import Policy as Policy
     from torchtpa.runs.evaluation import Evaluation as Evaluation

@@ -182,6 +182,9 @@ def _search_to_3(record: Record) -> Record:
     return record | {
         "optimizer": upgraded_cmaes_state(record["optimizer"]),
         **{name: record["restarts"][name] for name in ("seed", "bipop", "first_popsize")},
+        "arguments": {},
+        "repair": {"points": [], "values": []},
+        "memory": [],
         "auto": record.get("thrift"),
         "generators": record["luck"],
     }

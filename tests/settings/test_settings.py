@@ -182,7 +182,10 @@ def test_awkward_values_survive_config_toml(file):
         env="Other-v0", env_kwargs=kwargs, wrappers=[{"class": "a:B", "x": None}], target="inf"
     )
     file.write_text(format_toml({"format_version": 2} | export_settings(s)), "utf-8")
-    assert export_settings(resolved(config=file)) == export_settings(s) | {"rival_hidden": 0}
+    assert export_settings(resolved(config=file)) == export_settings(s) | {
+        "rival_hidden": 0,
+        "segment_hidden": 0,
+    }
 
 
 def test_files_named_in_a_config_are_found_beside_it(file, tmp_path):

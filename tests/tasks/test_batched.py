@@ -1,5 +1,7 @@
 """The batched forms of Gymnasium's tasks are those tasks."""
 
+import functools
+import operator
 from contextlib import closing
 from pathlib import Path
 
@@ -157,5 +159,14 @@ def test_what_is_not_the_stock_task_is_not_batched(env, wrappers, why):
 def test_a_patched_class_is_noticed(monkeypatch):
     hopper = type(gym.make("Hopper-v5").unwrapped)
     monkeypatch.setattr(hopper, "control_cost", lambda self, action: 0.0)
-    with pytest.raises(NotBatched, match="differs"):
+    with pytest.raises(NotBatched, match="replaced"):
         require_agreement(task_of("Hopper-v5"))
+
+
+@pytest.mark.parametrize("name", ["AcrobotEnv._terminal", "bound", "rk4"])
+def test_so_is_a_patch_that_the_first_steps_would_not_show(monkeypatch, name):
+    original = operator.attrgetter(name)(classic_control.acrobot)
+    patch = functools.wraps(original)(lambda *arguments: original(*arguments))
+    monkeypatch.setattr(f"gymnasium.envs.classic_control.acrobot.{name}", patch)
+    with pytest.raises(NotBatched, match="replaced"):
+        require_agreement(task_of("Acrobot-v1"))

@@ -107,7 +107,7 @@ def test_a_flat_search_restarts_with_twice_the_population(train):
 
 def test_a_large_network_goes_diagonal_and_says_so(train):
     with pytest.warns(UserWarning, match="covariance is diagonal"):
-        result = train(toys.cue, hidden=[32, 32], max_generations=1)
+        result = train(toys.cue, hidden=[32, 32], fitness="episode", max_generations=1)
     assert checkpoint(result.run_dir)["search"]["optimizer"]["model"]["C"].ndim == 1
 
 

@@ -15,18 +15,18 @@ from torchtpa.errors import InputError
 from torchtpa.values import read_value, whole
 
 
-def read_start(mean: Any) -> Tensor:
+def read_start(mean: Any, name: str = "The start") -> Tensor:
     """A finite floating-point vector. Anything but a floating-point tensor becomes float64."""
     if not (isinstance(mean, Tensor) and mean.is_floating_point()):
         device = mean.device if isinstance(mean, Tensor) else torch.device("cpu")
-        mean = _tensor(mean, "The start", torch.float64, device)
+        mean = _tensor(mean, name, torch.float64, device)
     if mean.ndim != 1 or len(mean) == 0:
         raise InputError(
-            f"The start must be a vector of at least one number, not of shape {tuple(mean.shape)}."
+            f"{name} must be a vector of at least one number, not of shape {tuple(mean.shape)}."
         )
     if not mean.isfinite().all():
         index = int((~mean.isfinite()).nonzero()[0])
-        raise InputError(f"The start must be finite, but entry {index} is NaN or infinite.")
+        raise InputError(f"{name} must be finite, but entry {index} is NaN or infinite.")
     return mean.detach()
 
 
@@ -64,18 +64,18 @@ def read_sigma_limits(limits: Any, sigma: float) -> tuple[float, float]:
     return low, high
 
 
-def read_mean(value: Any, like: Tensor, box: Box | None) -> Tensor:
+def read_mean(value: Any, like: Tensor, box: Box | None, name: str = "The start") -> Tensor:
     """The point of the search space that stands for the caller's."""
-    point = read_start(value).to(like.device)
+    point = read_start(value, name).to(like.device)
     if point.shape != like.shape:
-        raise InputError(f"The mean has {len(like)} entries, not {len(point)}.")
+        raise InputError(f"{name} must have {len(like)} entries, not {len(point)}.")
     if box is None:
         return point.to(like, copy=True)
-    _require_inside(point, box)
+    _require_inside(point, box, name)
     return box.preimage(point.to(like))
 
 
-def _require_inside(point: Tensor, box: Box) -> None:
+def _require_inside(point: Tensor, box: Box, name: str) -> None:
     # The bounds were rounded inward, so allow a start that was rounded outward.
     slack = point.abs() * torch.finfo(point.dtype).eps
     low, high = box.bounds()
@@ -83,7 +83,7 @@ def _require_inside(point: Tensor, box: Box) -> None:
     if outside.any():
         i = int(outside.nonzero()[0])
         raise InputError(
-            f"The start must lie inside the bounds, but entry {i} is {float(point[i]):g}, outside "
+            f"{name} must lie inside the bounds, but entry {i} is {float(point[i]):g}, outside "
             f"[{float(low[i]):g}, {float(high[i]):g}]. Move it, or widen the bounds."
         )
 

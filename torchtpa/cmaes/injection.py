@@ -23,9 +23,10 @@ class Injections(Stateful):
         self.playing: Tensor | None = None  # those that lead the present population
 
     def add(self, points: Any, d: Distribution, limits: Limits) -> None:
-        several = len(points) == 0 or np.ndim(points[0]) > 0
+        is_number = not hasattr(points, "__len__") or getattr(points, "ndim", 1) == 0
+        several = not is_number and (len(points) == 0 or np.ndim(points[0]) > 0)
         rows = [
-            arguments.read_mean(p, d.mean, limits.box)[None]
+            arguments.read_mean(p, d.mean, limits.box, "An injected point")[None]
             for p in (points if several else [points])
         ]
         rows = rows if self.waiting is None else [self.waiting, *rows]

@@ -23,6 +23,11 @@ class Integers:
             isinstance(i, Integral) and not isinstance(i, bool) and -n <= int(i) < n for i in listed
         ):
             raise InputError(f"integers must be a list of indices below {n}, not {indices!r}.")
+        if len(listed) == n > len(set(listed)) and set(listed) <= {0, 1}:
+            raise InputError(
+                f"integers takes indices, and {list(listed)} looks like a mask. Pass "
+                "numpy.flatnonzero of it."
+            )
         self.indices = sorted({int(i) % n for i in listed})
         self.mask = torch.zeros_like(d.mean, dtype=torch.bool)
         self.mask[self.indices] = True

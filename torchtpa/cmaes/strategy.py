@@ -160,6 +160,10 @@ class CMAES:
             else:
                 s.best_x = self._probe_points()[row - count]
 
+    def _replace_best(self, x: Tensor, f: float) -> None:
+        """For a caller whose values are not the objective's own, as under a penalty."""
+        self._state.best_x, self._state.best_f = x.clone(), self._sign * f
+
     def _candidate_points(self, rows: slice) -> Tensor:
         return self._limits.handed_out(
             self._state.injections.shown_in(candidates(self._d, rows), rows)

@@ -1,23 +1,22 @@
 """Constraints g(x) ≤ 0, by an adaptive augmented Lagrangian (Atamna, Auger and Hansen, 2016)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchtpa.errors import InputError
 
 DAMPING, TOWARD_F, TOWARD_G = 5.0, 10.0, 5.0
+OUTWEIGHING = 2.0
 
 
 class Lagrangian:
     """An augmented Lagrangian: it turns costs and constraint values into one fitness."""
 
-    def __init__(self, g: Callable[[Tensor], np.ndarray], n: int) -> None:
-        """`g` takes points (k, n) to a table (k, constraints)."""
-        self.g, self.n = g, n
+    def __init__(self, n: int) -> None:
+        self.n = n
         self.forget()
 
     def forget(self) -> None:
@@ -25,11 +24,20 @@ class Lagrangian:
 
     def combined(self, costs: np.ndarray, table: np.ndarray) -> np.ndarray:
         if not len(self.penalties):  # so that at first a violation weighs well above the cost
-            ratios = _spread(costs) / np.array([_spread(column**2) for column in table.T])
+            ratios = _spread(costs) / _spreads(table**2)
             self.penalties, self.multipliers = 100 * ratios / self.n, np.zeros(len(ratios))
         held = np.maximum(table, -self.multipliers / self.penalties)
         total = costs + (held * (self.multipliers + self.penalties / 2 * held)).sum(1)
         return np.where(np.isnan(total), math.inf, total)
+
+    def hold_back(self, costs: np.ndarray, table: np.ndarray) -> None:
+        """A cost may fall faster than a penalty rises. So where a whole population violates a
+        constraint, and by more than the mean did, the penalty must outweigh the costs.
+        """
+        if len(self.last):
+            fleeing = (table.min(0) > 0) & (np.median(table, 0) > self.last[:-1])
+            needed = OUTWEIGHING * _spread(costs) / _spreads(table[:, fleeing] ** 2)
+            self.penalties[fleeing] = np.fmax(self.penalties[fleeing], needed)
 
     def adapt(self, cost: float, values: np.ndarray) -> None:
         """From the cost and the constraints' values at the new mean."""
@@ -58,8 +66,9 @@ class Lagrangian:
             setattr(self, name, np.array(values))
 
 
-def read_constraint_values(rows: list[Any], count: int) -> np.ndarray:
-    plain = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
+def read_constraint_values(rows: Iterable[Any], count: int) -> np.ndarray:
+    # Each is copied as it comes, since a function may fill the same array again and again.
+    plain = [row.tolist() if hasattr(row, "tolist") else _copied(row) for row in rows]
     try:
         table = np.array(plain)
         if table.dtype.kind in "iuf" and len(table) == count and table.size:
@@ -70,6 +79,16 @@ def read_constraint_values(rows: list[Any], count: int) -> np.ndarray:
         "constraints must give the same count of numbers for each point, at most 0 where it is "
         "feasible. True and False cannot say how far off it is."
     )
+
+
+def _copied(row: Any) -> Any:
+    if not isinstance(row, list | tuple):
+        return row
+    return [entry.tolist() if hasattr(entry, "tolist") else entry for entry in row]
+
+
+def _spreads(table: np.ndarray) -> np.ndarray:
+    return np.array([_spread(column) for column in table.T])
 
 
 def _spread(values: np.ndarray) -> float:

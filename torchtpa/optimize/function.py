@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.arguments import as_number, read_start, read_values
+from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
@@ -20,9 +21,10 @@ from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.common_random_numbers import with_common_random_numbers
 from torchtpa.optimize.constraints import read_constraint_values
 from torchtpa.optimize.options import read_options
-from torchtpa.optimize.parallel import open_executor, score_on
+from torchtpa.optimize.parallel import open_executor, score_on, warn_of_copied_generator
+from torchtpa.optimize.result import Result
 from torchtpa.optimize.scoring import Report
-from torchtpa.optimize.search import Plan, Result, Search
+from torchtpa.optimize.search import Plan, Search
 from torchtpa.optimize.unmoved_variable import warn_of_unmoved_variable
 
 
@@ -97,7 +99,7 @@ def minimize(
     def g(points: Tensor) -> np.ndarray:
         assert constraints is not None
         found = constraints(like_x0(points)) if vectorized else map(constraints, rows_of(points))
-        return read_constraint_values(list(found), len(points))
+        return read_constraint_values(found, len(points))
 
     def returned(result: Result) -> Result:
         return replace(result, x=like_x0(result.x), mean=like_x0(result.mean))
@@ -115,6 +117,7 @@ def minimize(
             if not torch.equal(search.start, start):
                 raise InputError(f"{checkpoint} is of a search from another x0. Name a new file.")
         executor = stack.enter_context(open_executor(workers))
+        warn_of_copied_generator(f, executor)
         try:
             result = search.run(evaluate, callback, logdir, progress)
         except Exception as error:
@@ -123,6 +126,13 @@ def minimize(
             raise
     if result.feasible is False:
         warnings.warn("No point met the constraints. The result is the nearest miss.", stacklevel=2)
+    elif search.has_feasibility_gap(result.stop_reason):
+        warnings.warn(
+            "The search ended at an infeasible point, and the best feasible one that it saw is far "
+            "worse, so that may be no minimum. Try restarts, or bounds for simple limits.",
+            stacklevel=2,
+        )
+        result = replace(result, stop_reason=StopReason.STAGNATED)
     elif result.stop_reason is search.es.stop_reason:
         warn_of_unmoved_variable(start, search.first_deviations, search.es)
     return returned(result)

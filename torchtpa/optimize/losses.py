@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchtpa.cmaes.arguments import as_number
 from torchtpa.devices import total_memory
-from torchtpa.optimize.common_random_numbers import with_common_random_numbers
+from torchtpa.optimize.common_random_numbers import set_generator_states, with_common_random_numbers
 from torchtpa.optimize.scoring import Report
 from torchtpa.parameters import Layout
 
@@ -55,8 +55,8 @@ class ModuleLoss:
             if isinstance(hook, BasePruningMethod | WeightNorm | SpectralNorm)
         ]
 
-    def write(self, point: Tensor) -> None:
-        self.layout.write(point)
+    def write(self, point: Tensor, layout: Layout | None = None) -> None:
+        (layout or self.layout).write(point)
         self._recompute()
 
     def in_loop(self, points: Tensor, report: Report) -> None:
@@ -92,6 +92,13 @@ class ModuleLoss:
             1, int(MEMORY_SHARE * total_memory(point.device) / (counter.bytes + 1))
         )
         return values[0]
+
+    def repeats(self, point: Tensor, loss: float, states: list[Tensor]) -> bool:
+        """Whether it has this loss again, if torch's generators are put back to these states."""
+        set_generator_states(states, point.device)
+        values: dict[int, float] = {}
+        self.in_loop(point[None], values.__setitem__)
+        return math.isnan(loss) or math.isclose(values[0], loss, rel_tol=1e-5)
 
     def can_vmap(self, point: Tensor) -> bool:
         # A loss that kept its own reference to a parameter would not see the candidates under

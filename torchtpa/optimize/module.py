@@ -2,23 +2,33 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.checkpoint import Checkpoint
+from torchtpa.optimize.common_random_numbers import generator_states
 from torchtpa.optimize.directions import Directions
 from torchtpa.optimize.losses import ModuleLoss
 from torchtpa.optimize.options import read_options
-from torchtpa.optimize.search import Plan, Result, Search
+from torchtpa.optimize.result import Result
+from torchtpa.optimize.search import Plan, Search
 from torchtpa.parameters import Layout
+
+ROUNDING = 1e-4  # between a loss under vmap and in a loop
+OWN_BATCHES = (
+    "The loss differs between two calls on the same torch random numbers, and is called for each "
+    "candidate in turn, so each may meet another batch. Draw the batch with torch's generator, or "
+    "in a callback; or let vmap score them together, by returning a tensor without .item()."
+)
 
 
 @spelt_out(SearchOptions)
@@ -55,7 +65,8 @@ def optimize_module(
         chunk_size: candidates in one vmap call. By default, as many as memory allows.
         subspace: search only so many random directions through the weights, for a large module.
 
-    The other arguments are those of `minimize`. The result's `x` is the flat weights.
+    The other arguments are those of `minimize`, and `callback` finds the search's mean in the
+    module. The result's `x` is the flat weights.
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"Expected a torch.nn.Module, not {type(module).__name__}. Try minimize.")
@@ -64,38 +75,66 @@ def optimize_module(
     for name in ("bounds", "integers"):
         if subspace is not None and options.get(name) is not None:
             raise InputError(f"subspace and {name} do not work together. Leave one of them out.")
+
+    def at_the_mean(es: CMAES) -> Any:
+        assert callback is not None
+        scorer.write(es.mean)
+        return callback(es)
+
     with torch.no_grad(), contextlib.ExitStack() as stack:
         if lazy := any(map(nn.parameter.is_lazy, module.parameters())):
             loss(module)  # which gives them their shapes
         layout = Layout.of(module) if subspace is None else Directions(module, subspace)
         scorer = ModuleLoss(module, loss, noisy, layout)
-        start = final = layout.flatten()
+        start, as_it_came = layout.flatten(), Layout.of(module).flatten()
         search = Search(
             start, sigma, Plan(max_evals, target, restarts, restart_strategy, noisy), options
         )
         # A call is set aside for the trial of vmap, used or not, so that both ways search alike.
         spare = search.budget > 2 + lazy
-        search.budget -= spare + lazy
+        search.budget -= spare * (1 + noisy) + lazy  # and under noise one to compare two calls
         try:
+            before = generator_states(start.device)
             first = scorer.measure(search.start)
             scorer.chunk_size = chunk_size or scorer.chunk_size
             batched = vectorized and spare and scorer.can_vmap(start)
+            if noisy and spare and not batched and not scorer.repeats(start, first, before):
+                warnings.warn(OWN_BATCHES, stacklevel=2)
             # Only now, so that a resumed search finds torch's generator as it left it.
             file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
             if file is None or not search.resume(file):
                 search.scorer.record({0: first}, search.start[None].clone)
             if isinstance(layout, Directions):
                 layout.deal(search.seed, None if file is None else file.path)
+            if file is not None:
+                _require_no_better(search, file, layout, as_it_came, first)
             evaluate = scorer.in_chunks if batched else scorer.in_loop
-            result = search.run(evaluate, callback, logdir, progress)
-            final = result.x
-        except Exception as error:
+            result = search.run(evaluate, callback and at_the_mean, logdir, progress)
+        except BaseException as error:
             if isinstance(found := getattr(error, "result", None), Result):
                 error.result = _as_weights(found, layout)  # type: ignore[attr-defined]
+            scorer.write(as_it_came, Layout.of(module))
             raise
-        finally:
-            scorer.write(final)
+        scorer.write(result.x)
     return _as_weights(result, layout)
+
+
+def _require_no_better(
+    search: Search, file: Checkpoint, layout: Layout, weights: Tensor, loss: float
+) -> None:
+    """A module that has been trained further since must not get the checkpoint's weights."""
+    scorer, points = search.scorer, [search.start, search.es.mean, search.scorer.best.x]
+    own = [layout.weights(p) if isinstance(layout, Directions) else p for p in points]
+    best = min(
+        [search.level if search.noisy else scorer.best.cost, *map(scorer.cost, file.known.values())]
+    )
+    if scorer.cost(loss) < best - ROUNDING * abs(best) and not any(
+        torch.equal(weights, w) for w in own
+    ):
+        raise InputError(
+            f"The module is better than anything in {file.path}, whose weights would replace its "
+            "own. Name a new checkpoint to search from the module as it is."
+        )
 
 
 def _as_weights(result: Result, layout: Layout) -> Result:

@@ -1,6 +1,7 @@
 """The options that `minimize`, `optimize_module` and `Optimizer` pass on to `CMAES`."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -22,6 +23,11 @@ def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[s
     too_few = isinstance(popsize, Real) and float(popsize) < RULES[DEFAULT_RULE].least_popsize
     rule = "tpa" if too_few else DEFAULT_RULE
     return {"step_size": rule, "diagonal_decoding": given.get("active", True), **given}
+
+
+def integer_popsize(n: int, integers: int) -> int:
+    """Rounding hides much of what a candidate's step did, so it takes more of them."""
+    return 6 + int(3 * math.log(n * integers))
 
 
 def as_begun(options: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,23 +1,26 @@
 """`scipy.optimize.minimize(f, x0, method=torchtpa.scipy_method)`."""
 
 import inspect
-import itertools
 import math
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from torchtpa.cmaes.arguments import read_start
+from torchtpa.cmaes.arguments import read_start, read_whole
 from torchtpa.cmaes.reading_bounds import read_scipy_bounds
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.errors import InputError
+from torchtpa.errors import InputError, suggest
 from torchtpa.optimize.function import minimize
 
 SUCCESSES = (StopReason.CONVERGED_F, StopReason.CONVERGED_X, StopReason.TARGET)
+Range = tuple[Callable[[np.ndarray], Any], Any, Any]  # a function, and the ends for its values
 
 
 def scipy_method(
@@ -42,70 +45,104 @@ def scipy_method(
 
     `sigma` is by default a quarter of each variable's bounds, or else of its size or of 1.
     """
-    from scipy.optimize import OptimizeResult
+    from scipy.optimize import OptimizeResult, OptimizeWarning
 
+    known = inspect.signature(minimize).parameters
+    for name in sorted(options.keys() - known):
+        del options[name]
+        warnings.warn(f"The option {name!r} is ignored.{suggest(name, known)}", OptimizeWarning, 3)
     sides = read_scipy_bounds([(None, None)] if bounds is None else bounds, read_start(x0))
     low, high = (side.numpy() for side in sides)
     x0, width = np.clip(x0, low, high), high - low
     usual = np.where(np.isfinite(width) & (width > 0), width, np.maximum(abs(x0), 1)) / 4
-    by_result = callback and list(inspect.signature(callback).parameters) == ["intermediate_result"]
 
-    generations = itertools.count(1)
-
-    def after_generation(es: CMAES) -> bool:
-        if callback is not None and es.best_x is not None:
-            x = es.best_x.numpy()
-            try:
-                callback(OptimizeResult(x=x, fun=es.best_f) if by_result else x)
-            except StopIteration:
-                return True
-        return next(generations) >= (maxiter or math.inf)
-
+    most = math.inf if maxiter in (None, math.inf) else read_whole(maxiter, "maxiter", 0)
+    iterations = _Iterations(callback, most, OptimizeResult)
     given: dict[str, Any] = {"max_evals": maxfev, "progress": disp}
     given |= {} if tol is None else {"tolerances": Tolerances(x=tol, f=tol)}
+    given |= options
+    given |= {} if most else {"max_evals": 1}
     result = minimize(
-        lambda x: fun(x, *args),
+        partial(_with_arguments, fun, args),  # which, unlike a lambda, any process pool can send
         x0,
         usual if sigma is None else sigma,
         bounds=None if bounds is None else SimpleNamespace(lb=low, ub=high),
-        constraints=_at_most_zero(constraints),
-        callback=after_generation,
-        **given | options,
+        constraints=_at_most_zero(constraints, options.get("vectorized", False)),
+        callback=iterations,
+        **given,
     )
     success = result.stop_reason in SUCCESSES and result.feasible is not False
-    message = result.stop_reason.value + ", with no feasible point" * (result.feasible is False)
-    counts = {"nfev": result.evaluations, "nit": result.generations}
+    message = "maxiter" if iterations.count >= most and not success else result.stop_reason.value
     return OptimizeResult(
         x=result.x,
         fun=result.f,
         success=success,
         status=int(not success),
-        message=message,
-        **counts,
+        message=message + ", with no feasible point" * (result.feasible is False),
+        nfev=result.evaluations,
+        nit=result.generations,
     )
 
 
-def _at_most_zero(constraints: Any) -> Callable[[np.ndarray], np.ndarray] | None:
+@dataclass
+class _Iterations:
+    """A callback for `minimize` that calls SciPy's, and stops at `maxiter`."""
+
+    callback: Callable[..., Any] | None
+    most: float
+    result_class: type
+    count: int = 0
+
+    def __call__(self, es: CMAES) -> bool:
+        self.count += 1
+        if self.callback is not None and es.best_x is not None:
+            x = es.best_x.numpy()
+            try:
+                if set(inspect.signature(self.callback).parameters) == {"intermediate_result"}:
+                    self.callback(intermediate_result=self.result_class(x=x, fun=es.best_f))
+                else:
+                    self.callback(x)
+            except StopIteration:
+                return True
+        return self.count >= self.most
+
+
+def _with_arguments(function: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+    return function(x, *args)
+
+
+def _at_most_zero(constraints: Any, vectorized: bool) -> Callable[[np.ndarray], Any] | None:
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     ranges = [_as_range(constraint) for constraint in listed if constraint is not None]
-
-    def g(x: np.ndarray) -> np.ndarray:
-        parts = []
-        for function, low, high in ranges:
-            values = np.atleast_1d(function(x))
-            low, high = (np.broadcast_to(end, values.shape) for end in (low, high))
-            parts += [(low - values)[np.isfinite(low)], (values - high)[np.isfinite(high)]]
-        return np.concatenate(parts)
-
     if any(np.any(np.equal(low, high)) for _, low, high in ranges):
         raise InputError(
             "No sample meets an equality exactly. Give it a range, or solve for a variable."
         )
-    return g if ranges else None
+
+    def g(x: np.ndarray) -> np.ndarray:
+        parts = []
+        for function, low, high in ranges:
+            values = np.asarray(function(x.copy())).ravel()  # a copy, which it may change
+            low, high = (np.broadcast_to(end, values.shape) for end in (low, high))
+            parts += [(low - values)[np.isfinite(low)], (values - high)[np.isfinite(high)]]
+        return np.concatenate(parts)
+
+    if not any(np.isfinite(low).any() or np.isfinite(high).any() for _, low, high in ranges):
+        return None
+    return (lambda points: [g(x) for x in points]) if vectorized else g
 
 
-def _as_range(constraint: Any) -> tuple[Callable[..., Any], Any, Any]:
+def _as_range(constraint: Any) -> Range:
     if isinstance(constraint, Mapping):
-        high = 0 if constraint["type"].lower() == "eq" else math.inf
-        return (lambda x: constraint["fun"](x, *constraint.get("args", ()))), 0, high
+        kind = str(constraint.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in constraint:
+            raise InputError(f'A constraint needs a "fun", and the "type" "ineq", not {kind!r}.')
+        function = partial(_with_arguments, constraint["fun"], tuple(constraint.get("args", ())))
+        return function, 0, 0 if kind == "eq" else math.inf
+    if np.any(constraint.keep_feasible):
+        warnings.warn(
+            "keep_feasible is ignored: the objective is called at infeasible points too. Let it "
+            "return NaN there, or use bounds, which are always kept.",
+            stacklevel=1,
+        )
     return getattr(constraint, "fun", None) or constraint.A.dot, constraint.lb, constraint.ub

@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from torchtpa.optimize.checkpoint import Checkpoint
-from torchtpa.optimize.constraints import Lagrangian
 
+Constraints = Callable[[Tensor], np.ndarray]  # from points (k, n) to a table (k, constraints)
 Report = Callable[[int, float], None]
 # Reports the row and value of each of the points (k, n) as it comes, so that none can be lost.
 Evaluate = Callable[[Tensor, Report], None]
@@ -33,26 +33,44 @@ class Scorer:
     checkpoint: Checkpoint | None = None
 
     def __init__(
-        self, start: Tensor, sign: float, noisy: bool, lagrangian: Lagrangian | None
+        self, start: Tensor, sign: float, noisy: bool, g: Constraints | None, discrete: bool
     ) -> None:
-        self.sign, self.noisy, self.lagrangian = sign, noisy, lagrangian
-        self.best = Best(0.0 if lagrangian is None else math.inf, math.inf, start.clone())
+        """A `discrete` search meets the same points again and again, and so remembers them."""
+        self.sign, self.noisy, self.g = sign, noisy, g
+        self.best = Best(0.0 if g is None else math.inf, math.inf, start.clone())
         self.evaluations = 0
+        self.memory: dict[tuple[float, ...], float] | None = {} if discrete and not noisy else None
 
     def score(self, make_points: Callable[[], Tensor]) -> Scored:
         """The points are made anew for each use, because an objective may change them in place."""
-        values: dict[int, float] = {}
-        table = None if self.lagrangian is None else self.lagrangian.g(make_points())
+        fresh: dict[int, float] = {}
+        points, new = make_points(), []
+        if self.memory is None:
+            new = list(range(len(points)))
+        else:
+            keys = list(map(tuple, points.tolist()))
+            new = sorted(
+                row
+                for key, row in {k: r for r, k in enumerate(keys)}.items()
+                if key not in self.memory
+            )
+        table = None if self.g is None else self.g(make_points())
         try:
-            self._evaluate(make_points(), values)
+            self._evaluate(points if len(new) == len(points) else points[new], fresh)
         finally:
+            values = {new[at]: value for at, value in fresh.items()}
             self.record(values, make_points, table)
+        if self.memory is not None:
+            values = {row: self.memory[key] for row, key in enumerate(keys)}
         return Scored([self.cost(values[row]) for row in range(len(values))], table)
 
     def record(
         self, values: dict[int, float], make_points: Callable[[], Tensor], table: Any = None
     ) -> None:
         self.evaluations += len(values)
+        if self.memory is not None:
+            points = make_points().tolist()
+            self.memory |= {tuple(points[row]): value for row, value in values.items()}
         usable = {
             row: cost for row, value in values.items() if (cost := self.cost(value)) < math.inf
         }
@@ -71,6 +89,8 @@ class Scorer:
         return math.inf if math.isnan(value) else self.sign * value
 
     def _evaluate(self, points: Tensor, values: dict[int, float]) -> None:
+        if not len(points):
+            return None
         if (file := self.checkpoint) is None:
             return self.evaluate(points, values.__setitem__)
         keys = file.keys(points, self.evaluations)

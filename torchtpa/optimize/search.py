@@ -6,6 +6,7 @@ import os
 import random
 import secrets
 import statistics
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,7 @@ from torch import Tensor
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.restarts import BIPOP, IPOP
+from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.optimize.auto_restarts import POLISH, AutoRestarts
@@ -24,35 +26,20 @@ from torchtpa.optimize.callbacks import Callback, open_callbacks
 from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.common_random_numbers import generator_states, set_generator_states
 from torchtpa.optimize.constraints import Lagrangian
-from torchtpa.optimize.options import as_begun
+from torchtpa.optimize.options import as_begun, integer_popsize
+from torchtpa.optimize.repair import Repair
+from torchtpa.optimize.result import Result
 from torchtpa.optimize.scoring import Best, Evaluate, Scorer
-from torchtpa.optimize.sweep import sweep
+from torchtpa.optimize.sweep import step_to_neighbours, sweep
 from torchtpa.storage import reading
-from torchtpa.values import choice, number, read_value
+from torchtpa.values import choice, is_true, number, read_value
 
 RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's numbers
 STRATEGIES = ("auto", "ipop", "bipop")
+REPAIR_EVERY = 3  # generations
+LARGEST_GAP = 1e-4
+NEAR = 0.03  # of the first step size
 MOST_REPEATS = 10  # of a noisy score
-
-
-@dataclass(frozen=True)
-class Result:
-    """The outcome of `minimize` or `optimize_module`.
-
-    Attributes:
-        x: the best point evaluated, the start and all restarts included. With `noisy`, `mean`.
-        f: its value, or with `noisy` the average of some fresh ones. Infinite, if none was usable.
-        mean: that of the search which ended best: the better answer when values are noisy.
-        feasible: None without constraints. If False, no point met them, and `x` came nearest.
-    """
-
-    x: Any
-    f: float
-    mean: Any
-    evaluations: int
-    generations: int
-    stop_reason: StopReason
-    feasible: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -79,7 +66,21 @@ class Search:
         self.sign = -1.0 if options.get("maximize") else 1.0
         self.target = None if target is None else self.sign * target
         self.es = CMAES(start, sigma, **options)
-        self.start = start if options.get("integers") is None else self.es.mean
+        limits = self.es._limits
+        self.integers = limits.integers.indices if limits.integers else []
+        if self.integers and options.get("popsize") is None:
+            larger: dict[str, Any] = {"popsize": integer_popsize(len(start), len(self.integers))}
+            self.es = CMAES(start, sigma, **options | larger)
+        self.start = self.es.mean if self.integers else start
+        fixed = (
+            []
+            if limits.box is None or limits.box.fixed is None
+            else limits.box.fixed.nonzero()[:, 0].tolist()
+        )
+        self.is_one_point, discrete = (
+            len(fixed) == len(start),
+            len({*fixed, *self.integers}) == len(start),
+        )
         self.first_deviations = self.es.deviations
         size, seed = self.es.popsize, options.get("seed")
         self.first_popsize, self.seed = size, secrets.randbits(62) if seed is None else int(seed)
@@ -89,10 +90,16 @@ class Search:
         # Under noise or constraints, a value alone does not say which search is ahead.
         plain = strategy != "auto" or plan.noisy or plan.constraints is not None
         self.auto = None if plain else AutoRestarts()
-        self.lagrangian = (
-            None if plan.constraints is None else Lagrangian(plan.constraints, len(start))
-        )
-        self.scorer = Scorer(self.start, self.sign, self.noisy, self.lagrangian)
+        self.lagrangian = None if plan.constraints is None else Lagrangian(len(start))
+        self.repair = Repair()
+        self.scorer = Scorer(self.start, self.sign, self.noisy, plan.constraints, discrete)
+        # What a checkpoint must share with this call, beyond the settings of its `CMAES`.
+        self.arguments = {
+            "sigma": zlib.crc32(self.first_deviations.float().cpu().numpy().tobytes()),
+            "sigma_limits": list(limits.sigma_range),
+            "tolerances": repr(options.get("tolerances") or Tolerances()),
+            "restarts": self.restarts.left,
+        }
         self.level = math.inf  # the median cost of this search's last generation
         self.earlier: tuple[float, Tensor] | None = None  # the best level before, and its mean
         self.generations = 0
@@ -152,17 +159,21 @@ class Search:
     ) -> StopReason:
         scorer = self.scorer
         while (reason := self._outside_reason()) is None:
+            if self.is_one_point:
+                return StopReason.CONVERGED_X
             ended = self.es.stop_reason
+            if ended and self._neighbours_gain():
+                continue
             if (ended or self._is_hopeless()) and not self._restart() and ended:
-                return ended
+                return self._outside_reason() or ended
             costs = self._generation()
             if costs is None:
                 continue
             for watch in callbacks:
                 values = [self.sign * cost for cost in costs]
                 watch(self.es, values, self.sign * scorer.best.cost, scorer.evaluations)
-            stop = callback is not None and callback(self.es)
-            self._save(now=self.noisy or bool(stop))
+            stop = callback is not None and is_true(callback(self.es))
+            self._save(now=self.noisy or stop)
             if stop:
                 return StopReason.CALLBACK
         return reason
@@ -181,18 +192,57 @@ class Search:
             if count < asked:
                 return None
             if self.lagrangian is not None and table is not None:
+                self.repair.note(es.ask().cpu().double().numpy(), table)
+                self.lagrangian.hold_back(np.array(costs), table)
                 costs = self.lagrangian.combined(np.array(costs), table).tolist()
             es.tell([self.sign * cost for cost in costs])
             seen += costs
-        if self.lagrangian is not None and not self._outside_reason():
-            (cost,), table = scorer.score(lambda: es.mean[None])
-            assert table is not None
-            self.lagrangian.adapt(cost, table[0])
+        if self.lagrangian is not None:
+            self._adapt_to_constraints(self.lagrangian)
         self.generations += 1
         self.level = statistics.median_low(seen)
         if self.auto and self.restarts.left and self.restarts.count:
             self.auto.note(min(seen), self.level, len(self.start), es.popsize)
         return seen
+
+    def _adapt_to_constraints(self, lagrangian: Lagrangian) -> None:
+        es, scorer, mean = self.es, self.scorer, self.es.mean
+
+        def g(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            assert scorer.g is not None
+            point = es._limits.nearest(torch.from_numpy(x).to(mean)[None])
+            return point[0].cpu().double().numpy(), scorer.g(point.clone())[0]
+
+        if not self._outside_reason():
+            (cost,), table = scorer.score(mean[None].clone)
+            assert table is not None
+            lagrangian.adapt(cost, table[0])
+            is_due = es.stop_reason or es.generation % REPAIR_EVERY == 0
+            if is_due and (table[0] > 0).any() and (0.0, cost) < scorer.best[:2]:
+                found = self.repair.feasible_near(mean.cpu().double().numpy(), table[0], g)
+                if found is not None:
+                    self._try(torch.from_numpy(found).to(mean)[None])
+        es._replace_best(scorer.best.x, self.sign * scorer.best.cost)
+
+    def has_feasibility_gap(self, reason: StopReason) -> bool:
+        """Whether it has converged outside the constraints, and far below any point inside."""
+        last = np.empty(0) if self.lagrangian is None else self.lagrangian.last
+        if reason not in (StopReason.CONVERGED_F, StopReason.CONVERGED_X) or not len(last):
+            return False
+        gap, scale = (
+            self.scorer.best.cost - last[-1],
+            abs(last[-1]) + self.es._state.monitor.first_spread,
+        )
+        return bool(max(last[:-1]) > 0 and gap > LARGEST_GAP * scale)
+
+    def _neighbours_gain(self) -> bool:
+        """A search that ends beside a better whole number goes on from there, at no restart."""
+        scorer = self.scorer
+        if self.noisy or not step_to_neighbours(lambda: scorer.best, self._try, self.integers):
+            return False
+        self.restarts.count += 1
+        self._go_on_with(self.new_optimizer(self.es.popsize, NEAR, scorer.best.x))
+        return True
 
     def _outside_reason(self) -> StopReason | None:
         best, evaluations = self.scorer.best, self.scorer.evaluations
@@ -222,10 +272,13 @@ class Search:
                 es = self.new_optimizer(*following, self.start)
             except InputError:  # the population has outgrown the memory; keep what was found
                 return False
-        self.earlier, self.level, self.es = self._best_end(), math.inf, es
+        self._go_on_with(es)
+        return True
+
+    def _go_on_with(self, es: CMAES) -> None:
+        self.earlier, self.level, self.es, self.repair = self._best_end(), math.inf, es, Repair()
         if self.lagrangian is not None:
             self.lagrangian.forget()
-        return True
 
     def _sweep_gains(self) -> bool:
         auto, scorer = self.auto, self.scorer
@@ -284,6 +337,9 @@ class Search:
         """Between two generations."""
         return {
             "start": self.start.clone(),
+            "arguments": self.arguments,
+            "repair": self.repair.state_dict(),
+            "memory": [[*point, value] for point, value in (self.scorer.memory or {}).items()],
             "seed": self.seed,
             "first_popsize": self.first_popsize,
             "bipop": isinstance(self.restarts, BIPOP),
@@ -298,20 +354,21 @@ class Search:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        own = self.state_dict()
-        same = all((state[n] is None) == (own[n] is None) for n in ("generators", "lagrangian"))
-        same &= all(state[name] == own[name] for name in ("bipop", "first_popsize"))
-        if not same or (state["auto"] and self.auto is None):
-            raise InputError(
-                "The checkpoint differs in noisy, constraints, popsize or restart_strategy. Give "
-                "them as they were, or name a new file."
-            )
+        self._require_same_call(state)
         self.seed, device, settings = (
             state["seed"],
             self.start.device,
             state["optimizer"]["settings"],
         )
+        self.first_popsize = state["first_popsize"]
         self.restarts.load_state_dict(state["restarts"])
+        more = self.arguments["restarts"] - state["arguments"].get(
+            "restarts", self.arguments["restarts"]
+        )
+        self.restarts.left = max(0, self.restarts.left + more)
+        self.repair.load_state_dict(state["repair"])
+        if self.scorer.memory is not None:
+            self.scorer.memory = {tuple(entry[:-1]): entry[-1] for entry in state["memory"]}
         self.auto = state["auto"] and AutoRestarts(**state["auto"])
         self.options = as_begun(self.options, settings)
         self.es = self.new_optimizer(settings["popsize"], 1, self.start)
@@ -324,6 +381,25 @@ class Search:
             self.lagrangian.load_state_dict(state["lagrangian"])
         if self.noisy:
             set_generator_states(state["generators"], device)
+
+    def _require_same_call(self, state: Mapping[str, Any]) -> None:
+        own, given = self.state_dict(), self.options.get
+        differs = {
+            "noisy": (state["generators"] is None) != (own["generators"] is None),
+            "constraints": (state["lagrangian"] is None) != (own["lagrangian"] is None),
+            "restart_strategy": state["bipop"] != own["bipop"] or (state["auto"] and not self.auto),
+            "popsize": given("popsize") is not None
+            and state["first_popsize"] != self.first_popsize,
+            "seed": given("seed") is not None and state["seed"] != self.seed,
+        }
+        differs |= {
+            n: v != self.arguments[n] for n, v in state["arguments"].items() if n != "restarts"
+        }
+        if names := [name for name, has_changed in differs.items() if has_changed]:
+            raise InputError(
+                f"The checkpoint differs in {' and '.join(names)}. Give that as it was, or name a "
+                "new file."
+            )
 
     def _save(self, now: bool) -> None:
         if self.scorer.checkpoint is not None:

@@ -42,6 +42,22 @@ def sweep(
     return gained
 
 
+def step_to_neighbours(
+    best: Callable[[], Best], try_points: Callable[[Tensor], bool], integers: list[int]
+) -> bool:
+    """Change one whole number by 1 at a time, until that gains no more. Returns whether it did."""
+    first = best()
+    while True:
+        before = best()
+        for variable in integers:
+            points = best().x.repeat(2, 1)
+            points[:, variable] += points.new_tensor([1, -1])
+            if not try_points(points):
+                break
+        if best()[:2] >= before[:2]:
+            return before.violation < first.violation or is_gain(before.cost, first.cost)
+
+
 def _offsets(generator: random.Random) -> Tensor:
     count = round(math.log(FARTHEST / NEAREST, RATIO))
     steps = torch.arange(count, dtype=torch.float64, device="cpu") + generator.random()

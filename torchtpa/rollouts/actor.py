@@ -49,7 +49,7 @@ class Actor:
         first = policy.initial_state(1)
         if isinstance(self.forward, Program):
             first = [part.reshape(1, -1) for part in first]
-        self.first_state = [self._array(part) for part in first]
+        self.first_state = [self.array(part) for part in first]
 
         # The two commonest kinds of action are decoded in NumPy too.
         head, space = self.decoder.heads[0], self.decoder.space
@@ -73,30 +73,29 @@ class Actor:
         if shift.dtype == np.float64 and precise_dtype(self.device) != torch.float64:
             self.host_shift = shift if self.on_host else None
             shift = (shift * (not self.on_host)).astype(np.float32)
-        self.shift, self.scale = self._array(shift), self._array(batch.scale)
+        self.shift, self.scale = self.array(shift), self.array(batch.scale)
         self.clip = batch.clip
         self.low, self.high = (np.array(end, np.float32) for end in (-batch.clip, batch.clip))
         self.state = [part[:0] for part in self.first_state]
 
     def assign(self, rows: Sequence[int] | np.ndarray, earlier: Sequence[int] | np.ndarray) -> None:
         """Slot i now plays policy `rows[i]`, continuing slot `earlier[i]`, or new if that is -1."""
-        self.forward.assign(self._array(rows))
+        self.forward.assign(self.array(rows))
         if self.state:
             join: Any = np.concatenate if self.in_numpy else torch.cat
             pairs = zip(self.state, self.first_state, strict=True)
-            self.state = [join([part, first])[self._array(earlier)] for part, first in pairs]
+            self.state = [join([part, first])[self.array(earlier)] for part, first in pairs]
 
-    def each(self, observations: np.ndarray, masks: Any = None) -> Any:
-        """Flat raw observations (slots, inputs) to one action for each slot's environment."""
+    def each(self, y: Array, masks: Any = None) -> Any:
+        """From `outputs` to one action for each slot's environment."""
         if self.discrete:
-            return self.together(observations, masks).tolist()
+            return self.together(y, masks).tolist()
         if self.box is not None:
-            return self.together(observations)
-        return self.decoder.for_env(torch.as_tensor(self._outputs(observations), device=CPU), masks)
+            return self.together(y)
+        return self.decoder.for_env(torch.as_tensor(y, device=CPU), masks)
 
-    def together(self, observations: Array, masks: Any = None) -> Any:
+    def together(self, y: Array, masks: Any = None) -> Any:
         """The same as one batch of actions, as a vector environment takes them."""
-        y = self._outputs(observations)
         if self.discrete and masks is None:
             return y.argmax(1)
         if self.box is not None:
@@ -112,7 +111,8 @@ class Actor:
         )
         return put_together(self.decoder.space, (a.numpy().astype(s.dtype) for a, s in pairs))
 
-    def _outputs(self, observations: Array) -> Array:
+    def outputs(self, observations: Array) -> Array:
+        """The networks' raw outputs, for flat raw observations (slots, inputs)."""
         if self.in_numpy:
             x = np.subtract(observations, self.shift, dtype=self.shift.dtype, order="C")
             x = x.astype(np.float32, copy=False)
@@ -126,7 +126,7 @@ class Actor:
         y, self.state = self.forward(x, self.state)
         return y
 
-    def _array(self, values: Any) -> Array:
+    def array(self, values: Any) -> Array:
         return np.asarray(values) if self.in_numpy else torch.as_tensor(values, device=self.device)
 
 

@@ -110,8 +110,7 @@ class Outcome:
 class Rollouts(Protocol):
     """A runner: whatever plays batches, in this process or on workers."""
 
-    def run(self, batch: Batch) -> Outcome:
-        """Play whole episodes. That ends any that segments have left running."""
+    def run(self, batch: Batch) -> Outcome: ...
 
     def slots(self, wanted: int) -> int:
         """How many episodes it would keep running for segments."""

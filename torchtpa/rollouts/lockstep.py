@@ -40,7 +40,7 @@ class LockstepRunner:
         self.segments = SegmentRunner(envs, limit, policy.masked, self._actors_for)
 
     def run(self, batch: Batch) -> Outcome:
-        self.segments.interrupt()
+        self.segments.is_intact = False
         count = len(batch.seeds)
         size = self.envs.room(count)
         if size < count:
@@ -116,7 +116,7 @@ class LockstepRunner:
         seen, rewards, endings = [observations], [], []
         for _ in range(steps):
             observations, reward, ended = envs.step(
-                act(observations, envs.mask if masked else None)
+                act(actor.outputs(observations), envs.mask if masked else None)
             )
             seen.append(observations)
             rewards.append(reward)

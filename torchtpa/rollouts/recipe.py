@@ -58,7 +58,6 @@ class BatchedOrReal:
 
     def run(self, batch: Batch) -> Outcome:
         real = batch.reported or len(batch.seeds) < self.batched.envs.fewest_rows
-        self.batched.segments.interrupt()
         return (self.real if real else self.batched).run(batch)
 
     def slots(self, wanted: int) -> int:

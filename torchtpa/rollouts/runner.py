@@ -102,7 +102,7 @@ class Runner:
             env.close()
 
     def _end_segments(self) -> None:
-        self.segments.interrupt()
+        self.segments.is_intact = False
         self.segments.envs.close()
 
     def _borrow(self) -> gym.Env:
@@ -117,6 +117,7 @@ class Runner:
     def _play_until_one_ends(self) -> list[Episode]:
         """The hot loop. Whatever can wait until an episode ends is left out of it."""
         live, flatten, act, masked = self.live, self.flatten, self.actor.each, self.masked
+        outputs = self.actor.outputs
         observations, history = self.buffer[: len(live)], self.history
         training, horizon = self.batch.training, self.batch.horizon or sys.maxsize
         first_cut = min(episode.began for episode in live) + horizon
@@ -134,7 +135,7 @@ class Runner:
                 if len(history) > HISTORY_NUMBERS * self.buffer.itemsize:
                     self._absorb_history()
             self.batch.check_time()
-            actions = act(observations, self._masks() if masked else None)
+            actions = act(outputs(observations), self._masks() if masked else None)
             self.clock += 1
             try:
                 for episode, action in zip(live, actions):  # noqa: B905

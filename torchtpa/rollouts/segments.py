@@ -1,6 +1,6 @@
 """Play segments: each candidate takes a few steps of an episode that goes on after it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -9,10 +9,32 @@ import torch
 from torch import Tensor
 
 from torchtpa.errors import InputError
-from torchtpa.rollouts.actor import Actors
+from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
 from torchtpa.rollouts.interface import EpisodeError, OutOfTime, Population
 from torchtpa.tasks.batched_env import Array, BatchedEnv
+
+
+@dataclass(frozen=True)
+class Running:
+    """Episodes under way, one for each slot, with all that it takes to play them again."""
+
+    seeds: np.ndarray
+    lengths: np.ndarray
+    returns: np.ndarray
+    outputs: (
+        np.ndarray
+    )  # of the policies, (slots, steps, outputs); the last `lengths` of each count
+
+    def part(self, slots: slice) -> "Running":
+        return Running(*(column[slots] for column in vars(self).values()))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: torch.tensor(column, device="cpu") for name, column in vars(self).items()}
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Tensor]) -> "Running":
+        return cls(**{name: column.numpy() for name, column in state.items()})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,13 +43,13 @@ class SegmentBatch(Population):
 
     seeds: np.ndarray  # (slots, steps + 1): for an episode that begins after so many steps
     length: int  # of a segment
-    serial: int  # episodes go on only from the batch with the number before
-    first_slot: int = 0
+    running: Running | None  # None begins new episodes
 
     def part(self, slots: slice) -> "SegmentBatch":
         turns = len(self.parameters) // len(self.seeds)
         used = self._as_array(slice(slots.start * turns, slots.stop * turns))
-        return replace(self, parameters=used, seeds=self.seeds[slots], first_slot=slots.start)
+        running = self.running and self.running.part(slots)
+        return replace(self, parameters=used, seeds=self.seeds[slots], running=running)
 
     def most_steps(self, longest_episode: int) -> int:
         return len(self.parameters) * self.length
@@ -43,12 +65,20 @@ class Transitions:
     terminated: np.ndarray
     ended: np.ndarray  # by a termination or in any other way
     valid: np.ndarray  # False where a vector environment's own reset hides the step
-    uninterrupted: np.ndarray  # the steps since all episodes last began together, (slots,)
+    outputs: np.ndarray  # of the policies, with a third axis
+    last_seeds: np.ndarray  # of the episodes that are under way at the end, (slots,)
+    last_lengths: np.ndarray
+    last_returns: np.ndarray
     episodes: list[tuple[float, int, dict[str, float]]]  # return, length and last info
 
     @property
     def steps(self) -> int:
         return self.rewards.size
+
+    def running_after(self, earlier: Running | None) -> Running:
+        outputs = [self.outputs] if earlier is None else [earlier.outputs, self.outputs]
+        needed = np.concatenate(outputs, 1)[:, -max(1, self.last_lengths.max()) :]
+        return Running(self.last_seeds, self.last_lengths, self.last_returns, needed)
 
     @classmethod
     def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
@@ -58,47 +88,72 @@ class Transitions:
 
 
 class SegmentRunner:
-    """A rollout runner that keeps a batched environment's episodes running from batch to batch."""
+    """A rollout runner that keeps a batched environment's episodes running from batch to batch.
 
-    seeds: np.ndarray  # of the running episodes
+    One that has not got the episodes which a batch goes on from, as after a crash, replays them.
+    """
 
     def __init__(
         self, envs: BatchedEnv, limit: int, masked: bool, actors_for: Callable[[Array], Actors]
     ) -> None:
         """`actors_for` gives the `Actors` for some observations."""
         self.envs, self.limit, self.masked, self.actors_for = envs, limit, masked, actors_for
-        self.expected: tuple[int, int, int] | None = None
-
-    def interrupt(self) -> None:
-        """The next batch begins new episodes."""
-        self.expected = None
+        self.is_intact = False  # whether the environments are where the last batch left them
 
     def run(self, batch: SegmentBatch) -> Transitions:
-        goes_on = self.expected == (batch.serial, batch.first_slot, len(batch.seeds))
-        self.expected, self.seeds = None, self.seeds if goes_on else batch.seeds[:, 0].copy()
+        running, goes_on = batch.running, self._holds(batch.running)
+        self.is_intact = False
         try:
             with np.errstate(all="ignore"):
-                if not goes_on:
-                    self._begin(self.seeds)
+                if not goes_on and not (running and self._replay(batch, running)):
+                    self._begin(batch.seeds[:, 0])
                 transitions = self._run(batch)
         except (InputError, OutOfTime):
             raise
         except Exception as error:
             seed = int(self.seeds[self.envs.row_at_fault])
             raise EpisodeError(f"{type(error).__name__}: {error}", seed) from error
-        self.expected = batch.serial + 1, batch.first_slot, len(batch.seeds)
+        self.is_intact = True
         return transitions
 
+    def _holds(self, running: Running | None) -> bool:
+        if running is None or not self.is_intact:
+            return False
+        return np.array_equal([running.seeds, running.lengths], [self.seeds, self.lengths])
+
     def _begin(self, seeds: np.ndarray) -> None:
-        self.observations, self.clock = self.envs.reset(seeds), 0
+        self.seeds: np.ndarray = seeds.copy()
         self.returns, self.lengths = np.zeros(len(seeds)), np.zeros(len(seeds), np.int64)
+        self.observations = self.envs.reset(seeds)
+
+    def _replay(self, batch: SegmentBatch, running: Running) -> bool:
+        """Each episode begins late enough for all to catch up together. False if they cannot."""
+        if self.envs.resets_itself:
+            return False
+        self._begin(running.seeds)
+        actor = self.actors_for(self.observations).loaded_with(batch)
+        for behind in range(running.lengths.max(), 0, -1):
+            batch.check_time()
+            begun = running.lengths >= behind
+            actions = self._actions(actor, actor.array(running.outputs[:, -behind]))
+            if self.envs.takes_single_actions:
+                actions = [a if own else None for a, own in zip(actions, begun, strict=True)]
+            self.observations, _, done = self.envs.step(actions)
+            if _on_host(done)[begun].any():  # its seed does not decide it
+                return False
+            self._reset_rows(np.flatnonzero(running.lengths == behind - 1))
+        self.returns, self.lengths = running.returns.copy(), running.lengths.copy()
+        return True
+
+    def _actions(self, actor: Actor, outputs: Array) -> Any:
+        decode = actor.each if self.envs.takes_single_actions else actor.together
+        return decode(outputs, self.envs.mask if self.masked else None)
 
     def _run(self, batch: SegmentBatch) -> Transitions:
         envs, (slots, steps) = self.envs, batch.seeds[:, 1:].shape
         actor = self.actors_for(self.observations).loaded_with(batch)
         firsts = np.arange(slots) * (steps // batch.length)  # each slot's first policy
-        act = actor.each if envs.takes_single_actions else actor.together
-        before, after, rewards = [], [], np.empty((steps, slots))
+        before, outputs, after, rewards = [], [], [], np.empty((steps, slots))
         terminated, ended = np.zeros((2, steps, slots), bool)
         valid = np.ones((steps + 1, slots), bool)
         valid[0] = self.lengths >= 0
@@ -108,14 +163,13 @@ class SegmentRunner:
                 batch.check_time()
                 actor.assign(firsts + t // batch.length, ())
             before.append(self.observations)
-            actions = act(self.observations, envs.mask if self.masked else None)
-            self.observations, reward, done = envs.step(actions)
+            outputs.append(actor.outputs(self.observations))
+            self.observations, reward, done = envs.step(self._actions(actor, outputs[-1]))
             after.append(self.observations)
             # Any NaN or infinity, in the observation too, makes the reward NaN.
             rewards[t] = _on_host(reward) + _on_host(self.observations.sum(1)) * 0
             self.returns += rewards[t]
             self.lengths += 1
-            self.clock += 1
             done = _on_host(done) != 0
             over = done | (self.lengths >= self.limit) | ~np.isfinite(self.returns)
             if over.any():
@@ -124,15 +178,17 @@ class SegmentRunner:
                 valid[t] &= ~(truncated & envs.hides_last_observation)
                 ended[t] = self._restart(over, done, batch.seeds[:, t + 1])
                 valid[t + 1] = self.lengths >= 0
-        stack: Any = torch.stack if isinstance(self.observations, Tensor) else np.stack
         return Transitions(
-            before=stack(before, 1),
-            after=stack(after, 1),
+            before=_stacked(before),
+            after=_stacked(after),
             rewards=rewards.T,
             terminated=terminated.T,
             ended=ended.T,
             valid=valid[:-1].T,
-            uninterrupted=np.full(slots, self.clock),
+            outputs=_on_host(_stacked(outputs)),
+            last_seeds=self.seeds.copy(),
+            last_lengths=self.lengths.copy(),
+            last_returns=self.returns.copy(),
             episodes=[episode for of_slot in self.finished for episode in of_slot],
         )
 
@@ -143,17 +199,23 @@ class SegmentRunner:
             info = {} if isinstance(self.observations, Tensor) else numbers_in(envs.info(row))
             self.finished[row].append((float(self.returns[row]), int(self.lengths[row]), info))
         if envs.resets_itself and (over & ~done).any():  # so no single row can be made to
-            self.seeds, clock = seeds.copy(), self.clock
             self._begin(seeds)
-            self.clock = clock
             return np.ones_like(over)
         self.seeds[rows] = seeds[rows]
         self.returns[rows], self.lengths[rows] = 0, -envs.spends_a_step_on_reset
         if not envs.resets_itself:
-            fresh, kept = envs.reset_rows(rows, seeds[rows]), self.observations
+            self._reset_rows(rows)
+        return over
+
+    def _reset_rows(self, rows: np.ndarray) -> None:
+        if len(rows):
+            fresh, kept = self.envs.reset_rows(rows, self.seeds[rows]), self.observations
             self.observations = kept.clone() if isinstance(kept, Tensor) else kept.copy()
             self.observations[rows.tolist()] = fresh
-        return over
+
+
+def _stacked(steps: list[Array]) -> Array:
+    return torch.stack(steps, 1) if isinstance(steps[0], Tensor) else np.stack(steps, 1)
 
 
 def _on_host(values: Any) -> Any:

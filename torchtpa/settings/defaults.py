@@ -17,7 +17,7 @@ STALL_WINDOW = 10
 FAR_FROM_DEFAULT = 4  # a factor of σ
 RIVAL_HIDDEN = 12
 LARGEST_EXHAUSTED = 24  # weights; a larger linear policy stalls from noise long before it runs out
-SEGMENT_SIGMA, POLISHING_SIGMA = 0.5, 0.15
+SEGMENT_SIGMA, POLISHING_SIGMA = 0.5, 0.2
 SEGMENT_HIDDEN, LARGEST_WITH_HIDDEN = 32, 64  # units, for a linear policy of up to so many weights
 GENERATION_NUMBERS = 1 << 25  # of the weights and observations of a generation's segments
 
@@ -79,7 +79,7 @@ def segment_defaults(s: Settings, inputs: int, n: int, one_hot: bool, limit: int
 
 def segment_sigma(s: Settings) -> float:
     """A policy that works already must not be shaken as hard as a new one."""
-    return SEGMENT_SIGMA if s.init is None else POLISHING_SIGMA
+    return POLISHING_SIGMA if s.init or hasattr(s.agent, "state_dict") else SEGMENT_SIGMA
 
 
 def segment_popsize(n: int, observed: int, limit: float = math.inf) -> int:

@@ -109,7 +109,8 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
     chosen = merge({"agent": "linear"}, for_task, network, *layers)
     chosen["fitness"] = fitness
     if "agent" in for_task | said:
-        chosen = {"rival_hidden": 0, "segment_hidden": 0} | chosen
+        chosen.setdefault("rival_hidden", 0)
+        chosen = chosen if fitness == "episode" else {"segment_hidden": 0} | chosen
     if said.keys() & TPA_SETTINGS and "step_size" not in said:
         chosen["step_size"] = "tpa"
     if chosen.get("beta", 0) >= FIELDS["alpha"]["default"] and "alpha" not in said:

@@ -1,6 +1,7 @@
 """Find a task's batched form, and make sure that it is the same task."""
 
 import copy
+import functools
 import inspect
 import os
 import sys
@@ -15,7 +16,7 @@ from torchtpa.tasks.batched_env import BatchedEnv
 from torchtpa.tasks.classic import EQUATIONS, BatchedClassic
 from torchtpa.tasks.task import HARMLESS, Task, layers_of
 
-GYMNASIUM = os.path.dirname(gym.__file__)
+STOCK_FILES = os.path.dirname(gym.__file__), functools.__file__  # the second for `singledispatch`
 COMPARED_SEEDS, COMPARED_STEPS = (0, 1), 30
 
 
@@ -90,7 +91,7 @@ def _is_patched(kind: type) -> bool:
             member for member in members if callable(member) and not inspect.isclass(member)
         ]
         files = (getattr(getattr(f, "__code__", None), "co_filename", "") for f in functions)
-        if not all(file.startswith(GYMNASIUM) for file in files):
+        if not all(file.startswith(STOCK_FILES) for file in files):
             return True
     return False
 

@@ -23,6 +23,7 @@ class SingleEnvs(BatchedEnv):
         policy: Policy,
     ) -> None:
         self.borrow, self.give_back, self.policy = borrow, give_back, policy
+        self.latest: dict[int, Any] = {}
         self.envs: dict[int, gym.Env] = {}
         self.is_box = isinstance(policy.observation_space, gym.spaces.Box)
 
@@ -44,10 +45,16 @@ class SingleEnvs(BatchedEnv):
         return np.array(observations)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A row whose action is None stands still."""
         observations, rewards, endings = [], [], []
         for row, action in enumerate(actions):
             self.row_at_fault = row
-            observation, reward, terminated, truncated, info = self.envs[row].step(action)
+            step = (
+                (self.latest[row], 0.0, False, False, {})
+                if action is None
+                else self.envs[row].step(action)
+            )
+            observation, reward, terminated, truncated, info = step
             observations.append(self._take(row, observation, info))
             rewards.append(reward if isinstance(reward, float | int) else one_reward(reward))
             endings.append((bool(terminated), bool(truncated)))
@@ -66,6 +73,7 @@ class SingleEnvs(BatchedEnv):
             self.give_back(env, self.finite[row])
 
     def _take(self, row: int, observation: Any, info: Any) -> np.ndarray:
+        self.latest[row] = observation
         if info:
             self.infos[row].update(info)
         if self.policy.masked:

@@ -143,6 +143,9 @@ class Search(Stateful, ABC):
     def popsize(self) -> int:
         return self.config.popsize
 
+    def interrupt(self) -> None:
+        """Other episodes have taken the place of any that it had left running."""
+
     def after_stall(self) -> str | None:
         """Spend more on each generation, if there is room, and say how."""
         return None

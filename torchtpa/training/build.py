@@ -128,7 +128,8 @@ def _first_policy(
 
 def _survey(s: Settings, named: NamedTask) -> list[list[Step]]:
     wanted = s.fitness == "auto" or (s.fitness == "episode" and _looks_for_bonus(s))
-    return survey(named.task, named.vector, named.reuse_envs) if wanted else []
+    seconds = (s.max_seconds or math.inf) / 10
+    return survey(named.task, named.vector, named.reuse_envs, seconds) if wanted else []
 
 
 def _looks_for_bonus(s: Settings) -> bool:

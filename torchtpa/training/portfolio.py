@@ -116,6 +116,8 @@ class Portfolio:
         )
         batches = (s.snapshot(generation).batch(seeds, deadline=deadline) for s in (trial, paused))
         outcomes = [rollouts.run(batch) for batch in batches]
+        trial.interrupt()
+        paused.interrupt()
         new, old = (np.nan_to_num(o.returns.mean(), nan=-math.inf) for o in outcomes)
         if (wins := self.trials.verdict(trial, paused, new, old)) is not None:
             self.search, self.paused = trial if wins else paused, None

@@ -69,6 +69,8 @@ class Trainer:
             generation = portfolio.step(rollouts, self._deadline())
             run = portfolio.run
             score = evaluator.check(portfolio.snapshot, run.env_steps, generation)
+            if score is not None:
+                portfolio.search.interrupt()
             report = Report(run.generation, run.env_steps, self._budget_used(), generation, score)
             stops = [callback.update(report) for callback in self.callbacks]
             if any(stops):

@@ -6,7 +6,7 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from torchtpa.errors import InputError, RolloutError
@@ -78,10 +78,9 @@ class WorkerPool:
         self.size = self.failed_starts = 0
         self.said_waiting = False
         self.may_start = True
-        self.interruptions = 0  # of the episodes that segments leave running
 
     def run(self, batch: Batch) -> Outcome:
-        self.size, self.interruptions = self.wanted(), self.interruptions + 1
+        self.size = self.wanted()
         parts = [batch.part(s) for s in plan(len(batch.seeds), self.size, batch.uneven)]
         outcomes: dict[int, Outcome] = {}
         waiting = deque(range(len(parts)))
@@ -97,20 +96,18 @@ class WorkerPool:
         return min(max(wanted, workers), (self.copies or wanted) * workers)
 
     def run_segments(self, batch: SegmentBatch) -> Transitions:
-        """Each worker keeps its slots, so all start at once, and get their parts in one order."""
+        """The workers get their parts in one order, so that each keeps its running episodes."""
         self.size, began = self.wanted(), time.monotonic()
-        batch = replace(batch, serial=batch.serial + self.interruptions)
-        while self.may_start and len(self.idle) < self.size:
-            batch.check_time()
-            if self.idle and (self.said_waiting or time.monotonic() > began + SLOW_START_SECONDS):
-                break
-            self._start_workers(patience=0.25)
-            if self.idle and not self.busy:
-                break
-        if not self.may_start and self.in_process is not None:
-            return self.in_process.run_segments(batch)
+        if self.in_process is not None and not self._workers_took_over():
+            transitions = self.in_process.run_segments(batch)
+            self._count(transitions, time.monotonic() - began)
+            return transitions
+        self._spawn()
+        self._collect(patience=0)
         self.idle.sort(key=id)
-        parts = [batch.part(s) for s in plan(len(batch.seeds), len(self.idle), uneven=False)]
+        parts = [
+            batch.part(s) for s in plan(len(batch.seeds), len(self.idle) or self.size, uneven=False)
+        ]
         return Transitions.join(self._deal(parts, deque(range(len(parts))), {}))
 
     def _deal(self, parts: list[Any], waiting: deque[int], outcomes: dict[int, Any]) -> list[Any]:
@@ -159,18 +156,13 @@ class WorkerPool:
     def _workers_took_over(self) -> bool:
         worthwhile = max(WORTH_WORKERS_AFTER, WORTH_SENDING * self.parts)
         if self.may_start and not self.idle and (self.busy or self.seconds > worthwhile):
-            self._start_workers(patience=0)
+            try:
+                self._spawn()
+                self._collect(patience=0)
+            except (InputError, RolloutError) as error:
+                warnings.warn(f"Training stays in one process. {error}", stacklevel=1)
+                self.may_start = False
         return self.may_start and bool(self.idle)
-
-    def _start_workers(self, patience: float) -> None:
-        try:
-            self._spawn()
-            self._collect(patience)
-        except (InputError, RolloutError) as error:
-            if self.in_process is None:
-                raise
-            warnings.warn(f"Training stays in one process. {error}", stacklevel=1)
-            self.may_start = False
 
     def _collect(self, patience: float) -> list[tuple[int, Outcome | Transitions | str]]:
         """Each part that came back, with its outcome or with how its worker was lost."""

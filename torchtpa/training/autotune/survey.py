@@ -1,5 +1,7 @@
 """A few episodes with random actions, which show an alive bonus and whether rewards vary."""
 
+import math
+import time
 from contextlib import closing
 
 from torchtpa.errors import InputError
@@ -12,11 +14,13 @@ from torchtpa.training.autotune.fitness import rewards_vary
 FEWEST, MOST, LONGEST, STEPS = 4, 40, 100, 800  # episodes; steps of one, and of all
 
 
-def survey(task: Task | None, vector: VectorAdapter | None, reuse_envs: bool) -> list[list[Step]]:
-    """The seeds are fixed, so that all runs on a task decide alike."""
+def survey(
+    task: Task | None, vector: VectorAdapter | None, reuse_envs: bool, seconds: float = math.inf
+) -> list[list[Step]]:
+    """The seeds are fixed, so that all runs on a task decide alike, if they have the time."""
     try:
         if task is not None:
-            return _of_task(task, reuse_envs)
+            return _of_task(task, reuse_envs, time.monotonic() + seconds)
         assert vector is not None
         return explore_rows(vector, 0, LONGEST)[:MOST]
     except InputError:
@@ -25,17 +29,19 @@ def survey(task: Task | None, vector: VectorAdapter | None, reuse_envs: bool) ->
         return []
 
 
-def _of_task(task: Task, reuse_envs: bool) -> list[list[Step]]:
+def _of_task(task: Task, reuse_envs: bool, deadline: float) -> list[list[Step]]:
     episodes: list[list[Step]] = []
-    while _wants_more(episodes):
+    while _wants_more(episodes, deadline):
         with closing(task.make()) as env:
             episodes.append(list(explore(env, len(episodes), LONGEST)))
-            while reuse_envs and _wants_more(episodes):
+            while reuse_envs and _wants_more(episodes, deadline):
                 episodes.append(list(explore(env, len(episodes), LONGEST)))
     return episodes
 
 
-def _wants_more(episodes: list[list[Step]]) -> bool:
+def _wants_more(episodes: list[list[Step]], deadline: float) -> bool:
+    if episodes and time.monotonic() > deadline:
+        return False
     if len(episodes) < FEWEST:
         return True
     room = len(episodes) < MOST and sum(map(len, episodes)) < STEPS

@@ -13,7 +13,7 @@ from torchtpa.devices import precise_dtype, require_memory
 from torchtpa.policies.observations import Moments, normalize
 from torchtpa.rollouts.interface import Rollouts, Shaping
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
-from torchtpa.rollouts.segments import SegmentBatch, Transitions
+from torchtpa.rollouts.segments import Running, SegmentBatch, Transitions
 from torchtpa.settings.defaults import SIGMA_RANGE
 from torchtpa.training.autotune.stall import ReturnStall
 from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
@@ -35,7 +35,7 @@ class SegmentSearch(Search):
 
     saved = (
         *("generations", "mean", "average", "moments", "baseline_moments", "baseline"),
-        *("step_length", "recent_returns", "unusable_for", "stall"),
+        *("step_length", "recent_returns", "unusable_for", "stall", "uninterrupted"),
     )
 
     def __init__(self, problem: Problem, config: Config, moments: Moments) -> None:
@@ -56,7 +56,8 @@ class SegmentSearch(Search):
         )  # the policy's may be frozen or off
         self.step_length, self.stall = StepLength(), ReturnStall()
         self.recent_returns: list[float] = []
-        self.generations = self.unusable_for = 0
+        self.running: Running | None = None
+        self.generations = self.unusable_for = self.uninterrupted = 0
         self._require_memory(config.popsize)
 
     @torch.no_grad()
@@ -74,6 +75,8 @@ class SegmentSearch(Search):
         seeds = episode_seeds(
             self.settings.seed, Purpose.TRAINING, run.env_steps, slots * (steps + 1)
         )
+        # A resumed run may have another number of slots.
+        running = self.running if self.running and len(self.running.seeds) == slots else None
         played = rollouts.run_segments(
             SegmentBatch(
                 parameters=self._candidates(normals),
@@ -82,9 +85,11 @@ class SegmentSearch(Search):
                 deadline=deadline,
                 seeds=seeds.reshape(slots, -1),
                 length=length,
-                serial=run.generation,
+                running=running,
             )
         )
+        self.running = played.running_after(running)
+        self.uninterrupted = self.uninterrupted * (running is not None) + steps
 
         before, after = (self._tensor(table) for table in (played.before, played.after))
         valid = torch.as_tensor(played.valid, device=self.device)
@@ -125,9 +130,13 @@ class SegmentSearch(Search):
     def finalists(self, generation: int) -> list[Snapshot]:
         return [self.snapshot(generation)]
 
+    def interrupt(self) -> None:
+        self.running = None
+
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
             "blocks": [block.state_dict() for block in self.layers.blocks],
+            "running": self.running and self.running.state_dict(),
             "generator": self.generator.get_state(),
             "device": self.device.type,
         }
@@ -137,6 +146,7 @@ class SegmentSearch(Search):
             return tensor.to(self.device, copy=True)
 
         super().load_state_dict(state, here)
+        self.running = state["running"] and Running.from_state_dict(state["running"])
         for block, own in zip(self.layers.blocks, state["blocks"], strict=True):
             block.load_state_dict(own, here)
         if state["device"] == self.device.type:
@@ -219,7 +229,7 @@ class SegmentSearch(Search):
         self.stalled = self.stall.update(finite)
         self.recent_returns = [*self.recent_returns, *finite][-max(len(finite), SLOTS) :]
         last = self.layers.kroneckers[-1:]
-        long_enough = played.uninterrupted.min() >= min(self.problem.limit, LONG_EPISODE)
+        long_enough = self.uninterrupted >= min(self.problem.limit, LONG_EPISODE)
         return Generation(
             returns=np.sort(self.recent_returns),
             lengths=np.array(lengths, np.int64),

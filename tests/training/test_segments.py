@@ -1,0 +1,378 @@
+"""Scoring candidates on segments: its equations, and each feature that it meets."""
+
+import math
+import os
+import signal
+from functools import partial
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+import toys
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from helpers import CPU, TOYS, devices_required, final_state, make_runner
+from numpy.testing import assert_allclose, assert_array_equal
+from torch import nn
+
+from torchtpa import InputError, RolloutError, load_policy
+from torchtpa.parameters import Layout
+from torchtpa.policies.agents import Agent
+from torchtpa.policies.policy import Policy
+from torchtpa.rollouts.lockstep import LockstepRunner
+from torchtpa.rollouts.segments import SegmentBatch
+from torchtpa.settings.toml_files import read_toml
+from torchtpa.tasks.batched import open_batched
+from torchtpa.tasks.vector import VectorAdapter, VectorTask
+from torchtpa.training.segments import baseline, fitness
+from torchtpa.training.segments.covariance import Kronecker
+from torchtpa.training.segments.layers import Layers
+from torchtpa.training.segments.step_length import StepLength
+
+SMALL = {"fitness": "segment", "popsize": 64}
+CUE = SMALL | {"target": 7.5, "max_generations": 60, "eval_episodes": 20, "segment_hidden": 0}
+
+
+def random(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def test_a_segments_fitness_is_its_errors_and_a_fading_share_of_those_after_it():
+    errors, decays = random(3, 20), 0.97 * (random(3, 20, seed=1) < 1)
+    expected = []
+    for row, goes_on in zip(errors.tolist(), (decays > 0).tolist(), strict=True):
+        for first in range(0, 20, 4):
+            total, t = sum(row[first : first + 4]), first + 3
+            while t < 19 and goes_on[t]:
+                t += 1
+                total += (0.9 * 0.97) ** (t - first - 3) * row[t]
+            expected.append(total)
+    assert_allclose(fitness.segment_fitness(errors, decays, 4), expected, atol=1e-5)
+
+
+def test_a_layers_update_follows_its_equations():
+    block = Kronecker(torch.arange(18).view(3, 6), 0.6, 0.03)
+    inputs = random(500, 6) @ random(6, 6, seed=1)
+    block.observe(inputs)
+    block.A = torch.eye(3) + 0.1 * random(3, 3, seed=2)
+    a, p = block.A.clone(), block.P.clone()
+    moments = inputs.T @ inputs / 500
+    whitened = p @ (moments + 0.03 * moments.trace() / 6 * torch.eye(6)) @ p
+    assert_allclose(whitened / whitened[0, 0], np.eye(6), atol=1e-3)
+    assert float((inputs @ p).square().sum(1).mean()) == pytest.approx(1, rel=1e-4)
+
+    z, x, w = random(50, 3, 6, seed=3), inputs[:200].view(50, 4, 6), random(50, seed=4) / 40
+    step = block.update(z, w, x)
+    x = x @ p
+    felt = z @ x.mT @ torch.linalg.inv(x @ x.mT + 0.003 * 4 * torch.eye(4)) @ x
+    felt /= felt.square().mean().sqrt()
+    assert_allclose(step, 0.6 * a @ torch.tensordot(w, felt, 1) @ p, atol=1e-5)
+    g = torch.tensordot(w, felt @ felt.mT, 1) / 6
+    assert_allclose(
+        block.A, a @ torch.linalg.matrix_exp(0.1 * (0.3 * g + 0.7 * g.diag().diag())), atol=1e-5
+    )
+
+
+def test_a_wide_layer_needs_no_square_of_its_size():
+    block = Kronecker(torch.arange(600 * 700).view(600, 700), 1.0, 0.03)
+    block.observe(3 * random(32, 700))
+    block.update(random(8, 600, 700), random(8), 3 * random(8, 4, 700))
+    assert block.A.numel() == block.P.numel() == 1
+    moved = block.mutations(random(600, 700)) @ (3 * random(700, seed=1))
+    assert float(moved.std()) == pytest.approx(1, rel=0.15)
+
+
+def test_the_baselines_gradient_is_autograds_and_it_fits_any_scale():
+    value = baseline.Baseline(3, 8, torch.Generator().manual_seed(0))
+    weights, x, y = random(len(value.weights)).requires_grad_(), random(20, 3), random(20, 1)
+    (baseline._forward(value._split(weights), x)[-1] - y).square().mean().div(2).backward()
+    found = torch.empty_like(weights)
+    baseline.backward(value._split(weights.detach()), x, y, value._split(found))
+    assert_allclose(found, weights.grad, rtol=1e-4, atol=1e-5)
+
+    for scale in (1e-6, 1e6):
+        value, x = baseline.Baseline(3, 64, torch.Generator().manual_seed(0)), random(2048, 3)
+        for _ in range(10):
+            value.fit(x, scale * (50 + x[:, 0].abs()))
+        assert float((value(x) / scale - 50 - x[:, 0].abs()).std()) < 0.1
+
+
+def test_the_probes_set_the_length_of_the_step():
+    def factor_after(lead):
+        rule = StepLength()
+        for _ in range(140):
+            rule.adapt(torch.full((32,), lead), torch.full((32,), -lead))
+        return rule.factor
+
+    assert factor_after(0.1) == 1 and factor_after(0.0) == pytest.approx(0.5**0.5)
+    assert factor_after(-0.1) < 0.5
+
+
+class Unusual(nn.Module):
+    """A layer that is called twice, a norm, a branch that vmap cannot take, and a plain layer."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.first, self.twice = nn.Linear(inputs, 4), nn.Linear(4, 4)
+        self.norm, self.last = nn.LayerNorm(4), nn.Linear(4, outputs, bias=False)
+        self.gain = nn.Parameter(torch.ones(()))
+
+    def forward(self, x):
+        h = self.first(x)
+        h = self.norm(h + self.twice(self.twice(h).tanh()))
+        return self.last(h) * self.gain if h.sum() < 99 else x
+
+
+def test_only_linear_layers_that_are_called_once_get_factors():
+    policy = Policy(Agent(Unusual), toys.box(-1, 1, (2,)), toys.box(-1, 1))
+    weights, x = Layout.of(policy.network).flatten(), random(5, 2)
+    layers = Layers(policy, torch.ones_like(weights, dtype=bool), CPU)
+    assert [block.places.shape for block in layers.kroneckers] == [(4, 3), (1, 4)]
+    places = torch.cat([block.places.flatten() for block in layers.blocks])
+    assert sorted(places.tolist()) == list(range(len(weights)))
+    with torch.no_grad():
+        assert_allclose(layers.inputs(weights, x)[0], np.c_[x, np.ones(5)])
+
+
+def play(runner, policy, batches=3, slots=4, fresh=None):
+    """`fresh` makes a new runner for each batch, which must replay the running episodes."""
+    running, played = None, []
+    for number in range(batches):
+        batch = SegmentBatch(
+            parameters=random(slots * 3, Layout.of(policy.network).size, seed=number),
+            **policy.normalizer.moments.normalization(),
+            seeds=1000 * number + np.arange(slots * 13).reshape(slots, 13),
+            length=4,
+            running=running,
+        )
+        played.append((fresh() if fresh else runner).run_segments(batch))
+        running = played[-1].running_after(running)
+    return played
+
+
+def test_each_candidate_plays_its_own_steps_of_an_episode_that_goes_on():
+    runner, policy = make_runner(toys.drift)
+    played = play(runner, policy)
+    env, returns, total = toys.drift(), [], 0.0
+    observation, _ = env.reset(seed=13)  # the second slot's
+    for number, found in enumerate(played):
+        for t in range(12):
+            Layout.of(policy.network).write(random(12, 6, seed=number)[3 + t // 4])
+            assert_allclose(found.before[1, t], observation, atol=1e-6)
+            observation, reward, terminated, truncated, _ = env.step(policy.act(observation))
+            assert_allclose(
+                [*found.after[1, t], found.rewards[1, t]], [*observation, reward], atol=1e-5
+            )
+            assert (found.terminated[1, t], found.ended[1, t]) == (
+                terminated,
+                terminated or truncated,
+            )
+            total += reward
+            if terminated or truncated:
+                returns, total = [*returns, total], 0.0
+                observation, _ = env.reset(seed=1000 * number + 13 + t + 1)
+    told = np.array([episode[0] for found in played for episode in found.episodes])
+    assert len(returns) >= 3 and all(np.abs(told - value).min() < 1e-4 for value in returns)
+
+
+@pytest.mark.parametrize(
+    ("env", "device"),
+    [("Hopper-v5", None), ("Ant-v5", None), ("CartPole-v1", None), ("CartPole-v1", CPU)],
+)
+def test_batched_tasks_play_the_same_segments_and_replay_them_exactly(env, device):
+    real, policy = make_runner(env, limit=17)
+
+    def batched():
+        return LockstepRunner(open_batched(real.task, device=device), 17, policy, CPU)
+
+    ways = play(batched(), policy), play(real, policy), play(None, policy, fresh=batched)
+    for found, expected, replayed in zip(*ways, strict=True):
+        assert_allclose(found.before, expected.before, rtol=1e-3, atol=1e-3)
+        assert_allclose(found.rewards, expected.rewards, rtol=1e-3, atol=1e-3)
+        assert_array_equal([found.terminated, found.ended], [expected.terminated, expected.ended])
+        assert_array_equal(found.after, replayed.after)
+    assert any(found.ended.any() for found in ways[0])
+
+
+@pytest.mark.parametrize("mode", [*AutoresetMode, None])
+def test_a_vector_environments_own_resets_never_count_as_steps(mode):
+    def make(rows):
+        envs = SyncVectorEnv([toys.drift] * rows, autoreset_mode=mode or AutoresetMode.SAME_STEP)
+        envs.metadata = dict(envs.metadata) if mode else {}
+        return envs
+
+    _, policy = make_runner(toys.drift)
+    envs = VectorAdapter(VectorTask.named(make, {}), 4, False)
+    for found in play(LockstepRunner(envs, 10, policy, CPU), policy):
+        counts = found.valid & ~found.terminated
+        assert found.ended.any() and counts.mean() > 0.4
+        assert_allclose(-np.abs(found.after).sum(2)[counts], found.rewards[counts], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", toys.ACTIONS)
+def test_every_kind_of_action(train, name):
+    space, is_right = toys.ACTIONS[name]
+    make = partial(toys.cue, action_space=space, is_right=is_right)
+    assert train(make, **CUE).stop_reason == "target"
+
+
+@pytest.mark.parametrize("name", toys.OBSERVATIONS)
+def test_every_kind_of_observation(train, name):
+    space, observations = toys.OBSERVATIONS[name]
+    make = partial(toys.cue, observation_space=space, observations=observations)
+    assert train(make, **CUE).stop_reason == "target"
+
+
+@pytest.mark.parametrize("agent", ["mlp", toys.regularised, Unusual])
+def test_any_feed_forward_network(train, agent):
+    with devices_required(), torch.random.fork_rng():
+        before = torch.get_rng_state()
+        assert train(toys.cue, agent=agent, **CUE).stop_reason == "target"
+        assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_the_conv_preset(train):
+    images = [toys.picture(column) for column in (1, 7)]
+    make = partial(
+        toys.cue, observation_space=toys.box(0, 255, (12, 12, 3), np.uint8), observations=images
+    )
+    assert train(make, agent="conv", hidden=2, **CUE).stop_reason == "target"
+
+
+@pytest.mark.parametrize("way", ["env", "vector_env"])
+def test_action_masks(train, way):
+    def one():
+        return toys.limited(toys.Masked(), 20)
+
+    make = one if way == "env" else lambda rows: SyncVectorEnv([one] * rows)
+    assert train(**{way: make}, **CUE | {"target": 18}).stop_reason == "target"
+
+
+@pytest.mark.parametrize("backend", ["batched", "tensor"])
+def test_a_reward_that_comes_later_is_learnt_through_the_baseline(train, backend):
+    result = train("Pendulum-v1", fitness="segment", backend=backend, max_steps=2e5, seed=1)
+    assert result.eval_return > -400 and result.policy.agent["hidden"] == [32]
+    assert {"probe/plus", "probe/minus", "search/step_length"} < result.history.keys()
+    assert result.history["search/step_length"][-1] < 1
+    stored = torch.load(result.run_dir / "policy.pt", weights_only=True)["weights"]
+    assert sum(map(torch.numel, stored.values())) == 4 * 32 + 33  # and so no baseline
+
+
+def test_the_scale_of_the_rewards_does_not_matter(train):
+    def scaled(factor):
+        wrapper = {"class": gym.wrappers.TransformReward, "func": lambda reward: factor * reward}
+        return train(
+            toys.drift, wrappers=[wrapper], max_generations=4, **SMALL
+        ).policy.network.state_dict()
+
+    torch.testing.assert_close(scaled(2.0**-20), scaled(2.0**20))
+
+
+def test_workers_and_resuming_change_nothing(train):
+    env, settings = f"{TOYS}:drift", SMALL | {"max_episode_steps": 40}
+    whole = train(env, max_generations=9, **settings)
+    part = train(env, max_generations=4, workers=2, **settings)
+    train(env, resume=part.run_dir, max_generations=6)
+    result = train(env, resume=part.run_dir, max_generations=9, workers=1)
+    assert torch.equal(final_state(part.run_dir), final_state(whole.run_dir))
+    assert result.history["env_steps"] == whole.history["env_steps"]
+    repeated = train(config=whole.run_dir / "config.toml")
+    assert torch.equal(final_state(repeated.run_dir), final_state(whole.run_dir))
+
+
+def test_a_killed_worker_changes_nothing(train, tmp_path):
+    def kill_one(progress):
+        if progress.generation == 3:
+            os.kill(int(next((tmp_path / "pids").iterdir()).name), signal.SIGKILL)
+
+    (tmp_path / "pids").mkdir()
+    make, settings = partial(toys.reporting_pids, tmp_path / "pids"), SMALL | {"max_generations": 6}
+    with pytest.warns(UserWarning, match="A worker died"):
+        spread = train(make, workers=2, callback=kill_one, **settings)
+    assert torch.equal(final_state(spread.run_dir), final_state(train(make, **settings).run_dir))
+
+
+def test_one_copy_at_a_time(train):
+    live = set()
+
+    class Single(toys.Cue):
+        def reset(self, **options):
+            live.add(self)
+            assert len(live) == 1
+            return super().reset(**options)
+
+        def close(self):
+            live.discard(self)
+
+    assert train(lambda: toys.limited(Single()), copies=1, **CUE).stop_reason == "target"
+
+
+def test_nan_ranks_last_and_an_exception_names_its_episode(train):
+    def spoil(env):
+        env.reward = math.nan if env.x[1] > 2.5 else env.reward
+
+    with pytest.warns(UserWarning, match="NaN"):
+        result = train(partial(toys.drift, on_step=spoil), max_generations=30, **SMALL)
+    assert result.eval_return > -7 and final_state(result.run_dir).isfinite().all()
+
+    with pytest.warns(UserWarning, match="NaN"):
+        never = partial(toys.drift, on_step=lambda env: setattr(env, "reward", math.inf))
+        assert train(never, **SMALL).stop_reason == "no_finite_value"
+
+    def fail(env):
+        if toys.in_training(env) and env.x[1] > 1.5:
+            raise OSError(f"at {env.seed}")
+
+    with pytest.raises(RolloutError, match=r"episode seed (\d+): OSError: at \1"):
+        train(partial(toys.drift, on_step=fail), **SMALL)
+
+
+def test_init_first_inputs_and_raw_observations(train):
+    first = train(toys.drift, fitness="episode", max_generations=2)
+    second = train(toys.drift, init=first.run_dir, max_generations=60, eval_episodes=50, **SMALL)
+    assert second.eval_return > -7 > -10 > first.eval_return and second.history["search/sigma"][
+        0
+    ] == pytest.approx(0.2)
+    raw = train(toys.drift, first_inputs=1, normalize="off", max_generations=20, **SMALL)
+    policy = load_policy(raw.run_dir)
+    assert policy.normalizer.moments.is_raw and not policy.network.layers[0].weight[:, 1].any()
+    assert policy.act(np.array([1.0, 0]))[0] < 0 < policy.act(np.array([-1.0, 0]))[0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"agent": "recurrent"}, "recurrent policy"),
+        ({"agent": toys.Lstm}, "recurrent policy"),
+        ({"episodes": 2}, "--episodes is for whole episodes"),
+        ({"step_size": "csa"}, "--step-size is for whole episodes"),
+        ({"patience": 5}, "--patience is for whole episodes"),
+        ({"hidden": 4, "segment_hidden": 4}, "--segment-hidden is for the linear"),
+    ],
+)
+def test_what_cannot_work_is_refused_by_name(train, settings, message):
+    with pytest.raises(InputError, match=message):
+        train(toys.drift, fitness="segment", **settings)
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "line", "stored"),
+    [
+        (toys.drift, {"hidden": 8}, "on segments, as rewards vary", "auto"),
+        (toys.drift, {}, "whole episodes until that stalls", "auto"),
+        (toys.drift, {"agent": "recurrent"}, "as the policy is recurrent", "episode"),
+        ("Acrobot-v1", {"hidden": 8}, "steps all earn the same", "episode"),
+        (toys.drift, {"hidden": 8, "popsize": 8}, "tpa-level", "episode"),
+    ],
+)
+def test_auto_says_what_it_chose(train, capsys, env, settings, line, stored):
+    result = train(env, quiet=False, max_generations=1, eval_episodes=1, **settings)
+    assert line in capsys.readouterr().out
+    assert result.history["tuning/segments"] == ["on segments" in line]
+    assert read_toml(result.run_dir / "config.toml")["fitness"] == stored
+
+
+def test_a_presets_way_gives_way_to_the_users(train):
+    brief = {"max_generations": 1, "eval_episodes": 1}
+    assert train("CartPole-v1", fitness="segment", **brief).history["tuning/popsize"] == [512]
+    assert train("CartPole-v1", **brief).history["tuning/popsize"] == [8]
