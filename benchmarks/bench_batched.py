@@ -36,6 +36,7 @@ Episodes = list[tuple[int, list[Any]]]
 def training_seconds(env: str, steps: int, **settings: Any) -> float:
     """With start-up, checks, logging and checkpoints, and one episode for the reported score."""
     plain: Any = {"agent": "linear", "no_preset": True, "target": "inf", "eval_episodes": 1}
+    plain["fitness"] = "episode"
     with tempfile.TemporaryDirectory() as out:
         began = time.perf_counter()
         torchtpa.train(env, max_steps=steps, out=out, quiet=True, **plain | settings)
@@ -90,6 +91,23 @@ def two_threads() -> Iterator[Row]:
         yield {"env": env} | race(partial(run, workers=2), partial(run, workers=1))
 
 
+def segments() -> Iterator[Row]:
+    """Steps a second against whole episodes, and on two threads against one."""
+    for env in ("Hopper-v5", "HalfCheetah-v5", "Ant-v5", "Humanoid-v5"):
+        run = partial(seconds_a_step, env)
+        one, two = (partial(run, fitness="segment", workers=count) for count in (1, 2))
+        speeds = {"episodes": race(one, run), "threads": race(two, one)}
+        yield {"env": env} | {name: row["ratio"] for name, row in speeds.items()}
+
+
+def seconds_a_step(env: str, **settings: Any) -> float:
+    """Between the end of the first generation and that of the last, with the default network."""
+    marks = []
+    note = lambda progress: marks.append((time.perf_counter(), progress.env_steps))  # noqa: E731
+    training_seconds(env, STEPS[env] * 3 // 2, agent=None, callback=note, **settings)
+    return (marks[-1][0] - marks[0][0]) / (marks[-1][1] - marks[0][1])
+
+
 def own_module() -> Iterator[Row]:
     def two_layers(inputs: int, outputs: int) -> nn.Module:
         network = nn.Sequential(nn.Linear(inputs, 16), nn.Tanh(), nn.Linear(16, outputs))
@@ -106,4 +124,5 @@ def own_module() -> Iterator[Row]:
 
 if __name__ == "__main__":
     parts = {"batched": against_bare, "threads": two_threads, "own_module": own_module}
+    parts["segments"] = segments
     measuring.run_timings(__doc__, parts, parts)

@@ -35,7 +35,7 @@ FACTORS = {"÷ 30": 1 / 30, "× 1": 1, "× 10": 10}
 
 
 def from_sigma(env: str, factor: str, seed: int, **settings: Any) -> Row:
-    with open_search(env, **settings) as setup:
+    with open_search(env, fitness="episode", **settings) as setup:
         assert setup.settings.sigma
         sigma = FACTORS[factor] * setup.settings.sigma
     result = whole_budget(env, seed, BUDGETS[env][0], no_preset=True, sigma=sigma, **settings)
@@ -55,6 +55,6 @@ if __name__ == "__main__":
         jobs = [{"env": e, "rule": r, "factor": f, "seed": s} for s, e, r, f in cases]
         measuring.run_jobs("study", jobs, with_rule, flags.processes)
     else:
-        starts = itertools.product(seeds(3), DEFAULT_ALONE, ("÷ 30", "× 10"))
+        starts = itertools.product(seeds(3), DEFAULT_ALONE, FACTORS)
         jobs = [{"env": e, "factor": f, "seed": s} for s, e, f in starts]
         measuring.run_jobs("recovery", jobs, from_sigma, flags.processes)

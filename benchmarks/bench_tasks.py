@@ -1,10 +1,11 @@
-"""Returns on the standard tasks, with no setting but the budget, and beside PPO.
+"""Returns on the standard tasks, with no setting but the budget.
 
 Stop it at any time: finished runs are on file, and unfinished ones resume from runs/benchmark.
 """
 
 import measuring  # isort: skip
 
+import importlib
 import shutil
 import time
 from pathlib import Path
@@ -22,7 +23,9 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "MountainCarContinuous-v0": (300_000, 5),
     "Pendulum-v1": (2_000_000, 5),
     "FrozenLake-v1": (500_000, 5),
-    "LunarLander-v3": (500_000, 5),
+    "LunarLander-v3": (300_000, 5),
+    "LunarLanderContinuous-v3": (300_000, 5),
+    "MinAtar/Breakout-v1": (1_000_000, 5),
     "Reacher-v5": (1_000_000, 5),
     "InvertedDoublePendulum-v5": (500_000, 5),
     "Swimmer-v5": (500_000, 5),
@@ -30,13 +33,9 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "Hopper-v5": (2_000_000, 5),
     "Walker2d-v5": (3_000_000, 5),
     "BipedalWalker-v3": (3_000_000, 5),
-    "Ant-v5": (10_000_000, 3),
+    "Ant-v5": (4_000_000, 3),
 }
-WITH_PRESETS = {
-    "Walker2d-v5": (3_000_000, 5),
-    "Ant-v5": (10_000_000, 3),
-    "Humanoid-v5": (10_000_000, 3),
-}
+WITH_PRESETS = {"Walker2d-v5": (3_000_000, 5), "Ant-v5": (10_000_000, 3)}
 FIRST_SEED = 10  # the defaults were tuned on seeds from 100 up, and 0 to 4 were seen meanwhile
 RUNS = Path("runs", "benchmark")
 
@@ -49,14 +48,20 @@ def run_folder(env: str, seed: int, steps: int, **settings: Any) -> Path:
     return RUNS / "-".join(map(str, (env, seed, steps, *settings.values())))
 
 
-def whole_budget(env: str, seed: int, steps: int, **settings: Any) -> torchtpa.TrainResult:
+def trained(env: str, seed: int, steps: int, folder: Path, **settings: Any) -> torchtpa.TrainResult:
     """A run ends with the generation that crosses its budget, so it takes a little more."""
-    folder = run_folder(env, seed, steps, **settings)
+    if env.startswith("MinAtar") and env not in gym.registry:
+        importlib.import_module("minatar.gym").register_envs()
     settings |= {"resume" if (folder / "checkpoint.pt").exists() else "out": folder}
     result = torchtpa.train(env, seed=seed, max_steps=steps, target="inf", quiet=True, **settings)
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt
-    shutil.rmtree(folder)
+    return result
+
+
+def whole_budget(env: str, seed: int, steps: int, **settings: Any) -> torchtpa.TrainResult:
+    result = trained(env, seed, steps, run_folder(env, seed, steps, **settings), **settings)
+    shutil.rmtree(result.run_dir)
     return result
 
 
@@ -65,7 +70,12 @@ def as_row(result: torchtpa.TrainResult) -> Row:
     known = np.isfinite(returns)
     curve = np.interp(np.linspace(0, result.env_steps, 21), steps[known], returns[known])
     row = {"return": result.eval_return, "steps": result.env_steps, "seconds": result.seconds}
-    return row | {"agent": result.policy.agent["source"], "curve": curve.tolist()}
+    share = np.diff(steps, prepend=0) @ np.array(result.history["tuning/segments"]) / steps[-1]
+    return row | {
+        "segments": float(share),
+        "agent": result.policy.agent["source"],
+        "curve": curve.tolist(),
+    }
 
 
 def timed(env: str, seed: int) -> Row:
@@ -91,26 +101,6 @@ def cartpole(seed: int, no_preset: bool) -> Row:
     return {"steps": result.env_steps, "solved": result.solved, "plain_loop": plain}
 
 
-def ppo(env: str, seed: int) -> Row:
-    """Stable-Baselines3's defaults, with normalisation, for the median time of our runs."""
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.env_util import make_vec_env
-    from stable_baselines3.common.vec_env import VecNormalize
-
-    ours = measuring.select(measuring.read_rows("tasks"), env=env)
-    seconds = float(np.median([row["seconds"] for row in ours]))
-    normalised = VecNormalize(make_vec_env(env, seed=seed))
-    model, end = PPO("MlpPolicy", normalised, seed=seed), time.process_time() + seconds
-    while time.process_time() < end:
-        model.learn(1, reset_num_timesteps=False)
-
-    def act(observation: Any) -> Any:
-        return model.predict(normalised.normalize_obs(observation), deterministic=True)[0]
-
-    returns = [episode(act, gym.make(env), 10**6 + number) for number in range(20)]
-    return {"return": float(np.mean(returns)), "steps": model.num_timesteps, "seconds": seconds}
-
-
 def episode(act: Any, env: gym.Env, seed: int) -> float:
     observation, _ = env.reset(seed=seed)
     total, terminated, truncated = 0.0, False, False
@@ -122,12 +112,15 @@ def episode(act: Any, env: gym.Env, seed: int) -> float:
 
 if __name__ == "__main__":
     parser = measuring.jobs_parser(__doc__)
-    parser.add_argument("table", choices=("tasks", "presets", "cartpole", "ppo"))
+    parser.add_argument("table", choices=("tasks", "presets", "cartpole"))
     parser.add_argument("envs", nargs="*", help="only these tasks")
+    parser.add_argument("--seeds", type=int, default=5, help="at most so many of each task")
     flags = parser.parse_args()
     if flags.table == "tasks":
         jobs: list[Row] = [
-            {"env": e, "seed": s} for e in flags.envs or BUDGETS for s in seeds(BUDGETS[e][1])
+            {"env": e, "seed": s}
+            for e in flags.envs or BUDGETS
+            for s in seeds(min(BUDGETS[e][1], flags.seeds))
         ]
         measuring.run_jobs("tasks", jobs, timed, flags.processes)
     elif flags.table == "presets":
@@ -137,10 +130,6 @@ if __name__ == "__main__":
             for s in range(WITH_PRESETS[e][1])
         ]
         measuring.run_jobs("presets", jobs, with_preset, flags.processes)
-    elif flags.table == "ppo":
-        envs = flags.envs or ("LunarLander-v3", "Reacher-v5", "InvertedDoublePendulum-v5")
-        jobs = [{"env": env, "seed": seed} for env in envs for seed in seeds(3)]
-        measuring.run_jobs("ppo", jobs, ppo, flags.processes)
     else:
         jobs = [{"seed": seed, "no_preset": bare} for bare in (False, True) for seed in seeds(90)]
         measuring.run_jobs("cartpole", jobs, cartpole, flags.processes)

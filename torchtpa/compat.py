@@ -185,6 +185,7 @@ def _search_to_3(record: Record) -> Record:
         "arguments": {},
         "repair": {"points": [], "values": []},
         "memory": [],
+        "is_random": None,
         "auto": record.get("thrift"),
         "generators": record["luck"],
     }

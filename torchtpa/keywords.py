@@ -69,15 +69,17 @@ class TrainSettings(TypedDict, total=False):
     segment_length: float | None
     """steps that a candidate plays, with segments."""
     discount: float | None
-    """of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.995)."""
+    """of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.99, or to
+    0.995 if episodes end early)."""
     segment_hidden: float | None
     """with segments, N hidden units in place of the linear policy; 0 for none (default: 32 for up
-    to 64 parameters, unless --agent is given)."""
+    to 64 inputs, unless --agent is given)."""
     sigma: float | None
     """the first step size; with segments, of the outputs and not of the weights (default: 0.8 /
     sqrt(n) for a linear policy of n parameters, and 0.5 with segments)."""
     sigma_limits: float | Sequence[float] | None
-    """hold the step size between these two (default: a factor of 1000 around --sigma)."""
+    """hold the step size between these two (default: a factor of 1000 around --sigma; with
+    segments, from a thirtieth of it to 0.5)."""
     popsize: float | None
     """candidates in a generation (default: 16 to 128, by the number of parameters, and more once
     progress stalls; 256 to 2,048 with segments)."""

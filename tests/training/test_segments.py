@@ -359,7 +359,8 @@ def test_what_cannot_work_is_refused_by_name(train, settings, message):
     ("env", "settings", "line", "stored"),
     [
         (toys.drift, {"hidden": 8}, "on segments, as rewards vary", "auto"),
-        (toys.drift, {}, "whole episodes until that stalls", "auto"),
+        (toys.drift, {}, "on segments, as rewards vary from step to step, and starts", "auto"),
+        ("Swimmer-v5", {}, "whole episodes until that stalls", "auto"),
         (toys.drift, {"agent": "recurrent"}, "as the policy is recurrent", "episode"),
         ("Acrobot-v1", {"hidden": 8}, "steps all earn the same", "episode"),
         (toys.drift, {"hidden": 8, "popsize": 8}, "tpa-level", "episode"),

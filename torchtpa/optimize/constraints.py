@@ -9,7 +9,7 @@ import numpy as np
 from torchtpa.errors import InputError
 
 DAMPING, TOWARD_F, TOWARD_G = 5.0, 10.0, 5.0
-OUTWEIGHING = 2.0
+TRUSTED_GAIN = 3.0
 
 
 class Lagrangian:
@@ -17,6 +17,7 @@ class Lagrangian:
 
     def __init__(self, n: int) -> None:
         self.n = n
+        self.first = np.empty(0)  # the first generation's median cost, and their spread
         self.forget()
 
     def forget(self) -> None:
@@ -30,14 +31,18 @@ class Lagrangian:
         total = costs + (held * (self.multipliers + self.penalties / 2 * held)).sum(1)
         return np.where(np.isnan(total), math.inf, total)
 
-    def hold_back(self, costs: np.ndarray, table: np.ndarray) -> None:
-        """A cost may fall faster than a penalty rises. So where a whole population violates a
-        constraint, and by more than the mean did, the penalty must outweigh the costs.
+    def bounded(self, costs: np.ndarray, table: np.ndarray, best_feasible: float) -> np.ndarray:
+        """Outside the constraints a cost may fall faster than any penalty rises. So there it counts
+        only down to a few times the gain that feasible points have made.
         """
-        if len(self.last):
-            fleeing = (table.min(0) > 0) & (np.median(table, 0) > self.last[:-1])
-            needed = OUTWEIGHING * _spread(costs) / _spreads(table[:, fleeing] ** 2)
-            self.penalties[fleeing] = np.fmax(self.penalties[fleeing], needed)
+        finite = costs[np.isfinite(costs)]
+        if not len(self.first) and len(finite):
+            self.first = np.array([np.median(finite), _spread(costs)])
+        if not len(self.first):
+            return costs
+        best = min(best_feasible, self.first[0])
+        floor = best - TRUSTED_GAIN * (self.first[0] - best + self.first[1])
+        return np.where((table > 0).any(1), np.maximum(costs, floor), costs)
 
     def adapt(self, cost: float, values: np.ndarray) -> None:
         """From the cost and the constraints' values at the new mean."""
@@ -59,7 +64,10 @@ class Lagrangian:
         self.last = now
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name).tolist() for name in ("multipliers", "penalties", "last")}
+        return {
+            name: getattr(self, name).tolist()
+            for name in ("multipliers", "penalties", "last", "first")
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, values in state.items():

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.restarts import BIPOP, IPOP
+from torchtpa.cmaes.state import resized
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
@@ -38,6 +39,7 @@ RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's 
 STRATEGIES = ("auto", "ipop", "bipop")
 REPAIR_EVERY = 3  # generations
 LARGEST_GAP = 1e-4
+NOISY_GROWTH = 8  # of the population, at most
 NEAR = 0.03  # of the first step size
 MOST_REPEATS = 10  # of a noisy score
 
@@ -103,6 +105,7 @@ class Search:
         self.level = math.inf  # the median cost of this search's last generation
         self.earlier: tuple[float, Tensor] | None = None  # the best level before, and its mean
         self.generations = 0
+        self.is_random = True if plan.noisy else None  # the objective; None until that matters
 
         # With noise, the start and each search's mean play off, and the winner is scored afresh.
         scorings = (3 + bool(self.restarts.left)) * self.noisy
@@ -172,6 +175,7 @@ class Search:
             for watch in callbacks:
                 values = [self.sign * cost for cost in costs]
                 watch(self.es, values, self.sign * scorer.best.cost, scorer.evaluations)
+            self._grow_under_noise()
             stop = callback is not None and is_true(callback(self.es))
             self._save(now=self.noisy or stop)
             if stop:
@@ -193,8 +197,7 @@ class Search:
                 return None
             if self.lagrangian is not None and table is not None:
                 self.repair.note(es.ask().cpu().double().numpy(), table)
-                self.lagrangian.hold_back(np.array(costs), table)
-                costs = self.lagrangian.combined(np.array(costs), table).tolist()
+                costs = self.lagrangian.combined(self._bounded(costs, table), table).tolist()
             es.tell([self.sign * cost for cost in costs])
             seen += costs
         if self.lagrangian is not None:
@@ -216,13 +219,39 @@ class Search:
         if not self._outside_reason():
             (cost,), table = scorer.score(mean[None].clone)
             assert table is not None
-            lagrangian.adapt(cost, table[0])
+            lagrangian.adapt(self._bounded([cost], table)[0], table[0])
             is_due = es.stop_reason or es.generation % REPAIR_EVERY == 0
             if is_due and (table[0] > 0).any() and (0.0, cost) < scorer.best[:2]:
                 found = self.repair.feasible_near(mean.cpu().double().numpy(), table[0], g)
                 if found is not None:
                     self._try(torch.from_numpy(found).to(mean)[None])
         es._replace_best(scorer.best.x, self.sign * scorer.best.cost)
+
+    def _bounded(self, costs: list[float], table: np.ndarray) -> np.ndarray:
+        assert self.lagrangian is not None
+        best = self.scorer.best
+        return self.lagrangian.bounded(
+            np.array(costs), table, math.inf if best.violation else best.cost
+        )
+
+    def _grow_under_noise(self) -> None:
+        """A best value that stands for long may be noise, which more candidates average out."""
+        es, scorer, monitor = self.es, self.scorer, self.es._state.monitor
+        age, may_grow = monitor.record_age, self.options.get("popsize") is None
+        may_grow &= es.popsize < NOISY_GROWTH * self.first_popsize and self.lagrangian is None
+        if (
+            not (may_grow and age and age % max(20, monitor.window // 3) == 0)
+            or self._outside_reason()
+        ):
+            return
+        if self.is_random is None:
+            best = scorer.best
+            self.is_random = not math.isclose(
+                scorer.score(best.x[None].clone).costs[0], best.cost, rel_tol=1e-5
+            )
+        if self.is_random:
+            self.es = self.new_optimizer(2 * es.popsize, 1, self.start)
+            self.es.load_state_dict(resized(es.state_dict(), 2 * es.popsize))
 
     def has_feasibility_gap(self, reason: StopReason) -> bool:
         """Whether it has converged outside the constraints, and far below any point inside."""
@@ -340,6 +369,7 @@ class Search:
             "arguments": self.arguments,
             "repair": self.repair.state_dict(),
             "memory": [[*point, value] for point, value in (self.scorer.memory or {}).items()],
+            "is_random": self.is_random,
             "seed": self.seed,
             "first_popsize": self.first_popsize,
             "bipop": isinstance(self.restarts, BIPOP),
@@ -360,7 +390,7 @@ class Search:
             self.start.device,
             state["optimizer"]["settings"],
         )
-        self.first_popsize = state["first_popsize"]
+        self.first_popsize, self.is_random = state["first_popsize"], state["is_random"]
         self.restarts.load_state_dict(state["restarts"])
         more = self.arguments["restarts"] - state["arguments"].get(
             "restarts", self.arguments["restarts"]

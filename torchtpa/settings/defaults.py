@@ -18,7 +18,8 @@ FAR_FROM_DEFAULT = 4  # a factor of σ
 RIVAL_HIDDEN = 12
 LARGEST_EXHAUSTED = 24  # weights; a larger linear policy stalls from noise long before it runs out
 SEGMENT_SIGMA, POLISHING_SIGMA = 0.5, 0.2
-SEGMENT_HIDDEN, LARGEST_WITH_HIDDEN = 32, 64  # units, for a linear policy of up to so many weights
+SEGMENT_HIDDEN, FEW_INPUTS = 32, 64  # units, for so many inputs; more are features enough
+SEGMENT_SHRINKING = 30  # of σ at most, since the mean's step shrinks with it
 GENERATION_NUMBERS = 1 << 25  # of the weights and observations of a generation's segments
 
 
@@ -60,14 +61,13 @@ def episode_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[st
 def segment_defaults(s: Settings, inputs: int, n: int, one_hot: bool, limit: int) -> dict[str, Any]:
     """The same with segments, on a task with this time limit."""
     from_nothing = s.init is None and s.agent == "linear"
-    hidden = SEGMENT_HIDDEN * (from_nothing and n <= LARGEST_WITH_HIDDEN and not one_hot)
+    hidden = SEGMENT_HIDDEN * (from_nothing and inputs <= FEW_INPUTS and not one_hot)
     defaults: dict[str, Any] = {
-        "discount": min(max(1 - 5 / limit, 0.95), 0.995) if s.discount is None else s.discount,
         "segment_hidden": hidden if s.segment_hidden is None else s.segment_hidden,
     }
     if s.fitness == "segment":  # under auto, these belong to the whole episodes
         sigma = s.sigma or nearest_sigma(segment_sigma(s), s.sigma_limits)
-        limits = s.sigma_limits or (sigma / SIGMA_RANGE, sigma * SIGMA_RANGE)
+        limits = s.sigma_limits or segment_sigma_limits(sigma)
         if not limits[0] <= sigma <= limits[1]:
             raise InputError(
                 f"--sigma-limits must have low <= sigma <= high, and sigma is {sigma:g}."
@@ -77,9 +77,18 @@ def segment_defaults(s: Settings, inputs: int, n: int, one_hot: bool, limit: int
     return defaults
 
 
+def usual_discount(limit: int, terminates: bool) -> float:
+    """A nearer horizon has less noise, but a fall must be seen coming from afar."""
+    return min(max(1 - 5 / limit, 0.95), 0.995 if terminates else 0.99)
+
+
 def segment_sigma(s: Settings) -> float:
     """A policy that works already must not be shaken as hard as a new one."""
     return POLISHING_SIGMA if s.init or hasattr(s.agent, "state_dict") else SEGMENT_SIGMA
+
+
+def segment_sigma_limits(sigma: float) -> tuple[float, float]:
+    return sigma / SEGMENT_SHRINKING, max(sigma, SEGMENT_SIGMA)
 
 
 def segment_popsize(n: int, observed: int, limit: float = math.inf) -> int:

@@ -110,15 +110,17 @@ class Settings:
     segment_length: int = setting("search", 4, whole(1, 64), "N",
         "steps that a candidate plays, with segments")
     discount: float | None = setting("search", None, number(0, 1), "X",
-        "of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.995)")
+        "of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.99, "
+        "or to 0.995 if episodes end early)")
     segment_hidden: int | None = setting("search", None, whole(0, 10**4), "N",
         "with segments, N hidden units in place of the linear policy; 0 for none (default: 32 for "
-        "up to 64 parameters, unless --agent is given)")
+        "up to 64 inputs, unless --agent is given)")
     sigma: float | None = setting("search", None, positive, "X",
         "the first step size; with segments, of the outputs and not of the weights (default: "
         "0.8 / sqrt(n) for a linear policy of n parameters, and 0.5 with segments)")
     sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
-        "hold the step size between these two (default: a factor of 1000 around --sigma)")
+        "hold the step size between these two (default: a factor of 1000 around --sigma; with "
+        "segments, from a thirtieth of it to 0.5)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
         "candidates in a generation (default: 16 to 128, by the number of parameters, and more "
         "once progress stalls; 256 to 2,048 with segments)")

@@ -28,6 +28,7 @@ class Problem:
     inputs: list[int] | None  # that the search learns from; None for all
     limit: int  # of an episode's steps
     alive_bonus: float  # as the run begins
+    segments_first: bool = False  # under `auto`
 
 
 @dataclass(frozen=True)

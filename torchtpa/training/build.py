@@ -19,12 +19,12 @@ from torchtpa.policies.file import load_weights, read_policy_record
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.runs.named_task import NamedTask, open_named
-from torchtpa.settings.defaults import episode_defaults, segment_defaults
+from torchtpa.settings.defaults import episode_defaults, segment_defaults, usual_discount
 from torchtpa.settings.layers import merge, new_run_settings, require_task
 from torchtpa.settings.schema import OPENING_SETTINGS, Settings, export_settings
 from torchtpa.tasks.exploring import Step
 from torchtpa.training.autotune.alive_bonus import alive_bonus
-from torchtpa.training.autotune.fitness import why_not_segments
+from torchtpa.training.autotune.fitness import choose_fitness
 from torchtpa.training.autotune.survey import survey
 from torchtpa.training.backends import Backend, open_backend
 from torchtpa.training.base import Problem, Snapshot
@@ -57,7 +57,7 @@ class Setup:
     backend: Backend
     evaluator: Evaluator
     lazy_workers: bool
-    why_episodes: str | None  # if `auto` has just ruled segments out
+    choice: str | None  # of the fitness, in words, if `auto` has just made it
 
 
 def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
@@ -81,13 +81,20 @@ def _setup(
     s, policy = _first_policy(s, named, checkpoint)
     episodes = [] if checkpoint else _survey(s, named)
     surveyed = Surveyed(**checkpoint["surveyed"]) if checkpoint else _surveyed(s, policy, episodes)
-    space, why_episodes = Subspace(policy, surveyed.inputs, keep_others=s.init is not None), None
+    space, choice, segments_first = (
+        Subspace(policy, surveyed.inputs, keep_others=s.init is not None),
+        None,
+        False,
+    )
     if not checkpoint and s.fitness != "episode":
-        why_episodes = why_not_segments(s, policy, len(space.start), episodes)
-    s = _with_defaults(replace(s, fitness="episode") if why_episodes else s, named, space)
+        s, segments_first, choice = choose_fitness(s, policy, len(space.start), episodes)
+    if s.discount is None and s.fitness != "episode":
+        terminates = any(steps[-1].terminated for steps in episodes)
+        s = replace(s, discount=usual_discount(named.facts.limit, terminates))
+    s = _with_defaults(s, named, space)
     policy.task = _task_record(s, named)
     portfolio = Portfolio(
-        Problem(s, policy, surveyed.inputs, named.facts.limit, surveyed.alive_bonus)
+        Problem(s, policy, surveyed.inputs, named.facts.limit, surveyed.alive_bonus, segments_first)
     )
 
     assert s.popsize
@@ -98,9 +105,7 @@ def _setup(
     s = replace(s, workers=spawner.workers)
     start = _start_as_given(s, space, policy.normalizer.moments)
     evaluator = Evaluator(s, backend.evaluation, backend.check_share, start)
-    return Setup(
-        s, named, surveyed, policy, portfolio, backend, evaluator, spawner.lazy, why_episodes
-    )
+    return Setup(s, named, surveyed, policy, portfolio, backend, evaluator, spawner.lazy, choice)
 
 
 def _first_policy(
@@ -127,7 +132,7 @@ def _first_policy(
 
 
 def _survey(s: Settings, named: NamedTask) -> list[list[Step]]:
-    wanted = s.fitness == "auto" or (s.fitness == "episode" and _looks_for_bonus(s))
+    wanted = s.fitness != "episode" or _looks_for_bonus(s)
     seconds = (s.max_seconds or math.inf) / 10
     return survey(named.task, named.vector, named.reuse_envs, seconds) if wanted else []
 

@@ -41,7 +41,7 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
 
 def first_notes(setup: Setup) -> list[str]:
     """How training departs from the task, by the user's choice or by ours."""
-    s, notes = setup.settings, _choice_of_fitness(setup)
+    s, notes = setup.settings, [f"Candidates are scored on {setup.choice}."] * bool(setup.choice)
     if _alive_bonus(setup):
         why = "Merely surviving is rewarded, so training" if s.alive_bonus == "auto" else "Training"
         notes.append(f"{why} takes {_alive_bonus(setup):.3g} out of each step's reward.")
@@ -57,16 +57,6 @@ def first_notes(setup: Setup) -> list[str]:
             + "."
         )
     return notes
-
-
-def _choice_of_fitness(setup: Setup) -> list[str]:
-    if setup.why_episodes:
-        return [f"Candidates are scored on whole episodes, as {setup.why_episodes}."]
-    if setup.settings.fitness != "auto" or setup.portfolio.run.generation:
-        return []
-    if setup.portfolio.search.config.fitness == "segment":
-        return ["Candidates are scored on segments, as rewards vary from step to step."]
-    return ["Candidates are scored on whole episodes until that stalls, as there are few weights."]
 
 
 def _alive_bonus(setup: Setup) -> float:

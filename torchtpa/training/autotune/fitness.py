@@ -1,5 +1,7 @@
 """Whether to score candidates on whole episodes or on segments, and which of them first."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchtpa.errors import InputError
@@ -9,6 +11,7 @@ from torchtpa.settings.schema import Settings
 from torchtpa.tasks.exploring import Step
 
 FEWEST_SEGMENTS = 256  # in a generation; a policy so large that fewer fit gets whole episodes
+VARIED_STARTS = 0.2  # of some input's variance, the share that it has at the starts
 
 
 def rewards_vary(episodes: list[list[Step]]) -> bool:
@@ -16,8 +19,28 @@ def rewards_vary(episodes: list[list[Step]]) -> bool:
     return len(np.unique([step.reward for steps in episodes for step in steps[1:-1]])) > 1
 
 
-def why_not_segments(s: Settings, policy: Policy, n: int, episodes: list[list[Step]]) -> str | None:
-    """For a search over `n` weights, and a survey's episodes."""
+def choose_fitness(
+    s: Settings, policy: Policy, n: int, episodes: list[list[Step]]
+) -> tuple[Settings, bool, str | None]:
+    """For a search over `n` weights, from a survey's episodes. Returns the settings, whether
+    segments come first, and what `auto` has chosen. It stays `auto` if both ways may get a turn.
+    """
+    if why := _why_not_segments(s, policy, n, episodes):
+        return replace(s, fitness="episode"), False, f"whole episodes, as {why}"
+    if s.fitness == "segment":
+        return s, True, None
+    if why := _why_segments_first(n, episodes):
+        return s, True, f"segments, as {why}"
+    return (
+        s,
+        False,
+        "whole episodes until that stalls, as there are few weights and starts are alike",
+    )
+
+
+def _why_not_segments(
+    s: Settings, policy: Policy, n: int, episodes: list[list[Step]]
+) -> str | None:
     if policy.initial_state(1):
         if s.fitness == "segment":
             raise InputError(
@@ -33,6 +56,14 @@ def why_not_segments(s: Settings, policy: Policy, n: int, episodes: list[list[St
     return None if rewards_vary(episodes) else "the first episodes' steps all earn the same"
 
 
-def begins_with_segments(s: Settings, n: int) -> bool:
-    """CMA-ES needs few episodes for few weights, and sees rewards that are slow to come."""
-    return s.fitness == "segment" or (s.fitness == "auto" and n > LARGEST_EXHAUSTED)
+def _why_segments_first(n: int, episodes: list[list[Step]]) -> str | None:
+    """Whole episodes see rewards that are slow to come, and are cheap for few weights, but only
+    if one episode says much about a policy.
+    """
+    if n > LARGEST_EXHAUSTED:
+        return "rewards vary from step to step, and there are many weights"
+    starts = np.array([steps[0].observation for steps in episodes])
+    everywhere = np.array([step.observation for steps in episodes for step in steps])
+    if (starts.var(0) > VARIED_STARTS * everywhere.var(0)).any():
+        return "rewards vary from step to step, and starts from episode to episode"
+    return None

@@ -48,8 +48,10 @@ class ReturnStall(Stateful):
     pending: list[float] = field(default_factory=list)
     quiet_until: int = FEWEST_BLOCKS
 
-    def update(self, returns: list[float]) -> bool:
-        """Take the returns of the episodes that a generation has finished."""
+    def update(self, returns: list[float], from_start: bool) -> bool:
+        """Take the returns of a generation's finished episodes. While returns are too noisy for
+        more, the last window is compared with the first, `from_start`.
+        """
         self.pending += returns
         if len(self.pending) < BLOCK:
             return False
@@ -58,7 +60,8 @@ class ReturnStall(Stateful):
         if len(self.blocks) < self.quiet_until:
             return False
         self.quiet_until = len(self.blocks) + max(1, window // 4)
-        return not _gains(self.blocks[-2 * window : -window], self.blocks[-window:])
+        earlier = self.blocks[:window] if from_start else self.blocks[-2 * window : -window]
+        return not _gains(earlier, self.blocks[-window:])
 
 
 def _gains(old: Sequence[float], new: Sequence[float]) -> bool:

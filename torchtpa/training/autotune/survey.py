@@ -11,7 +11,7 @@ from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.training.autotune.alive_bonus import may_reward_surviving
 from torchtpa.training.autotune.fitness import rewards_vary
 
-FEWEST, MOST, LONGEST, STEPS = 4, 40, 100, 800  # episodes; steps of one, and of all
+FEWEST, MOST, LONGEST, STEPS = 8, 40, 100, 800  # episodes; steps of one, and of all
 
 
 def survey(

@@ -8,13 +8,13 @@ from torchtpa.errors import InputError
 from torchtpa.settings.defaults import hidden_sigma, segment_popsize, segment_sigma, usual_popsize
 from torchtpa.settings.schema import nearest_sigma
 from torchtpa.stateful import Stateful
-from torchtpa.training.autotune.fitness import begins_with_segments
 from torchtpa.training.base import Config, Problem, Search
 from torchtpa.training.subspace import Subspace
 
 COMPARED_EPISODES = 8  # which the two means play, on the same seeds
 GIVEN_SIGMA_GENERATIONS, TRIAL_SIGMA_GENERATIONS = 3, 5
 BETWEEN_COMPARISONS, LONGEST_TRIAL = 16, 64  # generations
+EPISODE_SHARE = 0.5  # of the steps that stalled segments have had, for a trial of whole episodes
 MOST_TRIES = 3  # of a hidden layer on whole episodes
 SIGMA_NUMBER, HIDDEN_NUMBER, SEGMENT_NUMBER = 100, 200, 300  # well clear of those of restarts
 
@@ -49,13 +49,11 @@ class Trials(Stateful):
             self.comparison_due = trial.generations % TRIAL_SIGMA_GENERATIONS == 0
         elif trial.config.fitness == paused.config.fitness == "episode":
             self.comparison_due = trial.generations % BETWEEN_COMPARISONS == 0
-        else:  # the two ways learn at such different rates that only the end of a trial tells
-            had_its_turn = trial.generations >= LONGEST_TRIAL
-            if trial.config.fitness == "episode":
-                had_its_turn = trial.steps >= paused.steps
-            self.comparison_due = had_its_turn or (
-                trial.stalled and trial.config.fitness == "segment"
-            )
+        # The two ways learn at such different rates that only the end of a trial tells.
+        elif trial.config.fitness == "segment":
+            self.comparison_due = trial.generations >= LONGEST_TRIAL
+        else:
+            self.comparison_due = trial.steps >= EPISODE_SHARE * paused.steps
 
     def verdict(self, trial: Search, paused: Search, new: float, old: float) -> bool | None:
         """From the two returns, whether the trial wins. None while it may still catch up."""
@@ -90,7 +88,7 @@ def planned_searches(problem: Problem) -> list[Config]:
         observed = s.segment_length * len(problem.policy.normalizer.shift)
         popsize, hidden = segment_popsize(n, observed, problem.limit), s.segment_hidden or 0
         segments = Config(segment_sigma(s), popsize, hidden, SEGMENT_NUMBER, "segment")
-        configs.insert(0 if begins_with_segments(s, n) else 1, segments)
+        configs.insert(0 if problem.segments_first else 1, segments)
     if s.rival_sigma:
         sigma = nearest_sigma(s.rival_sigma, s.sigma_limits)
         configs.insert(1, Config(sigma, s.popsize, 0, SIGMA_NUMBER))

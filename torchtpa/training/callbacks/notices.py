@@ -35,6 +35,7 @@ class Notices(Callback):
             )
         assert s.sigma_limits
         is_at_limit = played.figures["search/sigma"] >= s.sigma_limits[1] > s.sigma_limits[0]
+        is_at_limit &= not played.figures["tuning/segments"]  # which begin there
         self.at_limit_for = self.at_limit_for + 1 if is_at_limit else 0
         if self.at_limit_for == AT_LIMIT_GENERATIONS:
             self._say(

@@ -59,7 +59,10 @@ class Kronecker(Isotropic):
         return float(self.A.norm()) / len(self.A) ** 0.5
 
     def mutations(self, z: Tensor) -> Tensor:
-        return _times(_times(z, self.P).mT, self.gain * self.A.T).mT
+        left = self.gain * self.A
+        return _times(
+            left * z if len(left) == 1 else left.expand(*z.shape[:-2], -1, -1) @ z, self.P
+        )
 
     def update(self, z: Tensor, weights: Tensor, inputs: Tensor | None) -> Tensor:
         """`inputs` are the layer's in each segment, (candidates, steps, inputs)."""

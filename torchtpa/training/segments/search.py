@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.devices import precise_dtype, require_memory
+from torchtpa.devices import large_empty, precise_dtype, require_memory
 from torchtpa.policies.observations import Moments, normalize
 from torchtpa.rollouts.interface import Rollouts, Shaping
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.rollouts.segments import Running, SegmentBatch, Transitions
-from torchtpa.settings.defaults import SIGMA_RANGE
+from torchtpa.settings.defaults import segment_sigma_limits
 from torchtpa.training.autotune.stall import ReturnStall
 from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
 from torchtpa.training.segments.baseline import Baseline
@@ -24,10 +24,12 @@ from torchtpa.training.segments.step_length import PROBE_SHARE, PROBE_WIDTH, Ste
 
 SLOTS, FEWEST_TURNS = 16, 4  # running episodes, and the segments of each in a generation
 MEAN_RATE = 1 / 8  # times √λ
-AVERAGED = 24  # the policy is the average of about the last 1/24 of the means
+AVERAGED = 16  # the policy is the average of about the last 1/16 of the means
 NARROW, WIDE, MANY_INPUTS = 64, 128, 32  # the baseline's width, by the number of inputs
 LONG_EPISODE = 1000  # steps; a check need not wait for longer ones to end
 UNUSABLE_GENERATIONS = 10
+CHUNK = 1 << 18  # numbers of the candidates that are made at a time, so that they stay in the cache
+FIRST_STALL, ANY_STALL = 32, 128  # generations: before no gain at all counts, and no recent one
 
 
 class SegmentSearch(Search):
@@ -45,7 +47,7 @@ class SegmentSearch(Search):
         bonus = 0.0 if self.settings.alive_bonus == "auto" else problem.alive_bonus
         self.shaping = Shaping(bonus, self.settings.reward_clip)
         limits = self.settings.sigma_limits if self.settings.fitness == "segment" else None
-        self.sigma_limits = limits or (config.sigma / SIGMA_RANGE, config.sigma * SIGMA_RANGE)
+        self.sigma_limits = limits or segment_sigma_limits(config.sigma)
         self.generator = torch.Generator(self.device).manual_seed(self.seed)
         self.layers = Layers(self.policy, self.space.moved, self.device)
         self.mean = self.average = self.space.origin.to(self.device)
@@ -156,16 +158,20 @@ class SegmentSearch(Search):
 
     def _sample(self, popsize: int) -> tuple[list[Tensor], Tensor]:
         """Each block's Z for each segment, and the segments of the probes: +1, -1, or else 0."""
-        random: Any = {"generator": self.generator, "device": self.device}
         blocks, sides = (
             self.layers.blocks,
             torch.zeros(popsize, device=self.device, dtype=torch.float32),
         )
         normals = [
-            torch.randn(popsize, *b.places.shape, dtype=torch.float32, **random) for b in blocks
+            large_empty((popsize, *b.places.shape), torch.float32, self.device).normal_(
+                generator=self.generator
+            )
+            for b in blocks
         ]
         if any(block.direction.any() for block in blocks):
-            probes = torch.randperm(popsize, **random)[: 2 * int(PROBE_SHARE * popsize / 2)]
+            probes = torch.randperm(popsize, generator=self.generator, device=self.device)[
+                : 2 * int(PROBE_SHARE * popsize / 2)
+            ]
             sides[probes[::2]], sides[probes[1::2]] = 1, -1
             for z, block in zip(normals, blocks, strict=True):
                 size = float(block.direction.square().mean().sqrt()) or 1.0
@@ -173,10 +179,15 @@ class SegmentSearch(Search):
         return normals, sides
 
     def _candidates(self, normals: list[Tensor]) -> Tensor:
-        candidates = self.mean.repeat(len(normals[0]), 1)
-        for z, block in zip(normals, self.layers.blocks, strict=True):
-            mutations = block.mutations(z).flatten(1)
-            candidates.index_add_(1, block.places.flatten(), mutations, alpha=self.config.sigma)
+        candidates = large_empty((len(normals[0]), len(self.mean)), torch.float32, self.device)
+        size = max(1, CHUNK // len(self.mean)) if self.mean.is_cpu else len(candidates)
+        for chunk, *parts in zip(
+            *(table.split(size) for table in (candidates, *normals)), strict=True
+        ):
+            chunk.copy_(self.mean)
+            for z, block in zip(parts, self.layers.blocks, strict=True):
+                mutations = block.mutations(z).flatten(1)
+                chunk.index_add_(1, block.places.flatten(), mutations, alpha=self.config.sigma)
         return candidates
 
     def _fitness(
@@ -226,7 +237,8 @@ class SegmentSearch(Search):
             zip(*played.episodes, strict=True) if played.episodes else ((), (), ())
         )
         finite, slots = [value for value in returns if math.isfinite(value)], len(played.rewards)
-        self.stalled = self.stall.update(finite)
+        self.stalled = self.stall.update(finite, self.generations < ANY_STALL)
+        self.stalled &= self.generations >= FIRST_STALL
         self.recent_returns = [*self.recent_returns, *finite][-max(len(finite), SLOTS) :]
         last = self.layers.kroneckers[-1:]
         long_enough = self.uninterrupted >= min(self.problem.limit, LONG_EPISODE)

@@ -8,7 +8,7 @@ from torchtpa.stateful import Stateful
 
 PROBE_SHARE = 1 / 8  # of the segments, that the two probes play between them
 PROBE_WIDTH = 0.6  # their distance from the mean, beside a candidate's
-HALF_LIFE = 140  # of the step's square, in generations without a verdict
+HALF_LIFE = 70  # of the step's square, in generations without a verdict
 VERDICT_WEIGHT = 3.0
 
 
