@@ -16,11 +16,17 @@ from measuring import COCO_BUDGETS, Row
 
 import torchtpa
 
-SUITES = {  # functions, dimensions, and instances; the defaults were tuned on those from 101 up
-    "bbob": (24, (5, 10, 20), 3),
-    "bbob-mixint": (24, (5, 10), 2),
-    "bbob-constrained": (54, (2, 3), 2),
+SUITES = {  # functions, dimensions, and instances; the defaults were tuned on others
+    "bbob": (range(1, 25), (5, 10, 20), 3),
+    "bbob-mixint": (range(1, 25), (10, 20, 40), 1),
+    # Each of the nine objectives twice, and each of the six numbers of constraints three times.
+    "bbob-constrained": (
+        [6 * k + (k + half) % 6 + 1 for k in range(9) for half in (0, 3)],
+        (10, 20, 40),
+        1,
+    ),
 }
+BUDGET = {"bbob": 2000, "bbob-mixint": 1000, "bbob-constrained": 1000}  # evaluations ÷ n
 TARGETS = 10 ** np.linspace(2, -8, 51)  # COCO's own, as distances to the optimal value
 SOLVERS = ("pycma", "torchtpa")
 RESTARTS = 20  # more than any budget allows
@@ -45,13 +51,14 @@ def solve(suite: str, solver: str, function: int, n: int, instance: int) -> Row:
             hits.append(evaluations)
             if len(hits) == len(TARGETS):
                 raise Finished
-        if evaluations == COCO_BUDGETS[-1] * n:
+        if evaluations == BUDGET[suite] * n:
             raise Finished
         return value
 
     with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
         (with_pycma if solver == "pycma" else ours)(f, problem, 1000 * function + instance)
-    return {"reached": [sum(hit <= n * budget for hit in hits) for budget in COCO_BUDGETS]}
+    budgets = [budget for budget in COCO_BUDGETS if budget <= BUDGET[suite]]
+    return {"reached": [sum(hit <= n * budget for hit in hits) for budget in budgets]}
 
 
 def optimal_value(problem: Any) -> float:
@@ -101,6 +108,6 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     for suite in flags.suites:
         functions, sizes, instances = SUITES[suite]
-        cases = itertools.product(range(1, instances + 1), sizes, range(1, functions + 1), SOLVERS)
+        cases = itertools.product(range(1, instances + 1), sizes, functions, SOLVERS)
         jobs = [{"solver": s, "function": f, "n": n, "instance": i} for i, n, f, s in cases]
         measuring.run_jobs(suite, jobs, partial(solve, suite), flags.processes)

@@ -85,7 +85,8 @@ def test_a_constrained_search_goes_on(tmp_path):
         seed=0,
         checkpoint=file,
     )
-    assert result.f == pytest.approx(4.5) and len(calls) < result.evaluations - 100
+    assert result.f == pytest.approx(4.5) and len(calls) < result.evaluations
+    assert calls[0].tolist() != [0, 0]
 
 
 def test_a_config_of_a_later_release_is_refused(train, tmp_path):

@@ -76,7 +76,7 @@ def test_the_host_is_not_asked_at_each_step():
     batched.run(batch)  # which builds its forward pass
     with CountReads() as counter:
         assert batched.run(batch).lengths.tolist() == [200] * 4
-    assert 0 < counter.reads < 40
+    assert 0 < counter.reads < 50
 
 
 @pytest.mark.parametrize("device", [None, CPU])

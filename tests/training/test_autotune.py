@@ -108,13 +108,15 @@ def band():
 
 
 def test_a_hidden_layer_takes_over_from_a_linear_policy_and_that_survives_resuming(train, capsys):
-    whole = train(band, seed=1, max_generations=100, quiet=False)
+    whole = train(band, fitness="episode", seed=1, max_generations=100, quiet=False)
     out = capsys.readouterr().out
     assert "hidden units is tried" in out and "new search goes on" in out
     assert torchtpa.evaluate(whole.run_dir, band, 30).mean > 16
 
     tried = whole.history["tuning/hidden"].index(12)
-    part = train(band, seed=1, max_generations=tried + 16)  # with a comparison due
+    part = train(
+        band, fitness="episode", seed=1, max_generations=tried + 16
+    )  # with a comparison due
     train(band, resume=part.run_dir, seed=1, max_generations=100)
     assert torch.equal(final_state(part.run_dir), final_state(whole.run_dir))
     given = train(band, agent="linear", popsize=16, episodes=1, max_generations=tried + 5).history

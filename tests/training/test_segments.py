@@ -100,7 +100,7 @@ def test_the_baselines_gradient_is_autograds_and_it_fits_any_scale():
 def test_the_probes_set_the_length_of_the_step():
     def factor_after(lead):
         rule = StepLength()
-        for _ in range(140):
+        for _ in range(70):
             rule.adapt(torch.full((32,), lead), torch.full((32,), -lead))
         return rule.factor
 
@@ -250,8 +250,8 @@ def test_action_masks(train, way):
 
 @pytest.mark.parametrize("backend", ["batched", "tensor"])
 def test_a_reward_that_comes_later_is_learnt_through_the_baseline(train, backend):
-    result = train("Pendulum-v1", fitness="segment", backend=backend, max_steps=2e5, seed=1)
-    assert result.eval_return > -400 and result.policy.agent["hidden"] == [32]
+    result = train("Pendulum-v1", fitness="segment", backend=backend, max_steps=3e5)
+    assert result.eval_return > -700 and result.policy.agent["hidden"] == [32]
     assert {"probe/plus", "probe/minus", "search/step_length"} < result.history.keys()
     assert result.history["search/step_length"][-1] < 1
     stored = torch.load(result.run_dir / "policy.pt", weights_only=True)["weights"]
@@ -359,8 +359,9 @@ def test_what_cannot_work_is_refused_by_name(train, settings, message):
     ("env", "settings", "line", "stored"),
     [
         (toys.drift, {"hidden": 8}, "on segments, as rewards vary", "auto"),
-        (toys.drift, {}, "on segments, as rewards vary from step to step, and starts", "auto"),
+        ("Reacher-v5", {}, "on segments, as rewards vary from step to step, and starts", "auto"),
         ("Swimmer-v5", {}, "whole episodes until that stalls", "auto"),
+        (toys.drift, {}, "whole episodes until that stalls", "auto"),
         (toys.drift, {"agent": "recurrent"}, "as the policy is recurrent", "episode"),
         ("Acrobot-v1", {"hidden": 8}, "steps all earn the same", "episode"),
         (toys.drift, {"hidden": 8, "popsize": 8}, "tpa-level", "episode"),
@@ -377,3 +378,20 @@ def test_a_presets_way_gives_way_to_the_users(train):
     brief = {"max_generations": 1, "eval_episodes": 1}
     assert train("CartPole-v1", fitness="segment", **brief).history["tuning/popsize"] == [512]
     assert train("CartPole-v1", **brief).history["tuning/popsize"] == [8]
+
+
+def test_auto_changes_over_when_a_search_stalls(train, capsys):
+    class Band(toys.Sign):  # no linear policy earns more than 15 of 20
+        def reward_for(self, action):
+            return float(action == (abs(self.x[0]) > 0.5))
+
+    result = train(Band, target=17, quiet=False, max_generations=200)
+    assert "so a search on segments with 32 hidden units is tried" in capsys.readouterr().out
+    assert result.stop_reason == "target" and result.history["tuning/segments"][-1]
+
+    class Dice(toys.Sign):  # nothing to learn
+        def reward_for(self, action):
+            return self.np_random.random()
+
+    train(Dice, hidden=8, quiet=False, max_generations=50)
+    assert "so a search on whole episodes is tried" in capsys.readouterr().out

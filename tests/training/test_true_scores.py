@@ -242,7 +242,9 @@ class Tiring(toys.Drift):
 
 
 def test_an_alive_bonus_that_would_teach_dying_is_lowered(train, capsys):
-    result = train(lambda: toys.limited(Tiring(), 40), max_generations=15, quiet=False)
+    result = train(
+        lambda: toys.limited(Tiring(), 40), fitness="episode", max_generations=15, quiet=False
+    )
     assert "Ending early would now pay off" in capsys.readouterr().out
     assert result.history["tuning/alive_bonus"][0] == pytest.approx(0.9) and result.eval_return > 15
 

@@ -9,7 +9,7 @@ import numpy as np
 from torchtpa.errors import InputError
 
 DAMPING, TOWARD_F, TOWARD_G = 5.0, 10.0, 5.0
-TRUSTED_GAIN = 3.0
+TRUSTED_GAIN, OUTWEIGHING = 3.0, 2.0
 
 
 class Lagrangian:
@@ -17,6 +17,7 @@ class Lagrangian:
 
     def __init__(self, n: int) -> None:
         self.n = n
+        self.is_off: Any = False  # whether the population lies on one side of each constraint
         self.first = np.empty(0)  # the first generation's median cost, and their spread
         self.forget()
 
@@ -44,6 +45,16 @@ class Lagrangian:
         floor = best - TRUSTED_GAIN * (self.first[0] - best + self.first[1])
         return np.where((table > 0).any(1), np.maximum(costs, floor), costs)
 
+    def observe(self, costs: np.ndarray, table: np.ndarray) -> None:
+        """Take in a population. Where all of it violates a constraint, and by more than the last
+        mean did, the penalty has let it go, and must now outweigh the costs.
+        """
+        self.is_off = (table.min(0) > 0) | (table.max(0) < 0)
+        if len(self.last):
+            leaving = (table.min(0) > 0) & (np.median(table, 0) > self.last[:-1])
+            needed = OUTWEIGHING * _spread(costs) / _spreads(table[:, leaving] ** 2)
+            self.penalties[leaving] = np.fmax(self.penalties[leaving], needed)
+
     def adapt(self, cost: float, values: np.ndarray) -> None:
         """From the cost and the constraints' values at the new mean."""
         now = np.append(values, cost)
@@ -57,7 +68,9 @@ class Lagrangian:
             )
             weak = self.penalties * values**2 < TOWARD_F * change / self.n
             slow = TOWARD_G * abs(values - before) < abs(before)
-            factor = 2 ** (np.where(weak | slow, 0.25, -1) / math.sqrt(self.n))
+            # An active constraint must hold the population astride it, or the mean swings about.
+            growth = np.where(self.is_off, 1, np.where(weak | slow, 0.25, -1))
+            factor = 2 ** (growth / math.sqrt(self.n))
             active = values > -self.multipliers / self.penalties
             self.multipliers = np.maximum(0, self.multipliers + self.penalties * values / DAMPING)
             self.penalties = (self.penalties * np.where(active, factor, 1)).clip(1e-100, 1e100)

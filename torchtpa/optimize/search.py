@@ -197,7 +197,10 @@ class Search:
                 return None
             if self.lagrangian is not None and table is not None:
                 self.repair.note(es.ask().cpu().double().numpy(), table)
-                costs = self.lagrangian.combined(self._bounded(costs, table), table).tolist()
+                bounded = self._bounded(costs, table)
+                if not seen:  # the candidates, and not the probes after them
+                    self.lagrangian.observe(bounded, table)
+                costs = self.lagrangian.combined(bounded, table).tolist()
             es.tell([self.sign * cost for cost in costs])
             seen += costs
         if self.lagrangian is not None:

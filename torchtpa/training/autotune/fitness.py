@@ -11,6 +11,7 @@ from torchtpa.settings.schema import Settings
 from torchtpa.tasks.exploring import Step
 
 FEWEST_SEGMENTS = 256  # in a generation; a policy so large that fewer fit gets whole episodes
+SHORT_EPISODE = 32  # steps: hardly longer than a few segments
 VARIED_STARTS = 0.2  # of some input's variance, the share that it has at the starts
 
 
@@ -34,7 +35,7 @@ def choose_fitness(
     return (
         s,
         False,
-        "whole episodes until that stalls, as there are few weights and starts are alike",
+        "whole episodes until that stalls, as there are few weights",
     )
 
 
@@ -62,6 +63,8 @@ def _why_segments_first(n: int, episodes: list[list[Step]]) -> str | None:
     """
     if n > LARGEST_EXHAUSTED:
         return "rewards vary from step to step, and there are many weights"
+    if max(map(len, episodes)) <= SHORT_EPISODE:
+        return None
     starts = np.array([steps[0].observation for steps in episodes])
     everywhere = np.array([step.observation for steps in episodes for step in steps])
     if (starts.var(0) > VARIED_STARTS * everywhere.var(0)).any():
