@@ -14,6 +14,7 @@ _HOMES = {
     "Policy": "policies.policy",
     "Progress": "training.callbacks.user",
     "Result": "optimize.result",
+    "Results": "optimize.many",
     "RolloutError": "errors",
     "StopReason": "cmaes.reasons",
     "TPA": "cmaes.rules.tpa",
@@ -23,6 +24,7 @@ _HOMES = {
     "evaluate": "runs.evaluation",
     "load_policy": "policies.file",
     "minimize": "optimize.function",
+    "minimize_many": "optimize.many",
     "optimize_module": "optimize.module",
     "play": "runs.evaluation",
     "scipy_method": "optimize.scipy_bridge",
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
     from torchtpa.errors import InputError as InputError
     from torchtpa.errors import RolloutError as RolloutError
     from torchtpa.optimize.function import minimize as minimize
+    from torchtpa.optimize.many import Results as Results
+    from torchtpa.optimize.many import minimize_many as minimize_many
     from torchtpa.optimize.module import optimize_module as optimize_module
     from torchtpa.optimize.optimizer import Optimizer as Optimizer
     from torchtpa.optimize.result import Result as Result

@@ -62,7 +62,9 @@ def upgraded_cmaes_state(state: Any) -> Mapping[str, Any]:
     return {
         **state,
         "format": CMAES_FORMAT,
-        "settings": {"integers": None, "diagonal_decoding": False, **state["settings"]},
+        "settings": {"integers": None, "diagonal_decoding": False, **state["settings"]}
+        | {"mirrored": False, "mean_rate": 1.0},
+        "mean_rate": {"value": 1.0, "clock": None},
         "injections": state.get("guesses", {"waiting": None, "playing": None}),
     }
 

@@ -170,6 +170,8 @@ class SearchOptions(TypedDict, total=False):
     active: bool
     decomposition: str
     diagonal_decoding: bool
+    mirrored: bool
+    mean_rate: float | str
     bounds: Any
     integers: Any
     sigma_limits: tuple[float | None, float | None] | None

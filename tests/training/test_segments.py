@@ -382,6 +382,10 @@ def test_a_presets_way_gives_way_to_the_users(train):
 
 def test_auto_changes_over_when_a_search_stalls(train, capsys):
     class Band(toys.Sign):  # no linear policy earns more than 15 of 20
+        def observe(self):
+            self.x = np.array([self.time / 10 - 0.95, 0.0])
+            return self.x.astype(np.float32)
+
         def reward_for(self, action):
             return float(action == (abs(self.x[0]) > 0.5))
 

@@ -19,7 +19,7 @@ def read_start(mean: Any, name: str = "The start") -> Tensor:
     """A finite floating-point vector. Anything but a floating-point tensor becomes float64."""
     if not (isinstance(mean, Tensor) and mean.is_floating_point()):
         device = mean.device if isinstance(mean, Tensor) else torch.device("cpu")
-        mean = _tensor(mean, name, torch.float64, device)
+        mean = as_tensor(mean, name, torch.float64, device)
     if mean.ndim != 1 or len(mean) == 0:
         raise InputError(
             f"{name} must be a vector of at least one number, not of shape {tuple(mean.shape)}."
@@ -119,7 +119,7 @@ def read_values(values: Any, count: int) -> list[float]:
 
 def in_asked_order(points: Any, values: Any, asked: Tensor) -> list[float]:
     """The values of the points that were asked for, which may come back in any order."""
-    rows = [_tensor(point, "A point", asked.dtype, asked.device).tolist() for point in points]
+    rows = [as_tensor(point, "A point", asked.dtype, asked.device).tolist() for point in points]
     found = defaultdict(list)
     for row, value in zip(rows, read_values(values, len(rows)), strict=True):
         found[repr(row)].append(value)
@@ -152,7 +152,7 @@ def read_pair(value: Any, name: str) -> tuple[Any, Any]:
 
 
 def for_each_coordinate(value: Any, name: str, like: Tensor) -> Tensor:
-    vector = _tensor(value, name, like.dtype, like.device)
+    vector = as_tensor(value, name, like.dtype, like.device)
     if vector.shape not in ((), like.shape):
         raise InputError(
             f"{name} must be one number or {len(like)}, one for each coordinate, "
@@ -161,7 +161,7 @@ def for_each_coordinate(value: Any, name: str, like: Tensor) -> Tensor:
     return vector.expand_as(like)
 
 
-def _tensor(value: Any, name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+def as_tensor(value: Any, name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
         if value.is_complex():
             raise InputError(f"{name} must be real. Search over torch.view_as_real of it.")

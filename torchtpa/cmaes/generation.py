@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants, shared_among_ties
 from torchtpa.cmaes.covariances.base import Covariance
+from torchtpa.cmaes.mean_rate import MeanRate
 from torchtpa.cmaes.normals import standard_normal
 from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
 from torchtpa.stateful import Stateful
@@ -33,6 +34,7 @@ class Distribution(Stateful):
         "model",
         "y_mean",
         "generation",
+        "mean_rate",
     )
 
     constants: Constants
@@ -43,6 +45,8 @@ class Distribution(Stateful):
     scales: Tensor  # of σ for each coordinate, kept apart so that C starts well conditioned
     path: Tensor  # p_c
     memory: Memory = field(default_factory=Memory)
+    mean_rate: MeanRate = field(default_factory=MeanRate)
+    mirrored: bool = False
     alpha_s: float = 0.0
     generation: int = 0
     y_mean: Tensor | None = None  # <y>, if a step has led to the present mean
@@ -65,7 +69,11 @@ class Selection(NamedTuple):
 
 def sample(d: Distribution, generator: torch.Generator) -> None:
     """y_k = A z_k ~ N(0, C), for (1)."""
-    z = standard_normal(d.constants.popsize, d.constants.n, generator).to(d.model.sample_dtype)
+    popsize = d.constants.popsize
+    z = standard_normal((popsize + 1) // 2 if d.mirrored else popsize, d.constants.n, generator)
+    if d.mirrored:  # in pairs z, -z, of which the last is whole
+        z = torch.stack([z, -z], 1).flatten(0, 1)[-popsize:]
+    z = z.to(d.model.sample_dtype)
     if d.has_ranked_probes:  # the rank form: the last two candidates lie along the last step
         assert d.y_mean is not None
         direction = d.model.whiten(d.y_mean)
@@ -92,7 +100,7 @@ def select(d: Distribution, costs: list[float]) -> tuple[Selection, Tensor | Non
     z_mean = (weights @ z).to(d.mean)
     d.y_mean = d.model.color(z_mean)  # <y> = Σ w_i y_i:λ (2)
 
-    step = d.sigma * d.scales * d.y_mean
+    step = d.mean_rate.value * d.sigma * d.scales * d.y_mean
     moved = d.mean + step  # m ← m + σ<y> (6)
     if not d.rule.postpone_mean:
         d.mean = moved
@@ -124,7 +132,8 @@ def adapt(
 
     d.sigma = limited(d, d.sigma * math.exp(d.alpha_s))  # σ ← σ exp(α_s) (12)
     if d.rule.postpone_mean:
-        d.mean = d.mean + d.sigma * d.scales * y_mean  # (6), with the new σ
+        d.mean = d.mean + d.mean_rate.value * d.sigma * d.scales * y_mean  # (6), with the new σ
+    d.mean_rate.adapt(probe_values, c.n)
 
 
 def _of_each(

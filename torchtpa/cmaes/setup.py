@@ -14,12 +14,13 @@ from torchtpa.cmaes.covariances.full import FullCovariance
 from torchtpa.cmaes.generation import Distribution
 from torchtpa.cmaes.integers import Integers
 from torchtpa.cmaes.limits import Limits
+from torchtpa.cmaes.mean_rate import MeanRate
 from torchtpa.cmaes.reading_bounds import read_bounds
 from torchtpa.cmaes.rules import Rule, find_rule
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.devices import precise_dtype, require_memory
 from torchtpa.errors import InputError
-from torchtpa.values import choice, read_value
+from torchtpa.values import choice, either, number, read_value
 
 
 def first_distribution(
@@ -68,6 +69,16 @@ def first_distribution(
         "active": bool(active),
         "diagonal_decoding": isinstance(model, DecodedCovariance),
     }
+
+
+def set_sampling(d: Distribution, mirrored: bool, mean_rate: Any) -> dict[str, Any]:
+    """Returns the settings that a saved state must share."""
+    rate = read_value(either(number(0, 1, above=True), "auto"), mean_rate, "mean_rate")
+    d.mirrored, d.mean_rate = (
+        bool(mirrored),
+        MeanRate(1.0, 0.0) if rate == "auto" else MeanRate(rate),
+    )
+    return {"mirrored": d.mirrored, "mean_rate": rate}
 
 
 def read_limits(

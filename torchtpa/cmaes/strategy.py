@@ -34,6 +34,8 @@ class CMAES:
         active: let the worse half of the population shrink C. False is Hansen (2008) exactly.
         decomposition: "eigh" or "cholesky", for a full covariance.
         diagonal_decoding: let a full covariance learn each variable's scale as fast as a diagonal.
+        mirrored: sample in pairs m ± σy, whose difference cancels much of any common noise.
+        mean_rate: the share of its step that the mean takes, or "auto" to let the probes shrink it.
         bounds: (low, high), each a number, a vector or None; or either of SciPy's forms.
         integers: the indices of variables that take whole numbers alone.
         sigma_limits: (low, high), between which σ is held.
@@ -53,6 +55,8 @@ class CMAES:
         active: bool = True,
         decomposition: str = "eigh",
         diagonal_decoding: bool = False,
+        mirrored: bool = False,
+        mean_rate: float | str = 1.0,
         bounds: Any = None,
         integers: Any = None,
         sigma_limits: tuple[float | None, float | None] | None = None,
@@ -64,6 +68,7 @@ class CMAES:
         d, settings = setup.first_distribution(
             start, sigma, popsize, step_size, covariance, decomposition, active, diagonal_decoding
         )
+        settings |= setup.set_sampling(d, mirrored, mean_rate)
         self._d, self._sign = d, -1.0 if maximize else 1.0
         self._limits = limits = setup.read_limits(d, bounds, sigma_limits, integers, start.dtype)
         self._state = State(
@@ -256,9 +261,12 @@ class CMAES:
         return None if self._state.stop is None else StopReason(self._state.stop)
 
     def metrics(self) -> dict[str, float]:
-        """σ, α_s (the change of ln σ that the rule last asked for) and C's axis ratio."""
+        """σ, α_s (the change of ln σ that the rule last asked for), C's axis ratio, and the
+        mean's rate if that adapts.
+        """
         d = self._d
-        return {"sigma": d.sigma, "alpha_s": d.alpha_s, "axis_ratio": d.model.axis_ratio()}
+        rate = {} if d.mean_rate.clock is None else {"mean_rate": d.mean_rate.value}
+        return {"sigma": d.sigma, "alpha_s": d.alpha_s, "axis_ratio": d.model.axis_ratio(), **rate}
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the whole state, as tensors and plain values. It can be taken at any point."""

@@ -14,9 +14,18 @@ from torchtpa.cmaes.rules import RULES
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
+from torchtpa.optimize.closure import vmapped_losses
 from torchtpa.optimize.common_random_numbers import with_common_random_numbers
-from torchtpa.optimize.options import NAMES, as_begun, read_options
+from torchtpa.optimize.options import (
+    NAMES,
+    against_noise,
+    as_begun,
+    has_noise_defaults,
+    read_options,
+)
 from torchtpa.parameters import Layout
+
+NOISE_CHECKS = (1, 2, 3)  # generations; two batches may give the same accuracy by chance
 
 
 class _NoLearningRate(InputError, KeyError):
@@ -43,6 +52,7 @@ class Optimizer(torch.optim.Optimizer):
         params: parameters or parameter groups, as for any torch optimizer.
         sigma: for the groups that give none.
         noisy: give a generation's candidates the same torch random numbers, as for dropout.
+        vectorized: call the closure once for a whole generation, under vmap.
         **cmaes_options: passed to `CMAES`.
     """
 
@@ -53,9 +63,11 @@ class Optimizer(torch.optim.Optimizer):
         sigma: float = 0.1,
         *,
         noisy: bool = False,
+        vectorized: bool = False,
         **cmaes_options: Unpack[SearchOptions],
     ) -> None:
         self._options, self._noisy = read_options(cmaes_options, Optimizer), noisy
+        self._vectorized, self._has_met_noise = vectorized, noisy
         self._rule_was_given = "step_size" in cmaes_options
         self._begun_with: list[tuple[float, bool]] | None = None
         super().__init__(params, {"sigma": as_number(sigma)})
@@ -88,25 +100,22 @@ class Optimizer(torch.optim.Optimizer):
             closure()  # which gives them their shapes
         if self._signature() != self._begun_with:
             self._begin()
-        es, layout = self.es, self._layout
-        weights = layout.flatten()
-        if not torch.equal(weights, layout.rounded(es.mean)):  # the caller has changed them
-            es.mean = weights
+        weights = self._layout.flatten()
+        if not torch.equal(weights, self._layout.rounded(self.es.mean)):  # changed by the caller
+            self.es.mean = weights
         losses: list[float] = []
-        begun = es.generation
         try:
-            while es.generation == begun:
-                values = []
-                points = es.ask()
-                for point in (
-                    with_common_random_numbers(points, points.device) if self._noisy else points
-                ):
-                    layout.write(point)
-                    values.append(as_number(closure()))
-                es.tell(values)
+            if self._finds_noise(closure):
+                self._has_met_noise = True
+                self._layout.write(weights)
+                self._begin()
+            begun = self.es.generation
+            while self.es.generation == begun:
+                values = self._losses(closure, self.es.ask())
+                self.es.tell(values)
                 losses += values
         finally:
-            layout.write(es.mean)
+            self._layout.write(self.es.mean)
         best = max if self._options.get("maximize") else min
         return best((loss for loss in losses if not math.isnan(loss)), default=math.nan)
 
@@ -126,25 +135,49 @@ class Optimizer(torch.optim.Optimizer):
             begun = settings["step_size"]
             names = {repr(rule): name for name, rule in RULES.items()}
             options = options | {"step_size": names.get(begun, options["step_size"])}
-        es = self._new_search(Layout(self._named_parameters()), options)
+        has_met_noise = settings["mirrored"]
+        es = self._new_search(Layout(self._named_parameters()), options, has_met_noise)
         es.load_state_dict(search)
         super().load_state_dict(state_dict)
         self._options, self.param_groups = options, list(map(_Group, self.param_groups))
+        self._has_met_noise = has_met_noise
         self._begin(es)
 
     def __getstate__(self) -> dict[str, Any]:
-        ours = ("_options", "_noisy", "_rule_was_given", "_layout", "_begun_with", "es")
+        ours = ["_options", "_noisy", "_vectorized", "_has_met_noise", "_rule_was_given"]
+        ours += ["_layout", "_begun_with", "es"]
         return super().__getstate__() | {
             name: getattr(self, name) for name in ours if hasattr(self, name)
         }
 
+    def _losses(self, closure: Callable[[], Any], points: torch.Tensor) -> list[float]:
+        if self._vectorized:
+            return vmapped_losses(closure, self._layout, points, self._noisy)
+        values = []
+        for point in with_common_random_numbers(points, points.device) if self._noisy else points:
+            self._layout.write(point)
+            values.append(as_number(closure()))
+        return values
+
+    def _finds_noise(self, closure: Callable[[], Any]) -> bool:
+        """A training loop brings a new minibatch to each step, which changes a known loss."""
+        es = self.es
+        is_due = es.generation in NOISE_CHECKS and not self._has_met_noise
+        if not (is_due and has_noise_defaults(self._options, self._layout.size)):
+            return False
+        return es.best_x is not None and not math.isclose(
+            self._losses(closure, es.best_x[None])[0], es.best_f, rel_tol=1e-4
+        )
+
     def _begin(self, es: CMAES | None = None) -> None:
         layout = Layout(self._named_parameters())
-        self.es = es or self._new_search(layout, self._options)
+        self.es = es or self._new_search(layout, self._options, self._has_met_noise)
         self._layout, self._begun_with = layout, self._signature()
 
-    def _new_search(self, layout: Layout, options: dict[str, Any]) -> CMAES:
+    def _new_search(self, layout: Layout, options: dict[str, Any], noisy: bool) -> CMAES:
         start = layout.flatten()
+        if noisy and has_noise_defaults(options, layout.size):
+            options = against_noise(options, layout.size)
         sigmas = [sigma for sigma, trainable in self._signature() if trainable]
         pairs = zip(layout.sizes, sigmas, strict=True)
         each = [torch.full((size,), s, dtype=torch.float64, device="cpu") for size, s in pairs]

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
+from torchtpa.cmaes.constants import default_popsize
+from torchtpa.cmaes.mean_rate import FEW
 from torchtpa.cmaes.rules import RULES
 from torchtpa.errors import InputError, suggest
 from torchtpa.keywords import SearchOptions
@@ -28,6 +30,19 @@ def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[s
 def integer_popsize(n: int, integers: int) -> int:
     """Rounding hides much of what a candidate's step did, so it takes more of them."""
     return 6 + int(3 * math.log(n * integers))
+
+
+def has_noise_defaults(options: Mapping[str, Any], n: int) -> bool:
+    """Whether `against_noise` is ours to apply, and needed."""
+    chosen = options.keys() & {"mirrored", "mean_rate"} or options["step_size"] != DEFAULT_RULE
+    return n > FEW and not chosen
+
+
+def against_noise(options: Mapping[str, Any], n: int) -> dict[str, Any]:
+    """In many dimensions, a full step on a small and noisy population is mostly a random walk."""
+    popsize = max(default_popsize(n), 2 * min(50, round(0.65 * math.sqrt(n))))
+    popsize = options.get("popsize") or popsize
+    return {**options, "popsize": popsize, "mirrored": True, "mean_rate": "auto"}
 
 
 def as_begun(options: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:

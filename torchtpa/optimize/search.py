@@ -27,7 +27,7 @@ from torchtpa.optimize.callbacks import Callback, open_callbacks
 from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.common_random_numbers import generator_states, set_generator_states
 from torchtpa.optimize.constraints import Lagrangian
-from torchtpa.optimize.options import as_begun, integer_popsize
+from torchtpa.optimize.options import against_noise, as_begun, has_noise_defaults, integer_popsize
 from torchtpa.optimize.repair import Repair
 from torchtpa.optimize.result import Result
 from torchtpa.optimize.scoring import Best, Evaluate, Scorer
@@ -67,12 +67,13 @@ class Search:
         self.budget = math.inf if most is None else read_whole(most, "max_evals", 1)
         self.sign = -1.0 if options.get("maximize") else 1.0
         self.target = None if target is None else self.sign * target
-        self.es = CMAES(start, sigma, **options)
+        self.resists_noise = plan.noisy and has_noise_defaults(options, len(start))
+        self.es = self._optimizer(start, sigma, options)
         limits = self.es._limits
         self.integers = limits.integers.indices if limits.integers else []
         if self.integers and options.get("popsize") is None:
-            larger: dict[str, Any] = {"popsize": integer_popsize(len(start), len(self.integers))}
-            self.es = CMAES(start, sigma, **options | larger)
+            larger = max(self.es.popsize, integer_popsize(len(start), len(self.integers)))
+            self.es = self._optimizer(start, sigma, options | {"popsize": larger})
         self.start = self.es.mean if self.integers else start
         fixed = (
             []
@@ -241,6 +242,7 @@ class Search:
         """A best value that stands for long may be noise, which more candidates average out."""
         es, scorer, monitor = self.es, self.scorer, self.es._state.monitor
         age, may_grow = monitor.record_age, self.options.get("popsize") is None
+        may_grow &= not self.resists_noise  # whose shrinking steps do the same job
         may_grow &= es.popsize < NOISY_GROWTH * self.first_popsize and self.lagrangian is None
         if (
             not (may_grow and age and age % max(20, monitor.window // 3) == 0)
@@ -338,6 +340,10 @@ class Search:
         options: dict[str, Any] = self.options | {"popsize": popsize, "seed": seed}
         lowest = (options.get("sigma_limits") or (0,))[0]  # which a smaller σ₀ would break
         sigma = self.sigma if factor == 1 or lowest else self.first_deviations * factor
+        return self._optimizer(start, sigma, options)
+
+    def _optimizer(self, start: Tensor, sigma: Any, options: dict[str, Any]) -> CMAES:
+        options = against_noise(options, len(start)) if self.resists_noise else options
         return CMAES(start, sigma, **options)
 
     def _best_end(self) -> tuple[float, Tensor]:
@@ -404,6 +410,7 @@ class Search:
             self.scorer.memory = {tuple(entry[:-1]): entry[-1] for entry in state["memory"]}
         self.auto = state["auto"] and AutoRestarts(**state["auto"])
         self.options = as_begun(self.options, settings)
+        self.resists_noise &= settings["mirrored"]
         self.es = self.new_optimizer(settings["popsize"], 1, self.start)
         self.es.load_state_dict(state["optimizer"])
         self.start, (violation, cost, x) = state["start"].to(device), state["best"]

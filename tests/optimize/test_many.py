@@ -1,0 +1,111 @@
+"""Many searches as one batch."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from torchtpa import CMAES, InputError, Tolerances, minimize_many
+from torchtpa.cmaes import generation
+from torchtpa.cmaes.batch import BatchedCMAES
+
+CENTRES = np.random.default_rng(0).uniform(-2, 2, (6, 3))
+
+
+def bowls(x):
+    return ((x - CENTRES[:, None]) ** 2 * [1, 10, 100]).sum(2)
+
+
+@pytest.mark.parametrize("decimals", [12, -1], ids=["distinct values", "ties"])
+def test_each_row_follows_cmaes(monkeypatch, decimals):
+    def f(x):
+        return (x.square() * torch.tensor([1.0, 10, 100, 1000])).sum(-1).round(decimals=decimals)
+
+    start = torch.ones(3, 4, dtype=torch.float64)
+    batch = BatchedCMAES(start, 0.5, None, None, 0, None)
+    single = CMAES(start[1], 0.5, step_size="tpa-robust", decomposition="cholesky")
+    for _ in range(12):
+        state, points = batch.generator.get_state(), batch.ask()
+        normals = torch.randn(points.shape, generator=torch.Generator().set_state(state))[1]
+        monkeypatch.setattr(generation, "standard_normal", lambda *_, z=normals: z)
+        own = single.ask()
+        assert_allclose(own, points[1], rtol=1e-5, atol=1e-7)
+        batch.tell(f(points))
+        single.tell(f(own))
+    assert single.sigma == pytest.approx(float(batch.sigma[1]))
+    assert_allclose(single.covariance_matrix, batch.C[1], rtol=1e-5, atol=1e-7)
+
+
+def test_each_finds_its_own_optimum_and_stops_by_itself():
+    result = minimize_many(bowls, np.zeros((6, 3)), 1.0, seed=0)
+    assert_allclose(result.x, CENTRES, atol=1e-5)
+    assert_allclose(result.f, bowls(result.x[:, None])[:, 0])
+    assert set(result.stop_reason) == {"converged_f"} and len(set(result.evaluations)) > 1
+
+
+def test_a_bad_search_disturbs_no_other():
+    def spoilt(x):
+        values = bowls(x)
+        values[0], values[1], values[2] = math.nan, x[1, :, 0], 7
+        return values
+
+    plain, result = (minimize_many(f, np.zeros((6, 3)), 1.0, seed=0) for f in (bowls, spoilt))
+    assert result.stop_reason[:3] == ["no_finite_value", "diverged", "flat"]
+    assert result.f[0] == math.inf and np.array_equal(result.x[3:], plain.x[3:])
+
+
+def test_bounds_for_each_search_and_maximize():
+    high = np.linspace(0, 1, 6)[:, None]
+
+    def f(x):
+        assert (x >= -1).all() and (x <= high[:, None]).all()
+        return -bowls(x)
+
+    result = minimize_many(f, np.zeros((6, 3)), 0.5, bounds=(-1, high), maximize=True, seed=0)
+    assert_allclose(result.x, CENTRES.clip(-1, high), atol=1e-4)
+    assert_allclose(result.f, f(result.x[:, None])[:, 0])
+
+
+def test_budget_target_and_tensors():
+    seen = []
+
+    def f(x):
+        seen.append(x.shape[1])
+        return x.square().sum(2)
+
+    starts = torch.tensor([[0.0, 0.0], [50.0, 50.0]])
+    result = minimize_many(f, starts, 0.1, max_evals=40, target=1e-3, seed=0)
+    assert result.stop_reason == ["target", "budget"] and result.evaluations.tolist() == [1, 40]
+    assert sum(seen) == 40 and result.x.dtype == torch.float32
+
+
+def test_tolerances_and_ctrl_c():
+    runs = [
+        minimize_many(bowls, np.zeros((6, 3)), 1.0, seed=0, tolerances=tolerances)
+        for tolerances in (Tolerances(x=1e-2), None)
+    ]
+    assert (runs[0].evaluations < runs[1].evaluations).all()
+
+    def f(x):
+        if x.shape[1] > 1:
+            raise KeyboardInterrupt
+        return bowls(x)
+
+    assert set(minimize_many(f, np.zeros((6, 3)), 1.0).stop_reason) == {"interrupted"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"x0": [0.0, 1.0]}, "a row for each search"),
+        ({"sigma": [1.0] * 6}, "give a column"),
+        ({"sigma": 0}, "sigma"),
+        ({"bounds": (1, 2)}, "bound"),
+        ({"f": lambda x: x.sum((1, 2))}, r"shape \(6, 1\)"),
+    ],
+)
+def test_mistakes(changes, message):
+    with pytest.raises(InputError, match=message):
+        minimize_many(**{"f": bowls, "x0": np.zeros((6, 3)), "sigma": 1.0} | changes)

@@ -1,0 +1,59 @@
+"""Score many parameter vectors in one call of an optimizer's closure."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.func import vmap
+from torch.overrides import TorchFunctionMode
+
+from torchtpa.errors import InputError
+from torchtpa.parameters import Layout
+
+REMEDY = "Leave out vectorized=True to score the candidates one by one."
+
+
+def vmapped_losses(
+    closure: Callable[[], Any], layout: Layout, points: Tensor, noisy: bool
+) -> list[float]:
+    """It leaves NaN in the parameters, so that a closure that reads their memory is noticed."""
+
+    def one(*candidate: Tensor) -> Any:
+        with _Substitution(dict(zip(map(id, layout.parameters.values()), candidate, strict=True))):
+            loss = closure()
+        if not (isinstance(loss, Tensor) and loss.numel() == 1):
+            raise InputError(f"Under vmap the closure must return a tensor of one number. {REMEDY}")
+        return loss
+
+    layout.write(torch.full_like(points[0], math.nan))
+    randomness = "same" if noisy else "different"
+    try:
+        with torch.no_grad():
+            losses = vmap(one, randomness=randomness)(*layout.split(points).values()).flatten()
+    except RuntimeError as error:
+        raise InputError(f"The closure fails under vmap: {error} {REMEDY}") from error
+    if losses.isnan().all() or (len(losses) > 1 and losses.stride() == (0,)):
+        raise InputError(
+            "Under vmap the closure is NaN for every candidate, or does not depend on them. It may "
+            f"hold a detached alias of a parameter. {REMEDY}"
+        )
+    return losses.tolist()
+
+
+class _Substitution(TorchFunctionMode):
+    """An optimizer knows no module to put a candidate in, so each torch call is handed it."""
+
+    def __init__(self, tensors: dict[int, Tensor]) -> None:
+        super().__init__()
+        self.tensors = tensors
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        named = {name: self._swapped(value) for name, value in (kwargs or {}).items()}
+        return func(*map(self._swapped, args), **named)
+
+    def _swapped(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._swapped, value))
+        return self.tensors.get(id(value), value)
