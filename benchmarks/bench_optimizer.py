@@ -127,6 +127,39 @@ def module_times() -> Iterator[Row]:
             yield {"options": options, "rows": rows, **times}
 
 
+def many() -> Iterator[Row]:
+    """Fits of a exp(-b t) + c t + d, each to data of its own, as one batch and one by one."""
+    t, goal = np.linspace(0, 4, 20), 1e-8
+
+    def curves(x: np.ndarray) -> np.ndarray:
+        a, b, c, d = np.moveaxis(x[..., None], -2, 0)
+        return a * np.exp(-np.abs(b) * t) + c * t + d
+
+    def errors(x: np.ndarray, data: np.ndarray) -> np.ndarray:
+        return np.square(curves(x) - data).mean(-1)
+
+    for count in (300, 3000):
+        data = curves(np.random.default_rng(0).uniform(0.5, 2, (count, 1, 4)))
+        limits: dict[str, Any] = {"max_evals": 2000, "target": goal, "seed": 0}
+        began = time.process_time()
+        found = torchtpa.minimize_many(
+            partial(errors, data=data), np.ones((count, 4)), 0.5, **limits
+        )
+        row = {"searches": count, "seconds": time.process_time() - began}
+        row["solved"] = int((found.f <= goal).sum())
+        if count == 300:
+            began = time.process_time()
+            reached = [
+                torchtpa.minimize(
+                    partial(errors, data=own), np.ones(4), 0.5, vectorized=True, **limits
+                ).f
+                for own in data
+            ]
+            row["loop_seconds"] = time.process_time() - began
+            row["loop_solved"] = sum(value <= goal for value in reached)
+        yield row
+
+
 MEMORY = """
 import resource, sys, torch, torchtpa
 def search(n):
@@ -176,6 +209,7 @@ if __name__ == "__main__":
     parts = {
         "generation": generation_times,
         "module": module_times,
+        "many": many,
         "memory": memory,
         "laziness": laziness,
     }

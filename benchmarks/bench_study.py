@@ -35,7 +35,8 @@ FACTORS = {"÷ 30": 1 / 30, "× 1": 1, "× 10": 10}
 
 
 def from_sigma(env: str, factor: str, seed: int, **settings: Any) -> Row:
-    with open_search(env, fitness="episode", **settings) as setup:
+    settings["fitness"] = "episode"
+    with open_search(env, **settings) as setup:
         assert setup.settings.sigma
         sigma = FACTORS[factor] * setup.settings.sigma
     result = whole_budget(env, seed, BUDGETS[env][0], no_preset=True, sigma=sigma, **settings)

@@ -50,9 +50,9 @@ def tasks() -> Figure:
 def humanoid() -> Figure:
     figure = Figure((7.2, 3.1), layout="constrained")
     axes = figure.subplots()
-    for run in read_rows("humanoid"):
+    for run in {row["seed"]: row for row in read_rows("humanoid")}.values():  # each one's longest
         steps = np.linspace(0, run["steps"] / 1e6, len(run["curve"]))
-        axes.plot(steps, run["curve"], label=run["name"])
+        axes.plot(steps, run["curve"], label=f"seed {run['seed']}")
     axes.set(xlabel="million steps", ylabel="evaluation return")
     axes.grid(alpha=0.3)
     return with_legend(figure)

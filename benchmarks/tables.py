@@ -25,7 +25,6 @@ PUBLISHED = {  # PPO's and ARS's returns and steps; docs/results.md gives the so
     "Walker2d-v5": ("3,479", "2,994 at 75 M"),
     "BipedalWalker-v3": ("288 at 5 M", ""),
     "Ant-v5": ("3,258 at 1 M †", "2,334 at 75 M"),
-    "Humanoid-v5": ("787 at 1 M †", "878 at 10 M ‡"),
 }
 
 
@@ -53,9 +52,8 @@ def generation() -> Table:
         peers = [row[name] for name in ("pycma", "cmaes", "EvoTorch")]
         for model in ("eigh", "cholesky", "diagonal", "low-rank"):
             if model in row:
-                peer = row["pycma"] if row["n"] == 10 else min(peers)
                 each = map(number, (row[model], *peers))
-                yield f"{row['n']:,}", row["popsize"], model, *each, times(peer / row[model])
+                yield f"{row['n']:,}", row["popsize"], model, *each, times(min(peers) / row[model])
 
 
 def module() -> Table:
@@ -64,6 +62,22 @@ def module() -> Table:
         options = ", ".join(f"`{name}={value!r}`" for name, value in row["options"].items())
         each = number(row["vmap"]), number(row["loop"])
         yield options or "defaults", row["rows"], *each, times(row["loop"] / row["vmap"])
+
+
+def many() -> Table:
+    yield "searches", "seconds", "solved", "a loop over `minimize`, seconds", "solved", "speed-up"
+    for row in read_rows("many"):
+        loop = ["", "", ""]
+        if seconds := row.get("loop_seconds"):
+            loop = [number(seconds), row["loop_solved"], times(seconds / row["seconds"])]
+        yield f"{row['searches']:,}", number(row["seconds"]), f"{row['solved']:,}", *loop
+
+
+def networks() -> Table:
+    yield "goal or network", "torchtpa", "OpenES", "its σ and rate"
+    for row in read_rows("networks"):
+        cells = (f"{median(row[name]):.1f} ({span(row[name])})" for name in ("torchtpa", "OpenES"))
+        yield row["case"], *cells, f"{row['sigma']}, {row['rate']}"
 
 
 def memory() -> Table:
@@ -95,7 +109,8 @@ def coco() -> Table:
             cells = (
                 f"{a:,} / {b:,} ({100 * a / b:.0f} %)" for a, b in zip(ours, peer, strict=True)
             )
-            yield suite, label, f"{51 * len(chosen) // 2:,}", *cells
+            unreached = [""] * (len(COCO_BUDGETS[2:]) - len(ours))
+            yield suite, label, f"{51 * len(chosen) // 2:,}", *cells, *unreached
 
 
 def models() -> Table:
@@ -239,9 +254,8 @@ def batched_more() -> Table:
 
 
 def measured_tasks() -> dict[str, list[Row]]:
-    """Those whose seeds have all been run."""
     runs = {env: select(read_rows("tasks"), env=env) for env in BUDGETS}
-    return {env: found for env, found in runs.items() if len(found) == BUDGETS[env][1]}
+    return {env: found for env, found in runs.items() if found}
 
 
 def middle(rows: list[Row], key: str = "return") -> float:
@@ -249,7 +263,7 @@ def middle(rows: list[Row], key: str = "return") -> float:
 
 
 def tasks() -> Table:
-    yield "task", "steps", "median return", "each seed", "minutes", "PPO", "ARS"
+    yield "task", "steps", "median return", "each seed", "on segments", "minutes", "PPO", "ARS"
     for env, runs in measured_tasks().items():
         each = ", ".join(map(number, sorted(run["return"] for run in runs)))
         steps, minutes = (
@@ -261,6 +275,7 @@ def tasks() -> Table:
             steps,
             f"**{number(middle(runs))}**",
             each,
+            f"{100 * middle(runs, 'segments'):.0f} %",
             minutes,
             *PUBLISHED.get(env, ("", "")),
         )
@@ -281,21 +296,21 @@ def presets() -> Table:
 
 
 def humanoid() -> Table:
-    yield "settings", "seed", "steps", "return", "episode's steps", "metres forward"
+    yield "seed", "steps", "return", "episode's steps", "metres forward"
     for row in read_rows("humanoid"):
         figures = (number(row[key]) for key in ("return", "length", "metres"))
-        yield row["name"], row["seed"], f"{row['steps'] / 1e6:.1f} M", *figures
+        yield row["seed"], f"{row['steps'] / 1e6:.1f} M", *figures
 
 
 def ppo() -> Table:
-    yield "task", "minutes", "torchtpa", "its steps", "PPO", "its steps", "PPO's seeds"
-    for env, ours in measured_tasks().items():
-        if theirs := select(read_rows("ppo"), env=env):
-            both = (
-                number(middle(rows, key)) for rows in (ours, theirs) for key in ("return", "steps")
-            )
-            each = ", ".join(map(number, sorted(row["return"] for row in theirs)))
-            yield env, f"{middle(theirs, 'seconds') / 60:.2f}", *both, each
+    yield "task", "minutes", "torchtpa", "its steps", "PPO", "its steps"
+    for row in read_rows("ppo"):
+        ours = measured_tasks()[row["env"]]
+        minutes, steps, returns = np.transpose(row["curve"])
+        own = middle(ours, "seconds") / 60
+        theirs = (number(np.interp(own, minutes, column)) for column in (returns, steps))
+        yield row["env"], f"{own:.2f}", number(middle(ours)), number(middle(ours, "steps")), *theirs
+        yield "", f"{minutes[-1]:.2f}", "", "", number(returns[-1]), number(steps[-1])
 
 
 def cartpole() -> Table:
@@ -323,11 +338,5 @@ def study() -> Table:
 def recovery() -> Table:
     yield "task", *(f"σ₀ {factor}" for factor in bench_study.FACTORS)
     for env in bench_study.DEFAULT_ALONE:
-        rows, usual = select(read_rows("recovery"), env=env), select(read_rows("tasks"), env=env)
-        yield (
-            env,
-            *(
-                _with_range(usual if by == 1 else select(rows, factor=factor))
-                for factor, by in bench_study.FACTORS.items()
-            ),
-        )
+        rows = select(read_rows("recovery"), env=env)
+        yield env, *(_with_range(select(rows, factor=factor)) for factor in bench_study.FACTORS)

@@ -185,7 +185,8 @@ def _search_to_3(record: Record) -> Record:
         "optimizer": upgraded_cmaes_state(record["optimizer"]),
         **{name: record["restarts"][name] for name in ("seed", "bipop", "first_popsize")},
         "arguments": {},
-        "repair": {"points": [], "values": []},
+        "constraints": record["lagrangian"]
+        and {"lagrangian": record["lagrangian"], "repair": {"points": [], "values": []}},
         "memory": [],
         "is_random": None,
         "auto": record.get("thrift"),

@@ -381,15 +381,17 @@ def test_a_presets_way_gives_way_to_the_users(train):
 
 
 def test_auto_changes_over_when_a_search_stalls(train, capsys):
-    class Band(toys.Sign):  # no linear policy earns more than 15 of 20
+    class Parabola(toys.Sign):  # no linear policy earns more than -1.7
+        action_space = toys.box(-1, 1, (1,))
+
         def observe(self):
             self.x = np.array([self.time / 10 - 0.95, 0.0])
             return self.x.astype(np.float32)
 
         def reward_for(self, action):
-            return float(action == (abs(self.x[0]) > 0.5))
+            return -((float(action[0]) - self.x[0] ** 2) ** 2)
 
-    result = train(Band, target=17, quiet=False, max_generations=200)
+    result = train(Parabola, target=-1, quiet=False, max_generations=200)
     assert "so a search on segments with 32 hidden units is tried" in capsys.readouterr().out
     assert result.stop_reason == "target" and result.history["tuning/segments"][-1]
 

@@ -26,9 +26,8 @@ from torchtpa.optimize.auto_restarts import POLISH, AutoRestarts
 from torchtpa.optimize.callbacks import Callback, open_callbacks
 from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.common_random_numbers import generator_states, set_generator_states
-from torchtpa.optimize.constraints import Lagrangian
+from torchtpa.optimize.constrained import ConstraintHandler
 from torchtpa.optimize.options import against_noise, as_begun, has_noise_defaults, integer_popsize
-from torchtpa.optimize.repair import Repair
 from torchtpa.optimize.result import Result
 from torchtpa.optimize.scoring import Best, Evaluate, Scorer
 from torchtpa.optimize.sweep import step_to_neighbours, sweep
@@ -37,8 +36,6 @@ from torchtpa.values import choice, is_true, number, read_value
 
 RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's numbers
 STRATEGIES = ("auto", "ipop", "bipop")
-REPAIR_EVERY = 3  # generations
-LARGEST_GAP = 1e-4
 NOISY_GROWTH = 8  # of the population, at most
 NEAR = 0.03  # of the first step size
 MOST_REPEATS = 10  # of a noisy score
@@ -93,9 +90,10 @@ class Search:
         # Under noise or constraints, a value alone does not say which search is ahead.
         plain = strategy != "auto" or plan.noisy or plan.constraints is not None
         self.auto = None if plain else AutoRestarts()
-        self.lagrangian = None if plan.constraints is None else Lagrangian(len(start))
-        self.repair = Repair()
         self.scorer = Scorer(self.start, self.sign, self.noisy, plan.constraints, discrete)
+        self.constraints = (
+            None if plan.constraints is None else ConstraintHandler(len(start), self.scorer)
+        )
         # What a checkpoint must share with this call, beyond the settings of its `CMAES`.
         self.arguments = {
             "sigma": zlib.crc32(self.first_deviations.float().cpu().numpy().tobytes()),
@@ -196,54 +194,26 @@ class Search:
             costs, table = scorer.score(lambda count=count: es.ask()[:count])  # type: ignore[misc]
             if count < asked:
                 return None
-            if self.lagrangian is not None and table is not None:
-                self.repair.note(es.ask().cpu().double().numpy(), table)
-                bounded = self._bounded(costs, table)
-                if not seen:  # the candidates, and not the probes after them
-                    self.lagrangian.observe(bounded, table)
-                costs = self.lagrangian.combined(bounded, table).tolist()
+            if self.constraints:
+                costs = self.constraints.fitness(es, costs, table, probes=bool(seen))
             es.tell([self.sign * cost for cost in costs])
             seen += costs
-        if self.lagrangian is not None:
-            self._adapt_to_constraints(self.lagrangian)
+        if self.constraints:
+            if not self._outside_reason() and (repaired := self.constraints.adapt(es)) is not None:
+                self._try(repaired[None])
+            es._replace_best(scorer.best.x, self.sign * scorer.best.cost)
         self.generations += 1
         self.level = statistics.median_low(seen)
         if self.auto and self.restarts.left and self.restarts.count:
             self.auto.note(min(seen), self.level, len(self.start), es.popsize)
         return seen
 
-    def _adapt_to_constraints(self, lagrangian: Lagrangian) -> None:
-        es, scorer, mean = self.es, self.scorer, self.es.mean
-
-        def g(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            assert scorer.g is not None
-            point = es._limits.nearest(torch.from_numpy(x).to(mean)[None])
-            return point[0].cpu().double().numpy(), scorer.g(point.clone())[0]
-
-        if not self._outside_reason():
-            (cost,), table = scorer.score(mean[None].clone)
-            assert table is not None
-            lagrangian.adapt(self._bounded([cost], table)[0], table[0])
-            is_due = es.stop_reason or es.generation % REPAIR_EVERY == 0
-            if is_due and (table[0] > 0).any() and (0.0, cost) < scorer.best[:2]:
-                found = self.repair.feasible_near(mean.cpu().double().numpy(), table[0], g)
-                if found is not None:
-                    self._try(torch.from_numpy(found).to(mean)[None])
-        es._replace_best(scorer.best.x, self.sign * scorer.best.cost)
-
-    def _bounded(self, costs: list[float], table: np.ndarray) -> np.ndarray:
-        assert self.lagrangian is not None
-        best = self.scorer.best
-        return self.lagrangian.bounded(
-            np.array(costs), table, math.inf if best.violation else best.cost
-        )
-
     def _grow_under_noise(self) -> None:
         """A best value that stands for long may be noise, which more candidates average out."""
         es, scorer, monitor = self.es, self.scorer, self.es._state.monitor
         age, may_grow = monitor.record_age, self.options.get("popsize") is None
         may_grow &= not self.resists_noise  # whose shrinking steps do the same job
-        may_grow &= es.popsize < NOISY_GROWTH * self.first_popsize and self.lagrangian is None
+        may_grow &= es.popsize < NOISY_GROWTH * self.first_popsize and not self.constraints
         if (
             not (may_grow and age and age % max(20, monitor.window // 3) == 0)
             or self._outside_reason()
@@ -259,15 +229,8 @@ class Search:
             self.es.load_state_dict(resized(es.state_dict(), 2 * es.popsize))
 
     def has_feasibility_gap(self, reason: StopReason) -> bool:
-        """Whether it has converged outside the constraints, and far below any point inside."""
-        last = np.empty(0) if self.lagrangian is None else self.lagrangian.last
-        if reason not in (StopReason.CONVERGED_F, StopReason.CONVERGED_X) or not len(last):
-            return False
-        gap, scale = (
-            self.scorer.best.cost - last[-1],
-            abs(last[-1]) + self.es._state.monitor.first_spread,
-        )
-        return bool(max(last[:-1]) > 0 and gap > LARGEST_GAP * scale)
+        converged = reason in (StopReason.CONVERGED_F, StopReason.CONVERGED_X)
+        return converged and self.constraints is not None and self.constraints.has_gap(self.es)
 
     def _neighbours_gain(self) -> bool:
         """A search that ends beside a better whole number goes on from there, at no restart."""
@@ -310,9 +273,9 @@ class Search:
         return True
 
     def _go_on_with(self, es: CMAES) -> None:
-        self.earlier, self.level, self.es, self.repair = self._best_end(), math.inf, es, Repair()
-        if self.lagrangian is not None:
-            self.lagrangian.forget()
+        self.earlier, self.level, self.es = self._best_end(), math.inf, es
+        if self.constraints:
+            self.constraints.restart()
 
     def _sweep_gains(self) -> bool:
         auto, scorer = self.auto, self.scorer
@@ -367,7 +330,7 @@ class Search:
     def _result(self, reason: StopReason) -> Result:
         (level, mean), best = self._best_end(), self.scorer.best
         x, cost = (mean.clone(), level) if self.noisy and self.generations else (best.x, best.cost)
-        feasible = None if self.lagrangian is None else not best.violation
+        feasible = None if self.constraints is None else not best.violation
         counts = self.scorer.evaluations, self.generations
         return Result(x, self.sign * cost, mean, *counts, reason, feasible)
 
@@ -376,7 +339,6 @@ class Search:
         return {
             "start": self.start.clone(),
             "arguments": self.arguments,
-            "repair": self.repair.state_dict(),
             "memory": [[*point, value] for point, value in (self.scorer.memory or {}).items()],
             "is_random": self.is_random,
             "seed": self.seed,
@@ -385,7 +347,7 @@ class Search:
             "optimizer": self.es.state_dict(),
             "restarts": self.restarts.state_dict(),
             "auto": self.auto and self.auto.state_dict(),
-            "lagrangian": self.lagrangian and self.lagrangian.state_dict(),
+            "constraints": self.constraints and self.constraints.state_dict(),
             "generators": generator_states(self.start.device) if self.noisy else None,
             "best": list(self.scorer.best),
             "earlier": self.earlier,
@@ -405,7 +367,6 @@ class Search:
             "restarts", self.arguments["restarts"]
         )
         self.restarts.left = max(0, self.restarts.left + more)
-        self.repair.load_state_dict(state["repair"])
         if self.scorer.memory is not None:
             self.scorer.memory = {tuple(entry[:-1]): entry[-1] for entry in state["memory"]}
         self.auto = state["auto"] and AutoRestarts(**state["auto"])
@@ -417,8 +378,8 @@ class Search:
         self.scorer.best = Best(violation, cost, x.to(device))
         self.earlier = state["earlier"] and (state["earlier"][0], state["earlier"][1].to(device))
         self.scorer.evaluations, self.generations, self.level = state["counts"]
-        if self.lagrangian is not None:
-            self.lagrangian.load_state_dict(state["lagrangian"])
+        if self.constraints:
+            self.constraints.load_state_dict(state["constraints"])
         if self.noisy:
             set_generator_states(state["generators"], device)
 
@@ -426,7 +387,7 @@ class Search:
         own, given = self.state_dict(), self.options.get
         differs = {
             "noisy": (state["generators"] is None) != (own["generators"] is None),
-            "constraints": (state["lagrangian"] is None) != (own["lagrangian"] is None),
+            "constraints": (state["constraints"] is None) != (own["constraints"] is None),
             "restart_strategy": state["bipop"] != own["bipop"] or (state["auto"] and not self.auto),
             "popsize": given("popsize") is not None
             and state["first_popsize"] != self.first_popsize,
