@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from helpers import devices_required
 from numpy.testing import assert_allclose
 
 from torchtpa import CMAES, InputError, Tolerances, minimize_many
@@ -76,24 +77,31 @@ def test_budget_target_and_tensors():
         return x.square().sum(2)
 
     starts = torch.tensor([[0.0, 0.0], [50.0, 50.0]])
-    result = minimize_many(f, starts, 0.1, max_evals=40, target=1e-3, seed=0)
+    with devices_required():
+        result = minimize_many(f, starts, 0.1, max_evals=40, target=1e-3, bounds=(0, 99), seed=0)
     assert result.stop_reason == ["target", "budget"] and result.evaluations.tolist() == [1, 40]
     assert sum(seen) == 40 and result.x.dtype == torch.float32
 
 
-def test_tolerances_and_ctrl_c():
+def test_tolerances_ctrl_c_and_an_exception():
     runs = [
         minimize_many(bowls, np.zeros((6, 3)), 1.0, seed=0, tolerances=tolerances)
         for tolerances in (Tolerances(x=1e-2), None)
     ]
     assert (runs[0].evaluations < runs[1].evaluations).all()
 
-    def f(x):
-        if x.shape[1] > 1:
-            raise KeyboardInterrupt
-        return bowls(x)
+    def failing(error):
+        def f(x):
+            if x.shape[1] > 1:
+                raise error
+            return bowls(x)
 
-    assert set(minimize_many(f, np.zeros((6, 3)), 1.0).stop_reason) == {"interrupted"}
+        return minimize_many(f, np.zeros((6, 3)), 1.0)
+
+    assert set(failing(KeyboardInterrupt).stop_reason) == {"interrupted"}
+    with pytest.raises(ZeroDivisionError) as caught:
+        failing(ZeroDivisionError)
+    assert_allclose(caught.value.result.f, bowls(np.zeros((6, 1, 3)))[:, 0])
 
 
 @pytest.mark.parametrize(
@@ -103,6 +111,9 @@ def test_tolerances_and_ctrl_c():
         ({"sigma": [1.0] * 6}, "give a column"),
         ({"sigma": 0}, "sigma"),
         ({"bounds": (1, 2)}, "bound"),
+        ({"x0": np.ones((6, 2)), "bounds": [(0, 5), (1, 9)]}, "list of pairs"),
+        ({"x0": [[0.0], [math.nan]]}, "row 1"),
+        ({"f": lambda x: bowls(x) + 1j}, "real numbers"),
         ({"f": lambda x: x.sum((1, 2))}, r"shape \(6, 1\)"),
     ],
 )

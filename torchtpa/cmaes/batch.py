@@ -48,6 +48,8 @@ class BatchedCMAES:
         self.sigma = self.first_sigma = deviations.view(count, n).amax(1)
         self.scales, self.box = deviations.view(count, n) / self.sigma[:, None], None
         if bounds is not None:  # the searches side by side are one point of B n coordinates
+            if not isinstance(bounds, tuple):  # in two dimensions, SciPy's pairs would pass for it
+                raise InputError("bounds must be a tuple (lows, highs), and not a list of pairs.")
             low, high = arguments.read_pair(bounds, "bounds")
             low = self._for_each(-math.inf if low is None else low, "The low bound")
             high = self._for_each(math.inf if high is None else high, "The high bound")

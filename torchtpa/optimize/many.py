@@ -1,6 +1,5 @@
 """`minimize_many`: many small, independent searches as one batch of tensors."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.devices import without_autocast
 from torchtpa.errors import InputError
+from torchtpa.optimize.result import attach
 from torchtpa.values import number, read_value
 
 
@@ -52,7 +52,8 @@ def minimize_many(
     """Run B independent searches, each with its own TPA, σ, covariance and stop.
 
     `f` receives, and the result holds, tensors on the device of `x0` if that is one, and else
-    float64 NumPy arrays. Ctrl-C returns what has been found.
+    float64 NumPy arrays. Ctrl-C returns what has been found, and an exception from `f` carries it
+    as its `result`.
 
     Args:
         f: from points (B, k, n) to values (B, k). A search that has stopped gets its best point.
@@ -69,11 +70,8 @@ def minimize_many(
     sign = -1.0 if maximize else 1.0
     goal = -math.inf if target is None else sign * read_value(number(), target, "target")
     best_x, best = es.start.clone(), torch.full_like(es.sigma, math.inf)
-    evaluations, spent, rows = (
-        torch.zeros_like(es.stop),
-        0,
-        torch.arange(len(best), device=best.device),
-    )
+    evaluations, spent = torch.zeros_like(es.stop), 0
+    rows = torch.arange(len(best), device=best.device)
 
     def score(points: Tensor) -> Tensor:
         nonlocal best_x, best, spent
@@ -91,8 +89,12 @@ def minimize_many(
             es.end(best <= goal, StopReason.TARGET)
         return costs
 
-    reason = StopReason.INTERRUPTED
-    with contextlib.suppress(KeyboardInterrupt):
+    def results(reason: StopReason) -> Results:
+        columns = best_x, sign * best, es.handed_out(es.mean[:, None])[:, 0], evaluations
+        x, values, mean, counts = (column if is_tensor else column.numpy() for column in columns)
+        return Results(x, values, mean, counts, [own or reason for own in es.stop_reasons()])
+
+    try:
         score(es.start[:, None])
         while spent < budget and not es.stop.all():
             with without_autocast(best.device):
@@ -101,26 +103,30 @@ def minimize_many(
             if costs.shape == points.shape[:2]:
                 with without_autocast(best.device):
                     es.tell(costs)
-        reason = StopReason.BUDGET
-    columns = best_x, sign * best, es.handed_out(es.mean[:, None])[:, 0], evaluations
-    x, values, mean, counts = (column if is_tensor else column.numpy() for column in columns)
-    return Results(x, values, mean, counts, [own or reason for own in es.stop_reasons()])
+    except KeyboardInterrupt:
+        return results(StopReason.INTERRUPTED)
+    except Exception as error:
+        attach(error, results(StopReason.INTERRUPTED))
+        raise
+    return results(StopReason.BUDGET)
 
 
 def _read_starts(x0: Any) -> Tensor:
     table = _as_tensor(x0, "x0")
-    if table.ndim != 2:
+    if table.ndim != 2 or not table.numel():
         raise InputError(
             f"x0 must have a row for each search, (B, n), not the shape {tuple(table.shape)}."
         )
+    if not (finite := table.isfinite().all(1)).all():
+        raise InputError(f"x0 must be finite, but row {int(finite.int().argmin())} is not.")
     return read_start(table.flatten(), "x0").view(table.shape)
 
 
 def _as_tensor(table: Any, name: str) -> Tensor:
-    if isinstance(table, Tensor):
+    if isinstance(table, Tensor) and not table.is_complex():
         return table.detach()
     try:
-        return torch.from_numpy(np.array(table, np.float64))
+        return torch.from_numpy(np.asarray(table).astype(np.float64, casting="same_kind"))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a table of real numbers: {error}.") from None
 

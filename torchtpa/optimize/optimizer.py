@@ -162,7 +162,7 @@ class Optimizer(torch.optim.Optimizer):
     def _finds_noise(self, closure: Callable[[], Any]) -> bool:
         """A training loop brings a new minibatch to each step, which changes a known loss."""
         es = self.es
-        is_due = es.generation in NOISE_CHECKS and not self._has_met_noise
+        is_due = es.generation in NOISE_CHECKS and not (self._has_met_noise or self._noisy)
         if not (is_due and has_noise_defaults(self._options, self._layout.size)):
             return False
         return es.best_x is not None and not math.isclose(

@@ -1,5 +1,6 @@
 """What `minimize` and `optimize_module` return."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,3 +25,9 @@ class Result:
     generations: int
     stop_reason: StopReason
     feasible: bool | None = None
+
+
+def attach(error: Exception, found: object) -> None:
+    with contextlib.suppress(AttributeError):  # its class may not allow attributes
+        error.result = found  # type: ignore[attr-defined]
+        error.add_note("What the search had found is in this exception's `result`.")

@@ -28,7 +28,7 @@ from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.common_random_numbers import generator_states, set_generator_states
 from torchtpa.optimize.constrained import ConstraintHandler
 from torchtpa.optimize.options import against_noise, as_begun, has_noise_defaults, integer_popsize
-from torchtpa.optimize.result import Result
+from torchtpa.optimize.result import Result, attach
 from torchtpa.optimize.scoring import Best, Evaluate, Scorer
 from torchtpa.optimize.sweep import step_to_neighbours, sweep
 from torchtpa.storage import reading
@@ -142,9 +142,7 @@ class Search:
                     return self._play_off(reason)
                 reason = StopReason.INTERRUPTED
         except Exception as error:
-            with contextlib.suppress(AttributeError):  # its class may not allow attributes
-                error.result = self._result(StopReason.INTERRUPTED)  # type: ignore[attr-defined]
-                error.add_note("What the search had found is in this exception's `result`.")
+            attach(error, self._result(StopReason.INTERRUPTED))
             raise
         return self._result(reason)
 
