@@ -266,10 +266,8 @@ def tasks() -> Table:
     yield "task", "steps", "median return", "each seed", "on segments", "minutes", "PPO", "ARS"
     for env, runs in measured_tasks().items():
         each = ", ".join(map(number, sorted(run["return"] for run in runs)))
-        steps, minutes = (
-            f"{middle(runs, 'steps') / 1e6:.2f} M",
-            f"{middle(runs, 'seconds') / 60:.2f}",
-        )
+        steps = f"{middle(runs, 'steps') / 1e6:.2f} M"
+        minutes = f"{middle(runs, 'seconds') / 60:.2f}"
         yield (
             env,
             steps,

@@ -73,7 +73,8 @@ hopper = {"env": "Hopper-v5", "max_generations": 3, "eval_episodes": 2, "backend
 
 @ray.remote(num_cpus=1)
 def trial():
-    torchtpa.train(**hopper, ray="local", out=root / "batches on Ray")
+    for way in ("episode", "segment"):
+        torchtpa.train(**hopper, fitness=way, ray="local", out=root / f"{way} on Ray")
 
 
 # As Tune does it: the trial's placement group holds every CPU, so workers must start inside it.
@@ -81,4 +82,5 @@ ray.init(num_cpus=3, include_dashboard=False)
 group = ray.util.placement_group([{"CPU": 1}] * 3)
 ray.get(trial.options(scheduling_strategy=PlacementGroupSchedulingStrategy(group, 0)).remote())
 ray.shutdown()
-torchtpa.train(**hopper, out=root / "batches")
+for way in ("episode", "segment"):
+    torchtpa.train(**hopper, fitness=way, out=root / way)

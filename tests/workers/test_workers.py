@@ -160,7 +160,8 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     assert "A worker died" in done.stderr
     assert torch.equal(final_state(tmp_path / "cluster"), final_state(tmp_path / "processes"))
-    torch.testing.assert_close(*(final_state(tmp_path / n) for n in ("batches on Ray", "batches")))
+    for way in ("episode", "segment"):
+        torch.testing.assert_close(*(final_state(tmp_path / n) for n in (f"{way} on Ray", way)))
 
 
 def test_idle_workers_of_a_lost_node_do_not_use_up_a_parts_attempts():

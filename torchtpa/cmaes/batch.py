@@ -72,27 +72,23 @@ class BatchedCMAES:
     def ask(self) -> Tensor:
         """(B, λ, n). The last two of each search are its probes, once it has taken a step."""
         shape, device = (len(self.mean), self.c.popsize, self.c.n), self.mean.device
-        z = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=device).to(
-            self.mean
-        )
+        z = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=device)
+        z = z.to(self.mean)
         along = torch.linalg.solve_triangular(self.A, self.y_mean[..., None], upper=False)[..., 0]
         length = along.norm(dim=1, keepdim=True)
         self.has_probes = length[:, 0] > 0
         plus = along * (z[:, -2].norm(dim=1, keepdim=True) / length)
         z[:, -2:] = torch.stack([plus, -plus], 1).where(self.has_probes[:, None, None], z[:, -2:])
         self.z, self.y = z, z @ self.A.mT
-        return self.handed_out(
-            self.mean[:, None] + (self.sigma[:, None] * self.scales)[:, None] * self.y
-        )
+        steps = (self.sigma[:, None] * self.scales)[:, None] * self.y
+        return self.handed_out(self.mean[:, None] + steps)
 
     def tell(self, costs: Tensor) -> None:
         """(B, λ), with infinity in place of NaN."""
         c, (ordered, order) = self.c, costs.sort(dim=1, stable=True)
         weights, positive = self._shared_among_ties(costs, ordered)
-        is_flat, moves = (
-            ordered[:, 0] == ordered[:, -1],
-            (self.stop == 0) & (ordered[:, 0] < math.inf),
-        )
+        is_flat = ordered[:, 0] == ordered[:, -1]
+        moves = (self.stop == 0) & (ordered[:, 0] < math.inf)
         y_mean = (positive[:, None] @ self.y)[:, 0]
         mean = self.mean + self.sigma[:, None] * self.scales * y_mean
 
@@ -106,12 +102,10 @@ class BatchedCMAES:
 
         gain = math.sqrt(c.c_c * (2 - c.c_c) * c.mu_w)
         path = (1 - c.c_c) * self.path + gain * y_mean * takes_step[:, None]
-        weights = weights.where(
-            weights >= 0, weights * c.n / self.z.square().sum(2).clamp(min=1e-20)
-        )
-        C = (1 - c.c_1 - c.c_mu * sum(c.weights)) * self.C + c.c_1 * path[:, :, None] * path[
-            :, None
-        ]
+        lengths = self.z.square().sum(2).clamp(min=1e-20)
+        weights = weights.where(weights >= 0, weights * c.n / lengths)
+        C = (1 - c.c_1 - c.c_mu * sum(c.weights)) * self.C
+        C += c.c_1 * path[:, :, None] * path[:, None]
         C += c.c_mu * (self.y.mT * weights[:, None]) @ self.y
         A, failed = torch.linalg.cholesky_ex(C)
         self.end(moves & (failed != 0), StopReason.ILL_CONDITIONED)
@@ -119,9 +113,8 @@ class BatchedCMAES:
         moves &= failed == 0
         self.y_mean = y_mean * moves[:, None]
         for name, new in (("mean", mean), ("path", path), ("C", C), ("A", A), ("signal", signal)):
-            setattr(
-                self, name, new.where(moves.view(-1, *[1] * (new.ndim - 1)), getattr(self, name))
-            )
+            rows = moves.view(-1, *[1] * (new.ndim - 1))
+            setattr(self, name, new.where(rows, getattr(self, name)))
         self.sigma = self.sigma * (change * moves).exp()
         self._fit_scales()
         self.generation += 1
@@ -164,38 +157,28 @@ class BatchedCMAES:
         limits, tolerances, best = self.limits, self.limits.tolerances, ordered[:, 0]
         spread, usable = ordered[:, -1] - best, best < math.inf
         self.first_spread = self.first_spread.where(is_flat | self.first_spread.isfinite(), spread)
-        enough = (tolerances.f * self.first_spread.clamp(max=1)).maximum(
-            4 * limits.resolution * best.abs()
-        )
-        agrees = (
-            spread.maximum((best - self.record).abs()) <= enough
-        ) & self.first_spread.isfinite()
+        rounding = 4 * limits.resolution * best.abs()
+        enough = (tolerances.f * self.first_spread.clamp(max=1)).maximum(rounding)
+        agrees = spread.maximum((best - self.record).abs()) <= enough
+        agrees &= self.first_spread.isfinite()
         self.agreed_for = (self.agreed_for + 1) * (agrees & bool(tolerances.f))
-        self.flat_for, self.unusable_for = (
-            (self.flat_for + 1) * is_flat,
-            (self.unusable_for + 1) * ~usable,
-        )
-        self.record_age, self.record = (
-            (self.record_age + 1) * (best >= self.record),
-            best.minimum(self.record),
-        )
+        self.flat_for = (self.flat_for + 1) * is_flat
+        self.unusable_for = (self.unusable_for + 1) * ~usable
+        self.record_age = (self.record_age + 1) * (best >= self.record)
+        self.record = best.minimum(self.record)
 
         deviations, lengths = self._deviations(), self.A.diagonal(dim1=1, dim2=2)
         unresolved = (deviations - limits.resolution * self.mean.abs()).amax(1)
         widest = (tolerances.growth * self.first_sigma).clamp(max=limits.overflow)
+        is_tiny = (unresolved < tolerances.x * self.first_sigma.clamp(max=1)) & bool(tolerances.x)
+        is_thin = lengths.amax(1) > tolerances.condition**0.5 * lengths.amin(1)
         for rows, reason in (
             (self.unusable_for >= tolerances.unusable, StopReason.NO_FINITE_VALUE),
             (~(deviations.amax(1) <= widest), StopReason.DIVERGED),
             (self.agreed_for >= limits.window, StopReason.CONVERGED_F),
             ((self.flat_for >= tolerances.flat) & ~agrees, StopReason.FLAT),
-            (
-                (unresolved < tolerances.x * self.first_sigma.clamp(max=1)) & bool(tolerances.x),
-                StopReason.CONVERGED_X,
-            ),
-            (
-                lengths.amax(1) > tolerances.condition**0.5 * lengths.amin(1),
-                StopReason.ILL_CONDITIONED,
-            ),
+            (is_tiny, StopReason.CONVERGED_X),
+            (is_thin, StopReason.ILL_CONDITIONED),
             (self.record_age >= limits.patience, StopReason.STAGNATED),
         ):
             self.end(rows, reason)

@@ -74,10 +74,8 @@ def first_distribution(
 def set_sampling(d: Distribution, mirrored: bool, mean_rate: Any) -> dict[str, Any]:
     """Returns the settings that a saved state must share."""
     rate = read_value(either(number(0, 1, above=True), "auto"), mean_rate, "mean_rate")
-    d.mirrored, d.mean_rate = (
-        bool(mirrored),
-        MeanRate(1.0, 0.0) if rate == "auto" else MeanRate(rate),
-    )
+    d.mirrored = bool(mirrored)
+    d.mean_rate = MeanRate(1.0, 0.0) if rate == "auto" else MeanRate(rate)
     return {"mirrored": d.mirrored, "mean_rate": rate}
 
 

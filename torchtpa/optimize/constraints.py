@@ -62,10 +62,8 @@ class Lagrangian:
             return
         if len(self.last):
             both = np.stack([self.last, now])
-            change, before = (
-                abs(np.diff(self.combined(both[:, -1], both[:, :-1]))[0]),
-                self.last[:-1],
-            )
+            change = abs(np.diff(self.combined(both[:, -1], both[:, :-1]))[0])
+            before = self.last[:-1]
             weak = self.penalties * values**2 < TOWARD_F * change / self.n
             slow = TOWARD_G * abs(values - before) < abs(before)
             # An active constraint must hold the population astride it, or the mean swings about.

@@ -24,10 +24,8 @@ class Repair(Stateful):
     values: list[list[float]] = field(default_factory=list)  # of the constraints there
 
     def note(self, points: np.ndarray, values: np.ndarray) -> None:
-        usable, kept = (
-            np.isfinite(values).all(1),
-            min(2 * points.shape[1] + len(points), MOST_POINTS),
-        )
+        usable = np.isfinite(values).all(1)
+        kept = min(2 * points.shape[1] + len(points), MOST_POINTS)
         self.points = [*self.points, *points[usable].tolist()][-kept:]
         self.values = [*self.values, *values[usable].tolist()][-kept:]
 
@@ -46,10 +44,8 @@ class Repair(Stateful):
         # In the coordinates of the samples' own spread, the shortest step is the most harmless.
         basis, lengths, axes = np.linalg.svd(steps, full_matrices=False)
         spanned, spread = lengths > 1e-10 * lengths[0], changes.std(0) + 1e-300
-        slopes, axes = (
-            (changes / spread).T @ basis[:, spanned],
-            lengths[spanned, None] * axes[spanned],
-        )
+        slopes = (changes / spread).T @ basis[:, spanned]
+        axes = lengths[spanned, None] * axes[spanned]
         for attempt in range(NEWTON_STEPS):
             if not np.isfinite(at_x).all():
                 break

@@ -77,10 +77,8 @@ class Search:
             if limits.box is None or limits.box.fixed is None
             else limits.box.fixed.nonzero()[:, 0].tolist()
         )
-        self.is_one_point, discrete = (
-            len(fixed) == len(start),
-            len({*fixed, *self.integers}) == len(start),
-        )
+        self.is_one_point = len(fixed) == len(start)
+        discrete = len({*fixed, *self.integers}) == len(start)
         self.first_deviations = self.es.deviations
         size, seed = self.es.popsize, options.get("seed")
         self.first_popsize, self.seed = size, secrets.randbits(62) if seed is None else int(seed)
@@ -354,11 +352,9 @@ class Search:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._require_same_call(state)
-        self.seed, device, settings = (
-            state["seed"],
-            self.start.device,
-            state["optimizer"]["settings"],
-        )
+        self.seed = state["seed"]
+        device = self.start.device
+        settings = state["optimizer"]["settings"]
         self.first_popsize, self.is_random = state["first_popsize"], state["is_random"]
         self.restarts.load_state_dict(state["restarts"])
         more = self.arguments["restarts"] - state["arguments"].get(

@@ -71,10 +71,8 @@ class Moments:
         count, dtype = int(counted.sum()), precise_dtype(observations.device)
         if not count:
             return cls.empty(observations.shape[-1])
-        weights, rows = (
-            counted.flatten().to(dtype),
-            observations.flatten(0, -2).nan_to_num(0, 0, 0).to(dtype),
-        )
+        weights = counted.flatten().to(dtype)
+        rows = observations.flatten(0, -2).nan_to_num(0, 0, 0).to(dtype)
         mean = weights @ rows / count
         squares = weights @ rows.sub_(mean).square_()
         return cls(count, *torch.stack([mean, squares]).cpu().double().numpy())

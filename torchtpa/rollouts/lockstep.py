@@ -67,10 +67,8 @@ class LockstepRunner:
     def _run(self, batch: Batch) -> Outcome:
         envs, count = self.envs, len(batch.seeds)
         observations = envs.reset(batch.seeds)
-        actor, episodes = (
-            self._actors_for(observations).loaded_with(batch),
-            np.arange(len(observations)),
-        )
+        actor = self._actors_for(observations).loaded_with(batch)
+        episodes = np.arange(len(observations))
         policies = np.resize(batch.rows, len(episodes))
         actor.assign(policies, np.full(len(episodes), -1))
         statistics = EpisodeStatistics(len(episodes), batch.shaping, batch.marks)

@@ -81,11 +81,9 @@ def _setup(
     s, policy = _first_policy(s, named, checkpoint)
     episodes = [] if checkpoint else _survey(s, named)
     surveyed = Surveyed(**checkpoint["surveyed"]) if checkpoint else _surveyed(s, policy, episodes)
-    space, choice, segments_first = (
-        Subspace(policy, surveyed.inputs, keep_others=s.init is not None),
-        None,
-        False,
-    )
+    space = Subspace(policy, surveyed.inputs, keep_others=s.init is not None)
+    choice = None
+    segments_first = False
     if not checkpoint and s.fitness != "episode":
         s, segments_first, choice = choose_fitness(s, policy, len(space.start), episodes)
     if s.discount is None and s.fitness != "episode":

@@ -113,11 +113,9 @@ class EpisodeSearch(Search):
         self.es.load_state_dict(state["optimizer"])
 
     def _batch(self, run: Counters, horizon: int | None, deadline: float) -> Batch:
-        weights, seed, schedule = (
-            self.space.weights(self.es.ask()),
-            self.settings.seed,
-            self.schedule,
-        )
+        weights = self.space.weights(self.es.ask())
+        seed = self.settings.seed
+        schedule = self.schedule
         first = run.generation * schedule.max_episodes
         common = episode_seeds(seed, Purpose.TRAINING, first, schedule.episodes)
         seeds = np.tile(common, (len(weights), 1))

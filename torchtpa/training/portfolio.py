@@ -37,10 +37,8 @@ class Portfolio:
         self._restart_if_due()
         compared = self._compare(rollouts, deadline) if self.trials.comparison_due else 0
         generation = self.search.step(rollouts, run, deadline)
-        run.generation, run.env_steps = (
-            run.generation + 1,
-            run.env_steps + compared + generation.steps,
-        )
+        run.generation = run.generation + 1
+        run.env_steps = run.env_steps + compared + generation.steps
         self.search.steps += generation.steps
         self._warn_of_nan(generation)
         self.notes += generation.notes

@@ -36,11 +36,9 @@ class Trainer:
     def __init__(self, setup: Setup, folder: RunFolder, began: float) -> None:
         """`began` is by `time.monotonic`."""
         self.setup, self.folder, self.began = setup, folder, began
-        self.settings, self.portfolio, self.evaluator = (
-            setup.settings,
-            setup.portfolio,
-            setup.evaluator,
-        )
+        self.settings = setup.settings
+        self.portfolio = setup.portfolio
+        self.evaluator = setup.evaluator
         self.constant_state = {
             "settings": export_settings(self.settings),
             "start": policy_record(setup.policy),

@@ -47,11 +47,9 @@ class Notices(Callback):
             self._say_capped()
 
     def of_outcome(self, chosen: Snapshot, score: Score) -> None:
-        s, portfolio, played = (
-            self.setup.settings,
-            self.setup.portfolio,
-            score.episodes + score.broken,
-        )
+        s = self.setup.settings
+        portfolio = self.setup.portfolio
+        played = score.episodes + score.broken
         if score.cut:
             self._say_capped()
         if not portfolio.run.generation and not self.setup.evaluator.reached_target:

@@ -39,10 +39,8 @@ class Baseline(Stateful):
     def fit(self, x: Tensor, targets: Tensor) -> None:
         if not len(x) or not self._rescale(targets):
             return
-        targets, gradient = (
-            (targets[:, None] - self.centre) / self.spread,
-            torch.empty_like(self.first),
-        )
+        targets = (targets[:, None] - self.centre) / self.spread
+        gradient = torch.empty_like(self.first)
         weights, parts = self._split(self.weights), self._split(gradient)
         for _ in range(EPOCHS):
             order = torch.randperm(len(x), generator=self.generator, device=x.device)

@@ -64,10 +64,8 @@ class SegmentSearch(Search):
 
     @torch.no_grad()
     def step(self, rollouts: Rollouts, run: Counters, deadline: float) -> Generation:
-        slots, length = (
-            rollouts.slots(min(SLOTS, self.config.popsize)),
-            self.settings.segment_length,
-        )
+        slots = rollouts.slots(min(SLOTS, self.config.popsize))
+        length = self.settings.segment_length
         popsize = slots * max(
             math.ceil(self.config.popsize / slots), FEWEST_TURNS * (slots > SLOTS)
         )
@@ -158,10 +156,8 @@ class SegmentSearch(Search):
 
     def _sample(self, popsize: int) -> tuple[list[Tensor], Tensor]:
         """Each block's Z for each segment, and the segments of the probes: +1, -1, or else 0."""
-        blocks, sides = (
-            self.layers.blocks,
-            torch.zeros(popsize, device=self.device, dtype=torch.float32),
-        )
+        blocks = self.layers.blocks
+        sides = torch.zeros(popsize, device=self.device, dtype=torch.float32)
         normals = [
             large_empty((popsize, *b.places.shape), torch.float32, self.device).normal_(
                 generator=self.generator
