@@ -30,7 +30,7 @@ def walk(seed: int, budget: int) -> Row:
 
 def film(seed: int) -> None:
     """The first six seconds of an episode, small enough for the README."""
-    view = {"width": 240, "height": 240}
+    view = {"width": 160, "height": 160, "camera_name": "track"}
     video = measuring.DOCS / "images" / "humanoid.gif"
     torchtpa.play(RUNS / f"{ENV}-{seed}", video=video, env_kwargs=view, max_episode_steps=400)
 

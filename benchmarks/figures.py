@@ -58,4 +58,18 @@ def humanoid() -> Figure:
     return with_legend(figure)
 
 
-ALL = (bbob, tasks, humanoid)
+def ppo() -> Figure:
+    """Our checks are spread over a run's minutes as they are over its steps."""
+    figure, panels = grid(1, 3)
+    for axes, row in zip(panels.flat, read_rows("ppo"), strict=False):
+        for number, run in enumerate(measured_tasks()[row["env"]]):
+            minutes = np.linspace(0, run["seconds"] / 60, len(run["curve"]))
+            label = None if number else "torchtpa"
+            axes.plot(minutes, run["curve"], color="C0", alpha=0.6, label=label)
+        minutes, _, returns = np.transpose(row["curve"])
+        axes.plot(minutes, returns, color="C1", label="PPO")
+        axes.set(title=row["env"], xlabel="minutes")
+    return with_legend(figure)
+
+
+ALL = (bbob, tasks, humanoid, ppo)
