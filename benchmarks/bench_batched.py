@@ -104,7 +104,8 @@ def seconds_a_step(env: str, **settings: Any) -> float:
     """Between the end of the first generation and that of the last, with the default network."""
     marks = []
     note = lambda progress: marks.append((time.perf_counter(), progress.env_steps))  # noqa: E731
-    training_seconds(env, STEPS[env] * 3 // 2, agent=None, callback=note, **settings)
+    steps = max(STEPS[env] * 3 // 2, 20_000)  # a generation of segments can take over 8,000
+    training_seconds(env, steps, agent=None, callback=note, **settings)
     return (marks[-1][0] - marks[0][0]) / (marks[-1][1] - marks[0][1])
 
 
