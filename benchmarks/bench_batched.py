@@ -102,10 +102,13 @@ def segments() -> Iterator[Row]:
 
 def seconds_a_step(env: str, **settings: Any) -> float:
     """Between the end of the first generation and that of the last, with the default network."""
-    marks = []
-    note = lambda progress: marks.append((time.perf_counter(), progress.env_steps))  # noqa: E731
-    steps = max(STEPS[env] * 3 // 2, 20_000)  # a generation of segments can take over 8,000
-    training_seconds(env, steps, agent=None, callback=note, **settings)
+    marks: list[tuple[float, int]] = []
+
+    def note(progress: Any) -> bool:  # a budget alone could end the run after one generation
+        marks.append((time.perf_counter(), progress.env_steps))
+        return bool(marks[-1][1] - marks[0][1] >= STEPS[env])
+
+    training_seconds(env, 100 * STEPS[env], agent=None, callback=note, **settings)
     return (marks[-1][0] - marks[0][0]) / (marks[-1][1] - marks[0][1])
 
 
