@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from torchtpa.cmaes import kesten
 from torchtpa.stateful import Stateful
 
-HALF_LIFE, VERDICT_WEIGHT = 50, 3.0
+HALF_LIFE = 50
 FEW = 100  # dimensions, up to which σ adapts quickly enough by itself
 
 
@@ -13,8 +14,7 @@ FEW = 100  # dimensions, up to which σ adapts quickly enough by itself
 class MeanRate(Stateful):
     """The learning rate of the mean, c_m.
 
-    Under noise a step should shrink as 1/√t, while σ stays wide enough to see through the noise.
-    As in Kesten (1958), t is a clock that stands or runs back while the plus probe wins.
+    It shrinks by Kesten's rule, while σ stays wide enough to see through the noise.
     """
 
     value: float = 1.0
@@ -24,5 +24,5 @@ class MeanRate(Stateful):
         if self.clock is not None and probe_values is not None:
             plus, minus = probe_values
             verdict = (plus < minus) - (minus < plus)
-            self.clock = max(0.0, self.clock + 1 - VERDICT_WEIGHT * verdict)
-            self.value = max((1 + self.clock / HALF_LIFE) ** -0.5, min(1.0, math.sqrt(FEW / n)))
+            self.clock = kesten.advanced(self.clock, verdict)
+            self.value = max(kesten.factor(self.clock, HALF_LIFE), min(1.0, math.sqrt(FEW / n)))
