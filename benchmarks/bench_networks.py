@@ -1,9 +1,10 @@
-"""Networks trained on minibatches of digits: the defaults' test accuracy, and a tuned OpenES's."""
+"""Networks trained on minibatches of digits: the defaults' test accuracy, and tuned peers'."""
 
 import measuring  # isort: skip
 
 import functools
 import itertools
+import logging
 from collections.abc import Callable
 
 import torch
@@ -16,7 +17,7 @@ import torchtpa
 from torchtpa.parameters import Layout
 
 BATCH, TRAINING, POPSIZE = 128, 1400, 100
-GRID = list(itertools.product((0.03, 0.1), (0.01, 0.03)))  # OpenES's σ, and Adam's rate
+GRID = list(itertools.product((0.03, 0.1), (0.01, 0.03)))  # the peers' σ, and Adam's rate
 TUNING_SEED, SEEDS = 100, range(3)
 Loss = Callable[[Callable[[Tensor], Tensor]], Tensor]
 
@@ -30,13 +31,27 @@ def error_rate(outputs: Tensor, labels: Tensor) -> Tensor:
     return (outputs.argmax(1) != labels).float().mean()
 
 
-CASES: dict[str, tuple[type[nn.Module], int, Callable[..., Tensor], int]] = {
-    # the activation, hidden layers of 64 units, the goal, and evaluations
-    "cross-entropy": (nn.Tanh, 1, nn.functional.cross_entropy, 20_000),
-    "sign activations": (Sign, 1, nn.functional.cross_entropy, 20_000),
-    "accuracy itself": (nn.Tanh, 1, error_rate, 20_000),
-    "accuracy itself, for longer": (nn.Tanh, 1, error_rate, 80_000),
-    "two ReLU layers": (nn.ReLU, 2, nn.functional.cross_entropy, 20_000),
+def mlp(activation: type[nn.Module], *widths: int) -> nn.Module:
+    pairs = itertools.pairwise((64, *widths))
+    hidden = (layer for pair in pairs for layer in (nn.Linear(*pair), activation()))
+    return nn.Sequential(*hidden, nn.Linear(widths[-1], 10))
+
+
+def convolutional() -> nn.Module:
+    layers = nn.Conv2d(1, 8, 3), nn.ReLU(), nn.Conv2d(8, 16, 3, stride=2), nn.ReLU()
+    return nn.Sequential(nn.Unflatten(1, (1, 8, 8)), *layers, nn.Flatten(), nn.Linear(64, 10))
+
+
+TANH, ENTROPY = functools.partial(mlp, nn.Tanh, 64), nn.functional.cross_entropy
+CASES: dict[str, tuple[Callable[[], nn.Module], Callable[..., Tensor], int]] = {
+    # the network, the goal, and evaluations
+    "cross-entropy": (TANH, ENTROPY, 20_000),
+    "sign activations": (functools.partial(mlp, Sign, 64), ENTROPY, 20_000),
+    "accuracy itself": (TANH, error_rate, 20_000),
+    "accuracy itself, for longer": (TANH, error_rate, 80_000),
+    "two ReLU layers": (functools.partial(mlp, nn.ReLU, 64, 64), ENTROPY, 20_000),
+    "two convolutions": (convolutional, ENTROPY, 20_000),
+    "20,000 weights": (functools.partial(mlp, nn.Tanh, 268), ENTROPY, 20_000),
 }
 
 
@@ -44,47 +59,76 @@ def ours(model: nn.Module, loss: Loss, evaluations: int, seed: int) -> None:
     torchtpa.optimize_module(model, loss, noisy=True, max_evals=evaluations, seed=seed)
 
 
+def losses(model: nn.Module, loss: Loss, points: Tensor) -> Tensor:
+    """All on the same minibatch."""
+    one = vmap(lambda w: loss(lambda x: functional_call(model, w, x)), randomness="same")
+    return one(Layout.of(model).split(points))
+
+
+def pgpe(model: nn.Module, loss: Loss, evaluations: int, sigma: float, rate: float) -> None:
+    """With Adam and its other defaults, among them mirrored sampling and centred ranks."""
+    import evotorch.algorithms
+
+    logging.getLogger("evotorch").setLevel(logging.ERROR)
+    layout = Layout.of(model)
+    problem = evotorch.Problem(
+        "min", functools.partial(losses, model, loss), solution_length=layout.size, vectorized=True
+    )
+    search = evotorch.algorithms.PGPE(
+        problem,
+        popsize=POPSIZE,
+        center_init=layout.flatten(),
+        stdev_init=sigma,
+        center_learning_rate=rate,
+        stdev_learning_rate=0.1,
+        optimizer="adam",
+    )
+    search.run(evaluations // POPSIZE)
+    layout.write(search.status["center"])
+
+
 def open_es(model: nn.Module, loss: Loss, evaluations: int, sigma: float, rate: float) -> None:
     """Salimans et al. (2017): mirrored sampling, centred ranks, and Adam."""
     layout = Layout.of(model)
     mean = layout.flatten()
     adam = torch.optim.Adam([mean], rate)
-    scores = vmap(lambda w: loss(lambda x: functional_call(model, w, x)), randomness="same")
     for _ in range(evaluations // POPSIZE):
         half = torch.randn(POPSIZE // 2, layout.size)
         noise = torch.cat([half, -half])
-        ranks = scores(layout.split(mean + sigma * noise)).argsort().argsort()
+        ranks = losses(model, loss, mean + sigma * noise).argsort().argsort()
         mean.grad = (ranks / (POPSIZE - 1) - 0.5) @ noise / (POPSIZE * sigma)
         adam.step()
     layout.write(mean)
 
 
+PEERS = {"OpenES": open_es, "PGPE": pgpe}
+
+
 def accuracy(case: str, seed: int, train: Callable[[nn.Module, Loss, int], None]) -> float:
-    activation, depth, goal, evaluations = CASES[case]
+    network, goal, evaluations = CASES[case]
     pixels, classes = map(torch.tensor, load_digits(return_X_y=True))
     order = torch.randperm(len(classes), generator=torch.Generator().manual_seed(0))
     x, y = pixels[order].float() / 16, classes[order]
     torch.manual_seed(seed)
-    hidden = (layer for _ in range(depth) for layer in (nn.Linear(64, 64), activation()))
-    model = nn.Sequential(*hidden, nn.Linear(64, 10))
+    model = network()
 
-    def loss(network: Callable[[Tensor], Tensor]) -> Tensor:
+    def loss(call: Callable[[Tensor], Tensor]) -> Tensor:
         rows = torch.randint(TRAINING, (BATCH,))
-        return goal(network(x[rows]), y[rows])
+        return goal(call(x[rows]), y[rows])
 
     train(model, loss, evaluations)
     return 100 - 100 * float(error_rate(model(x[TRAINING:]), y[TRAINING:]))
 
 
-def compare(case: str) -> Row:
-    peers = [functools.partial(open_es, sigma=sigma, rate=rate) for sigma, rate in GRID]
+def compare(case: str, solver: str) -> Row:
+    if solver == "torchtpa":
+        return {"accuracy": [accuracy(case, s, functools.partial(ours, seed=s)) for s in SEEDS]}
+    peers = [functools.partial(PEERS[solver], sigma=sigma, rate=rate) for sigma, rate in GRID]
     best = max(peers, key=lambda peer: accuracy(case, TUNING_SEED, peer))
-    return best.keywords | {
-        "torchtpa": [accuracy(case, seed, functools.partial(ours, seed=seed)) for seed in SEEDS],
-        "OpenES": [accuracy(case, seed, best) for seed in SEEDS],
-    }
+    return best.keywords | {"accuracy": [accuracy(case, seed, best) for seed in SEEDS]}
 
 
 if __name__ == "__main__":
     processes = measuring.jobs_parser(__doc__).parse_args().processes
-    measuring.run_jobs("networks", [{"case": case} for case in CASES], compare, processes)
+    jobs = [{"case": case, "solver": solver} for solver in ("torchtpa", *PEERS) for case in CASES]
+    measuring.run_jobs("networks", jobs, compare, processes)

@@ -2,6 +2,7 @@
 
 import measuring  # isort: skip
 
+import itertools
 import logging
 import statistics
 import time
@@ -102,29 +103,32 @@ def generation_times() -> Iterator[Row]:
 
 
 def module_times() -> Iterator[Row]:
-    def run(rows: int, vectorized: bool) -> float:
+    def run(call: str, width: int, popsize: int | None, vectorized: bool) -> float:
         torch.manual_seed(0)
-        model = nn.Sequential(
-            nn.Linear(12, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 4)
-        )
-        x, y = torch.randn(rows, 12), torch.randn(rows, 4)
-        began = time.perf_counter()
-        result = torchtpa.optimize_module(
-            model,
-            lambda m: nn.functional.mse_loss(m(x), y),
-            vectorized=vectorized,
-            max_evals=2000,
-            seed=0,
-            **options,
-        )
-        return 1000 * (time.perf_counter() - began) / result.generations
+        hidden = nn.Linear(12, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()
+        model = nn.Sequential(*hidden, nn.Linear(width, 4))
+        x, y = torch.randn(16, 12), torch.randn(16, 4)
 
-    options: dict[str, Any]
-    for options in ({}, {"popsize": 128}):
-        for rows in (16, 256):
-            timers = {"vmap": partial(run, rows, True), "loop": partial(run, rows, False)}
-            times = {name: min(ms) for name, ms in measuring.in_turns(timers, 5).items()}
-            yield {"options": options, "rows": rows, **times}
+        def loss(network: nn.Module = model) -> torch.Tensor:
+            return nn.functional.mse_loss(network(x), y)
+
+        options: Any = {"vectorized": vectorized, "popsize": popsize, "seed": 0}
+        began, generations = time.perf_counter(), 60
+        if call == "Optimizer":
+            optimizer = torchtpa.Optimizer(model.parameters(), **options)
+            for _ in range(generations):
+                optimizer.step(loss)
+        else:
+            options["callback"] = lambda es: es.generation == generations
+            torchtpa.optimize_module(model, loss, **options)
+        return 1000 * (time.perf_counter() - began) / generations
+
+    for call in ("optimize_module", "Optimizer"):
+        for width, popsize in itertools.product((4, 24), (None, 128)):
+            case = partial(run, call, width, popsize)
+            timers = {"vmap": partial(case, True), "loop": partial(case, False)}
+            times = {name: min(ms) for name, ms in measuring.in_turns(timers, 3).items()}
+            yield {"call": call, "weights": width * (width + 18) + 4, "popsize": popsize, **times}
 
 
 def many() -> Iterator[Row]:

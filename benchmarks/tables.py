@@ -57,11 +57,10 @@ def generation() -> Table:
 
 
 def module() -> Table:
-    yield "options", "data rows", "vmap, ms", "loop, ms", "speed-up"
+    yield "call", "weights", "λ", "vmap, ms", "loop, ms", "speed-up"
     for row in read_rows("module"):
-        options = ", ".join(f"`{name}={value!r}`" for name, value in row["options"].items())
-        each = number(row["vmap"]), number(row["loop"])
-        yield options or "defaults", row["rows"], *each, times(row["loop"] / row["vmap"])
+        case = f"`{row['call']}`", f"{row['weights']:,}", row["popsize"] or "default"
+        yield *case, number(row["vmap"]), number(row["loop"]), times(row["loop"] / row["vmap"])
 
 
 def many() -> Table:
@@ -74,10 +73,13 @@ def many() -> Table:
 
 
 def networks() -> Table:
-    yield "goal or network", "torchtpa", "OpenES", "its σ and rate"
-    for row in read_rows("networks"):
-        cells = (f"{median(row[name]):.1f} ({span(row[name])})" for name in ("torchtpa", "OpenES"))
-        yield row["case"], *cells, f"{row['sigma']}, {row['rate']}"
+    def cell(row: Row) -> str:
+        return f"{median(row['accuracy']):.1f} ({span(row['accuracy'])})"
+
+    rows, solvers = read_rows("networks"), ("torchtpa", "OpenES", "PGPE")
+    yield "goal or network", *solvers
+    for case in dict.fromkeys(row["case"] for row in rows):
+        yield case, *(cell(*select(rows, case=case, solver=solver)) for solver in solvers)
 
 
 def memory() -> Table:

@@ -189,6 +189,7 @@ def _search_to_3(record: Record) -> Record:
         and {"lagrangian": record["lagrangian"], "repair": {"points": [], "values": []}},
         "memory": [],
         "is_random": None,
+        "blocks": [],
         "auto": record.get("thrift"),
         "generators": record["luck"],
     }

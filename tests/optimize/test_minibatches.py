@@ -67,7 +67,7 @@ def test_what_noise_chooses(options, popsize, adapts):
 def test_a_noisy_search_resumes_exactly(tmp_path):
     def run(**options):
         def minibatch_loss(model):
-            return loss(model, torch.randint(64, (8,)))
+            return loss(model, torch.randint(64, (40,)))
 
         return optimize_module(
             network(), minibatch_loss, noisy=True, max_evals=400, seed=0, **options
@@ -125,3 +125,57 @@ def test_a_closure_that_vmap_cannot_follow_is_refused_and_changes_nothing():
         with pytest.raises(InputError, match="Leave out vectorized"):
             Optimizer(model.parameters(), vectorized=True).step(closure)
         assert torch.equal(model[0].weight, before)
+
+
+def whitened_search(model, x, **options):
+    seen = []
+    optimize_module(
+        model,
+        lambda m: m(x).square().mean(),
+        noisy=True,
+        seed=0,
+        max_evals=100,
+        callback=lambda es: seen.append(es) or True,
+        **options,
+    )
+    return seen[0]
+
+
+def test_steps_are_short_along_what_dominates_a_layers_inputs():
+    es = whitened_search(network(), X + 3)
+    steps = (es.ask() - es.mean)[:-2, :800].reshape(-1, 20)
+    along, across = steps.sum(1).std(), (steps[:, ::2] - steps[:, 1::2]).sum(1).std()
+    assert 0.3 < along / across < 0.5
+    variances = es.covariance_matrix.diagonal() * es.sigma**2
+    assert_allclose(es.deviations, variances.sqrt(), rtol=0.01)
+    model, z = es._d.model, torch.randn(881, dtype=torch.float64)
+    assert_allclose(model.whiten(model.color(z)), z, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "kind"),
+    [
+        (X, {}, "whitened"),
+        (X[:8], {}, "low-rank"),
+        (X, {"covariance": "diagonal"}, "diagonal"),
+        (X, {"subspace": 600}, "low-rank"),
+    ],
+)
+def test_when_inputs_are_whitened(x, options, kind):
+    assert whitened_search(network(), x, **options).state_dict()["settings"]["covariance"] == kind
+
+
+def test_convolutions_are_whitened_but_for_grouped_ones():
+    model = nn.Sequential(nn.Conv2d(4, 16, 3), nn.Conv2d(16, 4, 3, groups=2))
+    blocks = whitened_search(model, torch.rand(2, 4, 7, 7))._d.model.blocks
+    assert [(start, rows, axes.shape[1]) for start, rows, axes, _ in blocks] == [(0, 16, 36)]
+
+
+def test_a_noisy_optimizer_whitens_and_resumes():
+    model, twin = network(), network()
+    optimizer, resumed = (Optimizer(m.parameters(), noisy=True, seed=0) for m in (model, twin))
+    optimizer.step(lambda: loss(model))
+    twin.load_state_dict(model.state_dict())
+    resumed.load_state_dict(optimizer.state_dict())
+    assert resumed.step(lambda: loss(twin)) == optimizer.step(lambda: loss(model))
+    assert len(resumed.es._d.model.blocks) == 2

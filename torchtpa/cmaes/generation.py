@@ -96,7 +96,10 @@ def select(d: Distribution, costs: list[float]) -> tuple[Selection, Tensor | Non
     ranks = sorted(range(len(costs)), key=order.__getitem__)
     z = d.model.z
     assert z is not None
-    weights = z.new_tensor(_of_each(d, costs, ranks, [max(w, 0.0) for w in d.constants.weights]))
+    by_rank = [max(w, 0.0) for w in d.constants.weights]
+    if d.mirrored:  # a pair says which way is better even if both of it are bad
+        by_rank = [(w - opposite) / 2 for w, opposite in zip(by_rank, by_rank[::-1], strict=True)]
+    weights = z.new_tensor(_of_each(d, costs, ranks, by_rank))
     z_mean = (weights @ z).to(d.mean)
     d.y_mean = d.model.color(z_mean)  # <y> = Σ w_i y_i:λ (2)
 

@@ -11,13 +11,21 @@ import torch
 from torch import Tensor
 
 from torchtpa import compat
-from torchtpa.cmaes.covariances import find_model
+from torchtpa.cmaes.covariances.diagonal import DiagonalCovariance
+from torchtpa.cmaes.covariances.low_rank import LowRankCovariance
+from torchtpa.cmaes.covariances.whitened import WhitenedCovariance
 from torchtpa.cmaes.generation import Distribution, Selection
 from torchtpa.cmaes.injection import Injections
 from torchtpa.cmaes.stopping import Monitor
 from torchtpa.devices import precise_dtype
 from torchtpa.errors import InputError
 from torchtpa.stateful import Stateful
+
+CHEAP_MODELS = {
+    "diagonal": DiagonalCovariance,
+    "low-rank": LowRankCovariance,
+    "whitened": WhitenedCovariance,
+}
 
 
 class Phase(Enum):
@@ -66,7 +74,7 @@ class State(Stateful):
         before, settings, model = self.state_dict(), self.settings, self.distribution.model
         try:
             state = compat.upgraded_cmaes_state(state)
-            self._adopt_model(state["settings"]["covariance"])
+            self.adopt_model(state["settings"]["covariance"])
             self._require_settings(state["settings"])
             self._load(state)
         except (InputError, KeyError, TypeError, AttributeError, RuntimeError) as error:
@@ -76,11 +84,11 @@ class State(Stateful):
                 raise
             raise InputError(f"The CMAES state is incomplete or damaged: {error!r}.") from error
 
-    def _adopt_model(self, name: str) -> None:
-        """Under "auto", a saved search keeps whichever of the two cheap models it began with."""
-        d, both = self.distribution, ("diagonal", "low-rank")
-        if self.model_is_open and name != self.settings["covariance"] in both and name in both:
-            d.model = find_model(name, "")[1](d.constants, d.mean.device, d.model.sample_dtype)
+    def adopt_model(self, name: str) -> None:
+        """Where "auto" chose one of the cheap models, take another, such as a saved search's."""
+        d, own = self.distribution, self.settings["covariance"]
+        if self.model_is_open and name != own and {name, own} <= CHEAP_MODELS.keys():
+            d.model = CHEAP_MODELS[name](d.constants, d.mean.device, d.model.sample_dtype)
             self.settings = self.settings | {"covariance": name}
 
     def _require_settings(self, settings: Mapping[str, Any]) -> None:

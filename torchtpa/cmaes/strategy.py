@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes import arguments, setup
+from torchtpa.cmaes.covariances.whitened import Block, WhitenedCovariance
 from torchtpa.cmaes.generation import adapt, candidates, sample, select
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules.base import Probes, Rule
@@ -168,6 +169,14 @@ class CMAES:
     def _replace_best(self, x: Tensor, f: float) -> None:
         """For a caller whose values are not the objective's own, as under a penalty."""
         self._state.best_x, self._state.best_f = x.clone(), self._sign * f
+
+    def _whiten(self, blocks: list[Block]) -> None:
+        """Before the first generation, for a caller that knows the points to be layers' weights."""
+        if blocks:
+            self._drop_population()
+            self._state.adopt_model("whitened")
+        if blocks and isinstance(self._d.model, WhitenedCovariance):
+            self._d.model.blocks = blocks
 
     def _candidate_points(self, rows: slice) -> Tensor:
         return self._limits.handed_out(

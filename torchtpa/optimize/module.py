@@ -17,6 +17,7 @@ from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.common_random_numbers import generator_states
 from torchtpa.optimize.directions import Directions
+from torchtpa.optimize.layer_inputs import LayerInputs
 from torchtpa.optimize.losses import ModuleLoss
 from torchtpa.optimize.options import read_options
 from torchtpa.optimize.result import Result
@@ -95,7 +96,10 @@ def optimize_module(
         search.budget -= spare * (1 + noisy) + lazy  # and under noise one to compare two calls
         try:
             before = generator_states(start.device)
-            first = scorer.measure(search.start)
+            watches = search.resists_noise and subspace is None
+            with LayerInputs(layout) if watches else contextlib.nullcontext() as inputs:
+                first = scorer.measure(search.start)
+            search.whiten(inputs.blocks() if inputs else [])
             scorer.chunk_size = chunk_size or scorer.chunk_size
             batched = vectorized and spare and scorer.can_vmap(start)
             if noisy and spare and not batched and not scorer.repeats(start, first, before):

@@ -10,12 +10,14 @@ from torch.optim.optimizer import ParamsT
 
 from torchtpa import compat
 from torchtpa.cmaes.arguments import as_number
+from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
 from torchtpa.cmaes.rules import RULES
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.closure import vmapped_losses
 from torchtpa.optimize.common_random_numbers import with_common_random_numbers
+from torchtpa.optimize.layer_inputs import LayerInputs
 from torchtpa.optimize.options import (
     NAMES,
     against_noise,
@@ -109,6 +111,7 @@ class Optimizer(torch.optim.Optimizer):
                 self._has_met_noise = True
                 self._layout.write(weights)
                 self._begin()
+            self._watch_layers(closure)
             begun = self.es.generation
             while self.es.generation == begun:
                 values = self._losses(closure, self.es.ask())
@@ -168,6 +171,14 @@ class Optimizer(torch.optim.Optimizer):
         return es.best_x is not None and not math.isclose(
             self._losses(closure, es.best_x[None])[0], es.best_f, rel_tol=1e-4
         )
+
+    def _watch_layers(self, closure: Callable[[], Any]) -> None:
+        size = self._layout.size
+        is_due = self._has_met_noise and not self.es.generation and size > LARGEST_AUTO_FULL
+        if is_due and has_noise_defaults(self._options, size):
+            with LayerInputs(self._layout) as inputs:
+                closure()
+            self.es._whiten(inputs.blocks())
 
     def _begin(self, es: CMAES | None = None) -> None:
         layout = Layout(self._named_parameters())

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.arguments import read_whole
+from torchtpa.cmaes.covariances.whitened import Block
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.restarts import BIPOP, IPOP
 from torchtpa.cmaes.state import resized
@@ -65,6 +66,7 @@ class Search:
         self.sign = -1.0 if options.get("maximize") else 1.0
         self.target = None if target is None else self.sign * target
         self.resists_noise = plan.noisy and has_noise_defaults(options, len(start))
+        self.blocks: list[Block] = []
         self.es = self._optimizer(start, sigma, options)
         limits = self.es._limits
         self.integers = limits.integers.indices if limits.integers else []
@@ -108,6 +110,10 @@ class Search:
         scorings = (3 + bool(self.restarts.left)) * self.noisy
         self.repeats = int(min(MOST_REPEATS, max(1, self.budget / 200))) * (self.budget > scorings)
         self.budget -= scorings * self.repeats
+
+    def whiten(self, blocks: list[Block]) -> None:
+        self.blocks = blocks
+        self.es._whiten(blocks)
 
     def resume(self, checkpoint: Checkpoint) -> bool:
         """Keep this checkpoint from now on. Returns whether there was anything in it."""
@@ -303,7 +309,9 @@ class Search:
 
     def _optimizer(self, start: Tensor, sigma: Any, options: dict[str, Any]) -> CMAES:
         options = against_noise(options, len(start)) if self.resists_noise else options
-        return CMAES(start, sigma, **options)
+        es = CMAES(start, sigma, **options)
+        es._whiten(self.blocks)
+        return es
 
     def _best_end(self) -> tuple[float, Tensor]:
         if self.earlier is not None and self.earlier[0] <= self.level:
@@ -337,6 +345,7 @@ class Search:
             "arguments": self.arguments,
             "memory": [[*point, value] for point, value in (self.scorer.memory or {}).items()],
             "is_random": self.is_random,
+            "blocks": self.blocks,
             "seed": self.seed,
             "first_popsize": self.first_popsize,
             "bipop": isinstance(self.restarts, BIPOP),
@@ -366,6 +375,9 @@ class Search:
         self.auto = state["auto"] and AutoRestarts(**state["auto"])
         self.options = as_begun(self.options, settings)
         self.resists_noise &= settings["mirrored"]
+        self.blocks = [
+            (*b[:2], *(t.to(self.first_deviations) for t in b[2:])) for b in state["blocks"]
+        ]
         self.es = self.new_optimizer(settings["popsize"], 1, self.start)
         self.es.load_state_dict(state["optimizer"])
         self.start, (violation, cost, x) = state["start"].to(device), state["best"]
