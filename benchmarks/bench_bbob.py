@@ -12,12 +12,13 @@ from typing import Any
 import cma
 import cocoex
 import numpy as np
-from measuring import COCO_BUDGETS, Row
+from measuring import COCO_BUDGETS, SURROGATE_BUDGETS, Row
 
 import torchtpa
 
 SUITES = {  # functions, dimensions, and instances; the defaults were tuned on others
     "bbob": (range(1, 25), (5, 10, 20), 3),
+    "bbob-surrogate": (range(1, 25), (5, 10), 2),  # bbob again, with each solver's surrogate
     "bbob-mixint": (range(1, 25), (10, 20, 40), 1),
     # Each of the nine objectives twice, and each of the six numbers of constraints three times.
     "bbob-constrained": (
@@ -26,7 +27,12 @@ SUITES = {  # functions, dimensions, and instances; the defaults were tuned on o
         1,
     ),
 }
-BUDGET = {"bbob": 2000, "bbob-mixint": 1000, "bbob-constrained": 1000}  # evaluations ÷ n
+BUDGETS = {  # evaluations ÷ n, at which targets are counted
+    "bbob": COCO_BUDGETS,
+    "bbob-surrogate": SURROGATE_BUDGETS,
+    "bbob-mixint": COCO_BUDGETS[:-1],
+    "bbob-constrained": COCO_BUDGETS[:-1],
+}
 TARGETS = 10 ** np.linspace(2, -8, 51)  # COCO's own, as distances to the optimal value
 SOLVERS = ("pycma", "torchtpa")
 RESTARTS = 20  # more than any budget allows
@@ -37,7 +43,8 @@ class Finished(Exception):
 
 
 def solve(suite: str, solver: str, function: int, n: int, instance: int) -> Row:
-    problems = cocoex.Suite(suite, f"instances: {instance}", f"dimensions: {n}")
+    name = suite.removesuffix("-surrogate")
+    problems = cocoex.Suite(name, f"instances: {instance}", f"dimensions: {n}")
     problem = problems.get_problem_by_function_dimension_instance(function, n, instance)
     optimum, evaluations = optimal_value(problem), 0
     hits: list[int] = []  # the evaluations at which each target fell
@@ -51,14 +58,14 @@ def solve(suite: str, solver: str, function: int, n: int, instance: int) -> Row:
             hits.append(evaluations)
             if len(hits) == len(TARGETS):
                 raise Finished
-        if evaluations == BUDGET[suite] * n:
+        if evaluations == BUDGETS[suite][-1] * n:
             raise Finished
         return value
 
     with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
-        (with_pycma if solver == "pycma" else ours)(f, problem, 1000 * function + instance)
-    budgets = [budget for budget in COCO_BUDGETS if budget <= BUDGET[suite]]
-    return {"reached": [sum(hit <= n * budget for hit in hits) for budget in budgets]}
+        solve_with = with_pycma if solver == "pycma" else ours
+        solve_with(f, problem, 1000 * function + instance, surrogate=name != suite)
+    return {"reached": [sum(hit <= n * budget for hit in hits) for budget in BUDGETS[suite]]}
 
 
 def optimal_value(problem: Any) -> float:
@@ -75,8 +82,8 @@ def beginning(problem: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return np.random.default_rng(seed).uniform(-4, 4, problem.dimension), sigmas
 
 
-def ours(f: Any, problem: Any, seed: int) -> None:
-    options: dict[str, Any] = {"restarts": RESTARTS, "seed": seed}
+def ours(f: Any, problem: Any, seed: int, surrogate: bool) -> None:
+    options: dict[str, Any] = {"restarts": RESTARTS, "seed": seed, "surrogate": surrogate}
     if whole := problem.number_of_integer_variables:
         options |= {
             "integers": range(whole),
@@ -87,7 +94,7 @@ def ours(f: Any, problem: Any, seed: int) -> None:
     torchtpa.minimize(f, *beginning(problem, seed), **options)
 
 
-def with_pycma(f: Any, problem: Any, seed: int) -> None:
+def with_pycma(f: Any, problem: Any, seed: int, surrogate: bool) -> None:
     start, sigmas = beginning(problem, seed)
     options: dict[str, Any] = {"verbose": -9, "seed": seed, "verb_log": 0}
     if whole := problem.number_of_integer_variables:
@@ -98,6 +105,8 @@ def with_pycma(f: Any, problem: Any, seed: int) -> None:
         }
     if problem.number_of_constraints:
         cma.fmin_con2(f, start, sigmas[-1], problem.constraint, options=options, restarts=RESTARTS)
+    elif surrogate:
+        cma.fmin_lq_surr2(f, start, sigmas[-1], options, restarts=RESTARTS)
     else:
         cma.fmin2(f, start, sigmas[-1], options, restarts=RESTARTS)
 

@@ -24,6 +24,7 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 RESULTS = DOCS / "results"
 PACKAGES = ("torch", "gymnasium", "cma", "cmaes", "evotorch", "sb3-contrib", "ray")
 COCO_BUDGETS = (10, 30, 100, 300, 1000, 2000)  # evaluations for each dimension
+SURROGATE_BUDGETS = (20, 50, 100, 200)
 Row = dict[str, Any]
 
 

@@ -8,11 +8,15 @@ __version__ = "0.2.0"
 # Names load on first use: the optimizer needs no Gymnasium, and `--help` no torch.
 _HOMES = {
     "CMAES": "cmaes.strategy",
+    "Choice": "variables",
     "Evaluation": "runs.evaluation",
+    "Failure": "optimize.failures",
     "InputError": "errors",
+    "Integer": "variables",
     "Optimizer": "optimize.optimizer",
     "Policy": "policies.policy",
     "Progress": "training.callbacks.user",
+    "Real": "variables",
     "Result": "optimize.result",
     "Results": "optimize.many",
     "RolloutError": "errors",
@@ -40,6 +44,7 @@ if TYPE_CHECKING:
     from torchtpa.cmaes.strategy import CMAES as CMAES
     from torchtpa.errors import InputError as InputError
     from torchtpa.errors import RolloutError as RolloutError
+    from torchtpa.optimize.failures import Failure as Failure
     from torchtpa.optimize.function import minimize as minimize
     from torchtpa.optimize.many import Results as Results
     from torchtpa.optimize.many import minimize_many as minimize_many
@@ -57,6 +62,9 @@ if TYPE_CHECKING:
     from torchtpa.training.api import train as train
     from torchtpa.training.callbacks.user import Progress as Progress
     from torchtpa.training.many import train_many as train_many
+    from torchtpa.variables import Choice as Choice
+    from torchtpa.variables import Integer as Integer
+    from torchtpa.variables import Real as Real
 
 
 def __getattr__(name: str) -> Any:

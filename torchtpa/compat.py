@@ -190,6 +190,8 @@ def _search_to_3(record: Record) -> Record:
         "memory": [],
         "is_random": None,
         "blocks": [],
+        "failures": [],
+        **dict.fromkeys(("surrogate", "stream", "history")),
         "auto": record.get("thrift"),
         "generators": record["luck"],
     }

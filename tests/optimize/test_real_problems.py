@@ -179,7 +179,7 @@ def test_through_scipy():
         ({"integers": [0], "bounds": (0.2, 0.8)}, "no whole number"),
         ({"constraints": lambda x: x[0] > 0}, "True and False"),
         ({"constraints": [sphere]}, "one function"),
-        ({"workers": 2, "noisy": True}, "workers and noisy"),
+        ({"workers": 2, "vectorized": True}, "workers and vectorized"),
         ({"restart_strategy": "bipo"}, "ipop, bipop"),
     ],
 )

@@ -3,12 +3,17 @@
 import argparse
 from pathlib import Path
 
+from torchtpa.errors import InputError
 from torchtpa.text import printable
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "runs", nargs="+", type=Path, metavar="RUN", help="run folders, or folders of them"
+        "runs",
+        nargs="+",
+        type=Path,
+        metavar="RUN",
+        help="run folders, folders of them, or a search's logdir",
     )
     parser.add_argument(
         "--out",
@@ -19,9 +24,17 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(runs: list[Path], out: Path | None) -> None:
-    from torchtpa.runs.curves import find_runs, plot_runs
+    from torchtpa import figures
+    from torchtpa.optimize.plot import draw
+    from torchtpa.runs.curves import find_logs, plot_runs, read_curves
 
-    folders = find_runs(runs)
+    trained, searched = find_logs(runs)
+    folders = trained or searched
     out = out or (folders[0] if len(folders) == 1 else Path()) / "plot.png"
-    plot_runs(folders, out)
+    if trained:
+        plot_runs(trained, out)
+    elif len(searched) == 1:
+        figures.write(draw(read_curves(searched[0]), {}), out)
+    else:
+        raise InputError(f"A plot shows one search, so name one, such as {searched[0]}.")
     print(f"Wrote {printable(out)}")

@@ -92,9 +92,7 @@ def candidates(d: Distribution, rows: slice) -> Tensor:
 
 def select(d: Distribution, costs: list[float]) -> tuple[Selection, Tensor | None]:
     """Rank the candidates, move the mean, and place any probes around it."""
-    order = sorted(range(len(costs)), key=costs.__getitem__)
-    ranks = sorted(range(len(costs)), key=order.__getitem__)
-    z = d.model.z
+    ranks, z = _ranks(costs), d.model.z
     assert z is not None
     by_rank = [max(w, 0.0) for w in d.constants.weights]
     if d.mirrored:  # a pair says which way is better even if both of it are bad
@@ -137,6 +135,16 @@ def adapt(
     if d.rule.postpone_mean:
         d.mean = d.mean + d.mean_rate.value * d.sigma * d.scales * y_mean  # (6), with the new σ
     d.mean_rate.adapt(probe_values, c.n)
+
+
+def selection_weights(d: Distribution, costs: list[float]) -> list[float]:
+    """Each candidate's w_i, and 0 for the worse half."""
+    return _of_each(d, costs, _ranks(costs), [max(w, 0.0) for w in d.constants.weights])
+
+
+def _ranks(costs: list[float]) -> list[int]:
+    order = sorted(range(len(costs)), key=costs.__getitem__)
+    return sorted(range(len(costs)), key=order.__getitem__)
 
 
 def _of_each(

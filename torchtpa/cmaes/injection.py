@@ -13,6 +13,13 @@ from torchtpa.cmaes.limits import Limits
 from torchtpa.stateful import Stateful
 
 
+def as_sample(d: Distribution, step: Tensor) -> Tensor:
+    """The z that gives this step, but no longer than a sample could be."""
+    n, z = d.constants.n, d.model.whiten(step / (d.sigma * d.scales))
+    longest = math.sqrt(n) + 2 * n / (n + 2)
+    return (z * (longest / z.norm().clamp(min=longest))).nan_to_num(0, 0, 0)
+
+
 class Injections(Stateful):
     """Injected solutions: a queue of points, and those that are in the present population."""
 
@@ -37,16 +44,14 @@ class Injections(Stateful):
 
         Each is evaluated where it is, but counts as no longer a step than a sample could be.
         """
-        self.playing, z, n = None, d.model.z, d.constants.n
+        self.playing, z = None, d.model.z
         if self.waiting is None or z is None:
             return
         room = d.constants.popsize - 2 * d.has_ranked_probes
         self.playing = self.waiting[:room]
         self.waiting = self.waiting[room:] if len(self.waiting) > room else None
-        longest = math.sqrt(n) + 2 * n / (n + 2)
         for row, point in enumerate(self.playing):
-            step = d.model.whiten((point - d.mean) / (d.sigma * d.scales))
-            z[row] = (step * (longest / step.norm().clamp(min=longest))).nan_to_num(0, 0, 0)
+            z[row] = as_sample(d, point - d.mean)
         d.model.set_population(z)
 
     def shown_in(self, points: Tensor, rows: slice) -> Tensor:

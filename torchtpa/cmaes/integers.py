@@ -47,6 +47,14 @@ class Integers:
     def rounded(self, points: Tensor) -> Tensor:
         return points.round().where(self.mask, points)
 
+    def spacing(self, point: Tensor) -> Tensor:
+        return torch.ones_like(point)
+
+    def neighbours(self, point: Tensor, variable: int) -> Tensor:
+        points = point.repeat(2, 1)
+        points[:, variable] += self.spacing(point)[variable] * points.new_tensor([1, -1])
+        return points
+
     def keep_moving(self, d: Distribution) -> None:
-        least = self.floor / (d.sigma * d.model.deviations())
+        least = self.floor * self.spacing(d.mean) / (d.sigma * d.model.deviations())
         d.scales = d.scales.maximum(least.nan_to_num()).where(self.mask, d.scales)

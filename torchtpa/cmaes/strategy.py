@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtpa.cmaes import arguments, setup
 from torchtpa.cmaes.covariances.whitened import Block, WhitenedCovariance
 from torchtpa.cmaes.generation import adapt, candidates, sample, select
+from torchtpa.cmaes.injection import as_sample
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules.base import Probes, Rule
 from torchtpa.cmaes.state import Phase, State
@@ -124,6 +125,15 @@ class CMAES:
         """Put your own solutions, one point or several, into the next population to be sampled."""
         self._state.injections.add(points, self._d, self._limits)
 
+    def _tell_late(self, steps: Tensor, points: Tensor, costs: list[float], probes: Any) -> None:
+        """A generation of points that earlier distributions gave. Any probes are its last two."""
+        d = self._d
+        z = torch.stack([as_sample(d, step) for step in steps])
+        d.model.set_population(z.to(d.model.sample_dtype))
+        self._state.phase = Phase.CANDIDATES
+        self._state.evaluations += len(costs)
+        self._update(costs, probes if probes and min(probes) < math.inf else None)
+
     def _update(self, costs: list[float], probe_values: tuple[float, float] | None) -> None:
         s, d = self._state, self._d
         if s.phase is Phase.CANDIDATES:
@@ -183,6 +193,9 @@ class CMAES:
             self._state.injections.shown_in(candidates(self._d, rows), rows)
         )
 
+    def _mean_point(self) -> Tensor:
+        return self._limits.handed_out(self._d.mean[None].clone())[0]
+
     def _probe_points(self) -> Tensor:
         assert self._state.probes is not None
         return self._limits.handed_out(self._state.probes.clone())
@@ -201,7 +214,7 @@ class CMAES:
     @property
     def mean(self) -> Tensor:
         """A copy of the distribution's centre. Setting it drops a generation in progress."""
-        return self._limits.handed_out(self._d.mean[None].clone())[0]
+        return self._mean_point()
 
     @mean.setter
     def mean(self, value: Any) -> None:

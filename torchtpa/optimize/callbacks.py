@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from torchtpa.cmaes.strategy import CMAES
+from torchtpa.optimize.history import Numbers
 from torchtpa.progress import open_bar
 
 # Called after each generation with its values, the best value so far, and the evaluations so far.
@@ -21,19 +22,25 @@ def open_callbacks(
     progress: bool,
     budget: float,
     evaluations: int,
+    numbers: Numbers,
 ) -> list[Callback]:
-    callbacks = [] if logdir is None else [_logger(stack, Path(logdir).expanduser(), evaluations)]
+    callbacks = [] if logdir is None else [_logger(stack, Path(logdir), evaluations, numbers)]
     return [*callbacks, _bar(stack, budget)] if progress else callbacks
 
 
-def _logger(stack: contextlib.ExitStack, folder: Path, resumed_at: int) -> Callback:
+def _logger(
+    stack: contextlib.ExitStack, folder: Path, resumed_at: int, numbers: Numbers
+) -> Callback:
     from torchtpa.events import EventFile  # TensorBoard is slow to import
 
-    events = stack.enter_context(contextlib.closing(EventFile(folder, resumed_at or None)))
+    events = stack.enter_context(
+        contextlib.closing(EventFile(folder.expanduser(), resumed_at or None))
+    )
 
     def log(es: CMAES, values: list[float], best: float, evaluations: int) -> None:
         scalars = {f"search/{name}": value for name, value in es.metrics().items()}
         scalars["search/popsize"] = es.popsize
+        scalars |= {f"variables/{name}": value for name, value in numbers(es.mean).items()}
         if usable := [value for value in values if math.isfinite(value)]:
             scalars |= {"objective/best": best, "objective/median": statistics.median_low(usable)}
         events.add_scalars(scalars, evaluations)

@@ -1,6 +1,8 @@
 """Let a search carry on after any kill: its state now and then, and each value as it comes."""
 
 import contextlib
+import functools
+import json
 import os
 import struct
 import time
@@ -15,6 +17,7 @@ from torch import Tensor
 
 from torchtpa import storage
 from torchtpa.errors import InputError
+from torchtpa.optimize.failures import Failed
 
 ENTRY = struct.Struct("<qId")  # which evaluation it was, a checksum of its point, and its value
 SAVING_SHARE = 0.05  # of the time
@@ -40,8 +43,14 @@ class Checkpoint(contextlib.ExitStack):
         whole = len(content) - len(content) % ENTRY.size  # a kill may have torn the last
         self.journal.truncate(whole)
         self.known = {(at, point): value for at, point, value in ENTRY.iter_unpack(content[:whole])}
+        self.errors = Path(f"{self.path}.errors")  # the texts of the journal's failed trials
+        with contextlib.suppress(OSError, ValueError):  # there may be none, or a torn last one
+            for at, point, error in map(json.loads, self.errors.read_text().splitlines()):
+                if (at, point) in self.known:
+                    self.known[at, point] = Failed.by(error)
 
-    def load(self) -> dict[str, Any] | None:
+    @functools.cached_property
+    def stored(self) -> dict[str, Any] | None:
         return storage.load_record(self.path, "search") if self.path.exists() else None
 
     def save(self, state: Callable[[], dict[str, Any]], evaluations: int, now: bool) -> None:
@@ -50,7 +59,7 @@ class Checkpoint(contextlib.ExitStack):
             storage.save_record(self.path, "search", state())
             self.known = {key: value for key, value in self.known.items() if key[0] >= evaluations}
             if not self.known:
-                self.journal.truncate(0)
+                self._empty_journal()
             self.due = began + (time.monotonic() - began) / SAVING_SHARE
 
     def keys(self, points: Tensor, first: int) -> list[tuple[int, int]]:
@@ -58,4 +67,15 @@ class Checkpoint(contextlib.ExitStack):
         return [(first + row, zlib.crc32(point)) for row, point in enumerate(rows)]
 
     def note(self, key: tuple[int, int], value: float) -> None:
+        if isinstance(value, Failed):
+            with self.errors.open("a") as file:
+                file.write(json.dumps([*key, value.error]) + "\n")
         self.journal.write(ENTRY.pack(*key, value))
+
+    def discard(self) -> None:
+        self.path.unlink(missing_ok=True)
+        self._empty_journal()
+
+    def _empty_journal(self) -> None:
+        self.journal.truncate(0)
+        self.errors.unlink(missing_ok=True)

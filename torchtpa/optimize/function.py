@@ -1,9 +1,10 @@
-"""`minimize`, for a plain or batched function of a vector."""
+"""`minimize`, for a function of a vector or of named variables."""
 
 import contextlib
+import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Unpack
@@ -12,36 +13,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.arguments import as_number, read_start, read_values
+from torchtpa.cmaes.arguments import read_start, read_whole
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.checkpoint import Checkpoint
-from torchtpa.optimize.common_random_numbers import with_common_random_numbers
 from torchtpa.optimize.constraints import read_constraint_values
+from torchtpa.optimize.objective import Objective
 from torchtpa.optimize.options import read_options
-from torchtpa.optimize.parallel import open_executor, score_on, warn_of_copied_generator
+from torchtpa.optimize.parallel import open_executor, size_of, warn_of_copied_generator
+from torchtpa.optimize.plan import Plan, deadline_after, refuse_together
+from torchtpa.optimize.quadratic import LARGEST_FULL
 from torchtpa.optimize.result import Result
-from torchtpa.optimize.scoring import Report
-from torchtpa.optimize.search import Plan, Search
+from torchtpa.optimize.search import Search
+from torchtpa.optimize.space import Space
 from torchtpa.optimize.unmoved_variable import warn_of_unmoved_variable
+from torchtpa.values import choice, read_value
+
+NAMED_RESTARTS = 9
+SMALL_BUDGET = 200  # evaluations for each variable
+ASYNCHRONOUS_RULES = ("tpa-robust", "tpa-rank", "fixed")  # whose probes are candidates
 
 
 @spelt_out(SearchOptions)
 def minimize(
     f: Callable[[Any], Any],
     x0: Any,
-    sigma: Any,
+    sigma: Any = None,
     *,
     vectorized: bool = False,
     noisy: bool = False,
     max_evals: int | None = None,
+    max_seconds: float | None = None,
     target: float | None = None,
-    restarts: int = 0,
+    restarts: int | None = None,
     restart_strategy: str = "auto",
     constraints: Callable[[Any], Any] | None = None,
+    surrogate: bool | None = None,
+    on_error: str = "raise",
+    trial_seconds: float | None = None,
     workers: int | Executor | None = None,
+    asynchronous: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[CMAES], Any] | None = None,
     logdir: str | os.PathLike[str] | None = None,
@@ -50,76 +63,96 @@ def minimize(
 ) -> Result:
     """Minimise `f` from `x0`, until a stop rule, the budget or the target ends the search.
 
-    `f` receives, and the result holds, tensors if `x0` is one, and else float64 NumPy arrays.
-    Ctrl-C returns what has been found, with the stop reason `interrupted`. An exception from `f`
-    carries it as `result`.
+    `f` receives, and the result holds, a dict if `x0` is one, tensors if it is one, and else
+    float64 NumPy arrays. Ctrl-C returns what has been found, with the stop reason `interrupted`.
+    An exception from `f` carries it as `result`.
 
     Args:
         f: from a point (n,) to a number, or if `vectorized` from (k, n) to k numbers.
-        x0: where to start. It is evaluated too, so the result is never worse.
-        sigma: the first step size: a number, or one for each coordinate.
+        x0: where to start, or a dict of named variables, each a `Real`, `Integer` or `Choice`. The
+            start is evaluated too, so the result is never worse.
+        sigma: the first step size: a number, or one for each coordinate. For named variables it is
+            a share of each range, by default a quarter.
         noisy: give a generation's points common random numbers from torch, and return the search's
             mean, scored afresh, since noise flatters the best value.
         max_evals: never evaluate more points than this, probes and restarts included.
+        max_seconds: stop after this long. A trial under way in this process is finished first.
         target: stop at a value this good.
-        restarts: how often to start again with twice the population when a stop rule fires.
+        restarts: how often to start again with twice the population when a stop rule fires. By
+            default never, but named variables with a budget use all of it.
         restart_strategy: "ipop" only doubles. "auto" also gives hopeless searches up early, and
             tries one variable at a time. "bipop" spends as much again on small, local searches.
         constraints: from a point to one or more numbers. It is feasible where all are at most 0.
+        surrogate: rank candidates by a quadratic model, and evaluate only as many as it takes to
+            trust that. By default, on for named variables with a small `max_evals` and no workers.
+        on_error: "raise", or "worst" to rank a trial last if it raises or kills its worker.
+        trial_seconds: end a trial after this long, as an error. It then runs in a worker process.
         workers: how many processes evaluate `f`, or any `concurrent.futures` executor.
+        asynchronous: never wait for a slow trial. The result then depends on timing.
         checkpoint: a file from which the same call carries on after any kill.
         callback: called with the `CMAES` after each generation. Returning True stops the search.
         logdir: write σ and the objective here, for TensorBoard.
         progress: show a progress bar.
         **cmaes_options: passed to `CMAES`, such as `bounds`, `popsize`, `maximize` or `seed`.
     """
+    deadline, options = deadline_after(max_seconds), read_options(cmaes_options, minimize)
+    space = Space(x0) if isinstance(x0, Mapping) else None
+    tolerant = read_value(choice("raise", "worst"), on_error, "on_error") == "worst"
+    used = {name: cmaes_options.get(name) is not None for name in ("bounds", "integers")} | {
+        "vectorized": vectorized,
+        "noisy": noisy,
+        "constraints": constraints is not None,
+        "surrogate": surrogate,
+        "asynchronous": asynchronous,
+        "workers": workers not in (None, 1),
+        "trial_seconds": trial_seconds,
+        'on_error="worst"': tolerant,
+        "named variables": space,
+        "step_size": options["step_size"] not in ASYNCHRONOUS_RULES,
+    }
+    refuse_together(used)
+    if constraints is not None and not callable(constraints):
+        raise InputError(
+            "constraints must be one function, whose values are at most 0 if feasible."
+        )
+    start, sigma = (space.start, space.sigmas(sigma)) if space else _read_vector(x0, sigma)
+    if restarts is None:
+        restarts = NAMED_RESTARTS if space and (max_evals or max_seconds) else 0
 
-    def like_x0(points: Tensor) -> Any:
+    def shown(points: Tensor) -> Any:
+        if space is not None:
+            return space.values(points)
+        # A copy, because rows of one tensor cannot be saved, or made to need gradients, apart.
+        points = points.clone() if points.ndim == 1 else points
         return points if isinstance(x0, Tensor) else points.numpy()
-
-    def rows_of(points: Tensor) -> Any:
-        # Copies, because rows of one tensor cannot be saved, or made to need gradients, apart.
-        return map(torch.clone, points) if isinstance(x0, Tensor) else points.numpy()
-
-    def evaluate(points: Tensor, report: Report) -> None:
-        if vectorized:
-            for row, value in enumerate(read_values(f(like_x0(points)), len(points))):
-                report(row, value)
-        elif executor is not None:
-            score_on(executor, f, rows_of(points), report)
-        else:
-            rows = (
-                with_common_random_numbers(rows_of(points), points.device)
-                if noisy
-                else rows_of(points)
-            )
-            for row, point in enumerate(rows):
-                report(row, as_number(f(point)))
 
     def g(points: Tensor) -> np.ndarray:
         assert constraints is not None
-        found = constraints(like_x0(points)) if vectorized else map(constraints, rows_of(points))
+        found = constraints(shown(points)) if vectorized else map(constraints, map(shown, points))
         return read_constraint_values(found, len(points))
 
     def returned(result: Result) -> Result:
-        return replace(result, x=like_x0(result.x), mean=like_x0(result.mean))
+        errors = [replace(failure, x=shown(failure.x)) for failure in result.errors]
+        return replace(result, x=shown(result.x), mean=shown(result.mean), errors=errors)
 
-    _refuse_together(workers not in (None, 1), vectorized, noisy, constraints)
-    start = read_start(x0)
-    plan = Plan(
-        max_evals, target, restarts, restart_strategy, noisy, None if constraints is None else g
-    )
-    search = Search(start, sigma, plan, read_options(cmaes_options, minimize))
     with contextlib.ExitStack() as stack:
+        file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
+        if surrogate is None:
+            surrogate = _has_surrogate_by_default(used, len(start), max_evals, file)
+        plan = Plan(
+            *(max_evals, deadline, target, restarts, restart_strategy, noisy),
+            *(None if constraints is None else g, space, surrogate, asynchronous),
+        )
+        search = Search(start, sigma, plan, options)
         start = search.start
-        if checkpoint is not None:
-            search.resume(stack.enter_context(Checkpoint(checkpoint)))
-            if not torch.equal(search.start, start):
-                raise InputError(f"{checkpoint} is of a search from another x0. Name a new file.")
-        executor = stack.enter_context(open_executor(workers))
+        if file is not None and search.resume(file) and not torch.equal(search.start, start):
+            raise InputError(f"{checkpoint} is of a search from another x0. Name a new file.")
+        executor = stack.enter_context(open_executor(workers, trial_seconds, tolerant))
         warn_of_copied_generator(f, executor)
+        objective = Objective(f, shown, vectorized, noisy, tolerant, deadline, executor)
+        objective.workers = size_of(executor) if asynchronous else 1
         try:
-            result = search.run(evaluate, callback, logdir, progress)
+            result = search.run(objective, callback, logdir, progress)
         except Exception as error:
             if isinstance(found := getattr(error, "result", None), Result):
                 error.result = returned(found)  # type: ignore[attr-defined]
@@ -138,13 +171,26 @@ def minimize(
     return returned(result)
 
 
-def _refuse_together(workers: bool, vectorized: bool, noisy: bool, constraints: Any) -> None:
-    if constraints is not None and not callable(constraints):
+def _read_vector(x0: Any, sigma: Any) -> tuple[Tensor, Any]:
+    start = read_start(x0)
+    if sigma is None:
         raise InputError(
-            "constraints must be one function, whose values are at most 0 if feasible."
+            "minimize needs sigma, the first step size, such as a quarter of the range to search. "
+            "Only named variables can do without."
         )
-    if workers and (vectorized or noisy):
-        other = "vectorized" if vectorized else "noisy"
-        raise InputError(f"workers and {other} do not work together. Leave one of them out.")
-    if noisy and constraints is not None:
-        raise InputError("noisy and constraints do not work together. Leave one of them out.")
+    return start, sigma
+
+
+def _has_surrogate_by_default(
+    used: Mapping[str, Any], n: int, max_evals: Any, file: Checkpoint | None
+) -> bool:
+    """Not with workers, which it would leave idle, nor for a vector, whose function may be cheaper
+    than the model. A search that is resumed goes on as it began.
+    """
+    if used["noisy"] or used["constraints"] or used["asynchronous"]:
+        return False
+    if file is not None and file.stored is not None:
+        return file.stored.get("surrogate") is not None
+    most = math.inf if max_evals is None else read_whole(max_evals, "max_evals", 1)
+    is_small = n <= LARGEST_FULL and most <= SMALL_BUDGET * n
+    return bool(used["named variables"] and is_small and not used["workers"])

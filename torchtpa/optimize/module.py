@@ -20,8 +20,9 @@ from torchtpa.optimize.directions import Directions
 from torchtpa.optimize.layer_inputs import LayerInputs
 from torchtpa.optimize.losses import ModuleLoss
 from torchtpa.optimize.options import read_options
+from torchtpa.optimize.plan import Plan, deadline_after
 from torchtpa.optimize.result import Result
-from torchtpa.optimize.search import Plan, Search
+from torchtpa.optimize.search import Search
 from torchtpa.parameters import Layout
 
 ROUNDING = 1e-4  # between a loss under vmap and in a loop
@@ -43,6 +44,7 @@ def optimize_module(
     chunk_size: int | None = None,
     subspace: int | None = None,
     max_evals: int | None = None,
+    max_seconds: float | None = None,
     target: float | None = None,
     restarts: int = 0,
     restart_strategy: str = "auto",
@@ -71,7 +73,7 @@ def optimize_module(
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"Expected a torch.nn.Module, not {type(module).__name__}. Try minimize.")
-    options = read_options(cmaes_options, optimize_module)
+    options, deadline = read_options(cmaes_options, optimize_module), deadline_after(max_seconds)
     chunk_size = None if chunk_size is None else read_whole(chunk_size, "chunk_size", 1)
     for name in ("bounds", "integers"):
         if subspace is not None and options.get(name) is not None:
@@ -89,7 +91,10 @@ def optimize_module(
         scorer = ModuleLoss(module, loss, noisy, layout)
         start, as_it_came = layout.flatten(), Layout.of(module).flatten()
         search = Search(
-            start, sigma, Plan(max_evals, target, restarts, restart_strategy, noisy), options
+            start,
+            sigma,
+            Plan(max_evals, deadline, target, restarts, restart_strategy, noisy),
+            options,
         )
         # A call is set aside for the trial of vmap, used or not, so that both ways search alike.
         spare = search.budget > 2 + lazy

@@ -1,11 +1,11 @@
-"""Score a population's points side by side."""
+"""The workers on which a population's points are scored side by side."""
 
 import contextlib
 import io
 import random
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
@@ -13,22 +13,45 @@ import numpy as np
 import torch
 
 from torchtpa.cgroups import allowed_cores
-from torchtpa.cmaes.arguments import as_number, read_whole
+from torchtpa.cmaes.arguments import read_whole
+from torchtpa.errors import InputError
 from torchtpa.processes.executor import ProcessExecutor
+from torchtpa.values import number, read_value
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
 
 @contextlib.contextmanager
-def open_executor(workers: int | Executor | None) -> Iterator[Executor | None]:
-    """The caller's own is left open."""
-    if workers is None or hasattr(workers, "submit"):
+def open_executor(
+    workers: int | Executor | None, trial_seconds: float | None, tolerant: bool
+) -> Iterator[Executor | None]:
+    """The caller's own is left open. One worker is this process, unless it may have to be ended."""
+    if trial_seconds is not None:
+        trial_seconds = read_value(number(0, 1e9, above=True), trial_seconds, "trial_seconds")
+    if hasattr(workers, "submit"):
+        if trial_seconds:
+            raise InputError(
+                "trial_seconds cannot end a call on your own executor. Give workers as a number."
+            )
         yield workers  # type: ignore[misc]
-    elif (count := read_whole(workers, "workers", 1)) == 1:
+        return
+    count = 1 if workers is None else read_whole(workers, "workers", 1)
+    if count == 1 and not trial_seconds and not (tolerant and workers):
         yield None
     else:
-        with ProcessExecutor(count, max(1, allowed_cores() // count)) as executor:
+        with ProcessExecutor(count, max(1, allowed_cores() // count), trial_seconds) as executor:
             yield executor
+
+
+def size_of(executor: Executor | None) -> int:
+    """For `asynchronous`, which starts a trial whenever a worker is free."""
+    size = getattr(executor, "_max_workers", None)
+    if not isinstance(size, int):
+        raise InputError(
+            "asynchronous needs workers: a number above 1, or a ThreadPoolExecutor or "
+            "ProcessPoolExecutor."
+        )
+    return size
 
 
 def warn_of_copied_generator(f: Callable[[Any], Any], executor: Executor | None) -> None:
@@ -50,20 +73,3 @@ def warn_of_copied_generator(f: Callable[[Any], Any], executor: Executor | None)
             "the generator inside f.",
             stacklevel=3,
         )
-
-
-def score_on(
-    executor: Executor,
-    f: Callable[[Any], Any],
-    points: Iterable[Any],
-    report: Callable[[int, float], None],
-) -> None:
-    rows = {executor.submit(f, point): row for row, point in enumerate(points)}
-    try:
-        for future in as_completed(rows):
-            report(rows.pop(future), as_number(future.result()))
-    finally:
-        for future, row in rows.items():  # after an exception, what has been paid for is kept
-            if not future.cancel() and future.done() and future.exception() is None:
-                with contextlib.suppress(ValueError):
-                    report(row, as_number(future.result()))

@@ -1,10 +1,16 @@
 """What `minimize` and `optimize_module` return."""
 
 import contextlib
-from dataclasses import dataclass
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from torchtpa import figures
 from torchtpa.cmaes.reasons import StopReason
+from torchtpa.optimize.failures import Failure
+from torchtpa.optimize.plot import draw
 
 
 @dataclass(frozen=True)
@@ -16,6 +22,10 @@ class Result:
         f: its value, or with `noisy` the average of some fresh ones. Infinite, if none was usable.
         mean: that of the search which ended best: the better answer when values are noisy.
         feasible: None without constraints. If False, no point met them, and `x` came nearest.
+        gaining: after a stop for the budget, whether the value still improved in the last fifth of
+            the evaluations, so that more of them may help. None after any other stop.
+        errors: a `Failure` for each trial that failed, under `on_error="worst"`.
+        history: the curves, as a dict of equally long lists that `pandas.DataFrame` takes.
     """
 
     x: Any
@@ -25,6 +35,18 @@ class Result:
     generations: int
     stop_reason: StopReason
     feasible: bool | None = None
+    gaining: bool | None = None
+    errors: Sequence[Failure] = ()
+    history: dict[str, list[float]] = field(default_factory=dict, repr=False, compare=False)
+    _options: dict[str, list[str]] = field(default_factory=dict, repr=False, compare=False)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the value, σ, the axis ratio and each variable against evaluations.
+
+        The picture goes to `path`, or else to the notebook or a window. Returns the figure.
+        """
+        curves = figures.curves_in(self.history, "evaluations", self.history)
+        return figures.present(draw(curves, self._options), path, Path())
 
 
 def attach(error: Exception, found: object) -> None:

@@ -1,13 +1,14 @@
 """Evaluate points for a search: count them, skip those on file, and keep the best."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchtpa.optimize.checkpoint import Checkpoint
+from torchtpa.optimize.failures import Failed
 
 Constraints = Callable[[Tensor], np.ndarray]  # from points (k, n) to a table (k, constraints)
 Report = Callable[[int, float], None]
@@ -33,13 +34,14 @@ class Scorer:
     checkpoint: Checkpoint | None = None
 
     def __init__(
-        self, start: Tensor, sign: float, noisy: bool, g: Constraints | None, discrete: bool
+        self, start: Tensor, sign: float, noisy: bool, g: Constraints | None, repeats: bool
     ) -> None:
-        """A `discrete` search meets the same points again and again, and so remembers them."""
+        """A search that `repeats` its points, as whole numbers make it do, remembers them."""
         self.sign, self.noisy, self.g = sign, noisy, g
         self.best = Best(0.0 if g is None else math.inf, math.inf, start.clone())
         self.evaluations = 0
-        self.memory: dict[tuple[float, ...], float] | None = {} if discrete and not noisy else None
+        self.failures: list[tuple[Tensor, Failed]] = []
+        self.memory: dict[tuple[float, ...], float] | None = {} if repeats and not noisy else None
 
     def score(self, make_points: Callable[[], Tensor]) -> Scored:
         """The points are made anew for each use, because an objective may change them in place."""
@@ -70,7 +72,12 @@ class Scorer:
         self.evaluations += len(values)
         if self.memory is not None:
             points = make_points().tolist()
-            self.memory |= {tuple(points[row]): value for row, value in values.items()}
+            self.memory |= {tuple(points[row]): float(value) for row, value in values.items()}
+        for row in sorted(values):
+            if isinstance(value := values[row], Failed):
+                # A traceback holds all that the trial had allocated, so only the first is kept.
+                kept = Failed.by(value.error) if self.failures else value
+                self.failures.append((make_points()[row].clone(), kept))
         usable = {
             row: cost for row, value in values.items() if (cost := self.cost(value)) < math.inf
         }
@@ -87,6 +94,20 @@ class Scorer:
 
     def cost(self, value: float) -> float:
         return math.inf if math.isnan(value) else self.sign * value
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "memory": [[*point, value] for point, value in (self.memory or {}).items()],
+            "best": list(self.best),
+            "failures": [[x, value.error] for x, value in self.failures],
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        device, (violation, cost, x) = self.best.x.device, state["best"]
+        if self.memory is not None:
+            self.memory = {tuple(entry[:-1]): entry[-1] for entry in state["memory"]}
+        self.best = Best(violation, cost, x.to(device))
+        self.failures = [(x.to(device), Failed.by(error)) for x, error in state["failures"]]
 
     def _evaluate(self, points: Tensor, values: dict[int, float]) -> None:
         if not len(points):

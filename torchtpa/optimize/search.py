@@ -6,12 +6,13 @@ import os
 import random
 import secrets
 import statistics
+import time
 import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,14 +24,21 @@ from torchtpa.cmaes.state import resized
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
+from torchtpa.optimize import saved_search
+from torchtpa.optimize.asynchronous import Stream
 from torchtpa.optimize.auto_restarts import POLISH, AutoRestarts
 from torchtpa.optimize.callbacks import Callback, open_callbacks
 from torchtpa.optimize.checkpoint import Checkpoint
-from torchtpa.optimize.common_random_numbers import generator_states, set_generator_states
 from torchtpa.optimize.constrained import ConstraintHandler
-from torchtpa.optimize.options import against_noise, as_begun, has_noise_defaults, integer_popsize
+from torchtpa.optimize.failures import Failure
+from torchtpa.optimize.history import History, by_index
+from torchtpa.optimize.mixed import MixedCMAES
+from torchtpa.optimize.objective import Objective, OutOfTime
+from torchtpa.optimize.options import against_noise, has_noise_defaults, integer_popsize
+from torchtpa.optimize.plan import Plan
 from torchtpa.optimize.result import Result, attach
-from torchtpa.optimize.scoring import Best, Evaluate, Scorer
+from torchtpa.optimize.scoring import Evaluate, Scorer
+from torchtpa.optimize.surrogate import Surrogate
 from torchtpa.optimize.sweep import step_to_neighbours, sweep
 from torchtpa.storage import reading
 from torchtpa.values import choice, is_true, number, read_value
@@ -40,18 +48,6 @@ STRATEGIES = ("auto", "ipop", "bipop")
 NOISY_GROWTH = 8  # of the population, at most
 NEAR = 0.03  # of the first step size
 MOST_REPEATS = 10  # of a noisy score
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The arguments that `minimize` and `optimize_module` share, beyond those of `CMAES`."""
-
-    max_evals: int | None
-    target: float | None
-    restarts: int
-    restart_strategy: str
-    noisy: bool
-    constraints: Callable[[Tensor], np.ndarray] | None = None
 
 
 class Search:
@@ -66,6 +62,7 @@ class Search:
         self.sign = -1.0 if options.get("maximize") else 1.0
         self.target = None if target is None else self.sign * target
         self.resists_noise = plan.noisy and has_noise_defaults(options, len(start))
+        self.space, self.deadline = plan.space, plan.deadline
         self.blocks: list[Block] = []
         self.es = self._optimizer(start, sigma, options)
         limits = self.es._limits
@@ -80,7 +77,7 @@ class Search:
             else limits.box.fixed.nonzero()[:, 0].tolist()
         )
         self.is_one_point = len(fixed) == len(start)
-        discrete = len({*fixed, *self.integers}) == len(start)
+        repeats = plan.space is not None or len({*fixed, *self.integers}) == len(start)
         self.first_deviations = self.es.deviations
         size, seed = self.es.popsize, options.get("seed")
         self.first_popsize, self.seed = size, secrets.randbits(62) if seed is None else int(seed)
@@ -90,7 +87,11 @@ class Search:
         # Under noise or constraints, a value alone does not say which search is ahead.
         plain = strategy != "auto" or plan.noisy or plan.constraints is not None
         self.auto = None if plain else AutoRestarts()
-        self.scorer = Scorer(self.start, self.sign, self.noisy, plan.constraints, discrete)
+        self.scorer = Scorer(self.start, self.sign, self.noisy, plan.constraints, repeats)
+        self.history = History(plan.space.numbers if plan.space else by_index, self.sign)
+        choices = plan.space.choices if plan.space else {}
+        self.surrogate = Surrogate(len(start), choices) if plan.surrogate else None
+        self.stream = Stream(self.scorer) if plan.asynchronous else None
         self.constraints = (
             None if plan.constraints is None else ConstraintHandler(len(start), self.scorer)
         )
@@ -100,6 +101,7 @@ class Search:
             "sigma_limits": list(limits.sigma_range),
             "tolerances": repr(options.get("tolerances") or Tolerances()),
             "restarts": self.restarts.left,
+            "variables": plan.space and plan.space.fingerprint(),
         }
         self.level = math.inf  # the median cost of this search's last generation
         self.earlier: tuple[float, Tensor] | None = None  # the best level before, and its mean
@@ -117,11 +119,11 @@ class Search:
 
     def resume(self, checkpoint: Checkpoint) -> bool:
         """Keep this checkpoint from now on. Returns whether there was anything in it."""
-        self.scorer.checkpoint, stored = checkpoint, checkpoint.load()
-        if stored is not None:
+        self.scorer.checkpoint = checkpoint
+        if checkpoint.stored is not None:
             with reading(checkpoint.path):
-                self.load_state_dict(stored)
-        return stored is not None
+                saved_search.load(self, checkpoint.stored)
+        return checkpoint.stored is not None
 
     def run(
         self,
@@ -134,21 +136,50 @@ class Search:
         reason, self.scorer.evaluate = StopReason.INTERRUPTED, evaluate
         try:
             with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
-                callbacks = open_callbacks(
-                    stack, logdir, progress, self.budget, self.scorer.evaluations
-                )
+                done, numbers = self.scorer.evaluations, self.history.numbers
+                callbacks = open_callbacks(stack, logdir, progress, self.budget, done, numbers)
                 self._save(now=True)
-                if not self.scorer.evaluations and not self.noisy:
-                    self._score_start()
-                reason = self._search(callback, callbacks)
-            if self.noisy and self.repeats:
-                with contextlib.suppress(KeyboardInterrupt):
+                stack.callback(self._leave_stream)
+                try:
+                    if not done and not self.noisy:
+                        self._score_start()
+                    reason = self._search(callback, callbacks)
+                except OutOfTime:
+                    reason = StopReason.BUDGET
+            self._require_a_success(reason)
+            if self.noisy and self.repeats and time.monotonic() < self.deadline:
+                try:
                     return self._play_off(reason)
-                reason = StopReason.INTERRUPTED
+                except KeyboardInterrupt:
+                    reason = StopReason.INTERRUPTED
+                except OutOfTime:
+                    reason = StopReason.BUDGET
         except Exception as error:
             attach(error, self._result(StopReason.INTERRUPTED))
             raise
         return self._result(reason)
+
+    def _require_a_success(self, reason: StopReason) -> None:
+        scorer = self.scorer
+        if scorer.failures and scorer.best.cost == math.inf and reason != StopReason.INTERRUPTED:
+            if scorer.checkpoint is not None:  # or the mended function would find them on file
+                scorer.checkpoint.discard()
+            first = scorer.failures[0][1]
+            error = first.exception or RuntimeError(first.error)
+            error.add_note(
+                f"None of {scorer.evaluations:,} trials gave a value. This is the first."
+            )
+            raise error
+
+    def _leave_stream(self) -> None:
+        if self.stream is not None:
+            self.stream.abandon(self._objective)
+            self._save(now=True)
+
+    @property
+    def _objective(self) -> Objective:
+        assert isinstance(self.scorer.evaluate, Objective)
+        return self.scorer.evaluate
 
     def _score_start(self) -> None:
         try:
@@ -163,22 +194,27 @@ class Search:
     ) -> StopReason:
         scorer = self.scorer
         while (reason := self._outside_reason()) is None:
-            if self.is_one_point:
+            if self.is_one_point or (self.space and len(scorer.memory or ()) >= self.space.size):
                 return StopReason.CONVERGED_X
             ended = self.es.stop_reason
+            if self.stream and (ended or self._is_hopeless()):
+                self.stream.finish(self._objective)
+            if ended and scorer.failures and scorer.best.cost == math.inf:
+                return ended
             if ended and self._neighbours_gain():
                 continue
             if (ended or self._is_hopeless()) and not self._restart() and ended:
                 return self._outside_reason() or ended
-            costs = self._generation()
+            costs = self._next_arrivals() if self.stream else self._generation()
             if costs is None:
                 continue
+            self._note(costs)
             for watch in callbacks:
                 values = [self.sign * cost for cost in costs]
                 watch(self.es, values, self.sign * scorer.best.cost, scorer.evaluations)
             self._grow_under_noise()
             stop = callback is not None and is_true(callback(self.es))
-            self._save(now=self.noisy or stop)
+            self._save(now=self.noisy or stop or self.stream is not None)
             if stop:
                 return StopReason.CALLBACK
         return reason
@@ -190,31 +226,60 @@ class Search:
         while es.generation == begun:
             if self._outside_reason():
                 return None
+            if self.surrogate is not None:
+                if (ranked := self.surrogate.fitness(es, self._score_rows)) is None:
+                    return None
+                es.tell([self.sign * cost for cost in ranked[0]])
+                seen += ranked[1]
+                continue
             rows = es.probe_rows
             asked = rows[-1] + 1 if rows else es.popsize
             count = int(min(asked, self.budget - scorer.evaluations))
             costs, table = scorer.score(lambda count=count: es.ask()[:count])  # type: ignore[misc]
             if count < asked:
                 return None
-            if self.constraints:
-                costs = self.constraints.fitness(es, costs, table, probes=bool(seen))
-            es.tell([self.sign * cost for cost in costs])
             seen += costs
-        if self.constraints:
-            if not self._outside_reason() and (repaired := self.constraints.adapt(es)) is not None:
+            if self.constraints:
+                costs = self.constraints.fitness(es, costs, table, probes=len(seen) > count)
+                seen[-count:] = costs
+            es.tell([self.sign * cost for cost in costs])
+        if self.constraints and not self._outside_reason():
+            repaired = self.constraints.adapt(es)
+            if repaired is not None:
                 self._try(repaired[None])
-            es._replace_best(scorer.best.x, self.sign * scorer.best.cost)
-        self.generations += 1
-        self.level = statistics.median_low(seen)
-        if self.auto and self.restarts.left and self.restarts.count:
-            self.auto.note(min(seen), self.level, len(self.start), es.popsize)
         return seen
+
+    def _score_rows(self, rows: list[int]) -> list[float] | None:
+        """Of the population, for the surrogate."""
+        if self._outside_reason():
+            return None
+        count = int(min(len(rows), self.budget - self.scorer.evaluations))
+        costs = self.scorer.score(self.es.ask()[rows[:count]].clone).costs
+        return costs if count == len(rows) else None
+
+    def _next_arrivals(self) -> list[float] | None:
+        assert self.stream is not None
+        costs = self.stream.advance(self.es, self._objective, self.budget)
+        if costs is None:
+            self._save(now=True)  # no journal could replay the order in which values came
+        return costs
+
+    def _note(self, costs: list[float]) -> None:
+        es, best = self.es, self.scorer.best
+        if self.constraints or self.surrogate or self.stream:
+            es._replace_best(best.x, self.sign * best.cost)
+        self.generations += 1
+        self.level = statistics.median_low(costs)
+        if self.auto and self.restarts.left and self.restarts.count:
+            self.auto.note(min(costs), self.level, len(self.start), es.popsize)
+        self.history.add(es, self.generations, self.scorer.evaluations, best.cost, self.level)
 
     def _grow_under_noise(self) -> None:
         """A best value that stands for long may be noise, which more candidates average out."""
         es, scorer, monitor = self.es, self.scorer, self.es._state.monitor
         age, may_grow = monitor.record_age, self.options.get("popsize") is None
         may_grow &= not self.resists_noise  # whose shrinking steps do the same job
+        may_grow &= self.stream is None
         may_grow &= es.popsize < NOISY_GROWTH * self.first_popsize and not self.constraints
         if (
             not (may_grow and age and age % max(20, monitor.window // 3) == 0)
@@ -236,8 +301,10 @@ class Search:
 
     def _neighbours_gain(self) -> bool:
         """A search that ends beside a better whole number goes on from there, at no restart."""
-        scorer = self.scorer
-        if self.noisy or not step_to_neighbours(lambda: scorer.best, self._try, self.integers):
+        scorer, integers = self.scorer, self.es._limits.integers
+        if self.noisy or not (
+            integers and step_to_neighbours(lambda: scorer.best, self._try, integers)
+        ):
             return False
         self.restarts.count += 1
         self._go_on_with(self.new_optimizer(self.es.popsize, NEAR, scorer.best.x))
@@ -253,7 +320,8 @@ class Search:
             and not best.violation
         ):
             return StopReason.TARGET
-        return StopReason.BUDGET if evaluations >= self.budget else None
+        is_late = evaluations and time.monotonic() > self.deadline
+        return StopReason.BUDGET if evaluations >= self.budget or is_late else None
 
     def _is_hopeless(self) -> bool:
         return self.auto is not None and self.auto.is_hopeless(self.scorer.best.cost)
@@ -278,10 +346,12 @@ class Search:
         self.earlier, self.level, self.es = self._best_end(), math.inf, es
         if self.constraints:
             self.constraints.restart()
+        if self.surrogate:
+            self.surrogate.forget()
 
     def _sweep_gains(self) -> bool:
         auto, scorer = self.auto, self.scorer
-        if not (auto and self.restarts.left and auto.is_sweep_due(scorer.best.cost)):
+        if self.space or not (auto and self.restarts.left and auto.is_sweep_due(scorer.best.cost)):
             return False
         auto.swept_at = scorer.best.cost
         generator = random.Random(self.seed + scorer.evaluations)
@@ -309,7 +379,11 @@ class Search:
 
     def _optimizer(self, start: Tensor, sigma: Any, options: dict[str, Any]) -> CMAES:
         options = against_noise(options, len(start)) if self.resists_noise else options
-        es = CMAES(start, sigma, **options)
+        es = (
+            MixedCMAES(self.space, start, sigma, **options)
+            if self.space
+            else CMAES(start, sigma, **options)
+        )
         es._whiten(self.blocks)
         return es
 
@@ -335,79 +409,18 @@ class Search:
         (level, mean), best = self._best_end(), self.scorer.best
         x, cost = (mean.clone(), level) if self.noisy and self.generations else (best.x, best.cost)
         feasible = None if self.constraints is None else not best.violation
-        counts = self.scorer.evaluations, self.generations
-        return Result(x, self.sign * cost, mean, *counts, reason, feasible)
-
-    def state_dict(self) -> dict[str, Any]:
-        """Between two generations."""
-        return {
-            "start": self.start.clone(),
-            "arguments": self.arguments,
-            "memory": [[*point, value] for point, value in (self.scorer.memory or {}).items()],
-            "is_random": self.is_random,
-            "blocks": self.blocks,
-            "seed": self.seed,
-            "first_popsize": self.first_popsize,
-            "bipop": isinstance(self.restarts, BIPOP),
-            "optimizer": self.es.state_dict(),
-            "restarts": self.restarts.state_dict(),
-            "auto": self.auto and self.auto.state_dict(),
-            "constraints": self.constraints and self.constraints.state_dict(),
-            "generators": generator_states(self.start.device) if self.noisy else None,
-            "best": list(self.scorer.best),
-            "earlier": self.earlier,
-            "counts": [self.scorer.evaluations, self.generations, self.level],
-        }
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._require_same_call(state)
-        self.seed = state["seed"]
-        device = self.start.device
-        settings = state["optimizer"]["settings"]
-        self.first_popsize, self.is_random = state["first_popsize"], state["is_random"]
-        self.restarts.load_state_dict(state["restarts"])
-        more = self.arguments["restarts"] - state["arguments"].get(
-            "restarts", self.arguments["restarts"]
+        evaluations, gaining = self.scorer.evaluations, None
+        if reason is StopReason.BUDGET:
+            gaining = self.history.is_gaining(evaluations, best.cost, self.noisy)
+        return Result(
+            *(x, self.sign * cost, mean, evaluations, self.generations, reason, feasible, gaining),
+            errors=[Failure(x, value.error) for x, value in self.scorer.failures],
+            history=self.history.columns(self.es, evaluations, best.cost),
+            _options=self.space.labels() if self.space else {},
         )
-        self.restarts.left = max(0, self.restarts.left + more)
-        if self.scorer.memory is not None:
-            self.scorer.memory = {tuple(entry[:-1]): entry[-1] for entry in state["memory"]}
-        self.auto = state["auto"] and AutoRestarts(**state["auto"])
-        self.options = as_begun(self.options, settings)
-        self.resists_noise &= settings["mirrored"]
-        self.blocks = [
-            (*b[:2], *(t.to(self.first_deviations) for t in b[2:])) for b in state["blocks"]
-        ]
-        self.es = self.new_optimizer(settings["popsize"], 1, self.start)
-        self.es.load_state_dict(state["optimizer"])
-        self.start, (violation, cost, x) = state["start"].to(device), state["best"]
-        self.scorer.best = Best(violation, cost, x.to(device))
-        self.earlier = state["earlier"] and (state["earlier"][0], state["earlier"][1].to(device))
-        self.scorer.evaluations, self.generations, self.level = state["counts"]
-        if self.constraints:
-            self.constraints.load_state_dict(state["constraints"])
-        if self.noisy:
-            set_generator_states(state["generators"], device)
-
-    def _require_same_call(self, state: Mapping[str, Any]) -> None:
-        own, given = self.state_dict(), self.options.get
-        differs = {
-            "noisy": (state["generators"] is None) != (own["generators"] is None),
-            "constraints": (state["constraints"] is None) != (own["constraints"] is None),
-            "restart_strategy": state["bipop"] != own["bipop"] or (state["auto"] and not self.auto),
-            "popsize": given("popsize") is not None
-            and state["first_popsize"] != self.first_popsize,
-            "seed": given("seed") is not None and state["seed"] != self.seed,
-        }
-        differs |= {
-            n: v != self.arguments[n] for n, v in state["arguments"].items() if n != "restarts"
-        }
-        if names := [name for name, has_changed in differs.items() if has_changed]:
-            raise InputError(
-                f"The checkpoint differs in {' and '.join(names)}. Give that as it was, or name a "
-                "new file."
-            )
 
     def _save(self, now: bool) -> None:
         if self.scorer.checkpoint is not None:
-            self.scorer.checkpoint.save(self.state_dict, self.scorer.evaluations, now)
+            self.scorer.checkpoint.save(
+                partial(saved_search.state_of, self), self.scorer.evaluations, now
+            )

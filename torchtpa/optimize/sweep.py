@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchtpa.cmaes.integers import Integers
 from torchtpa.optimize.scoring import Best
 
 NEAREST, FARTHEST, RATIO = 0.02, 3.0, 1.1  # distances, in first deviations
@@ -43,16 +44,14 @@ def sweep(
 
 
 def step_to_neighbours(
-    best: Callable[[], Best], try_points: Callable[[Tensor], bool], integers: list[int]
+    best: Callable[[], Best], try_points: Callable[[Tensor], bool], integers: Integers
 ) -> bool:
     """Change one whole number by 1 at a time, until that gains no more. Returns whether it did."""
     first = best()
     while True:
         before = best()
-        for variable in integers:
-            points = best().x.repeat(2, 1)
-            points[:, variable] += points.new_tensor([1, -1])
-            if not try_points(points):
+        for variable in integers.indices:
+            if not try_points(integers.neighbours(best().x, variable)):
                 break
         if best()[:2] >= before[:2]:
             return before.violation < first.violation or is_gain(before.cost, first.cost)

@@ -1,8 +1,10 @@
 """A `concurrent.futures` executor on worker processes, for `minimize` and `train_many`."""
 
 import contextlib
+import functools
 import pickle
 import queue
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -15,16 +17,22 @@ from torchtpa.processes.process import ProcessWorker
 from torchtpa.processes.remote import unwrap
 
 
+class WorkerDied(BrokenProcessPool):
+    """In the middle of one call. The pool itself goes on."""
+
+
 class ProcessExecutor(ThreadPoolExecutor):
     """A process pool that takes lambdas, needs no `__main__` guard, and ends with its parent.
 
     Each of its threads waits for one worker at a time.
     """
 
-    def __init__(self, processes: int, threads_each: int = 1) -> None:
+    def __init__(self, processes: int, threads_each: int = 1, seconds: float | None = None) -> None:
+        """A worker that dies, or whose call takes longer than `seconds`, is replaced."""
         super().__init__(processes)
-        bundle = shipping.pack(Calls)
-        self.workers = [ProcessWorker(bundle, threads_each) for _ in range(processes)]
+        self.new_worker = functools.partial(ProcessWorker, shipping.pack(Calls), threads_each)
+        self.workers = [self.new_worker() for _ in range(processes)]
+        self.seconds, self.replacing = seconds, threading.Lock()
         self.idle: queue.SimpleQueue[ProcessWorker] = queue.SimpleQueue()
         for worker in self.workers:
             self.idle.put(worker)
@@ -41,28 +49,43 @@ class ProcessExecutor(ThreadPoolExecutor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
         """Kill the workers, whatever they are doing."""
         super().shutdown(wait=False, cancel_futures=True)
-        while self.workers:
-            self.workers.pop().stop()
+        with self.replacing:
+            while self.workers:
+                self.workers.pop().stop()
         super().shutdown(wait)
 
     def _call(self, call: bytes) -> Any:
         worker = self.idle.get()
         try:
-            failure = worker.started.result()
-            reply = failure or worker.submit(call).result()
+            reply = worker.started.result()
+            if self.seconds and not reply:  # so that its imports are not timed
+                reply = worker.submit((call, False)).result()
+            reply = reply or worker.submit((call, True)).result(self.seconds)
         except Exception as error:
-            raise BrokenProcessPool("A worker died. Use one worker to see why.") from error
+            worker = self._replace(worker)
+            if isinstance(error, TimeoutError):
+                raise TimeoutError(f"The trial took more than {self.seconds:g} seconds.") from None
+            raise WorkerDied("A worker died. Use one worker to see why.") from error
         finally:
             self.idle.put(worker)
         return pickle.loads(unwrap(reply))
+
+    def _replace(self, worker: ProcessWorker) -> ProcessWorker:
+        with self.replacing:
+            if worker not in self.workers:  # the pool has been shut down
+                return worker
+            worker.stop()
+            self.workers[self.workers.index(worker)] = fresh = self.new_worker()
+            return fresh
 
 
 class Calls:
     """A worker's side. Calls and results go through cloudpickle, as they may hold a user's code."""
 
-    def run(self, call: bytes) -> bytes:
-        function, args, kwargs = pickle.loads(call)
-        return cloudpickle.dumps(function(*args, **kwargs))
+    def run(self, request: tuple[bytes, bool]) -> bytes | None:
+        """The call, and whether to make it or only to load it."""
+        function, args, kwargs = pickle.loads(request[0])
+        return cloudpickle.dumps(function(*args, **kwargs)) if request[1] else None
 
     def close(self) -> None:
         pass

@@ -7,25 +7,28 @@ from pathlib import Path
 import numpy as np
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchtpa import events
+from torchtpa import events, figures
 from torchtpa.errors import InputError, quiet_logging
+from torchtpa.figures import Curve
 from torchtpa.runs import plots
 from torchtpa.runs.folder import CONFIG_FILE
-from torchtpa.runs.plots import Curve
 from torchtpa.settings.schema import FIELDS
 from torchtpa.settings.toml_files import read_toml
 from torchtpa.text import printable
 
 
-def find_runs(paths: Sequence[Path]) -> list[Path]:
-    folders: list[Path] = []
+def find_logs(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """The folders of training runs, and the other folders with curves, such as a search's."""
+    folders: dict[Path, None] = {}
     for path in paths:
-        configs = sorted(path.expanduser().rglob(CONFIG_FILE))
-        found = [file.parent for file in configs if any(file.parent.glob(events.PATTERN))]
+        found = {file.parent: None for file in sorted(path.expanduser().rglob(events.PATTERN))}
         if not found:
-            raise InputError(f"There is no training run in {path}. Name a run folder.")
-        folders += found
-    return list(dict.fromkeys(folders))
+            raise InputError(
+                f"There is no training run in {path}. Name a run folder, or a search's logdir."
+            )
+        folders |= found
+    runs = [folder for folder in folders if (folder / CONFIG_FILE).exists()]
+    return runs, [folder for folder in folders if folder not in runs]
 
 
 def read_curves(folder: Path) -> dict[str, Curve]:
@@ -40,7 +43,7 @@ def read_curves(folder: Path) -> dict[str, Curve]:
 
 def plot_runs(folders: Sequence[Path], out: Path) -> None:
     groups = {label: list(map(read_curves, group)) for label, group in _groups(folders).items()}
-    plots.write(plots.draw(groups), out)
+    figures.write(plots.draw(groups), out)
 
 
 def _groups(folders: Sequence[Path]) -> dict[str, list[Path]]:

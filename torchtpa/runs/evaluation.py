@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from torchtpa.devices import CPU, one_thread, without_autocast
+from torchtpa.display import prepare_rendering
 from torchtpa.errors import InputError, RolloutError
 from torchtpa.parameters import Layout
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts
 from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
-from torchtpa.runs.display import prepare_rendering
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.saved_run import SavedRun
 from torchtpa.runs.score import Score

@@ -12,7 +12,7 @@ import numpy
 import torch
 
 import torchtpa
-from torchtpa import notebook
+from torchtpa import figures, notebook
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.policy import Policy
 from torchtpa.runs import plots
@@ -46,7 +46,7 @@ class TrainResult:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Show the returns and σ against steps, or write them to a .png, .svg or .pdf."""
-        return plots.present(
+        return figures.present(
             plots.draw({self.run_dir.name: [plots.curves_in(self.history)]}), path, self.run_dir
         )
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchtpa import notebook
+from torchtpa import figures, notebook
 from torchtpa.errors import InputError
 from torchtpa.runs import plots
 from torchtpa.runs.folder import SET_FILE
@@ -55,7 +55,7 @@ class TrainResults(Sequence[TrainResult]):
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Show the median and quartiles against steps, or write them to a .png, .svg or .pdf."""
         curves = [plots.curves_in(run.history) for run in self.runs]
-        return plots.present(plots.draw({self.run_dir.name: curves}), path, self.run_dir)
+        return figures.present(plots.draw({self.run_dir.name: curves}), path, self.run_dir)
 
     def write_summary(self) -> list[str]:
         """Write the figures and the plot into the folder, and return lines that tell of them."""

@@ -12,9 +12,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from torchtpa.display import mujoco_can_draw
 from torchtpa.errors import InputError, import_extra, install_hint
 from torchtpa.policies.policy import Policy
-from torchtpa.runs.display import mujoco_can_draw
 from torchtpa.tasks.exploring import one_reward
 from torchtpa.tasks.task import Task, try_make
 

@@ -1,0 +1,78 @@
+"""A search's curves, and whether they were still improving at the end."""
+
+import math
+import statistics
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.strategy import CMAES
+
+MOST_ROWS, MOST_VARIABLES = 1000, 32
+EXACT_UP_TO = 40  # variables; beyond, the axis ratio costs more than a generation
+LATEST, NOTICEABLE = 0.2, 1e-3  # of the evaluations; of the best value, or of its whole gain
+COLUMNS = ("evaluations", "objective/best", "objective/median", "search/sigma", "search/axis_ratio")
+Numbers = Callable[[Tensor], Mapping[str, float]]  # from a point to its variables, by name
+
+
+def by_index(point: Tensor) -> dict[str, float]:
+    return {str(i): x for i, x in enumerate(point[:MOST_VARIABLES].tolist())}
+
+
+class History:
+    """A row for each generation. A long search keeps every second one, then every fourth."""
+
+    def __init__(self, numbers: Numbers, sign: float) -> None:
+        self.numbers, self.sign = numbers, sign
+        self.rows: list[list[float]] = []
+        self.stride, self.ratio_due = 1, 0.0
+
+    def add(self, es: CMAES, generation: int, evaluations: int, best: float, median: float) -> None:
+        if generation % self.stride:
+            return
+        mean = es.mean
+        if len(mean) <= EXACT_UP_TO or generation >= self.ratio_due or not self.rows:
+            ratio, self.ratio_due = es.metrics()["axis_ratio"], 1.1 * generation + EXACT_UP_TO / 4
+        else:
+            ratio = self.rows[-1][4]
+        values = self.sign * best, self.sign * median
+        self.rows.append([evaluations, *values, es.sigma, ratio, *self.numbers(mean).values()])
+        if len(self.rows) >= MOST_ROWS:
+            self.rows, self.stride = self.rows[1::2], 2 * self.stride
+
+    def columns(self, es: CMAES, evaluations: int, best: float) -> dict[str, list[float]]:
+        """With a last row for whatever came after the last one that was kept."""
+        variables, rows = self.numbers(es.mean), self.rows
+        if evaluations and (not rows or rows[-1][0] < evaluations):
+            ratio = rows[-1][4] if rows else 1.0
+            last = [evaluations, self.sign * best, math.nan, es.sigma, ratio, *variables.values()]
+            rows = [*rows, last]
+        names = [*COLUMNS, *(f"variables/{name}" for name in variables)]
+        return {name: [row[k] for row in rows] for k, name in enumerate(names)}
+
+    def is_gaining(self, evaluations: int, best: float, noisy: bool) -> bool:
+        """In the last fifth of the evaluations. Under noise, the generations' medians say so."""
+        rows = [row for row in self.rows if math.isfinite(row[1])]
+        earlier = [row for row in rows if row[0] <= (1 - LATEST) * evaluations]
+        if len(earlier) < 2:
+            return best < math.inf  # too early to call it stalled
+        if not noisy:
+            first, before = self.sign * earlier[0][1], self.sign * earlier[-1][1]
+            return before - best > NOTICEABLE * min(abs(best), first - best)
+        medians = [self.sign * row[2] for row in rows if math.isfinite(row[2])]
+        window = max(2, len(medians) // 5)
+        old, new = medians[-2 * window : -window], medians[-window:]
+        if len(old) < 2:
+            return True
+        error = math.hypot(statistics.stdev(old), statistics.stdev(new)) / window**0.5
+        return statistics.fmean(old) - statistics.fmean(new) > 2 * error
+
+    def state_dict(self) -> dict[str, Any]:
+        rows = torch.tensor(self.rows, dtype=torch.float64, device="cpu")
+        return {"rows": rows, "stride": self.stride, "ratio_due": self.ratio_due}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.rows = [[int(row[0]), *row[1:]] for row in state["rows"].tolist()]
+        self.stride, self.ratio_due = state["stride"], state["ratio_due"]

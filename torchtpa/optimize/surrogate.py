@@ -1,0 +1,113 @@
+"""Rank a population by a model, and evaluate only as much of it as it takes to trust that.
+
+After N. Hansen, "A Global Surrogate Assisted CMA-ES" (2019), known as lq-CMA-ES.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtpa.cmaes.strategy import CMAES
+from torchtpa.errors import InputError
+from torchtpa.optimize.quadratic import Quadratic, coefficients
+from torchtpa.stateful import Stateful
+
+TRUSTED = 0.85  # Kendall's τ between the model and the latest values
+FEWEST_COMPARED = 15
+FITTED_SHARE = 0.75  # the better points; the worst say little about the minimum
+LARGEST = 200  # variables
+
+
+class Surrogate(Stateful):
+    """An archive of the latest evaluations, and the model that is fitted to it."""
+
+    saved = ("points", "costs")
+
+    def __init__(self, n: int, choices: Mapping[int, int]) -> None:
+        if n > LARGEST:
+            raise InputError(
+                f"surrogate is for up to {LARGEST} variables, not {n:,}. Leave it out."
+            )
+        self.choices, self.richest = choices, coefficients(n, choices)[-1]
+        self.points = torch.empty(0, n, dtype=torch.float64, device="cpu")
+        self.costs: list[float] = []
+
+    def forget(self) -> None:
+        self.points, self.costs = self.points[:0], []
+
+    def fitness(
+        self, es: CMAES, score: Callable[[list[int]], list[float] | None]
+    ) -> tuple[list[float], list[float]] | None:
+        """Costs by which to rank the points that `es` asks for, and those that were evaluated.
+
+        `score` evaluates some rows. If it gives None, as at the end of the budget, so does this.
+        """
+        points, true = es.ask().cpu().double(), dict[int, float]()
+        model, wanted = self._fit(), 1 + len(points) // 50
+        while len(true) < len(points):
+            if model is None or len(points) < es.popsize or math.inf in true.values():
+                model, wanted = None, len(points)  # a model knows nothing of where f fails
+            order = range(len(points)) if model is None else model(points.numpy()).argsort()
+            rows = [int(row) for row in order if row not in true][: wanted - len(true)]
+            if (costs := score(rows)) is None:
+                return None
+            true |= zip(rows, costs, strict=True)
+            self._add(points[rows], costs, es.popsize)
+            model, wanted = self._fit(), wanted + math.ceil(wanted / 2)
+            compared = max(FEWEST_COMPARED, int(min(1.2 * len(true), 0.75 * es.popsize)))
+            if model is not None and self._agreement(model, compared) >= TRUSTED:
+                break
+        if model is not None and self._agreement(model, FEWEST_COMPARED) >= INJECTED:
+            es.inject(self._minimum(model, es))
+        if model is None or len(true) == len(points):
+            return [true[row] for row in range(len(points))], list(true.values())
+        # Modelled and true values do not mix, so the ranking is the model's throughout.
+        guesses = model(points.numpy())
+        return (guesses - guesses.min() + min(true.values())).tolist(), list(true.values())
+
+    def _add(self, points: Tensor, costs: list[float], popsize: int) -> None:
+        """The best last, so that it is the last to be dropped."""
+        for row in sorted(range(len(costs)), key=costs.__getitem__, reverse=True):
+            other = (self.points != points[row]).any(1)
+            self.costs = [c for c, kept in zip(self.costs, other.tolist(), strict=True) if kept]
+            self.points = torch.cat([self.points[other], points[row, None]])
+            self.costs.append(costs[row])
+        size = max(popsize, ARCHIVE * self.richest, FEWEST_COMPARED)
+        self.points, self.costs = self.points[-size:], self.costs[-size:]
+
+    def _fit(self) -> Quadratic | None:
+        costs = np.array(self.costs)
+        rows = [row for row in costs.argsort(kind="stable") if abs(costs[row]) < 1e150]
+        rows = rows[: max(int(FITTED_SHARE * len(rows)), math.ceil(1.1 * self.richest))]
+        if len(rows) < 3 or costs[rows[0]] == costs[rows[-1]]:
+            return None
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                return Quadratic(self.points.numpy()[rows], costs[rows], self.choices)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return None
+
+    def _agreement(self, model: Quadratic, count: int) -> float:
+        costs = np.array(self.costs[-count:])
+        if math.inf in costs:
+            return 0.0
+        true, guessed = (
+            np.greater.outer(v, v) * 1.0 - np.less.outer(v, v)
+            for v in (costs, model(self.points.numpy()[-count:]))
+        )
+        return float((true * guessed).sum() / max(1.0, abs(true).sum()))
+
+    def _minimum(self, model: Quadratic, es: CMAES) -> Tensor:
+        def nearest(point: np.ndarray) -> np.ndarray:
+            return es._limits.nearest(torch.from_numpy(point).to(mean)).cpu().double().numpy()
+
+        mean, best = es.mean, self.points[int(np.argmin(self.costs))].numpy()
+        with np.errstate(all="ignore"):
+            point = torch.from_numpy(model.minimum(best, nearest)).to(mean)
+        return point if point.isfinite().all() else mean
+
+
+INJECTED, ARCHIVE = 0.5, 2

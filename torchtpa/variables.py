@@ -1,0 +1,133 @@
+"""The kinds of named variable, and the coordinate by which a search moves each."""
+
+import math
+import reprlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchtpa.errors import InputError
+from torchtpa.values import Reader, number, read_value, switch, whole
+
+LARGEST_WHOLE = 10**15  # a float64 holds each of them exactly
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: float
+    high: float
+    log: bool = False
+    first: float | None = None
+
+    def _check(self, read: Reader) -> None:
+        kind = type(self).__name__
+        readers = {"low": read, "high": read, "log": switch}
+        for name, reader in (readers | ({} if self.first is None else {"first": read})).items():
+            object.__setattr__(
+                self, name, read_value(reader, getattr(self, name), f"{kind}'s {name}")
+            )
+        if self.low > self.high or (self.low == self.high and kind == "Real"):
+            raise InputError(f"{self} must have its low below its high.")
+        if self.log and self.low <= 0:
+            raise InputError(f"{self} has a log scale, so its low must be above 0.")
+        if self.first is not None and not self.low <= self.first <= self.high:
+            raise InputError(f"{self} must have its first value between its low and its high.")
+
+    def _scaled(self, value: float) -> float:
+        return math.log(value) if self.log else value
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """On its own scale."""
+        return self._scaled(self.low), self._scaled(self.high)
+
+
+@dataclass(frozen=True)
+class Real(_Range):
+    """A real number from `low` to `high`, both included.
+
+    With `log`, each factor of ten gets as much attention. `first` is where the search starts, by
+    default in the middle.
+    """
+
+    def __post_init__(self) -> None:
+        self._check(number(-1e300, 1e300))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Of its coordinate."""
+        return 0.0, 1.0
+
+    @property
+    def start(self) -> float:
+        """The coordinate of its first value."""
+        return 0.5 if self.first is None else self.coordinate(self.first)
+
+    def coordinate(self, value: float) -> float:
+        low, high = self.ends
+        return (self._scaled(value) - low) / (high - low)
+
+    def value(self, coordinate: float) -> float:
+        if self.first is not None and abs(coordinate - self.start) < 1e-15:
+            return self.first
+        low, high = self.ends
+        scaled = low + coordinate * (high - low)
+        return min(max(math.exp(scaled) if self.log else scaled, self.low), self.high)
+
+
+@dataclass(frozen=True)
+class Integer(_Range):
+    """A whole number from `low` to `high`, both included. `log` and `first` are as in `Real`."""
+
+    def __post_init__(self) -> None:
+        self._check(whole(-LARGEST_WHOLE, LARGEST_WHOLE))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Of its coordinate. `CMAES` itself widens those of a plain whole number."""
+        spare = 0.499 * self.log
+        return self._scaled(self.low - spare), self._scaled(self.high + spare)
+
+    @property
+    def start(self) -> float:
+        return self._scaled(self.value(sum(self.ends) / 2) if self.first is None else self.first)
+
+    def value(self, coordinate: float) -> int:
+        nearest = round(math.exp(coordinate) if self.log else coordinate)
+        return int(min(max(nearest, self.low), self.high))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of a list of options, of any kind and in no order. The search starts at `first`, or else
+    at the first of the list.
+    """
+
+    options: Sequence[Any]
+    first: Any = None
+
+    def __post_init__(self) -> None:
+        options = self.options.tolist() if hasattr(self.options, "tolist") else self.options
+        if not isinstance(options, Sequence) or isinstance(options, str | bytes) or not options:
+            raise InputError(f"Choice takes a list of options, not {reprlib.repr(options)}.")
+        object.__setattr__(self, "options", tuple(options))
+        if self.first is not None and not self._places():
+            raise InputError(f"Choice's first value, {self.first!r}, is not among its options.")
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0, len(self.options) - 1
+
+    @property
+    def start(self) -> float:
+        return 0 if self.first is None else self._places()[0]
+
+    def value(self, coordinate: float) -> Any:
+        return self.options[round(coordinate)]
+
+    def _places(self) -> list[int]:
+        same = [at for at, option in enumerate(self.options) if option is self.first]
+        return same or [at for at, option in enumerate(self.options) if option == self.first]
+
+
+Variable = Real | Integer | Choice
