@@ -12,6 +12,8 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.optimize.objective import Objective
 from torchtpa.optimize.scoring import Scorer
 
+# A late candidate's step counts from halfway between the mean that it was drawn around and today's.
+# From today's, it would pull the mean back; from the old one, it would repeat what has been done.
 CATCHING_UP = 0.5
 MOST_SHARED = 4  # for each worker: candidates that wait for a point which is under way already
 
@@ -72,10 +74,10 @@ class Stream:
                 return
             self.drawn = self.drawn or _draw(es)
             candidate = self.drawn.pop()
-            key = tuple(candidate.point.tolist())
+            key = self.scorer.keys(candidate.point[None])
             twins = [c for c in self.running.values() if torch.equal(c[0].point, candidate.point)]
-            if memory is not None and key in memory:
-                self.arrived.append(candidate._replace(cost=self.scorer.cost(memory[key])))
+            if memory is not None and key[0] in memory:
+                self.arrived.append(candidate._replace(cost=self.scorer.cost(memory[key[0]])))
             elif memory is not None and twins:
                 twins[0].append(candidate)
             else:

@@ -1,7 +1,6 @@
 """Trials that raised, killed their worker or ran out of time."""
 
 import math
-import traceback
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +30,6 @@ class Failed(float):
         if isinstance(cause, str):
             value.error = cause
         else:
-            value.error = "".join(traceback.format_exception_only(cause)).strip()
+            value.error = f"{type(cause).__name__}: {cause}"
             value.exception = cause
         return value

@@ -1,7 +1,6 @@
 """A search's curves, and whether they were still improving at the end."""
 
 import math
-import statistics
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from torchtpa.cmaes.strategy import CMAES
 MOST_ROWS, MOST_VARIABLES = 1000, 32
 EXACT_UP_TO = 40  # variables; beyond, the axis ratio costs more than a generation
 LATEST, NOTICEABLE = 0.2, 1e-3  # of the evaluations; of the best value, or of its whole gain
+SIGNIFICANT = 1.65  # standard deviations of the Mann-Whitney statistic
 COLUMNS = ("evaluations", "objective/best", "objective/median", "search/sigma", "search/axis_ratio")
 Numbers = Callable[[Tensor], Mapping[str, float]]  # from a point to its variables, by name
 
@@ -53,7 +53,7 @@ class History:
         return {name: [row[k] for row in rows] for k, name in enumerate(names)}
 
     def is_gaining(self, evaluations: int, best: float, noisy: bool) -> bool:
-        """In the last fifth of the evaluations. Under noise, the generations' medians say so."""
+        """In the last fifth of the evaluations. Under noise, by the last third of the medians."""
         rows = [row for row in self.rows if math.isfinite(row[1])]
         earlier = [row for row in rows if row[0] <= (1 - LATEST) * evaluations]
         if len(earlier) < 2:
@@ -62,12 +62,12 @@ class History:
             first, before = self.sign * earlier[0][1], self.sign * earlier[-1][1]
             return before - best > NOTICEABLE * min(abs(best), first - best)
         medians = [self.sign * row[2] for row in rows if math.isfinite(row[2])]
-        window = max(2, len(medians) // 5)
+        window = max(2, len(medians) // 3)
         old, new = medians[-2 * window : -window], medians[-window:]
         if len(old) < 2:
             return True
-        error = math.hypot(statistics.stdev(old), statistics.stdev(new)) / window**0.5
-        return statistics.fmean(old) - statistics.fmean(new) > 2 * error
+        lead = sum(later < before for later in new for before in old) - window**2 / 2
+        return lead > SIGNIFICANT * window * math.sqrt((2 * window + 1) / 12)
 
     def state_dict(self) -> dict[str, Any]:
         rows = torch.tensor(self.rows, dtype=torch.float64, device="cpu")

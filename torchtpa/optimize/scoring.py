@@ -1,7 +1,7 @@
 """Evaluate points for a search: count them, skip those on file, and keep the best."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.failures import Failed
 
 Constraints = Callable[[Tensor], np.ndarray]  # from points (k, n) to a table (k, constraints)
+Key = Callable[[Tensor], Iterable[float]]  # equal for points that the function cannot tell apart
 Report = Callable[[int, float], None]
 # Reports the row and value of each of the points (k, n) as it comes, so that none can be lost.
 Evaluate = Callable[[Tensor, Report], None]
@@ -34,34 +35,35 @@ class Scorer:
     checkpoint: Checkpoint | None = None
 
     def __init__(
-        self, start: Tensor, sign: float, noisy: bool, g: Constraints | None, repeats: bool
+        self, start: Tensor, sign: float, noisy: bool, g: Constraints | None, key: Key | None
     ) -> None:
-        """A search that `repeats` its points, as whole numbers make it do, remembers them."""
-        self.sign, self.noisy, self.g = sign, noisy, g
+        """A search that repeats its points, as whole numbers make it do, has a `key` for each."""
+        self.sign, self.noisy, self.g, self.key = sign, noisy, g, key
         self.best = Best(0.0 if g is None else math.inf, math.inf, start.clone())
         self.evaluations = 0
         self.failures: list[tuple[Tensor, Failed]] = []
-        self.memory: dict[tuple[float, ...], float] | None = {} if repeats and not noisy else None
+        self.memory: dict[tuple[float, ...], float] | None = {} if key and not noisy else None
 
-    def score(self, make_points: Callable[[], Tensor]) -> Scored:
-        """The points are made anew for each use, because an objective may change them in place."""
-        fresh: dict[int, float] = {}
-        points, new = make_points(), []
-        if self.memory is None:
-            new = list(range(len(points)))
-        else:
-            keys = list(map(tuple, points.tolist()))
-            new = sorted(
-                row
-                for key, row in {k: r for r, k in enumerate(keys)}.items()
-                if key not in self.memory
-            )
+    def score(self, make_points: Callable[[], Tensor], most: float = math.inf) -> Scored:
+        """At `most` so many are evaluated. If more need it, there are no costs.
+
+        The points are made anew for each use, because an objective may change them in place.
+        """
+        points, fresh = make_points(), dict[int, float]()
+        needed = list(range(len(points)))
+        if self.memory is not None:
+            keys = self.keys(points)
+            rows = {key: row for row, key in enumerate(keys) if key not in self.memory}
+            needed = sorted(rows.values())
+        new = needed[: int(min(most, len(needed)))]
         table = None if self.g is None else self.g(make_points())
         try:
             self._evaluate(points if len(new) == len(points) else points[new], fresh)
         finally:
             values = {new[at]: value for at, value in fresh.items()}
             self.record(values, make_points, table)
+        if len(new) < len(needed):
+            return Scored([], table)
         if self.memory is not None:
             values = {row: self.memory[key] for row, key in enumerate(keys)}
         return Scored([self.cost(values[row]) for row in range(len(values))], table)
@@ -71,8 +73,8 @@ class Scorer:
     ) -> None:
         self.evaluations += len(values)
         if self.memory is not None:
-            points = make_points().tolist()
-            self.memory |= {tuple(points[row]): float(value) for row, value in values.items()}
+            keys = self.keys(make_points())
+            self.memory |= {keys[row]: float(value) for row, value in values.items()}
         for row in sorted(values):
             if isinstance(value := values[row], Failed):
                 # A traceback holds all that the trial had allocated, so only the first is kept.
@@ -91,6 +93,9 @@ class Scorer:
         violation, cost, row = min(ranked, default=(math.inf, math.inf, 0))
         if (violation, cost) < self.best[:2]:
             self.best = Best(violation, cost, make_points()[row].clone())
+
+    def keys(self, points: Tensor) -> list[tuple[float, ...]]:
+        return [tuple(self.key(point)) for point in points] if self.key else []
 
     def cost(self, value: float) -> float:
         return math.inf if math.isnan(value) else self.sign * value

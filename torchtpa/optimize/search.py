@@ -37,7 +37,7 @@ from torchtpa.optimize.objective import Objective, OutOfTime
 from torchtpa.optimize.options import against_noise, has_noise_defaults, integer_popsize
 from torchtpa.optimize.plan import Plan
 from torchtpa.optimize.result import Result, attach
-from torchtpa.optimize.scoring import Evaluate, Scorer
+from torchtpa.optimize.scoring import Evaluate, Scored, Scorer
 from torchtpa.optimize.surrogate import Surrogate
 from torchtpa.optimize.sweep import step_to_neighbours, sweep
 from torchtpa.storage import reading
@@ -67,7 +67,8 @@ class Search:
         self.es = self._optimizer(start, sigma, options)
         limits = self.es._limits
         self.integers = limits.integers.indices if limits.integers else []
-        if self.integers and options.get("popsize") is None:
+        # Named variables are costly, and within a few hundred trials the usual size does better.
+        if self.integers and not self.space and options.get("popsize") is None:
             larger = max(self.es.popsize, integer_popsize(len(start), len(self.integers)))
             self.es = self._optimizer(start, sigma, options | {"popsize": larger})
         self.start = self.es.mean if self.integers else start
@@ -77,7 +78,8 @@ class Search:
             else limits.box.fixed.nonzero()[:, 0].tolist()
         )
         self.is_one_point = len(fixed) == len(start)
-        repeats = plan.space is not None or len({*fixed, *self.integers}) == len(start)
+        all_whole = len({*fixed, *self.integers}) == len(start)
+        key = plan.space.key if plan.space else Tensor.tolist if all_whole else None
         self.first_deviations = self.es.deviations
         size, seed = self.es.popsize, options.get("seed")
         self.first_popsize, self.seed = size, secrets.randbits(62) if seed is None else int(seed)
@@ -87,7 +89,7 @@ class Search:
         # Under noise or constraints, a value alone does not say which search is ahead.
         plain = strategy != "auto" or plan.noisy or plan.constraints is not None
         self.auto = None if plain else AutoRestarts()
-        self.scorer = Scorer(self.start, self.sign, self.noisy, plan.constraints, repeats)
+        self.scorer = Scorer(self.start, self.sign, self.noisy, plan.constraints, key)
         self.history = History(plan.space.numbers if plan.space else by_index, self.sign)
         choices = plan.space.choices if plan.space else {}
         self.surrogate = Surrogate(len(start), choices) if plan.surrogate else None
@@ -221,7 +223,7 @@ class Search:
 
     def _generation(self) -> list[float] | None:
         """One generation's costs, or None if the budget or the target cuts it short."""
-        es, begun, scorer = self.es, self.es.generation, self.scorer
+        es, begun = self.es, self.es.generation
         seen: list[float] = []
         while es.generation == begun:
             if self._outside_reason():
@@ -233,10 +235,9 @@ class Search:
                 seen += ranked[1]
                 continue
             rows = es.probe_rows
-            asked = rows[-1] + 1 if rows else es.popsize
-            count = int(min(asked, self.budget - scorer.evaluations))
-            costs, table = scorer.score(lambda count=count: es.ask()[:count])  # type: ignore[misc]
-            if count < asked:
+            count = rows[-1] + 1 if rows else es.popsize
+            costs, table = self._score(lambda count=count: es.ask()[:count])  # type: ignore[misc]
+            if not costs:
                 return None
             seen += costs
             if self.constraints:
@@ -249,13 +250,14 @@ class Search:
                 self._try(repaired[None])
         return seen
 
+    def _score(self, make_points: Callable[[], Tensor]) -> Scored:
+        return self.scorer.score(make_points, self.budget - self.scorer.evaluations)
+
     def _score_rows(self, rows: list[int]) -> list[float] | None:
         """Of the population, for the surrogate."""
         if self._outside_reason():
             return None
-        count = int(min(len(rows), self.budget - self.scorer.evaluations))
-        costs = self.scorer.score(self.es.ask()[rows[:count]].clone).costs
-        return costs if count == len(rows) else None
+        return self._score(self.es.ask()[rows].clone).costs or None
 
     def _next_arrivals(self) -> list[float] | None:
         assert self.stream is not None
@@ -366,8 +368,7 @@ class Search:
         for batch in self.es._limits.nearest(points).unique(dim=0).split(self.es.popsize):
             if self._outside_reason():
                 return False
-            count = int(min(len(batch), self.budget - self.scorer.evaluations))
-            self.scorer.score(batch[:count].clone)
+            self._score(batch.clone)
         return True
 
     def new_optimizer(self, popsize: int, factor: float, start: Tensor) -> CMAES:

@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -49,6 +49,10 @@ class Space:
     def numbers(self, point: Tensor) -> dict[str, float]:
         """For a curve: a choice is given by its place in the list."""
         return self.values(point) | {self.names[i]: float(point[i]) for i in self.choices}
+
+    def key(self, point: Tensor) -> Iterable[float]:
+        """Coordinates that differ by a rounding error may stand for the same values."""
+        return self.numbers(point).values()
 
     def labels(self) -> dict[str, list[str]]:
         """The options of each choice in words, by the tag of its curve."""

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.errors import InputError
-from torchtpa.optimize.quadratic import Quadratic, coefficients
+from torchtpa.optimize.quadratic import SPARE, Quadratic, coefficients
 from torchtpa.stateful import Stateful
 
 TRUSTED = 0.85  # Kendall's τ between the model and the latest values
+INJECTED = 0.2  # the same, from which the model's minimum is worth a place in the population
 FEWEST_COMPARED = 15
+ARCHIVE = 3  # points for each coefficient of the richest model
 FITTED_SHARE = 0.75  # the better points; the worst say little about the minimum
 LARGEST = 200  # variables
 
@@ -81,7 +83,7 @@ class Surrogate(Stateful):
     def _fit(self) -> Quadratic | None:
         costs = np.array(self.costs)
         rows = [row for row in costs.argsort(kind="stable") if abs(costs[row]) < 1e150]
-        rows = rows[: max(int(FITTED_SHARE * len(rows)), math.ceil(1.1 * self.richest))]
+        rows = rows[: max(int(FITTED_SHARE * len(rows)), math.ceil(SPARE * self.richest))]
         if len(rows) < 3 or costs[rows[0]] == costs[rows[-1]]:
             return None
         try:
@@ -108,6 +110,3 @@ class Surrogate(Stateful):
         with np.errstate(all="ignore"):
             point = torch.from_numpy(model.minimum(best, nearest)).to(mean)
         return point if point.isfinite().all() else mean
-
-
-INJECTED, ARCHIVE = 0.5, 2
