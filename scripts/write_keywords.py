@@ -54,7 +54,7 @@ def accepted(name: str, hint: object) -> str:
             + " | Sequence[float]" * shown.endswith("...")
             + f" | Literal[{words}]" * bool(words)
         )
-    if name == "env_kwargs":
+    if name in ("env_kwargs", "ranges"):
         return "Mapping[str, Any] | str"
     return "str" if hint in (str, str | None) and name not in ("step_size", "device") else "Any"
 

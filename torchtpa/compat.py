@@ -127,12 +127,14 @@ def _checkpoint_to_3(record: Record) -> Record:
     restarts = {"left": settings["restarts"] - search["restarts"], "count": search["restarts"]}
     shortlist = [
         {"hidden": 0, **entry, "moments": _moments(entry["moments"])}
+        | {"search": search["start"]["number"]}
         for entry in record["judge"]["shortlist"]
     ]
     return {name: value for name, value in record.items() if name != "judge"} | {
         "settings": _settings(settings, 2),
         "start": _policy_to_3(record["start"]),
         "surveyed": surveyed,
+        "curriculum": None,
         "evaluator": record["judge"] | {"shortlist": shortlist},
         "search": _episode_search_to_3(search)
         | {name: search[name] for name in ("generation", "env_steps", "uneven")}

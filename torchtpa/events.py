@@ -7,7 +7,10 @@ from pathlib import Path
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.scalar.metadata import create_summary_metadata
 from tensorboard.summary.writer.record_writer import RecordWriter
+
+from torchtpa.tags import describe
 
 PATTERN = "events.out.tfevents.*"
 
@@ -25,6 +28,9 @@ class EventFile:
 
     def add_scalars(self, scalars: Mapping[str, float], step: int) -> None:
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        for value in (value for value in values if value.tag not in self._described):
+            value.metadata.CopyFrom(create_summary_metadata(value.tag, describe(value.tag)))
+        self._described |= scalars.keys()
         self.add_summary(Summary(value=values), step)
 
     def add_summary(self, summary: Summary, step: int = 0) -> None:
@@ -44,6 +50,7 @@ class EventFile:
         # TensorBoard reads a folder's files in the order of their names.
         self.path = self._folder / f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.{os.getpid()}"
         self._file = self.path.open("xb")
+        self._described: set[str] = set()  # TensorBoard reads what a tag's first value says
         self._records = RecordWriter(self._file)
         self._write(Event(file_version="brain.Event:2"))
 

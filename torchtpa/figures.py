@@ -20,7 +20,8 @@ def curves_in(
     history: Mapping[str, list[float]], along: str, tags: Iterable[str]
 ) -> dict[str, Curve]:
     """The finite points of these columns, against another."""
-    steps, columns = np.array(history[along]), {tag: np.array(history[tag], float) for tag in tags}
+    steps = np.array(history[along])
+    columns = {tag: np.array(history[tag], float) for tag in tags if tag in history}
     known = {tag: np.isfinite(column) for tag, column in columns.items()}
     return {tag: (steps[at], columns[tag][at]) for tag, at in known.items() if at.any()}
 

@@ -29,6 +29,12 @@ class TrainSettings(TypedDict, total=False):
     """keyword arguments for the environment, such as '{"g": 9.81}'."""
     wrappers: Any
     """innermost first: module:Class, or '{"class": "module:Class", "argument": 1}'."""
+    curriculum: Any
+    """FUNCTION(progress) gives keyword arguments for the environment before each generation, in
+    training only."""
+    eval_env: Any
+    """check, choose and score the policy on this task, without --env-kwargs and --wrappers
+    (default: on --env)."""
     max_episode_steps: float | Literal["inf"] | None
     """cut episodes off here; inf adds no limit (default: the task's own, or 1000 without one)."""
     action_masks: bool | None
@@ -56,11 +62,15 @@ class TrainSettings(TypedDict, total=False):
     """tanh or relu."""
     bias: bool | None
     """give the layers biases."""
+    ranges: Mapping[str, Any] | str | None
+    """bounds and scales for your own module's parameters, such as '{"kp": {"low": 0.01, "high":
+    100, "log": true}}'; in Python, a Real for each."""
     first_inputs: float | Literal["auto", "all"] | None
     """learn from the first N numbers of each observation alone; auto and all take every one."""
     normalize: str | None
     """running statistics; frozen as --init or the first generation gives them; or off, for raw
-    observations (default: running, or off if --init had it off)."""
+    observations (default: running; off if --init had it off, with --ranges, and for a module of up
+    to 16 parameters without a Linear layer)."""
     init: str | os.PathLike[str] | None
     """start from a saved policy, with its network and observation statistics."""
     fitness: str | None
@@ -90,6 +100,9 @@ class TrainSettings(TypedDict, total=False):
     """episodes that each candidate plays (default: 1, and more once progress stalls)."""
     max_episodes: float | None
     """let them double up to this (default: 16, or --episodes if given)."""
+    cvar: float | None
+    """maximise the mean of this worst share of a policy's episodes, such as 0.1; each candidate
+    then plays 2 / X (default: the mean of all)."""
     stall_generations: float | None
     """progress has stalled when N generations are no better than the N before (default: 10)."""
     rival_sigma: float | None

@@ -26,6 +26,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 2 else f"{1000 * seconds:.0f} ms"
+
+
 def command_line(*words: object) -> str:
     """A command that can be pasted into this platform's shell."""
     texts = [str(word) for word in words]

@@ -2,12 +2,12 @@
 
 import math
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torchtpa.errors import InputError
-from torchtpa.values import Reader, number, read_value, switch, whole
+from torchtpa.values import Invalid, Reader, number, read_value, switch, table, whole
 
 LARGEST_WHOLE = 10**15  # a float64 holds each of them exactly
 
@@ -131,3 +131,21 @@ class Choice:
 
 
 Variable = Real | Integer | Choice
+
+
+def read_ranges(value: Any) -> dict[str, dict[str, Any]]:
+    """A `Real` for each name, or its arguments as a table. Each becomes such a table."""
+    ranges = {}
+    for name, given in table(value).items():
+        if (
+            isinstance(given, Mapping)
+            and {"low", "high"} <= given.keys() <= vars(Real(0, 1)).keys()
+        ):
+            given = Real(**given)
+        if not isinstance(given, Real):
+            raise Invalid(
+                'a torchtpa.Real for each name, or a table such as {"kp": {"low": 0.01, '
+                '"high": 100, "log": true}}'
+            )
+        ranges[name] = {key: item for key, item in vars(given).items() if item is not None}
+    return ranges

@@ -38,6 +38,7 @@ def run(path: str, episodes: int, seed: int, as_json: bool, **settings: Any) -> 
             "std": score.std,
             "min": min(finite),
             "max": max(finite),
+            "worst_tenth": score.worst_tenth,
         }
         report = {
             "env": score.env,
@@ -47,6 +48,7 @@ def run(path: str, episodes: int, seed: int, as_json: bool, **settings: Any) -> 
             "seed": seed,
         }
         report |= {name: _or_null(value) for name, value in numbers.items()}
+        report["success_rate"] = score.success_rate
         report["ci95"] = [_or_null(low), _or_null(high)]
         report["returns"] = [_or_null(value) for value in score.returns]
         print(json.dumps(report))
@@ -56,6 +58,9 @@ def run(path: str, episodes: int, seed: int, as_json: bool, **settings: Any) -> 
     if len(finite) > 1:
         print(f"95 % interval  {low:.5g} to {high:.5g}")
         print(f"spread         std {score.std:.3g}, from {min(finite):.5g} to {max(finite):.5g}")
+        print(f"worst tenth    {score.worst_tenth:.5g}")
+    if score.success_rate is not None:
+        print(f"success rate   {100 * score.success_rate:.3g} %")
     if score.broken_episodes:
         print(
             f"left out       {counted(score.broken_episodes, 'episode')} that met NaN or infinity"

@@ -14,11 +14,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format",
         dest="kind",
-        choices=("onnx", "torch"),
-        help="ONNX (the default), or a torch.export program (the default for a .pt2 file)",
+        choices=("onnx", "torch", "c"),
+        help="ONNX, a torch.export program or a C99 header (default: by --out, or else ONNX)",
     )
     parser.add_argument(
-        "--out", type=Path, metavar="FILE", help="default: policy.onnx or policy.pt2 in RUN"
+        "--out", type=Path, metavar="FILE", help="default: policy.onnx, .pt2 or .h in RUN"
     )
     parser.add_argument(
         "--opset", type=checked(whole(1)), metavar="N", help="of ONNX (default: the exporter's own)"
@@ -26,13 +26,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(path: str, kind: str | None, out: Path | None, opset: int | None, **settings: Any) -> None:
-    from torchtpa.policies.export import export_policy, kind_of
+    from torchtpa.policies.export import SUFFIXES, export_policy, kind_of
     from torchtpa.runs.saved_run import SavedRun
 
     saved = SavedRun(path, settings, with_task=False)
     kind = kind or kind_of(out)
-    out = out or Path(saved.origin).with_suffix(".onnx" if kind == "onnx" else ".pt2")
+    out = out or Path(saved.origin).with_suffix(SUFFIXES[kind])
     inputs, outputs = export_policy(saved.policy, out, kind, opset)
-    print(printable(f"Wrote {out}, and checked its actions against the policy's."))
+    how = ", and checked its actions against the policy's" * (kind != "c")
+    print(printable(f"Wrote {out}{how}."))
     print(printable(f"inputs:  {', '.join(inputs)}"))
     print(printable(f"outputs: {', '.join(outputs)}"))

@@ -24,7 +24,7 @@ class Box:
         self.fixed, self.value = fixed if fixed.any() else None, low
         # The search itself roams beside a fixed value, to no effect.
         low, high = low.where(~fixed, -math.inf), high.where(~fixed, math.inf)
-        self.low, self.high = _inward(low, dtype, math.inf), _inward(high, dtype, -math.inf)
+        self.low, self.high = inward(low, dtype, math.inf), inward(high, dtype, -math.inf)
         crossed = ~(self.low < self.high)
         if crossed.any():
             i = int(crossed.nonzero()[0])
@@ -34,8 +34,8 @@ class Box:
             )
         # As a device without float64 has them, where they are rounded before they are looked at.
         self._as_float32 = (
-            _inward(low.float(), dtype, math.inf),
-            _inward(high.float(), dtype, -math.inf),
+            inward(low.float(), dtype, math.inf),
+            inward(high.float(), dtype, -math.inf),
         )
         self.width = self.high - self.low
         self.margin = (self.width / 20).clamp(max=WIDEST_MARGIN)
@@ -79,7 +79,7 @@ class Box:
         return [f"#{zlib.crc32(form.numpy().tobytes()):08x}" for form in forms]
 
 
-def _inward(bound: Tensor, dtype: torch.dtype, direction: float) -> Tensor:
+def inward(bound: Tensor, dtype: torch.dtype, direction: float) -> Tensor:
     """The nearest value of `dtype` that is not outside the bound: float32's 0.1 is above 0.1."""
     rounded = bound.to(dtype)
     outside = rounded.to(bound) < bound if direction > 0 else rounded.to(bound) > bound

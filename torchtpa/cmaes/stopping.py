@@ -63,7 +63,10 @@ class Monitor(Stateful):
         self.window = min(10 + math.ceil(30 * c.n / c.popsize), 1000)
         default_patience = min(100 + 100 * c.n**1.5 / c.popsize, 20_000)
         self.patience = tolerances.stagnation or default_patience
+        self.forget()
 
+    def forget(self) -> None:
+        """The values so far, as when the function has changed."""
         self.unusable_for = self.flat_for = self.record_age = 0
         self.first_spread = self.last_spread = self.record = math.inf  # spreads: nonzero ones
         self.recent_bests: list[float] = []

@@ -180,6 +180,11 @@ class CMAES:
         """For a caller whose values are not the objective's own, as under a penalty."""
         self._state.best_x, self._state.best_f = x.clone(), self._sign * f
 
+    def _forget_values(self) -> None:
+        """For a caller whose function has changed, so that no stop rule compares old with new."""
+        self._state.monitor.forget()
+        self._state.stop = None
+
     def _whiten(self, blocks: list[Block]) -> None:
         """Before the first generation, for a caller that knows the points to be layers' weights."""
         if blocks:

@@ -1,8 +1,9 @@
-"""A policy as an ONNX model or a torch.export program, checked before it is written."""
+"""A policy as a C header, or as an ONNX model or torch.export program that is checked first."""
 
 import contextlib
 import copy
 import io
+import json
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,15 +16,17 @@ from torch import Tensor, nn
 
 from torchtpa.errors import InputError, import_extra, quiet_logging
 from torchtpa.parameters import copy_module
+from torchtpa.policies.c_header import c_header
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves, put_together, take_apart
 from torchtpa.storage import write_atomically
 
 Inference = Callable[[Sequence[Tensor]], Sequence[Any]]
+SUFFIXES = {"onnx": ".onnx", "torch": ".pt2", "c": ".h"}
 OTHER_FORMATS = (
     *(".pt", ".pth", ".ckpt", ".safetensors", ".npz", ".npy", ".pkl", ".pickle", ".h5", ".hdf5"),
     *(".keras", ".tflite", ".pb", ".mlmodel", ".ts", ".jit", ".zip", ".json", ".toml", ".yaml"),
-    *(".csv", ".txt", ".mat", ".py", ".c", ".h", ".cpp", ".js", ".wasm"),
+    *(".csv", ".txt", ".mat", ".py", ".c", ".cpp", ".js", ".wasm"),
 )
 EPISODES, STEPS = 16, 3  # of the check
 
@@ -39,6 +42,8 @@ class FlatPolicy(nn.Module):
         self.masks = ["mask"] * policy.masked
         parts = len(policy.initial_state(1))
         self.state = ["state"] if parts == 1 else [f"state.{i}" for i in range(parts)]
+        self.inputs = self.observed + self.state + self.masks
+        self.outputs = self.actions + [f"next_{name}" for name in self.state]
 
     def forward(self, *inputs: Tensor) -> Any:
         policy, state = self.policy, list(inputs[len(self.observed) :])
@@ -51,27 +56,30 @@ class FlatPolicy(nn.Module):
 
 
 def kind_of(path: Path | None) -> str:
-    return "torch" if path is not None and path.suffix == ".pt2" else "onnx"
+    return next((k for k, end in SUFFIXES.items() if path and path.suffix.lower() == end), "onnx")
 
 
 def export_policy(
     policy: Policy, path: Path, kind: str, opset: int | None = None
 ) -> tuple[list[str], list[str]]:
     """Write `path`, and return the names of its inputs and outputs."""
-    if (
-        path.suffix.lower() in OTHER_FORMATS
-        or path.suffix == {"onnx": ".pt2", "torch": ".onnx"}[kind]
-    ):
+    if path.suffix.lower() in {*OTHER_FORMATS, *SUFFIXES.values()} - {SUFFIXES[kind]}:
         raise InputError(
             f"{path} has the name of another format, and could overwrite such a file. End it in "
-            ".onnx for ONNX or in .pt2 for torch.export."
+            ".onnx for ONNX, in .pt2 for torch.export or in .h for C."
         )
     if opset is not None and kind != "onnx":
         raise InputError("An opset belongs to ONNX. Leave it out, or export to a .onnx file.")
     policy = copy_module(policy).cpu()  # the check resets it, and the caller may be in an episode
     flat = FlatPolicy(policy).eval()
-    inputs = flat.observed + flat.state + flat.masks
-    outputs = flat.actions + [f"next_{name}" for name in flat.state]
+    content = c_header(policy).encode() if kind == "c" else _checked_program(flat, kind, opset)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, content)
+    return flat.inputs, flat.outputs
+
+
+def _checked_program(flat: FlatPolicy, kind: str, opset: int | None) -> bytes:
+    policy = flat.policy
     example = (
         *_stacked(policy, _sample(policy, 2, seed=0)),
         *policy.initial_state(2),
@@ -87,9 +95,7 @@ def export_policy(
             program = torch.export.export(flat, example, dynamic_shapes=shapes, strict=False)
             for node in program.graph.nodes:  # it would tell where this machine keeps its files
                 node.meta.pop("stack_trace", None)
-            content, run = (
-                _as_onnx(program, inputs, outputs, opset) if kind == "onnx" else _as_torch(program)
-            )
+            content, run = _as_onnx(program, flat, opset) if kind == "onnx" else _as_torch(program)
             _check(policy, run, len(flat.actions))
     except InputError:
         raise
@@ -99,14 +105,10 @@ def export_policy(
             f"This network cannot be exported ({type(error).__name__}: {cause}). Its forward must "
             "work on a batch (batch, inputs), without Python branches on tensor values."
         ) from error
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, content)
-    return inputs, outputs
+    return content
 
 
-def _as_onnx(
-    program: Any, inputs: list[str], outputs: list[str], opset: int | None
-) -> tuple[bytes, Inference]:
+def _as_onnx(program: Any, flat: FlatPolicy, opset: int | None) -> tuple[bytes, Inference]:
     import_extra("onnxscript", "onnx")
     runtime = import_extra("onnxruntime", "onnx")
     newest = import_extra("onnx.defs", "onnx").onnx_opset_version()
@@ -115,8 +117,8 @@ def _as_onnx(
     model = torch.onnx.export(
         program,
         (),
-        input_names=inputs,
-        output_names=outputs,
+        input_names=flat.inputs,
+        output_names=flat.outputs,
         opset_version=opset,
         dynamo=True,
         verbose=False,
@@ -128,6 +130,12 @@ def _as_onnx(
         raise InputError(f"This network cannot be written in opset {opset}. Use {written}.")
     for node in proto.graph.node:
         node.ClearField("metadata_props")
+    first = (part[0].tolist() for part in flat.policy.initial_state(1))
+    about = {"inputs": flat.inputs, "outputs": flat.outputs}
+    for key, value in (
+        about | {"initial_state": dict(zip(flat.state, first, strict=True))}
+    ).items():
+        proto.metadata_props.add(key=key, value=json.dumps(value))
     content = proto.SerializeToString()
     try:
         session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
@@ -139,7 +147,7 @@ def _as_onnx(
             "checked. Leave the opset out, or use a lower one."
         ) from error
     return content, lambda batch: session.run(
-        None, {n: t.numpy() for n, t in zip(inputs, batch, strict=True)}
+        None, {n: t.numpy() for n, t in zip(flat.inputs, batch, strict=True)}
     )
 
 

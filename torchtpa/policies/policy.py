@@ -85,7 +85,7 @@ class Policy(nn.Module):
         return save_policy(self, path)
 
     def export(self, path: str | os.PathLike[str], opset: int | None = None) -> Path:
-        """Write an ONNX model, or for a path that ends in .pt2 a `torch.export` program."""
+        """Write an ONNX model; or by the suffix, a `torch.export` program (.pt2) or C99 (.h)."""
         from torchtpa.policies.export import export_policy, kind_of
 
         file = Path(path).expanduser()

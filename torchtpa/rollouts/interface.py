@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -38,6 +38,8 @@ class Population:
     clip: float
     hidden: int = 0  # if not 0, the policies are MLPs of this size in place of the run's own
     deadline: float = math.inf  # by `time.time`, which workers share
+    stage: bytes = b""  # of a curriculum: pickled keywords for the environments
+    tally: Callable[[int, int], None] | None = None  # told of steps played and episodes ended
 
     def check_time(self) -> None:
         if time.time() > self.deadline:
@@ -55,7 +57,7 @@ class Batch(Population):
 
     rows: np.ndarray
     seeds: np.ndarray
-    training: bool = False  # gather observation statistics and infos
+    training: bool = False  # gather observation statistics, and infos as `reported` does
     shaping: Shaping = Shaping()
     uneven: bool = True  # whether to expect episodes of unequal length
     horizon: int | None = None  # steps after which an episode is cut short
@@ -92,6 +94,7 @@ class Outcome:
     cut: np.ndarray  # whether a time limit that is not the task's own ended it
     moments: Moments  # of the observations acted on; empty outside training
     infos: list[dict[str, float]] = field(default_factory=list)  # each number's last value
+    building: float = 0.0  # the share of its runner's time so far that went on new environments
 
     @property
     def steps(self) -> int:
@@ -104,6 +107,7 @@ class Outcome:
             **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
             moments=sum((part.moments for part in parts[1:]), parts[0].moments),
             infos=[info for part in parts for info in part.infos],
+            building=max(part.building for part in parts),
         )
 
 
@@ -118,6 +122,26 @@ class Rollouts(Protocol):
     def run_segments(self, batch: "SegmentBatch") -> "Transitions": ...
 
     def close(self) -> None: ...
+
+
+@dataclass
+class Amended:
+    """A runner that sets some fields of each batch, and hands it on to another."""
+
+    inner: Rollouts
+    changes: dict[str, Any]
+
+    def run(self, batch: Batch) -> Outcome:
+        return self.inner.run(replace(batch, **self.changes))
+
+    def slots(self, wanted: int) -> int:
+        return self.inner.slots(wanted)
+
+    def run_segments(self, batch: "SegmentBatch") -> "Transitions":
+        return self.inner.run_segments(replace(batch, **self.changes))
+
+    def close(self) -> None:
+        pass  # whoever opened the other closes it
 
 
 class EpisodeError(Exception):

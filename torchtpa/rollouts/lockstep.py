@@ -81,7 +81,7 @@ class LockstepRunner:
             batch.check_time()
             patience = statistics.patience_left(episodes[before]).min()
             steps = int(min(left, _longest_stretch(observations), patience))
-            seen, rewards, ended = self._stretch(actor, observations, steps, ~before)
+            seen, rewards, ended = self._stretch(actor, observations, steps, ~before, batch)
             observations, left = seen[-1], left - len(rewards)
             counted, broken, going = _counted(before, _finite(seen), ended)
             statistics.add(episodes, np.where(counted, rewards, 0.0), counted.sum(0))
@@ -93,10 +93,8 @@ class LockstepRunner:
             going = alive[episodes]
             if batch.training:
                 moments += _moments(seen[:-1], counted)
-                if actor.on_host and envs.costly_rows:
-                    infos += [
-                        numbers_in(envs.info(int(r))) for r in np.flatnonzero(before & ~going)
-                    ]
+            if (batch.training or batch.reported) and actor.on_host and envs.costly_rows:
+                infos += [numbers_in(envs.info(int(r))) for r in np.flatnonzero(before & ~going)]
             if envs.drops_rows and actor.on_host and going.any() and not going.all():
                 kept = np.flatnonzero(going)
                 episodes, observations = episodes[kept], observations[kept]
@@ -106,7 +104,7 @@ class LockstepRunner:
         return statistics.outcome(cut & (statistics.lengths[:count] == self.limit), moments, infos)
 
     def _stretch(
-        self, actor: Actor, observations: Array, steps: int, over: np.ndarray
+        self, actor: Actor, observations: Array, steps: int, over: np.ndarray, batch: Batch
     ) -> tuple[Array, np.ndarray, np.ndarray]:
         """The hot loop: rewards and endings (steps, rows), after the observations around them."""
         envs, act, on_host, masked = self.envs, actor.together, actor.on_host, self.policy.masked
@@ -119,6 +117,8 @@ class LockstepRunner:
             seen.append(observations)
             rewards.append(reward)
             endings.append(ended)
+            if batch.tally:
+                batch.tally(len(over), 0)
             if on_host and 1 in ended.tobytes():  # a tenth of the cost of .any()
                 over = over | ended
                 if over.tobytes().count(1) >= enough:

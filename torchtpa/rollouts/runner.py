@@ -2,6 +2,8 @@
 
 import math
 import sys
+import time
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +11,12 @@ import gymnasium as gym
 import numpy as np
 import torch
 
+from torchtpa.errors import InputError
 from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves
 from torchtpa.rollouts.actor import Actors
+from torchtpa.rollouts.copies import Copies
 from torchtpa.rollouts.episode import Episode, numbers_in
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome
 from torchtpa.rollouts.segments import SegmentBatch, SegmentRunner, Transitions
@@ -20,11 +24,13 @@ from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.exploring import one_reward
 from torchtpa.tasks.single_envs import SingleEnvs
 from torchtpa.tasks.task import ENDLESS, Task
+from torchtpa.tasks.team import Team
 
 SLOTS = 32  # live environments; more would save little overhead, and cost cache and memory
 BULKY_SLOTS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8
 HISTORY_NUMBERS = 1 << 14  # observations join the statistics in blocks of about this size
 RECORDED_TOGETHER = 64  # finished episodes
+TELLING_SECONDS = 0.5  # of play, before the share that went on building says anything
 NUMBERS = frozenset((float, int, np.float64, np.float32))
 UNLIMITED = np.array([math.inf])
 STEP_CONTRACT = (
@@ -46,14 +52,14 @@ class Runner:
         imposed: bool = False,
     ) -> None:
         """Episodes that an `imposed` limit ends count as cut off."""
-        self.task, self.reuse_envs, self.imposed = task, reuse_envs, imposed
+        self.task, self.imposed, self.envs = task, imposed, Copies(task, policy, reuse_envs)
         self.actors = Actors(policy, device)
         self.actor, self.decoder, self.masked = self.actors.made[0], policy.decoder, policy.masked
         self.room = copies or (BULKY_SLOTS if self.actor.in_numpy and task.bulky else SLOTS)
-        self.idle: list[gym.Env] = []
+        self.seconds = 0.0  # of play
         self.live: list[Episode] = []
         self.was_reported = False
-        self.copies, rows = copies, SingleEnvs(self._borrow, self._give_back, policy)
+        self.copies, rows = copies, SingleEnvs(self.envs.borrow, self.envs.give_back, policy)
         self.segments = SegmentRunner(rows, ENDLESS, policy.masked, lambda _: self.actors)
 
         # One buffer for all live observations; each episode writes into a view of its row.
@@ -66,8 +72,9 @@ class Runner:
         self.views = [row.reshape(space.shape or -1) if is_box else row for row in self.buffer]
 
     def run(self, batch: Batch) -> Outcome:
+        began, count = time.perf_counter(), len(batch.seeds)
         self._end_segments()
-        count = len(batch.seeds)
+        self.envs.enter(batch.stage)
         self.batch, self.rows, self.seeds = batch, batch.rows.tolist(), batch.seeds.tolist()
         self.statistics = EpisodeStatistics(count, batch.shaping, batch.marks)
         self.cut = np.zeros(count, bool)
@@ -86,33 +93,31 @@ class Runner:
             self._refill(self._play_until_one_ends())
         self._absorb_history()
         self._record([])
-        return self.statistics.outcome(self.cut, self.moments, self.infos)
+        outcome = self.statistics.outcome(self.cut, self.moments, self.infos)
+        return replace(outcome, building=self._building_share(began))
 
     def slots(self, wanted: int) -> int:
         return min(wanted, self.copies or wanted)
 
     def run_segments(self, batch: SegmentBatch) -> Transitions:
-        return self.segments.run(batch)
+        began = time.perf_counter()
+        self.envs.enter(batch.stage)
+        transitions = self.segments.run(batch)
+        return replace(transitions, building=self._building_share(began))
 
     def close(self) -> None:
         self._end_segments()
-        envs = [*self.idle, *(episode.env for episode in self.live)]
-        self.idle, self.live = [], []
-        for env in envs:
-            env.close()
+        while self.live:
+            self.envs.give_back(self.live.pop().env, usable=False)
+        self.envs.close()
 
     def _end_segments(self) -> None:
         self.segments.is_intact = False
         self.segments.envs.close()
 
-    def _borrow(self) -> gym.Env:
-        return self.idle.pop() if self.idle else self.task.make()
-
-    def _give_back(self, env: gym.Env, usable: bool = True) -> None:
-        if self.reuse_envs and usable:
-            self.idle.append(env)
-        else:
-            env.close()
+    def _building_share(self, began: float) -> float:
+        self.seconds += time.perf_counter() - began
+        return self.envs.seconds / self.seconds if self.seconds > TELLING_SECONDS else 0.0
 
     def _play_until_one_ends(self) -> list[Episode]:
         """The hot loop. Whatever can wait until an episode ends is left out of it."""
@@ -123,6 +128,7 @@ class Runner:
         first_cut = min(episode.began for episode in live) + horizon
         next_look = self.clock + self._patience_left(live).min()
         ended: list[Episode] = []
+        tally = self.batch.tally
         while True:
             if 0 in np.isfinite(observations).tobytes():  # a third of the cost of .all()
                 for episode in live:
@@ -153,6 +159,8 @@ class Runner:
                         ended.append(episode)
             except Exception as error:
                 raise self._blame(episode.index, error) from error
+            if tally:
+                tally(len(live), len(ended))
             if self.clock == first_cut:
                 ended = [e for e in live if e.began + horizon == first_cut or e in ended]
             if self.clock == next_look:
@@ -190,7 +198,7 @@ class Runner:
 
     def _start(self, index: int) -> None:
         try:
-            env = self._borrow()
+            env = self.envs.borrow()
             episode = Episode(index, env, self.clock)
             episode.view = self.views[len(self.live)]
             self.live.append(episode)
@@ -198,11 +206,15 @@ class Runner:
             episode.view[...] = observation if self.flatten is None else self.flatten(observation)
             episode.info.update(info or {})
             episode.mask = self.decoder.mask_in(info) if self.masked else None
+        except InputError:
+            raise
         except Exception as error:
             raise self._blame(index, error) from error
 
     def _finish(self, episode: Episode) -> None:
         at_limit = self.clock - episode.began == self.task.limit
+        if isinstance(episode.env, Team):  # whose limit counts the moves of all its agents
+            at_limit = episode.env.was_cut
         self.cut[episode.index] = self.imposed and at_limit and not episode.terminated
         total = self.statistics.returns[episode.index] + sum(episode.rewards)
         usable = not episode.broken and math.isfinite(total)
@@ -211,9 +223,9 @@ class Runner:
         self.finished.append(episode)
         if len(self.finished) == RECORDED_TOGETHER:
             self._record([])
-        if episode.info and self.batch.training:
+        if episode.info and (self.batch.training or self.batch.reported):
             self.infos.append(numbers_in(episode.info))
-        self._give_back(episode.env, usable)
+        self.envs.give_back(episode.env, usable)
 
     def _record(self, live: list[Episode]) -> None:
         """Hand the statistics the new rewards of these episodes and of the finished ones."""

@@ -70,6 +70,7 @@ class Transitions:
     last_lengths: np.ndarray
     last_returns: np.ndarray
     episodes: list[tuple[float, int, dict[str, float]]]  # return, length and last info
+    building: float = 0.0  # as in `Outcome`
 
     @property
     def steps(self) -> int:
@@ -82,9 +83,10 @@ class Transitions:
 
     @classmethod
     def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
-        names = [field.name for field in fields(cls) if field.name != "episodes"]
+        names = [field.name for field in fields(cls) if field.name not in ("episodes", "building")]
         tables = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        return cls(**tables, episodes=[episode for part in parts for episode in part.episodes])
+        episodes = [episode for part in parts for episode in part.episodes]
+        return cls(**tables, episodes=episodes, building=max(part.building for part in parts))
 
 
 class SegmentRunner:
@@ -166,6 +168,8 @@ class SegmentRunner:
             outputs.append(actor.outputs(self.observations))
             self.observations, reward, done = envs.step(self._actions(actor, outputs[-1]))
             after.append(self.observations)
+            if batch.tally:
+                batch.tally(slots, 0)
             # Any NaN or infinity, in the observation too, makes the reward NaN.
             rewards[t] = _on_host(reward) + _on_host(self.observations.sum(1)) * 0
             self.returns += rewards[t]

@@ -1,5 +1,6 @@
 """`evaluate` and `play`, which the commands call too."""
 
+import math
 import os
 import warnings
 from contextlib import ExitStack, closing
@@ -16,7 +17,7 @@ from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts
 from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.named_task import NamedTask
-from torchtpa.runs.saved_run import SavedRun
+from torchtpa.runs.saved_run import open_policy
 from torchtpa.runs.score import Score
 from torchtpa.runs.viewing import Film, make_viewable, show_episode
 from torchtpa.tasks.opening import warn_of_cap
@@ -31,6 +32,9 @@ class Evaluation:
         interval: a 95 % confidence interval for the mean.
         returns: of each episode. One that met NaN or infinity is NaN, and is left out of the rest.
         cut_episodes: how many were ended by a time limit that is not the task's own.
+        worst_tenth: the mean of the worst tenth of the returns.
+        success_rate: the share of episodes whose `info` last had a true `is_success` or `success`;
+            None if it has neither.
     """
 
     env: str
@@ -40,6 +44,8 @@ class Evaluation:
     returns: list[float] = field(repr=False)
     broken_episodes: int
     cut_episodes: int
+    worst_tenth: float = math.nan
+    success_rate: float | None = None
 
 
 def evaluate(
@@ -48,18 +54,18 @@ def evaluate(
     """Score a policy on episodes that no training run plays.
 
     Args:
-        policy_or_run: a `Policy`, the result of `train`, a run folder or a policy file.
+        policy_or_run: a `Policy`, the result of `train`, a run folder or a policy file. Or a
+            plain module, as for `agent` in `train`, which gets the observations as they are.
         env: an id or a function that makes the environment. By default, that of its training.
         seed: picks the episodes.
         **task: `env_kwargs`, `wrappers`, `max_episode_steps`, `vector_env`, `copies`, `agent` or
             `config`, as for `train`.
     """
-    saved, seeds = SavedRun(policy_or_run, {"env": env, **task}), _seeds(seed, episodes)
-    policy = saved.policy
-    weights = Layout.of(policy.network).flatten()
-    batch = Batch.of(weights[None], seeds[None], policy.normalizer.moments)
+    seeds = _seeds(seed, episodes)
     with ExitStack() as stack, one_thread(), without_autocast(CPU):
-        named = saved.open(stack)
+        policy, named = open_policy(policy_or_run, {"env": env, **task}, stack)
+        weights = Layout.of(policy.network).flatten()
+        batch = Batch.of(weights[None], seeds[None], policy.normalizer.moments, reported=True)
         try:
             outcome = _runner(named, policy, stack).run(batch)
         except EpisodeError as error:
@@ -74,9 +80,11 @@ def evaluate(
             f"{named.name} takes no seed in reset, so seed has no effect. Seed it in its factory.",
             stacklevel=2,
         )
-    score = Score.of(outcome.returns, int(outcome.cut.sum()))
+    score = Score.reported(outcome)
     figures = score.mean, score.deviation, score.interval(), outcome.returns.tolist()
-    return Evaluation(named.name, *figures, score.broken, score.cut)
+    return Evaluation(
+        named.name, *figures, score.broken, score.cut, score.worst_tenth, score.success_rate
+    )
 
 
 def play(
@@ -93,9 +101,10 @@ def play(
     Returns each episode's return and length.
     """
     prepare_rendering(filming=video is not None)
-    saved, seeds = SavedRun(policy_or_run, {"env": env, **task}), _seeds(seed, episodes)
+    seeds = _seeds(seed, episodes)
     with ExitStack() as stack:
-        if (recipe := saved.open(stack).task) is None:
+        policy, named = open_policy(policy_or_run, {"env": env, **task}, stack)
+        if (recipe := named.task) is None:
             raise InputError(
                 "A vector environment cannot be watched. Name a single one with --env."
             )
@@ -103,7 +112,7 @@ def play(
         played = []
         for episode_seed in seeds.tolist():
             with make_viewable(recipe, "human" if film is None else "rgb_array") as shown:
-                played.append(show_episode(saved.policy, shown, episode_seed, film))
+                played.append(show_episode(policy, shown, episode_seed, film))
     return played
 
 

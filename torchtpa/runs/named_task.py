@@ -1,10 +1,12 @@
 """Open the task that a run's settings name, to train on it or to score a policy."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from torchtpa.errors import InputError
 from torchtpa.policies.policy import Policy
+from torchtpa.policies.spaces import same_shapes
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.settings.defaults import SMALLEST_DEFAULT_POPSIZE
 from torchtpa.settings.schema import Settings
@@ -26,11 +28,27 @@ class NamedTask:
     reuse_envs: bool
     copies: int | None
 
+    def require_fit(self, policy: Policy) -> None:
+        if self.facts.team and policy.initial_state(1):
+            raise InputError(
+                f"The agents of {self.name} would share a recurrent policy's memory. Use a "
+                "feed-forward one, and stack their observations in the factory."
+            )
+
     def recipe(self, policy: Policy) -> Recipe | None:
         episodes, copies = (self.facts.limit, self.facts.imposed), (self.reuse_envs, self.copies)
         if self.task is None:
             return None
         return Recipe(self.task, policy, *episodes, *copies, self.findings.trace)
+
+
+def scored_task(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with any `eval_env` in the place of the task that is trained on."""
+    if settings.get("eval_env") is None:
+        return settings
+    of_training = ("vector_env", "tensor_env", "eval_env", "curriculum", "reuse_envs", "backend")
+    kept = {name: value for name, value in settings.items() if name not in of_training}
+    return type(settings)(kept | {"env": settings["eval_env"], "env_kwargs": {}, "wrappers": ()})
 
 
 def open_named(s: Settings, stack: ExitStack, record: dict[str, Any] | None = None) -> NamedTask:
@@ -54,3 +72,21 @@ def open_named(s: Settings, stack: ExitStack, record: dict[str, Any] | None = No
     findings = check_task(task, reuse_envs, s.copies)
     copies = 1 if findings.alone else s.copies
     return NamedTask(task.name, task, facts, findings, vector, reuse_envs, copies)
+
+
+def open_scored(s: Settings, named: NamedTask, stack: ExitStack) -> tuple[Settings, NamedTask]:
+    """The task that policies are checked and scored on, and the settings that name it."""
+    if s.eval_env is None:
+        return s, named
+    users_wish = (s.reuse_envs and named.task is not None and not named.facts.forgetful) or None
+    backend = "gymnasium" if s.backend == "gymnasium" else "auto"
+    s = Settings(**scored_task(vars(s)), reuse_envs=users_wish, backend=backend)
+    scored = open_named(s, stack)
+    for role in ("observation_space", "action_space"):
+        ours, theirs = getattr(named.facts, role), getattr(scored.facts, role)
+        if not same_shapes(ours, theirs):
+            raise InputError(
+                f"--eval-env has the {role} {theirs}, but training has {ours}. It is used as it "
+                "is, so give a factory that adds any wrappers and arguments."
+            )
+    return replace(s, reuse_envs=scored.reuse_envs, copies=scored.copies), scored

@@ -11,13 +11,13 @@ from torchtpa.figures import Curve
 
 PANELS = {
     "return/eval": "return on fresh episodes",
-    "return/mean": "return of the population",
+    "return/whole": "return of the candidates",
     "search/sigma": "step size σ",
 }
 
 
 def curves_in(history: Mapping[str, list[float]]) -> dict[str, Curve]:
-    return figures.curves_in(history, "env_steps", PANELS)
+    return figures.curves_in(history, "env_steps", [*PANELS, "return/mean"])
 
 
 def draw(groups: Mapping[str, Sequence[Mapping[str, Curve]]]) -> Any:
@@ -26,6 +26,8 @@ def draw(groups: Mapping[str, Sequence[Mapping[str, Curve]]]) -> Any:
     panels = figure.subplots(1, len(PANELS))
     handles, labels = [], []
     for index, (label, runs) in enumerate(groups.items()):
+        # A run whose episodes were all cut short has the returns of those alone.
+        runs = [{"return/whole": r["return/mean"], **r} if "return/mean" in r else r for r in runs]
         for axes, tag in zip(panels, PANELS, strict=True):
             line = _draw(axes, [run[tag] for run in runs if tag in run], f"C{index % 10}")
         if line is not None:

@@ -32,6 +32,9 @@ class TrainResult:
         env_steps: training steps, probes included and evaluation not.
         solved: whether `eval_return` is at the task's threshold or above; None without one.
         history: the curves, as columns of equal length with an entry for each generation.
+        worst_tenth: the mean of the worst tenth of the returns behind `eval_return`.
+        success_rate: the share of those episodes whose `info` last had a true `is_success` or
+            `success`; None if it has neither.
     """
 
     run_dir: Path
@@ -43,6 +46,8 @@ class TrainResult:
     stop_reason: StopReason
     solved: bool | None
     history: dict[str, list[float]] = field(default_factory=dict, repr=False, compare=False)
+    worst_tenth: float | None = None
+    success_rate: float | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Show the returns and σ against steps, or write them to a .png, .svg or .pdf."""
@@ -69,6 +74,8 @@ def result_record(result: TrainResult, score: Score | None, eval_steps: int) -> 
     return {
         "eval_return": result.eval_return,
         "eval_std": score.deviation if score and math.isfinite(score.deviation) else None,
+        "worst_tenth": result.worst_tenth,
+        "success_rate": result.success_rate,
         "eval_episodes": score.episodes if score else 0,
         "broken_episodes": score.broken if score else 0,
         "cut_episodes": score.cut if score else 0,

@@ -2,10 +2,15 @@
 
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
+
+import torch
+from torch import nn
 
 from torchtpa.errors import InputError, suggest
 from torchtpa.parameters import copy_module
+from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import (
     policy_file,
     policy_record,
@@ -14,12 +19,42 @@ from torchtpa.policies.file import (
     restore_policy,
 )
 from torchtpa.policies.policy import Policy
-from torchtpa.runs.named_task import NamedTask, open_named
-from torchtpa.settings.layers import explicit_layers, merge
+from torchtpa.runs.named_task import NamedTask, open_named, scored_task
+from torchtpa.settings.layers import explicit_layers, merge, require_task
 from torchtpa.settings.resume import WRAPPED_ALREADY, require_code_named, without_markers
 from torchtpa.settings.schema import OPENING_SETTINGS, Settings, read_settings
 from torchtpa.settings.toml_files import Stored
 from torchtpa.storage import reading
+
+
+def open_policy(source: Any, given: dict[str, Any], stack: ExitStack) -> tuple[Policy, NamedTask]:
+    """`source` is as for `SavedRun`, or a plain module."""
+    if isinstance(source, nn.Module) and not isinstance(source, Policy):
+        require_task(said := _said(given))
+        named = open_named(replace(Settings(**said), backend="gymnasium"), stack)
+        policy = _untrained(source, named)
+    else:
+        saved = SavedRun(source, given)
+        policy, named = saved.policy, saved.open(stack)
+    named.require_fit(policy)
+    if not any(parameter.requires_grad for parameter in policy.network.parameters()):
+        # Runners tell policies apart by their weights, so there must be one.
+        policy.network.unused = nn.Parameter(torch.zeros(1, dtype=torch.float32, device="cpu"))
+    return policy, named
+
+
+def _untrained(module: nn.Module, named: NamedTask) -> Policy:
+    policy = Policy(Agent(module), named.facts.observation_space, named.facts.action_space)
+    policy.masked = named.findings.masked
+    policy.normalizer.set_moments(policy.normalizer.moments.raw())
+    return policy
+
+
+def _said(given: dict[str, Any]) -> dict[str, Any]:
+    for name in given.keys() - OPENING_SETTINGS:
+        hint = suggest(name, OPENING_SETTINGS) or f" Use {', '.join(OPENING_SETTINGS)}."
+        raise InputError(f"{name} is not a setting of the task.{hint}")
+    return without_markers(merge(*map(scored_task, explicit_layers(given))))
 
 
 class SavedRun:
@@ -27,19 +62,14 @@ class SavedRun:
 
     def __init__(self, source: Any, given: dict[str, Any], *, with_task: bool = True) -> None:
         """`source` is a path, a `Policy`, or the result of `train`."""
-        for name in given.keys() - OPENING_SETTINGS:
-            hint = suggest(name, OPENING_SETTINGS) or f" Use {', '.join(OPENING_SETTINGS)}."
-            raise InputError(f"{name} is not a setting of the task.{hint}")
-        source = getattr(source, "policy", source)
+        said, source = _said(given), getattr(source, "policy", source)
         at_hand = isinstance(source, Policy)
         if not (at_hand or issubclass(type(source), str | os.PathLike)):
             raise InputError(
-                f"Expected a Policy or a run folder, not {type(source).__name__}. To score a "
-                "module of your own, start a run from it with train(agent=module)."
+                f"Expected a Policy, a run folder or a torch module, not {type(source).__name__}."
             )
         self.origin = "memory" if at_hand else str(policy_file(source))
         self.record = policy_record(source) if at_hand else read_policy_record(self.origin)
-        said = without_markers(merge(*explicit_layers(given)))
         with reading(self.origin):
             stored = read_settings(self.record["task"], self.origin)
             needed = dict(stored) if with_task else {}

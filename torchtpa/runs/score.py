@@ -1,9 +1,29 @@
 """What some episodes say about a policy."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+from torchtpa.rollouts.interface import Outcome
+
+SUCCESS_KEYS = ("is_success", "success")
+
+
+def tail_terms(returns: np.ndarray, share: float) -> np.ndarray:
+    """Terms whose mean, along the last axis, is that of the worst `share` of the returns, and whose
+    spread gives its standard error (Rockafellar and Uryasev, 2000). A NaN stays one.
+    """
+    place = math.ceil(share * returns.shape[-1] - 1e-9) - 1
+    boundary = np.sort(returns)[..., place, None]
+    return boundary - np.maximum(boundary - returns, 0) / share
+
+
+def success_rate(infos: Sequence[Mapping[str, float]], episodes: int) -> float | None:
+    """From episodes' last infos, if any tells of success. One that does not has failed."""
+    key = next((key for key in SUCCESS_KEYS if any(key in info for info in infos)), None)
+    return None if key is None else sum(bool(info.get(key)) for info in infos) / episodes
 
 
 @dataclass(frozen=True)
@@ -15,13 +35,32 @@ class Score:
     episodes: int
     broken: int
     cut: int = 0  # off, by a time limit that is not the task's own
+    worst_tenth: float = math.nan  # its mean
+    success_rate: float | None = None
+    tail: tuple[float, float] | None = None  # under `cvar`: the mean and deviation of `tail_terms`
 
     @classmethod
-    def of(cls, returns: np.ndarray, cut: int = 0) -> "Score":
+    def of(cls, returns: np.ndarray, cvar: float | None = None) -> "Score":
         finite = returns[np.isfinite(returns)]
-        mean = float(finite.mean()) if len(finite) else math.nan
-        deviation = float(finite.std(ddof=1)) if len(finite) > 1 else 0.0
-        return cls(mean, deviation, len(finite), len(returns) - len(finite), cut)
+        if not len(finite):
+            return cls(math.nan, 0.0, 0, len(returns))
+        return cls(
+            *_mean_and_deviation(finite),
+            episodes=len(finite),
+            broken=len(returns) - len(finite),
+            worst_tenth=float(tail_terms(finite, 0.1).mean()),
+            tail=_mean_and_deviation(tail_terms(finite, cvar)) if cvar else None,
+        )
+
+    @classmethod
+    def reported(cls, outcome: Outcome, cvar: float | None = None) -> "Score":
+        rate = success_rate(outcome.infos, len(outcome.returns))
+        return replace(cls.of(outcome.returns, cvar), cut=int(outcome.cut.sum()), success_rate=rate)
+
+    @property
+    def objective(self) -> tuple[float, float]:
+        """The mean and deviation of what the run maximises."""
+        return self.tail or (self.mean, self.deviation)
 
     @property
     def error(self) -> float:
@@ -32,7 +71,7 @@ class Score:
     def rank(self) -> tuple[float, float]:
         """Larger is better, and a policy that breaks the environment is worse than any other."""
         share = self.broken / (self.broken + self.episodes)
-        return -share, self.mean if self.episodes else -math.inf
+        return -share, self.objective[0] if self.episodes else -math.inf
 
     def interval(self) -> tuple[float, float]:
         """A 95 % confidence interval for the mean, by Student's t."""
@@ -45,3 +84,7 @@ class Score:
         )
         half = {1: 12.7062, 2: 4.30265}.get(freedom, series) * self.error
         return self.mean - half, self.mean + half
+
+
+def _mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
+    return float(values.mean()), float(values.std(ddof=1)) if len(values) > 1 else 0.0

@@ -14,6 +14,8 @@ SMALLEST_DEFAULT_POPSIZE, LARGEST_DEFAULT_POPSIZE = 16, 128
 ONE_FOR_EACH_WEIGHT, WEIGHTS_FOR_A_CANDIDATE = 32, 3  # candidates: up to so many, and beyond
 MOST_GROWTH = 16  # of the population, and of the episodes
 STALL_WINDOW = 10
+RANGE_SIGMA = 0.25  # of each range
+TAIL_EPISODES = 2  # that a candidate's worst share holds, under `cvar`
 FAR_FROM_DEFAULT = 4  # a factor of σ
 RIVAL_HIDDEN = 12
 LARGEST_EXHAUSTED = 24  # weights; a larger linear policy stalls from noise long before it runs out
@@ -26,12 +28,12 @@ GENERATION_NUMBERS = 1 << 25  # of the weights and observations of a generation'
 def episode_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[str, Any]:
     """For a search over `n` weights. On `one_hot` inputs, no policy beats a linear one."""
     usual = preset("agents", s.agent).get("sigma") or _usual_sigma(s.agent, inputs, n)
-    sigma = s.sigma or nearest_sigma(usual, s.sigma_limits)
-    popsize, episodes = s.popsize or usual_popsize(n), s.episodes or 1
+    sigma = s.sigma or nearest_sigma(RANGE_SIGMA if s.ranges else usual, s.sigma_limits)
+    popsize, episodes = s.popsize or usual_popsize(n), _first_episodes(s)
     most_popsize = s.max_popsize or s.popsize or MOST_GROWTH * popsize
     if not s.popsize:
         popsize = min(popsize, most_popsize)
-    most = s.max_episodes or s.episodes or MOST_GROWTH
+    most = s.max_episodes or s.episodes or max(MOST_GROWTH, 4 * episodes)
     for name, low, high in (("popsize", popsize, most_popsize), ("episodes", episodes, most)):
         if high < low:
             raise InputError(f"--max-{name} ({high}) must be at least --{name} ({low}).")
@@ -105,6 +107,18 @@ def usual_popsize(n: int) -> int:
 def hidden_sigma(inputs: int) -> float:
     """Enough to bend the hidden units, on normalised inputs."""
     return round(min(1.0, 3 / inputs), 4)
+
+
+def _first_episodes(s: Settings) -> int:
+    if s.cvar is None:
+        return s.episodes or 1
+    episodes = s.episodes or min(round(TAIL_EPISODES / s.cvar), s.max_episodes or 10**6)
+    if episodes < round(1 / s.cvar):
+        raise InputError(
+            f"The worst {s.cvar:g} of {episodes} episodes is less than one. With --cvar "
+            f"{s.cvar:g}, give at least {round(1 / s.cvar)} --episodes, or leave those out."
+        )
+    return episodes
 
 
 def _usual_sigma(agent: Any, inputs: int, n: int) -> float:

@@ -40,17 +40,20 @@ FOLLOWERS = {
         "rival_sigma",
         "rival_hidden",
         "segment_hidden",
+        "ranges",
     ),
     "fitness": (*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS, *SEGMENT_SETTINGS),
     "env": ("target", "reuse_envs"),
     "sigma": ("sigma_limits", "rival_sigma"),
     "popsize": ("max_popsize",),
     "episodes": ("max_episodes",),
+    "eval_env": ("target",),
 }
 # What a run's own settings hold for its task alone, by the settings that make it another task.
 OF_STORED_TASK = {
     "env": ("max_episode_steps", "copies"),
-    **dict.fromkeys(("env_kwargs", "wrappers", "max_episode_steps"), ("target",)),
+    **dict.fromkeys(("env_kwargs", "wrappers", "max_episode_steps", "eval_env"), ("target",)),
+    "cvar": ("episodes", "max_episodes"),
 }
 DENSE_AGENTS = ("linear", "mlp", "recurrent")
 
@@ -163,6 +166,8 @@ def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]], spec: Any) 
     stock = str(spec.entry_point).startswith("gymnasium.") and not spec.kwargs
     if found.pop("max_episode_steps", None) != spec.max_episode_steps or not stock:
         return {}
+    if "cvar" in said:  # which needs more episodes than any preset has
+        found = {name: value for name, value in found.items() if not name.endswith("episodes")}
     for name in ("episodes", "popsize"):
         if said.get(name, 0) > found.get(f"max_{name}", math.inf):
             del found[f"max_{name}"]
@@ -222,6 +227,13 @@ def _check_together(s: Settings, flags: dict[str, Any]) -> None:
         raise InputError(
             "--first-inputs is for the linear, mlp and recurrent agents. Choose one, or trim the "
             "observation with --wrappers."
+        )
+    if s.ranges and isinstance(s.agent, str) and s.agent in PRESETS:
+        raise InputError("--ranges is for the parameters of your own module. Name it with --agent.")
+    if s.curriculum is not None and s.backend not in ("auto", "gymnasium"):
+        raise InputError(
+            f"--curriculum rebuilds single environments, which --backend {s.backend} does not use. "
+            "Train on --env alone, or leave the curriculum out."
         )
     if s.wrappers and s.backend == "vector":
         raise InputError("--wrappers cannot reach into --vector-env. Wrap it in its own factory.")

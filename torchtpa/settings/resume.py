@@ -12,7 +12,10 @@ from torchtpa.policies.agents import PRESETS
 from torchtpa.settings.schema import FIELDS, Settings, flag, read_settings
 from torchtpa.values import storable
 
-CODE = ("env", "env_kwargs", "agent", "wrappers", "tensor_env", "vector_env")
+CODE = (
+    *("env", "env_kwargs", "agent", "wrappers"),
+    *("tensor_env", "vector_env", "eval_env", "curriculum"),
+)
 WRAPPED_ALREADY = "If your environment has the run's wrappers already, pass wrappers=[]."
 SAME_PHYSICS = {"auto", "batched", "gymnasium"}  # back ends between which a run may move
 

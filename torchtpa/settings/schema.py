@@ -10,6 +10,7 @@ from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS
 from torchtpa.cmaes.rules import RULES, tpa
 from torchtpa.errors import InputError, suggest
 from torchtpa.values import Reader, choice, either, number, read_value, several, switch, whole
+from torchtpa.variables import read_ranges
 
 BACKENDS = {
     "auto": "batched where that is the same task, and else gymnasium",
@@ -30,7 +31,7 @@ EPISODE_SETTINGS = (
         "rival_hidden",
     ),
     *("patience", "horizon", "horizon_doubling", "step_size", *TPA_SETTINGS),
-    *("covariance", "decomposition", "restarts"),
+    *("covariance", "decomposition", "restarts", "cvar", "ranges"),
 )
 SHARED_SEARCH_SETTINGS = ("sigma", "sigma_limits", "popsize")
 SEGMENT_SETTINGS = ("segment_length", "discount", "segment_hidden")
@@ -68,6 +69,12 @@ class Settings:
         "keyword arguments for the environment, such as '{\"g\": 9.81}'")
     wrappers: tuple[Any, ...] = setting("task", (), several(values.wrapper), "WRAPPER ...",
         "innermost first: module:Class, or '{\"class\": \"module:Class\", \"argument\": 1}'")
+    curriculum: Any = setting("task", None, values.code, "FILE.py:FUNCTION",
+        "FUNCTION(progress) gives keyword arguments for the environment before each generation, "
+        "in training only")
+    eval_env: Any = setting("task", None, values.code, "ENV",
+        "check, choose and score the policy on this task, without --env-kwargs and --wrappers "
+        "(default: on --env)")
     max_episode_steps: float | None = setting("task", None, either(whole(1), "inf"), "N|inf",
         "cut episodes off here; inf adds no limit (default: the task's own, or 1000 without one)")
     action_masks: bool = setting("task", True, switch, "",
@@ -96,11 +103,15 @@ class Settings:
         "tanh or relu")
     bias: bool = setting("policy", True, switch, "",
         "give the layers biases")
+    ranges: Mapping[str, Any] | None = setting("policy", None, read_ranges, "JSON",
+        "bounds and scales for your own module's parameters, such as "
+        "'{\"kp\": {\"low\": 0.01, \"high\": 100, \"log\": true}}'; in Python, a Real for each")
     first_inputs: Any = setting("policy", "auto", either(whole(1), "auto", "all"), "N|auto|all",
         "learn from the first N numbers of each observation alone; auto and all take every one")
     normalize: str | None = setting("policy", None, choice("running", "frozen", "off"), "MODE",
         "running statistics; frozen as --init or the first generation gives them; or off, for raw "
-        "observations (default: running, or off if --init had it off)")
+        "observations (default: running; off if --init had it off, with --ranges, and for a module "
+        "of up to 16 parameters without a Linear layer)")
     init: str | None = setting("policy", None, values.text, "RUN_OR_POLICY",
         "start from a saved policy, with its network and observation statistics")
 
@@ -131,6 +142,9 @@ class Settings:
         "episodes that each candidate plays (default: 1, and more once progress stalls)")
     max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",
         "let them double up to this (default: 16, or --episodes if given)")
+    cvar: float | None = setting("search", None, number(1e-3, 1), "X",
+        "maximise the mean of this worst share of a policy's episodes, such as 0.1; each "
+        "candidate then plays 2 / X (default: the mean of all)")
     stall_generations: int | None = setting("search", None, whole(2, 10**6), "N",
         "progress has stalled when N generations are no better than the N before (default: 10)")
     rival_sigma: float | None = setting("search", None, number(0, 1e30), "X",

@@ -83,7 +83,8 @@ def anchor(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
             return f"{absolute(file)}:{name}"
         return absolute(value) if isinstance(value, str) and value.endswith(".toml") else value
 
-    change: dict[str, Any] = dict.fromkeys(("env", "agent", "tensor_env", "vector_env"), reference)
+    references = "env", "agent", "tensor_env", "vector_env", "eval_env", "curriculum"
+    change: dict[str, Any] = dict.fromkeys(references, reference)
     change["init"] = absolute
     change["wrappers"] = lambda wrappers: tuple(map(reference, wrappers))
     return type(settings)({n: change[n](v) if n in change else v for n, v in settings.items()})

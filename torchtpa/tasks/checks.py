@@ -1,5 +1,6 @@
 """Play a few steps before training, to see whether a task keeps to training's rules."""
 
+import time
 import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
@@ -23,6 +24,7 @@ class Findings:
     masked: bool = False  # `info` says which actions are legal
     alone: bool = False  # only one copy can be live at a time
     trace: np.ndarray | None = None  # what `trace_of` gives for any new copy, if that is certain
+    step_seconds: float = 0.0  # roughly; 0 if that is not known
 
 
 def trace_of(env: gym.Env) -> np.ndarray:
@@ -62,7 +64,10 @@ def check_vector(envs: VectorAdapter) -> Findings:
 def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
     with closing(try_make(task)) as env:
         steps = list(explore(env, SEED, STEPS))
-        first, again, layers = _numbers(steps), trace_of(env), layers_of(env)
+        again, times = zip(
+            *((s, time.perf_counter()) for s in explore(env, SEED, STEPS)), strict=True
+        )
+        first, layers, seconds = _numbers(steps), layers_of(env), float(np.median(np.diff(times)))
     masked = any(step.masked for step in steps)
 
     beside_another = None if copies == 1 else _trace_beside_another(task)
@@ -76,15 +81,15 @@ def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
                 "meet the same episodes, and runs do not repeat. Call super().reset(seed=seed) and "
                 "draw random numbers from self.np_random, or else raise --episodes."
             )
-            return Findings(masked, alone)
+            return Findings(masked, alone, None, seconds)
         if not alone:
             alone = True
             _warn(
                 f"The copies of {task.name} disturb each other, so one is played at a time. Keep "
                 "its state in the instance to go faster, or give --copies 1."
             )
-    _warn_of_memory(task, layers, remembers=not reuse_envs and not same_trace(first, again))
-    return Findings(masked, alone, first)
+    _warn_of_memory(task, layers, not reuse_envs and not same_trace(first, _numbers(again)))
+    return Findings(masked, alone, first, seconds)
 
 
 def _trace_beside_another(task: Task) -> np.ndarray | None:

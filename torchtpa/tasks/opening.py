@@ -16,6 +16,7 @@ from torchtpa.errors import InputError
 from torchtpa.policies.spaces import leaves
 from torchtpa.tasks.registered import unchanged_spec
 from torchtpa.tasks.task import ENDLESS, Task, layers_of, time_limit_of, try_make
+from torchtpa.tasks.team import Team
 from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.tasks.vector_facts import own_time_limit
 
@@ -41,6 +42,7 @@ class TaskFacts:
     capped: bool = False  # whether it is ours, as the task seems to have none
     registered: EnvSpec | None = None  # if the task is exactly this one
     altered: str | None = None  # or the id of the registered task that it was made from
+    team: int = 0  # how many agents share the policy, if it is PettingZoo's
 
 
 def open_task(
@@ -65,15 +67,17 @@ def open_task(
         warnings.warn(f"{name} keeps its own time limit of {own:,} steps.", stacklevel=1)
     task = replace(task, bulky=any("mujoco" in kind.__module__ for kind in type(core).__mro__))
     stock = all(type(layer).__module__ == TimeLimit.__module__ for layer in outer)
+    team = core.size if isinstance(core, Team) else 0
     return task, TaskFacts(
         *spaces,
         threshold=_threshold(spec),
-        limit=own or task.limit or ENDLESS,
+        limit=own or (task.limit and task.limit * max(team, 1)) or ENDLESS,
         forgetful=stock and type(core).__module__.startswith(FORGETFUL),
         imposed=task.limit not in (None, spec and spec.max_episode_steps),
         capped=own is None and limit is None,
         registered=spec,
         altered=core.spec.id if spec is None and core.spec is not None else None,
+        team=team,
     )
 
 

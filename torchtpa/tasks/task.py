@@ -10,6 +10,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from torchtpa import user_code
 from torchtpa.errors import InputError, install_hint, suggest
+from torchtpa.tasks.team import Team, is_multi_agent
 
 HARMLESS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)  # the wrappers that `gym.make` adds
 ENDLESS = 2**62  # as a number of steps
@@ -34,12 +35,23 @@ class Task:
             env = gym.make(self.source, self.limit, disable_env_checker=True, **kwargs)
         else:
             user_code.require_arguments(self.source, "The environment factory", (), kwargs)
-            env = _require_env(self.source(**kwargs), "The environment factory")
+            env = self.source(**kwargs)
+            if is_multi_agent(env):
+                return self._team(env)
+            env = _require_env(env, "The environment factory")
             env = env if self.limit is None else _limited(env, self.limit)
         for wrapper, arguments in self.wrappers:
             user_code.require_arguments(wrapper, "The wrapper", (env,), dict(arguments))
             env = _require_env(wrapper(env, **arguments), "A wrapper")
         return env
+
+    def _team(self, env: Any) -> Team:
+        if self.wrappers:
+            raise InputError(
+                "--wrappers are Gymnasium's, and would mix up a PettingZoo environment's agents. "
+                "Wrap it in its factory."
+            )
+        return Team(env, self.limit)
 
 
 def layers_of(env: gym.Env) -> list[gym.Env]:

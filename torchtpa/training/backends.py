@@ -86,6 +86,8 @@ def _is_batched(s: Settings, task: Task) -> bool:
     # Under auto, a user who has said how to handle the task's copies gets real ones.
     if s.backend == "gymnasium" or (s.backend == "auto" and (s.copies or not s.reuse_envs)):
         return False
+    if s.curriculum is not None:
+        return False
     try:
         require_agreement(task)
     except NotBatched as why:

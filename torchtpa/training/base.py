@@ -60,6 +60,7 @@ class Snapshot:
     moments: Moments
     generation: int
     hidden: int = 0  # as in `Config`
+    search: int = 0  # the `number` of the search that it is from
 
     def batch(self, seeds: np.ndarray, **more: Any) -> Batch:
         return Batch.of(self.weights[None], seeds[None], self.moments, hidden=self.hidden, **more)
@@ -76,7 +77,7 @@ class Snapshot:
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> "Snapshot":
         moments = Moments.from_state_dict(state["moments"])
-        return cls(state["weights"], moments, state["generation"], state["hidden"])
+        return cls(state["weights"], moments, state["generation"], state["hidden"], state["search"])
 
 
 @dataclass
@@ -91,6 +92,7 @@ class Generation:
     figures: dict[str, float]  # of the search, under their names in TensorBoard
     horizon: int | None = None  # at which its episodes were cut short
     met_nan: bool = False
+    building: float = 0.0  # as in `Outcome`
     interruptible: bool = True  # False while a check would cut its running episodes too short
     notes: list[str] = field(default_factory=list)  # what the trainer decided
     seconds: float = 0.0
@@ -98,6 +100,10 @@ class Generation:
     @property
     def mean_return(self) -> float:
         return float(self.returns.mean()) if len(self.returns) else math.nan
+
+    @property
+    def was_cut_short(self) -> bool:
+        return bool(self.horizon and self.lengths.max() >= self.horizon)
 
     @property
     def top_quartile_return(self) -> float:
@@ -121,7 +127,9 @@ class Search(Stateful, ABC):
         if config.hidden:
             self.policy = problem.policy.with_hidden(config.hidden, self.seed)
         keep_others = self.settings.init is not None and not config.hidden
-        self.space = Subspace(self.policy, problem.inputs, keep_others=keep_others)
+        self.space = Subspace(
+            self.policy, problem.inputs, keep_others=keep_others, ranges=self.settings.ranges
+        )
 
     @abstractmethod
     def step(self, rollouts: Rollouts, run: Counters, deadline: float) -> Generation:
@@ -141,6 +149,15 @@ class Search(Stateful, ABC):
         """Why it would be better to start again, if it would."""
 
     @property
+    @abstractmethod
+    def workload(self) -> tuple[float, int]:
+        """Of a generation: the episodes that it waits for, and the most steps that it takes."""
+
+    @abstractmethod
+    def forget_returns(self) -> None:
+        """The task has changed, so lower returns than before are no stall."""
+
+    @property
     def popsize(self) -> int:
         return self.config.popsize
 
@@ -158,7 +175,7 @@ class Search(Stateful, ABC):
 
     def _snapshot_of(self, point: Tensor, generation: int) -> Snapshot:
         weights = self.space.weights(point).cpu()
-        return Snapshot(weights, self.moments, generation, self.config.hidden)
+        return Snapshot(weights, self.moments, generation, self.config.hidden, self.config.number)
 
     def state_dict(self) -> dict[str, Any]:
         return {"config": vars(self.config).copy(), "steps": self.steps} | super().state_dict()

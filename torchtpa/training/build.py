@@ -5,12 +5,14 @@ Whatever can be refused is refused here, before a file is written.
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
 
+from torchtpa import text, user_code
 from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
 from torchtpa.devices import require_device
 from torchtpa.errors import InputError
@@ -18,23 +20,26 @@ from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import load_weights, read_policy_record
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
-from torchtpa.runs.named_task import NamedTask, open_named
+from torchtpa.runs.named_task import NamedTask, open_named, open_scored
 from torchtpa.settings.defaults import episode_defaults, segment_defaults, usual_discount
 from torchtpa.settings.layers import merge, new_run_settings, require_task
 from torchtpa.settings.schema import OPENING_SETTINGS, Settings, export_settings
 from torchtpa.tasks.exploring import Step
 from torchtpa.training.autotune.alive_bonus import alive_bonus
 from torchtpa.training.autotune.fitness import choose_fitness
-from torchtpa.training.autotune.survey import survey
+from torchtpa.training.autotune.survey import STEPS, survey
 from torchtpa.training.backends import Backend, open_backend
 from torchtpa.training.base import Problem, Snapshot
 from torchtpa.training.evaluator import Evaluator
+from torchtpa.training.gains import is_controller
 from torchtpa.training.portfolio import Portfolio
+from torchtpa.training.ranges import Ranges
 from torchtpa.training.subspace import Subspace
 from torchtpa.workers.spawner import Spawner
 
 # What policy.pt needs, so that it can be evaluated without its run folder.
 TASK_SETTINGS = set(OPENING_SETTINGS) - {"agent", "config"}
+SLOW_SURVEY = 3.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,9 @@ class Setup:
     """The parts of a run, which the trainer and its callbacks work with."""
 
     settings: Settings  # with every default resolved
-    named: NamedTask
+    named: NamedTask  # that is trained on
+    scored: NamedTask  # the same, or `eval_env`
+    curriculum: Callable[..., Any] | None
     surveyed: Surveyed
     policy: Policy  # as the run begins
     portfolio: Portfolio
@@ -79,6 +86,10 @@ def _setup(
     require_device(s.device)
     s = replace(s, reuse_envs=named.reuse_envs, copies=named.copies)
     s, policy = _first_policy(s, named, checkpoint)
+    curriculum = _curriculum(s)
+    scoring, scored = open_scored(s, named, stack)
+    for task in (named, scored):
+        task.require_fit(policy)
     episodes = [] if checkpoint else _survey(s, named)
     surveyed = Surveyed(**checkpoint["surveyed"]) if checkpoint else _surveyed(s, policy, episodes)
     space = Subspace(policy, surveyed.inputs, keep_others=s.init is not None)
@@ -89,8 +100,12 @@ def _setup(
     if s.discount is None and s.fitness != "episode":
         terminates = any(steps[-1].terminated for steps in episodes)
         s = replace(s, discount=usual_discount(named.facts.limit, terminates))
+    if s.target is None:
+        s = replace(
+            s, target=math.inf if scored.facts.threshold is None else scored.facts.threshold
+        )
     s = _with_defaults(s, named, space)
-    policy.task = _task_record(s, named)
+    policy.task = _task_record(scoring, scored)
     portfolio = Portfolio(
         Problem(s, policy, surveyed.inputs, named.facts.limit, surveyed.alive_bonus, segments_first)
     )
@@ -102,8 +117,22 @@ def _setup(
     backend = open_backend(s, named, policy, spawner, stack)
     s = replace(s, workers=spawner.workers)
     start = _start_as_given(s, space, policy.normalizer.moments)
-    evaluator = Evaluator(s, backend.evaluation, backend.check_share, start)
-    return Setup(s, named, surveyed, policy, portfolio, backend, evaluator, spawner.lazy, choice)
+    evaluation = backend.evaluation
+    if scored is not named:  # on this machine, and in this process until workers are worth it
+        local = Spawner(1 if s.ray else s.workers, None, s.worker_timeout, s.eval_episodes, True)
+        evaluation = open_backend(
+            replace(scoring, ray=None), scored, policy, local, stack
+        ).evaluation
+    evaluator = Evaluator(s, evaluation, backend.check_share, start)
+    tasks = named, scored, curriculum, surveyed
+    return Setup(s, *tasks, policy, portfolio, backend, evaluator, spawner.lazy, choice)
+
+
+def _curriculum(s: Settings) -> Callable[..., Any] | None:
+    function = user_code.load(s.curriculum) if isinstance(s.curriculum, str) else s.curriculum
+    if function is not None:
+        user_code.require_arguments(function, "The curriculum", ("progress",), {})
+    return function
 
 
 def _first_policy(
@@ -118,7 +147,12 @@ def _first_policy(
         load_weights(policy, read_policy_record(s.init), s.init)
 
     moments = policy.normalizer.moments
-    s = replace(s, normalize=s.normalize or ("off" if moments.is_raw else "running"))
+    if s.ranges and checkpoint is None:
+        Ranges(policy.network, s.ranges).move_start_inside(to_first=s.init is None)
+    in_own_units = not moments.count and bool(s.ranges or is_controller(policy))
+    s = replace(
+        s, normalize=s.normalize or ("off" if moments.is_raw or in_own_units else "running")
+    )
     if s.normalize == "off":
         if moments.count:
             raise InputError(
@@ -132,6 +166,12 @@ def _first_policy(
 def _survey(s: Settings, named: NamedTask) -> list[list[Step]]:
     wanted = s.fitness != "episode" or _looks_for_bonus(s)
     seconds = (s.max_seconds or math.inf) / 10
+    step = named.findings.step_seconds
+    if wanted and not s.quiet and min(STEPS * step, seconds) > SLOW_SURVEY:
+        text.say(
+            f"A step takes {text.duration(step)}, so a first look at the task takes up to "
+            f"{text.duration(min(STEPS * step, seconds))}."
+        )
     return survey(named.task, named.vector, named.reuse_envs, seconds) if wanted else []
 
 
@@ -149,11 +189,9 @@ def _surveyed(s: Settings, policy: Policy, episodes: list[list[Step]]) -> Survey
 
 
 def _with_defaults(s: Settings, named: NamedTask, space: Subspace) -> Settings:
-    size, threshold = len(space.start), named.facts.threshold
+    size = len(space.start)
     if not space.origin.isfinite().all():
         raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
-    if s.target is None:
-        s = replace(s, target=math.inf if threshold is None else threshold)
     one_hot = isinstance(named.facts.observation_space, gym.spaces.Discrete)
     if s.fitness != "episode":
         inputs = gym.spaces.flatdim(named.facts.observation_space)

@@ -10,7 +10,9 @@ from torchtpa.policies.agents import Agent
 from torchtpa.runs.folder import CONFIG_FILE
 from torchtpa.settings.resume import code_in
 from torchtpa.settings.schema import FIELDS, Settings, export_settings
+from torchtpa.training.base import Snapshot
 from torchtpa.training.build import Setup
+from torchtpa.training.gains import gains
 from torchtpa.user_code import UNNAMED
 
 
@@ -31,10 +33,18 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
         f"{setup.backend.how}",
         f"Stops at {' or '.join(limits)}. Writing to {folder}",
     ]
-    if setup.named.facts.altered:
+    facts = setup.named.facts
+    if setup.scored is not setup.named:
+        lines.append(f"The policy is checked, chosen and scored on {setup.scored.name}.")
+    elif facts.altered:
         lines.append(
-            f"This is not {setup.named.facts.altered} as it is registered, so neither its "
-            "threshold nor its preset applies."
+            f"This is not {facts.altered} as it is registered, so neither its threshold nor its "
+            "preset applies."
+        )
+    if facts.team:
+        lines.append(
+            f"Its {facts.team} agents share the policy. A return is the sum of all their rewards, "
+            "and a step is one agent's action."
         )
     return lines + first_notes(setup)
 
@@ -46,6 +56,11 @@ def first_notes(setup: Setup) -> list[str]:
         why = "Merely surviving is rewarded, so training" if s.alive_bonus == "auto" else "Training"
         notes.append(f"{why} takes {_alive_bonus(setup):.3g} out of each step's reward.")
         notes[-1] += " A run begun with --alive-bonus 0 does not." * (s.alive_bonus == "auto")
+    if s.cvar:
+        notes.append(
+            f"A policy is judged by the mean of its worst {100 * s.cvar:g} % of episodes, of which "
+            f"each candidate plays {s.episodes:,}."
+        )
     if s.reward_clip:
         notes.append(f"Training clips each step's reward to {s.reward_clip:g}.")
     if s.patience:
@@ -56,6 +71,16 @@ def first_notes(setup: Setup) -> list[str]:
             + ", at first" * bool(s.horizon_doubling)
             + "."
         )
+    return notes
+
+
+def closing_notes(setup: Setup, chosen: Snapshot) -> list[str]:
+    """About the policy that is handed over."""
+    notes = []
+    if chosen.generation and chosen.search != setup.portfolio.search.config.number:
+        notes.append("An earlier search beat the one that ran last, so its policy is handed over.")
+    if named := gains(setup.policy, chosen.weights, setup.settings.ranges or ()):
+        notes.append("Gains:       " + ", ".join(f"{n} = {v:.6g}" for n, v in named.items()))
     return notes
 
 

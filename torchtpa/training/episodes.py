@@ -16,6 +16,7 @@ from torchtpa.devices import CPU, require_memory
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, Shaping
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.runs.score import tail_terms
 from torchtpa.settings.schema import Settings
 from torchtpa.tasks.task import ENDLESS
 from torchtpa.training.autotune.alive_bonus import teaches_dying
@@ -43,7 +44,8 @@ class EpisodeSearch(Search):
         self.average = self.es.mean.cpu()  # of the recent means
         self.schedule = Schedule(s.max_popsize or 0, s.episodes, s.max_episodes)
         self.stall = Stall(s.stall_generations)
-        automatic = s.horizon == "auto" and not s.horizon_doubling and not s.patience
+        # The failures that `cvar` is there to find may come late in an episode.
+        automatic = s.horizon == "auto" and not (s.horizon_doubling or s.patience or s.cvar)
         self.horizon = Horizon(0 if self.limit == ENDLESS else self.limit) if automatic else None
 
     def step(self, rollouts: Rollouts, run: Counters, deadline: float) -> Generation:
@@ -51,7 +53,7 @@ class EpisodeSearch(Search):
         horizon, outcomes = self._horizon(run), []
         while es.generation == begun:  # twice, if the probes are a batch of their own
             outcomes.append(rollouts.run(self._batch(run, horizon, deadline)))
-            fitness = outcomes[-1].fitness.reshape(-1, episodes).mean(1)
+            fitness = self._fitness(outcomes[-1])
             probes = tuple(float(fitness[row]) for row in es.probe_rows)
             es.tell(fitness)
 
@@ -69,6 +71,7 @@ class EpisodeSearch(Search):
             figures=self._figures(horizon) | {"tuning/alive_bonus": run.alive_bonus},
             horizon=horizon,
             met_nan=bool(np.isnan(outcome.returns).any()),
+            building=outcome.building,
             notes=[*self._autotune(outcome), *self._review_bonus(outcome, run)],
         )
 
@@ -83,6 +86,15 @@ class EpisodeSearch(Search):
     @property
     def stop_reason(self) -> StopReason | None:
         return self.es.stop_reason
+
+    @property
+    def workload(self) -> tuple[float, int]:
+        episodes = (self.es.popsize + 2) * self.schedule.episodes  # with the probes
+        return episodes, episodes * self.limit
+
+    def forget_returns(self) -> None:
+        self.stall.recent = []
+        self.es._forget_values()
 
     def snapshot(self, generation: int) -> Snapshot:
         return self._snapshot_of(self.es.mean, generation)
@@ -136,6 +148,11 @@ class EpisodeSearch(Search):
             deadline=deadline,
         )
 
+    def _fitness(self, outcome: Outcome) -> np.ndarray:
+        """Of each policy, from those of its episodes."""
+        table, cvar = outcome.fitness.reshape(-1, self.schedule.episodes), self.settings.cvar
+        return (tail_terms(table, cvar) if cvar else table).mean(1)
+
     def _horizon(self, run: Counters) -> int | None:
         if self.horizon is not None:
             return self.horizon.steps
@@ -147,7 +164,7 @@ class EpisodeSearch(Search):
         self.schedule.previous_episodes = episodes
         by_failing = rank_correlation(outcome.lengths, outcome.fitness) > 0.5
         self.is_noise_limited = by_failing and episodes < ENOUGH_EPISODES
-        fitness = [float(outcome.fitness.mean())]  # at each length of episode, longest first
+        fitness = [float(self._fitness(outcome).mean())]  # at each length of episode, longest first
         if horizon is None:
             self.stalled = self.stall.update(fitness) is not None
             return []
@@ -195,6 +212,7 @@ class EpisodeSearch(Search):
             covariance=s.covariance,
             decomposition=s.decomposition,
             sigma_limits=(s.sigma_limits[0], s.sigma_limits[1]),
+            bounds=self.space.ranges and self.space.ranges.bounds(),
             maximize=True,
             seed=self.seed,
             tolerances=Tolerances(stagnation=100),

@@ -34,6 +34,7 @@ class Evaluator(Stateful):
         """Checks may cost `share` of the training steps."""
         self.settings, self.rollouts, self.share = s, rollouts, share
         self.start = start  # one that the user brought, which the outcome must not be worse than
+        self.per_tail = round(1 / s.cvar) if s.cvar else 0  # episodes, for one in the worst share
         self.deadline = math.inf  # by `time.time`
         self.shortlist: list[tuple[Snapshot, Score]] = []  # best first
         self.confirmed = -math.inf  # a return that the shortlist's first is known to reach
@@ -46,6 +47,11 @@ class Evaluator(Stateful):
     def _target(self) -> float:
         assert self.settings.target is not None
         return self.settings.target
+
+    @property
+    def _fewest(self) -> int:
+        """Episodes of a check."""
+        return max(3, 2 * self.per_tail)
 
     @property
     def reached_target(self) -> bool:
@@ -62,20 +68,21 @@ class Evaluator(Stateful):
     def check_start(self) -> None:
         """So that an interrupted run, too, hands over nothing worse."""
         if self.start is not None and not self.shortlist:
-            self._enter(self.start, Score.of(self._play(self.start, self._fresh_seeds(3)).returns))
+            self._enter(self.start, self._score(self.start, self._fresh_seeds(self._fewest)))
 
     def check(self, snapshot: Snapshot, env_steps: int, played: Generation) -> Score | None:
         """Evaluate if it is time to, or if the best candidates were at the target."""
         if self.steps and not played.interruptible:
             return None
-        score, estimate = None, played.top_quartile_return
+        score, estimate = None, -math.inf if self.settings.cvar else played.top_quartile_return
         if self.check_steps <= self.share * env_steps:
             # As a run grows, its budget goes half into more checks and half into better ones.
-            episodes = min(max(3, round(math.sqrt(self.share * env_steps / self.length))), 32)
-            outcome = self._play(snapshot, self._fresh_seeds(episodes if self.steps else 3))
+            episodes = min(round(math.sqrt(self.share * env_steps / self.length)), 32)
+            seeds = self._fresh_seeds(max(episodes if self.steps else 0, self._fewest))
+            outcome = self._play(snapshot, seeds)
             self.check_steps += outcome.steps
-            score = Score.of(outcome.returns)
-            estimate = score.mean
+            score = Score.of(outcome.returns, self.settings.cvar)
+            estimate = score.objective[0]
         # Failed confirmations get a share of their own, and an allowance for runs so short that
         # one costs more than all their training.
         allowance = ALLOWANCE * (1 + math.log2(snapshot.generation))
@@ -99,9 +106,11 @@ class Evaluator(Stateful):
         finalists += [self.start] if self.start else []
         if len(finalists) == 1:
             return finalists[0]
-        seeds = self._fresh_seeds(min(max(5, int(budget / len(finalists))), 100))
+        seeds = self._fresh_seeds(
+            max(min(int(budget / len(finalists)), 100), 5, 10 * self.per_tail)
+        )
         try:
-            return max(finalists, key=lambda c: Score.of(self._play(c, seeds).returns).rank)
+            return max(finalists, key=lambda c: self._score(c, seeds).rank)
         except OutOfTime:
             return self.best or latest[0]
 
@@ -118,20 +127,20 @@ class Evaluator(Stateful):
                 self.deadline = deadline
         if not parts:
             return Score.of(np.empty(0))
-        outcome = Outcome.join(parts)
-        return Score.of(outcome.returns, int(outcome.cut.sum()))
+        return Score.reported(Outcome.join(parts), self.settings.cvar)
 
     def _confirm(self, snapshot: Snapshot) -> Score:
         """Play in stages, and give up as soon as the episodes so far would not pass."""
-        total = self.settings.eval_episodes
+        total = max(self.settings.eval_episodes, 10 * self.per_tail)
         returns = np.empty(0)
         for stage in sorted({min(size, total) for size in (4, 16, 40, total)}):
             outcome = self._play(snapshot, self._fresh_seeds(stage - len(returns)))
             self.confirm_steps += outcome.steps
             self.confirm_episodes += len(outcome.returns)
             returns = np.concatenate([returns, outcome.returns])
-            score = Score.of(returns)
-            bound = score.mean - MARGIN * score.deviation / math.sqrt(total)
+            score = Score.of(returns, self.settings.cvar)
+            mean, deviation = score.objective
+            bound = mean - MARGIN * deviation / math.sqrt(total)
             if score.broken or bound < self._target:
                 return score
         self.shortlist, self.confirmed = [], bound
@@ -147,6 +156,9 @@ class Evaluator(Stateful):
     def _fresh_seeds(self, count: int) -> np.ndarray:
         self.seeds_used += count
         return episode_seeds(self.settings.seed, Purpose.CHOOSING, self.seeds_used - count, count)
+
+    def _score(self, snapshot: Snapshot, seeds: np.ndarray) -> Score:
+        return Score.of(self._play(snapshot, seeds).returns, self.settings.cvar)
 
     def _play(self, snapshot: Snapshot, seeds: np.ndarray, reported: bool = False) -> Outcome:
         outcome = self.rollouts.run(

@@ -14,6 +14,7 @@ from torchtpa.cmaes.restarts import IPOP
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Rollouts
 from torchtpa.rollouts.seeds import RANGE, Purpose, episode_seeds
+from torchtpa.runs.score import tail_terms
 from torchtpa.training.autotune.trials import COMPARED_EPISODES, Trials, planned_searches
 from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
 from torchtpa.training.episodes import EpisodeSearch
@@ -37,6 +38,7 @@ class Portfolio:
         self._restart_if_due()
         compared = self._compare(rollouts, deadline) if self.trials.comparison_due else 0
         generation = self.search.step(rollouts, run, deadline)
+        generation.figures["tuning/trial"] = int(self.paused is not None)
         run.generation = run.generation + 1
         run.env_steps = run.env_steps + compared + generation.steps
         self.search.steps += generation.steps
@@ -45,6 +47,10 @@ class Portfolio:
         self._start_trial_if_due()
         notes = [note for note in self.notes if note]
         return replace(generation, notes=notes, seconds=time.perf_counter() - began)
+
+    def forget_returns(self) -> None:
+        for search in filter(None, (self.search, self.paused)):
+            search.forget_returns()
 
     @property
     def snapshot(self) -> Snapshot:
@@ -108,15 +114,16 @@ class Portfolio:
         """The trial's mean against the paused one's, on the same episodes. Returns their steps."""
         trial, paused, generation = self.search, self.paused, self.run.generation
         assert paused is not None
-        first = RANGE // 2 + generation * COMPARED_EPISODES  # far from the candidates' seeds
-        seeds = episode_seeds(
-            self.problem.settings.seed, Purpose.TRAINING, first, COMPARED_EPISODES
-        )
-        batches = (s.snapshot(generation).batch(seeds, deadline=deadline) for s in (trial, paused))
+        s = self.problem.settings
+        count = COMPARED_EPISODES * (round(1 / s.cvar) if s.cvar else 1)
+        first = RANGE // 2 + generation * count  # far from the candidates' seeds
+        seeds = episode_seeds(s.seed, Purpose.TRAINING, first, count)
+        batches = (x.snapshot(generation).batch(seeds, deadline=deadline) for x in (trial, paused))
         outcomes = [rollouts.run(batch) for batch in batches]
         trial.interrupt()
         paused.interrupt()
-        new, old = (np.nan_to_num(o.returns.mean(), nan=-math.inf) for o in outcomes)
+        terms = (tail_terms(o.returns, s.cvar) if s.cvar else o.returns for o in outcomes)
+        new, old = (np.nan_to_num(own.mean(), nan=-math.inf) for own in terms)
         if (wins := self.trials.verdict(trial, paused, new, old)) is not None:
             self.search, self.paused = trial if wins else paused, None
             self.notes.append(

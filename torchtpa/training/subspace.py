@@ -1,4 +1,9 @@
-"""Which of a network's weights the search moves: all, or those of some of its inputs."""
+"""Which of a network's weights the search moves: all, or those of some of its inputs; and on
+what scale.
+"""
+
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -6,6 +11,7 @@ from torch import Tensor
 from torchtpa.parameters import Layout
 from torchtpa.policies.networks import DenseNetwork
 from torchtpa.policies.policy import Policy
+from torchtpa.training.ranges import Ranges
 
 
 class Subspace:
@@ -13,7 +19,14 @@ class Subspace:
     know nothing of it. The other inputs' weights are zeroed in `policy`, unless `keep_others`.
     """
 
-    def __init__(self, policy: Policy, used: list[int] | None, *, keep_others: bool) -> None:
+    def __init__(
+        self,
+        policy: Policy,
+        used: list[int] | None,
+        *,
+        keep_others: bool,
+        ranges: Mapping[str, Any] | None = None,
+    ) -> None:
         network, inputs = policy.network, len(policy.normalizer.shift)
         unused = [] if used is None else sorted(set(range(inputs)) - set(used))
         self.inputs = inputs - len(unused)
@@ -27,10 +40,15 @@ class Subspace:
             if not keep_others:
                 self.origin[~self.moved] = 0
                 layout.write(self.origin)
-        self.start = self.origin[self.moved]
+        self.ranges = Ranges(network, ranges) if ranges else None  # which presets never have
+        self.start = (
+            self.ranges.coordinates(self.origin) if self.ranges else self.origin[self.moved]
+        )
 
     def weights(self, points: Tensor) -> Tensor:
         """Points of the search (..., n) as the network's whole vectors."""
+        if self.ranges:
+            return self.ranges.weights(points)
         if len(self.start) == len(self.origin):
             return points
         weights = self.origin.to(points).repeat(*points.shape[:-1], 1)

@@ -11,8 +11,10 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.devices import CPU
 from torchtpa.errors import RolloutError
 from torchtpa.policies.file import policy_record
-from torchtpa.rollouts.interface import EpisodeError, OutOfTime
+from torchtpa.rollouts.interface import Amended, EpisodeError, OutOfTime
+from torchtpa.rollouts.seeds import RANGE, Purpose
 from torchtpa.runs.folder import RunFolder
+from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.result import TrainResult, result_record
 from torchtpa.runs.score import Score
 from torchtpa.settings.schema import export_settings
@@ -25,6 +27,8 @@ from torchtpa.training.callbacks.console import Console
 from torchtpa.training.callbacks.history import History
 from torchtpa.training.callbacks.notices import Notices
 from torchtpa.training.callbacks.tensorboard import TensorBoard
+from torchtpa.training.curriculum import Curriculum
+from torchtpa.training.describing import closing_notes
 from torchtpa.training.signals import Signals
 
 SCORING_SHARE = 0.2  # of a time limit, the most that is kept back for scoring
@@ -39,6 +43,7 @@ class Trainer:
         self.settings = setup.settings
         self.portfolio = setup.portfolio
         self.evaluator = setup.evaluator
+        self.curriculum = Curriculum(setup.curriculum, setup) if setup.curriculum else None
         self.constant_state = {
             "settings": export_settings(self.settings),
             "start": policy_record(setup.policy),
@@ -46,7 +51,7 @@ class Trainer:
             "lazy_workers": setup.lazy_workers,
         }
         self.history, self.best = History(setup, folder.path), BestPolicy(setup, folder)
-        self.notices, self.threshold = Notices(setup), setup.named.facts.threshold
+        self.notices, self.threshold = Notices(setup), setup.scored.facts.threshold
         board = TensorBoard(setup, folder.path, self.history)
         self.checkpoints = Checkpoints(self, folder, self.settings.checkpoint_seconds, board)
         self.callbacks: list[Callback] = [
@@ -59,13 +64,14 @@ class Trainer:
         self.callbacks += [] if self.settings.quiet else [Console(setup, folder.path)]
 
     def _loop(self, signals: Signals) -> StopReason:
-        portfolio, evaluator, rollouts = self.portfolio, self.evaluator, self.setup.backend.training
+        portfolio, evaluator, training = self.portfolio, self.evaluator, self.setup.backend.training
         evaluator.deadline = self._deadline()
         evaluator.check_start()
+        rollouts = training if self.settings.quiet else Amended(training, {"tally": self._tally})
         while (reason := self._stop_reason()) is None:
             signals.check()
-            generation = portfolio.step(rollouts, self._deadline())
-            run = portfolio.run
+            generation = (self.curriculum or portfolio).step(rollouts, self._deadline())
+            rollouts, run = training, portfolio.run
             score = evaluator.check(portfolio.snapshot, run.env_steps, generation)
             if score is not None:
                 portfolio.search.interrupt()
@@ -99,7 +105,7 @@ class Trainer:
                 summary, seed = error.args
                 number = checkpoints.state["search"]["generation"] + (reason is None)
                 raise RolloutError(
-                    f"{self.setup.named.name} failed in generation {number}, "
+                    f"{self._task_of(seed).name} failed in generation {number}, "
                     f"on episode seed {seed}: {summary}"
                 ) from error.__cause__
             except Exception:
@@ -113,6 +119,7 @@ class Trainer:
         return self.constant_state | {
             "search": self.portfolio.state_dict(),
             "evaluator": self.evaluator.state_dict(),
+            "curriculum": self.curriculum and self.curriculum.state_dict(),
             "seconds": self.seconds,
         }
 
@@ -120,6 +127,8 @@ class Trainer:
         """All but the clock, which never goes back."""
         self.portfolio.load_state_dict(state["search"])
         self.evaluator.load_state_dict(state["evaluator"])
+        if self.curriculum:
+            self.curriculum.load_state_dict(state["curriculum"])
 
     @property
     def seconds(self) -> float:
@@ -133,6 +142,13 @@ class Trainer:
             return StopReason.BUDGET
         self.checkpoints.save()
         return reason
+
+    def _task_of(self, seed: int) -> NamedTask:
+        return self.setup.scored if seed // RANGE >= Purpose.CHOOSING else self.setup.named
+
+    def _tally(self, steps: int, episodes: int) -> None:
+        for callback in self.callbacks:
+            callback.wait(steps, episodes)
 
     def _stop_reason(self) -> StopReason | None:
         if self.evaluator.reached_target:
@@ -161,12 +177,9 @@ class Trainer:
 
     def _follow_changed_task(self, stack: contextlib.ExitStack) -> None:
         """Environments that were kept, batched or sent to workers know nothing of the change."""
-        named = self.setup.named
-        recipe = (
-            named.recipe(self.setup.policy)
-            if callable(self.settings.env) or self.settings.wrappers
-            else None
-        )
+        named, s = self.setup.scored, self.settings
+        may_change = callable(s.eval_env) if s.eval_env else callable(s.env) or s.wrappers
+        recipe = named.recipe(self.setup.policy) if may_change else None
         if recipe is not None and recipe.has_changed():
             warnings.warn(
                 f"{named.name} has changed since the run began, and is scored as it is now. "
@@ -190,9 +203,12 @@ class Trainer:
             stop_reason=reason,
             solved=None if threshold is None else mean is not None and mean >= threshold,
             history=self.history.columns(run.generation),
+            worst_tenth=score.worst_tenth if score and mean is not None else None,
+            success_rate=score.success_rate if score else None,
         )
         record = result_record(result, score, self.evaluator.steps)
         self.folder.write_result(record | {"backend": self.setup.backend.name})
+        notes = closing_notes(self.setup, chosen)
         for callback in self.callbacks:
-            callback.finish(result, score)
+            callback.finish(result, score, notes)
         return result

@@ -6,7 +6,7 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from torchtpa.errors import InputError, RolloutError
@@ -122,16 +122,19 @@ class WorkerPool:
         self, parts: list[Any], waiting: deque[int], outcomes: dict[int, Any]
     ) -> None:
         losses: Counter[int] = Counter()
+        tally = parts[0].tally or (lambda steps, episodes: None)
         while len(outcomes) < len(parts):
             parts[0].check_time()
             self._spawn()
             while waiting and self.idle:
                 worker, index = self.idle.pop(), waiting.popleft()
                 job = Job(worker, index, parts[index].most_steps(self.longest_episode))
-                self.busy[worker.submit(parts[index])] = job
+                self.busy[worker.submit(replace(parts[index], tally=None))] = job
+            tally(0, 0)
             for index, result in self._collect(patience=0.25):
                 if not isinstance(result, str):
                     outcomes[index] = result
+                    tally(result.steps, len(result.returns) if isinstance(result, Outcome) else 0)
                 else:
                     losses[index] += 1
                     self._after_loss(parts[index], result, losses[index])

@@ -24,10 +24,13 @@ class Callback:
     def start(self, generation: int, env_steps: int) -> None:
         """Before the first generation. Neither number is 0 when a run resumes."""
 
+    def wait(self, steps: int, episodes: int) -> None:
+        """Often during that generation, with the steps and episodes since the last call."""
+
     def update(self, report: Report) -> bool | None:
         """After each generation. True stops the run."""
 
-    def finish(self, result: TrainResult, score: Score | None) -> None:
+    def finish(self, result: TrainResult, score: Score | None, notes: list[str]) -> None:
         """Unless the run ends in an exception. An interrupted one has no score."""
 
     def close(self) -> None:

@@ -13,6 +13,7 @@ from torchtpa.text import counted, say
 from torchtpa.training import describing
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.training.callbacks.waiting import FirstGeneration
 
 ENDINGS = {
     StopReason.TARGET: "Reached the target",
@@ -30,6 +31,7 @@ class Console(Callback):
     setup: Setup
     folder: Path
     last_eval: str = ""
+    first: FirstGeneration | None = None
 
     def start(self, generation: int, env_steps: int) -> None:
         for line in describing.opening_lines(self.setup, self.folder):
@@ -38,14 +40,20 @@ class Console(Callback):
             say(f"Resuming after generation {generation:,}, at {env_steps:,} steps")
         self.bar = open_bar(sys.stdout)
 
+    def wait(self, steps: int, episodes: int) -> None:
+        self.first = self.first or FirstGeneration(self.setup)
+        if shown := self.first.count(steps, episodes):
+            self.bar.show(*shown)
+
     def update(self, report: Report) -> None:
-        played = report.played
+        played, first, self.first = report.played, self.first, None
+        if first and (forecast := first.forecast(played.seconds, played.steps)):
+            say(forecast)
         for note in played.notes:
             say(f"gen {report.generation:,}: {note}")
         if report.score is not None:
             self.last_eval = f"  eval {report.score.mean:.5g}"
-        cut = played.horizon and played.lengths.max() >= played.horizon
-        caveats = [f"first {played.horizon:,} steps"] * bool(cut) if played.horizon else []
+        caveats = [f"first {played.horizon:,} steps"] if played.was_cut_short else []
         caveats += describing.caveats(self.setup)
         caveat = f" ({', '.join(caveats)})" if caveats else ""
         mean = f"{played.mean_return:.5g}" if len(played.returns) else "not yet known"
@@ -56,7 +64,7 @@ class Console(Callback):
             f"sigma {played.figures['search/sigma']:.3g}",
         )
 
-    def finish(self, result: TrainResult, score: Score | None) -> None:
+    def finish(self, result: TrainResult, score: Score | None, notes: list[str]) -> None:
         self.close()
         say(
             f"{ENDINGS[result.stop_reason]} after {result.env_steps:,} steps, "
@@ -74,6 +82,11 @@ class Console(Callback):
                 f"Return:      {score.mean:.5g}, standard error {score.error:.2g}, over "
                 f"{counted(score.episodes, 'fresh episode')}{broken}{cut}{solved}"
             )
+            say(f"Worst tenth: {score.worst_tenth:.5g}")
+            if score.success_rate is not None:
+                say(f"Successes:   {100 * score.success_rate:.3g} %")
+        for note in notes:
+            say(note)
         say(f"Run folder:  {self.folder}")
         words = text.program("tensorboard"), "--logdir", text.as_argument(self.folder)
         say(f"Curves:      {text.command_line(*words)}")

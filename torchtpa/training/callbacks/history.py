@@ -10,6 +10,7 @@ from torchtpa.runs.curves import read_curves
 from torchtpa.training.base import Generation
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.training.gains import gains
 
 ALWAYS = ("generation", "env_steps", "return/mean", "return/eval", "search/sigma")
 
@@ -18,8 +19,10 @@ class History(Callback):
     """The callback that records the metrics, for `result.history` and TensorBoard."""
 
     def __init__(self, setup: Setup, folder: Path) -> None:
-        self.folder = folder
+        self.setup, self.folder = setup, folder
         self.constants = {"tuning/inputs": setup.portfolio.search.space.inputs}
+        weights = setup.portfolio.search.space.origin
+        self.has_gains = bool(gains(setup.policy, weights, setup.settings.ranges or ()))
         self.rows: list[dict[str, float]] = []
         self.only_ever_true: dict[str, bool] = {}  # for each key of `info`
 
@@ -43,20 +46,35 @@ class History(Callback):
                 "return/best": float(played.returns[-1]),
                 "return/worst": float(played.returns[0]),
             }
+            if self.is_comparable(played):
+                row["return/whole"] = played.mean_return
         if report.score is not None:
             row["return/eval"] = report.score.mean
+            row |= {"return/cvar": report.score.tail[0]} if report.score.tail else {}
         if played.probes:
             row["probe/plus"], row["probe/minus"] = played.probes
         if len(lengths):
             row["episode/length"] = float(lengths.mean())
         row["time/steps_per_second"] = played.steps / played.seconds
-        self.rows.append(row | self.constants | self._info_means(played))
+        self.rows.append(row | self.constants | self._info_means(played) | self._gains())
+
+    def is_comparable(self, played: Generation) -> bool:
+        """Whether its episodes were whole ones, of the search that is not on trial."""
+        cut = played.was_cut_short or self.setup.settings.patience
+        return not (cut or played.figures["tuning/trial"])
 
     def columns(self, generations: int) -> dict[str, list[float]]:
         """NaN stands where a generation has no value."""
         rows = [row for row in self.rows if row["generation"] <= generations]
         names = dict.fromkeys([*ALWAYS, *(name for row in rows for name in row)])
         return {name: [row.get(name, math.nan) for row in rows] for name in names}
+
+    def _gains(self) -> dict[str, float]:
+        if not self.has_gains:
+            return {}
+        setup = self.setup
+        named = gains(setup.policy, setup.portfolio.snapshot.weights, setup.settings.ranges or ())
+        return {f"gains/{text.printable(name)}": value for name, value in named.items()}
 
     def _info_means(self, played: Generation) -> dict[str, float]:
         columns = defaultdict(list)

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, field
 
+from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.score import Score
 from torchtpa.tasks.opening import warn_of_cap
 from torchtpa.training.base import Snapshot
@@ -11,6 +12,7 @@ from torchtpa.training.callbacks.base import Callback, Report
 
 FLAT_GENERATIONS = 20  # in which every episode has had one and the same return
 AT_LIMIT_GENERATIONS = 100
+MOSTLY = 0.5
 
 
 @dataclass
@@ -44,14 +46,20 @@ class Notices(Callback):
                 "If returns have levelled off, try more --episodes or other --sigma-limits."
             )
         if played.lengths.max(initial=0) >= facts.limit:
-            self._say_capped()
+            self._say_capped(self.setup.named)
+        if played.building > MOSTLY and not s.reuse_envs and "building" not in self.said:
+            self.said.add("building")
+            self._say(
+                f"{played.building:.0%} of the time goes to building a new environment for each "
+                "episode. If its reset clears everything, start the run with --reuse-envs."
+            )
 
     def of_outcome(self, chosen: Snapshot, score: Score) -> None:
         s = self.setup.settings
         portfolio = self.setup.portfolio
         played = score.episodes + score.broken
         if score.cut:
-            self._say_capped()
+            self._say_capped(self.setup.scored)
         if not portfolio.run.generation and not self.setup.evaluator.reached_target:
             self._say(
                 "No generation was finished, so the saved policy is untrained. Give the run more "
@@ -70,10 +78,10 @@ class Notices(Callback):
                 "smaller --sigma or a longer run."
             )
 
-    def _say_capped(self) -> None:
-        if self.setup.named.facts.capped and "capped" not in self.said:
+    def _say_capped(self, task: NamedTask) -> None:
+        if task.facts.capped and "capped" not in self.said:
             self.said.add("capped")
-            warn_of_cap(self.setup.named.name)
+            warn_of_cap(task.name)
 
     def _say(self, message: str) -> None:
         if message not in self.said:

@@ -17,22 +17,18 @@ from torchtpa.runs.result import TrainResult
 from torchtpa.runs.score import Score
 from torchtpa.settings.schema import export_settings
 from torchtpa.settings.toml_files import format_toml
+from torchtpa.tags import DESCRIPTIONS
+from torchtpa.training.base import Generation
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.callbacks.history import History
 from torchtpa.training.describing import first_notes, hyperparameters
 
 # TensorBoard opens on the groups in alphabetical order, so this one is its first screen.
-GLANCE = {
-    "at a glance/1 return of the population": "return/mean",
-    "at a glance/2 return on fresh episodes": "return/eval",
-    "at a glance/3 step size sigma": "search/sigma",
-    "at a glance/5 steps of a training episode": "episode/length",
-}
-PROBE_LEAD = "at a glance/4 probes, plus less minus"
+RETURN, SIGMA, PROBE_LEAD, LENGTH = (tag for tag in DESCRIPTIONS if tag.startswith("at a glance/"))
 LAYOUT = {
     "training": {
-        "returns": ["Multiline", ["return/"]],
+        "returns": ["Multiline", ["return/(eval|whole|cvar)"]],
         "step size": ["Multiline", ["search/sigma"]],
         "probes": ["Multiline", ["probe/"]],
     }
@@ -59,44 +55,50 @@ class TensorBoard(Callback):
         self.events = EventFile(self.folder, resumes_after=env_steps)
         stored = export_settings(self.setup.settings)
         table = hyperparameters(stored)
-        shown = summary.text("settings", text.code_block(format_toml(stored)))
+        self._text("settings", format_toml(stored), env_steps)
         cells = {name: value for name, (_, value) in table.items() if value is not None}
         row = hparams.hparams_pb(cells, trial_id=str(self.folder.resolve()))
-        for entry in (shown, _columns(table), row, summary.custom_scalars(LAYOUT)):
+        for entry in (_columns(table), row, summary.custom_scalars(LAYOUT)):
             self.events.add_summary(entry, env_steps)
         if not generation:
             self._note(first_notes(self.setup), 0)
 
     def update(self, report: Report) -> None:
         scalars = {tag: value for tag, value in self.history.rows[-1].items() if "/" in tag}
-        if report.played.probes:
-            scalars[PROBE_LEAD] = scalars["probe/plus"] - scalars["probe/minus"]
-        self._log(scalars, report.env_steps)
+        self._log(scalars | self._at_a_glance(scalars, report.played), report.env_steps)
         self._note(report.played.notes, report.env_steps)
 
-    def finish(self, result: TrainResult, score: Score | None) -> None:
+    def finish(self, result: TrainResult, score: Score | None, notes: list[str]) -> None:
+        step = result.env_steps + 1  # so that resuming takes these back
         if result.eval_return is not None:
-            figures = {
-                "result/eval_return": result.eval_return,
-                "result/env_steps": result.env_steps,
-            }
-            self._log(figures, result.env_steps + 1)  # so that resuming takes them back
+            returns = dict.fromkeys((RETURN, "result/eval_return"), result.eval_return)
+            self._log(returns | {"result/env_steps": result.env_steps}, step)
+        self._note(notes, step)
 
     def close(self) -> None:
         self.events.close()
 
+    def _at_a_glance(self, scalars: Mapping[str, float], played: Generation) -> dict[str, float]:
+        """Only the points that can be compared with the rest of their curve."""
+        if scalars["tuning/trial"]:
+            return {}
+        shown = {RETURN: scalars.get("return/eval", math.nan), SIGMA: scalars["search/sigma"]}
+        if self.history.is_comparable(played):
+            shown[LENGTH] = scalars.get("episode/length", math.nan)
+            shown[PROBE_LEAD] = played.probes[0] - played.probes[1] if played.probes else math.nan
+        return shown
+
     def _log(self, scalars: Mapping[str, float], step: int) -> None:
-        copies = {copy: scalars[tag] for copy, tag in GLANCE.items() if tag in scalars}
-        finite = {
-            tag: value for tag, value in {**scalars, **copies}.items() if math.isfinite(value)
-        }
-        self.events.add_scalars(finite, step)
+        self.events.add_scalars({t: v for t, v in scalars.items() if math.isfinite(v)}, step)
 
     def _note(self, notes: list[str], step: int) -> None:
         if notes:
-            self.events.add_summary(
-                summary.text("decisions", text.code_block("\n".join(notes))), step
-            )
+            self._text("decisions", "\n".join(notes), step)
+
+    def _text(self, tag: str, content: str, step: int) -> None:
+        entry = summary.text(tag, text.code_block(content))
+        entry.value[0].metadata.summary_description = DESCRIPTIONS[tag]
+        self.events.add_summary(entry, step)
 
 
 def _columns(hyperparameters: dict[str, tuple[type, Any]]) -> Summary:

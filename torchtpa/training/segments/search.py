@@ -125,10 +125,18 @@ class SegmentSearch(Search):
         return StopReason.NO_FINITE_VALUE if self.unusable_for >= UNUSABLE_GENERATIONS else None
 
     def snapshot(self, generation: int) -> Snapshot:
-        return Snapshot(self.average.cpu(), self.moments, generation, self.config.hidden)
+        config = self.config
+        return Snapshot(self.average.cpu(), self.moments, generation, config.hidden, config.number)
 
     def finalists(self, generation: int) -> list[Snapshot]:
         return [self.snapshot(generation)]
+
+    @property
+    def workload(self) -> tuple[float, int]:
+        return math.inf, self.config.popsize * self.settings.segment_length
+
+    def forget_returns(self) -> None:
+        self.stall = ReturnStall()
 
     def interrupt(self) -> None:
         self.running = None
@@ -255,6 +263,7 @@ class SegmentSearch(Search):
                 "tuning/alive_bonus": self.shaping.alive_bonus,
             },
             met_nan=not np.isfinite(played.rewards).all(),
+            building=played.building,
             interruptible=bool(long_enough) or len(returns) >= slots,
         )
 

@@ -1,0 +1,209 @@
+"""A built-in feed-forward policy as a C99 header, with no dependencies and no allocation."""
+
+import math
+import re
+import textwrap
+import warnings
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import nn
+
+from torchtpa.errors import InputError
+from torchtpa.policies.actions import BinaryHead, BoxHead
+from torchtpa.policies.c_functions import FUNCTIONS
+from torchtpa.policies.networks import MLP, Convolutional
+from torchtpa.policies.policy import Policy
+from torchtpa.policies.spaces import Leaf, leaves
+from torchtpa.user_code import names_file
+
+LARGEST_FLOAT = float(np.finfo(np.float32).max)
+PLAIN = "void policy_act(const float *observation, float *action)"
+MASKED = (
+    "void policy_act_masked(const float *observation, const unsigned char *mask, float *action)"
+)
+TEMPLATE = """\
+/* A policy for {task}, exported by torchtpa.
+ *
+ * policy_act takes one raw observation and gives the action. A discrete value is its index.
+{layout}
+ *
+ * It keeps {stack:,} bytes of numbers on the stack. Include this header in one source file, or
+ * define POLICY_LINKAGE as static first.
+ */
+#ifndef TORCHTPA_POLICY_H
+#define TORCHTPA_POLICY_H
+
+#ifndef POLICY_LINKAGE
+#define POLICY_LINKAGE
+#endif
+
+#define POLICY_OBSERVATION_SIZE {observation_size}
+#define POLICY_ACTION_SIZE {action_size}
+
+{constants}
+{functions}
+
+POLICY_LINKAGE {signature} {{
+    float a[{a}], b[{b}];
+{body}
+}}
+{more}
+#endif
+"""
+UNMASKED = f"""
+/* With every action legal. In training, mask had a flag for each choice. */
+POLICY_LINKAGE {PLAIN} {{
+    policy_act_masked(observation, 0, action);
+}}
+"""
+
+
+def c_header(policy: Policy) -> str:
+    if type(policy.network) not in (MLP, Convolutional):
+        raise InputError(
+            "C is written for the linear, mlp and conv agents, and not for a recurrent policy or "
+            "your own module. Export to .onnx, or train one of those."
+        )
+    code = _Code(policy)
+    code.read_observation()
+    code.run_network()
+    code.write_action()
+    needed = "".join(code.lines) + "policy_clip" * ("policy_tanh" in "".join(code.lines))
+    task = str(policy.task.get("env") or policy.task.get("vector_env") or "a task")
+    return TEMPLATE.format(
+        task=_as_comment(PurePath(task).name if names_file(task) else task),
+        layout="\n".join(f" *   {_as_comment(line)}" for line in code.layout),
+        stack=4 * sum(code.room.values()),
+        observation_size=code.sizes["observation"],
+        action_size=code.sizes["action"],
+        constants="\n".join(code.constants),
+        functions="\n".join(source for name, source in FUNCTIONS.items() if name in needed),
+        signature=MASKED if policy.masked else PLAIN,
+        body="\n".join(f"    {line}" for line in code.lines),
+        more=UNMASKED * policy.masked,
+        **code.room,
+    )
+
+
+class _Code:
+    """The statements of `policy_act`. Each layer reads one of two arrays and writes the other."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy, self.inputs = policy, len(policy.normalizer.shift)
+        self.constants: list[str] = []
+        self.lines: list[str] = []
+        self.layout: list[str] = []
+        self.sizes = {"observation": 0, "action": 0}
+        self.latest, self.room = "a", {"a": self.inputs, "b": 1}
+
+    def read_observation(self) -> None:
+        at, normalizer = 0, self.policy.normalizer
+        for name, leaf in leaves(self.policy.observation_space, "observation"):
+            first = self._place("observation", name, leaf)
+            if not (groups := _groups(leaf)):
+                self._each(spaces.flatdim(leaf), f"a[{at} + i] = observation[{first} + i];")
+                at += spaces.flatdim(leaf)
+            for k, (start, count) in enumerate(groups, first):
+                self._each(count, f"a[{at} + i] = (long)observation[{k}] == i + {start};")
+                at += count
+            if normalizer.shift.dtype == torch.float64 and leaf.dtype == np.float64:
+                warnings.warn(
+                    "Some observations are so far from 0 that a float blurs their changes, so the "
+                    "C policy may act otherwise. Centre them in the environment, and train again.",
+                    stacklevel=1,
+                )
+        if not normalizer.moments.is_raw:
+            shift, scale = (self._constant(n, getattr(normalizer, n)) for n in ("shift", "scale"))
+            clip = _literal(normalizer.moments.clip)
+            self._each(
+                at, f"a[i] = policy_clip((a[i] - {shift}[i]) * {scale}[i], -{clip}, {clip});"
+            )
+
+    def run_network(self) -> None:
+        network: Any = self.policy.network
+        layers = [part for part in network.modules() if isinstance(part, nn.Linear | nn.Conv2d)]
+        depth, height, width, channels_last = 0, 0, 0, False
+        if isinstance(network, Convolutional):
+            channels_last, image = network.channels_last, network.image
+            depth, height, width = (image[2], *image[:2]) if channels_last else image
+        for number, layer in enumerate(layers, 1):
+            x, y, outputs = self.latest, "ab".replace(self.latest, ""), len(layer.weight)
+            bias = layer.weight.new_zeros(outputs) if layer.bias is None else layer.bias
+            weights = self._constant(f"weights{number}", layer.weight)
+            rest = f"{weights}, {self._constant(f'bias{number}', bias)}, {y}, {outputs}"
+            if isinstance(layer, nn.Linear):
+                self.lines.append(f"policy_linear({x}, {layer.in_features}, {rest});")
+            else:
+                shape = f"{depth}, {height}, {width}, {channels_last:d}"
+                self.lines.append(f"policy_convolve({x}, {shape}, {rest});")
+                depth, height, width = outputs, (height + 1) // 2, (width + 1) // 2
+                outputs, channels_last = depth * height * width, False
+            self.latest, self.room[y] = y, max(self.room[y], outputs)
+            if number < len(layers):
+                self.lines.append(f"policy_{network.activation.__name__}({y}, {outputs});")
+
+    def write_action(self) -> None:
+        at, y, mask = 0, self.latest, "mask" if self.policy.masked else "0"
+        named = leaves(self.policy.action_space, "action")
+        for (name, leaf), head in zip(named, self.policy.decoder.heads, strict=True):
+            first = self._place("action", name, leaf)
+            if isinstance(head, BoxHead):
+                self._scale(head, f"{y}[{at} + i]", first)
+            elif isinstance(head, BinaryHead):
+                self._each(head.width, f"action[{first} + i] = {y}[{at} + i] > 0.0f;")
+            own = at
+            for k, (start, count) in enumerate(_groups(leaf), first):
+                choice = f"policy_largest({y}, {mask}, {own}, {count})"
+                self.lines.append(f"action[{k}] = {choice}{f' + {start}' if start else ''};")
+                own += count
+            at += head.width
+
+    def _scale(self, head: BoxHead, output: str, first: int) -> None:
+        offset, scale, low, high = (
+            f"{self._constant(f'{name}{first}', getattr(head, name))}[i]"
+            for name in ("offset", "scale", "low", "high")
+        )
+        self._each(head.width, f"if ({output} != {output}) {output} = 0.0f; /* NaN */")
+        value = f"policy_clip({offset} + {scale} * {output}, {low}, {high})"
+        value = f"policy_round({value})" if head.whole else value
+        self._each(head.width, f"action[{first} + i] = {value};")
+
+    def _place(self, array: str, name: str, leaf: Leaf) -> int:
+        """Where a leaf of a space begins in its C array."""
+        first, count = self.sizes[array], math.prod(leaf.shape or ())
+        self.sizes[array] += count
+        span = f"{first} to {first + count - 1}" if count > 1 else first
+        self.layout.append(f"{name}: {type(leaf).__name__}, at {span}")
+        return first
+
+    def _each(self, count: int, statement: str) -> None:
+        self.lines.append(f"for (long i = 0; i < {count}; i++) {statement}")
+
+    def _constant(self, name: str, values: Any) -> str:
+        numbers = values.detach().flatten().tolist()
+        if not all(map(math.isfinite, numbers)):
+            raise InputError(f"This policy has NaN or infinity in its {name}. Train it again.")
+        rows = textwrap.indent(textwrap.fill(", ".join(map(_literal, numbers)), 96), "    ")
+        self.constants.append(f"static const float policy_{name}[{len(numbers)}] = {{\n{rows}\n}};")
+        return f"policy_{name}"
+
+
+def _groups(leaf: Leaf) -> list[tuple[int, int]]:
+    """The first value and the number of values, for each discrete choice in it."""
+    if not isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete):
+        return []
+    counts = leaf.n if isinstance(leaf, spaces.Discrete) else leaf.nvec
+    return list(zip(np.ravel(leaf.start).tolist(), np.ravel(counts).tolist(), strict=True))
+
+
+def _literal(value: float) -> str:
+    return str(np.float32(min(max(value, -LARGEST_FLOAT), LARGEST_FLOAT))) + "f"
+
+
+def _as_comment(text: str) -> str:
+    """Without a star, a backslash or a trigraph, nothing can end a comment."""
+    return re.sub(r"[^A-Za-z0-9 _.,:/+=()<>-]", "_", text)[:200]
