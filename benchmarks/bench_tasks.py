@@ -17,6 +17,7 @@ from measuring import Row
 
 import torchtpa
 
+DOOR_KEY = "minigrid:MiniGrid-DoorKey-5x5-v0"
 BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "Acrobot-v1": (300_000, 5),
     "MountainCar-v0": (500_000, 5),
@@ -26,6 +27,8 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "LunarLander-v3": (300_000, 5),
     "LunarLanderContinuous-v3": (300_000, 5),
     "MinAtar/Breakout-v1": (1_000_000, 5),
+    DOOR_KEY: (500_000, 5),
+    "mpe2.simple_spread_v4:parallel_env": (500_000, 3),
     "Reacher-v5": (1_000_000, 5),
     "InvertedDoublePendulum-v5": (500_000, 5),
     "Swimmer-v5": (500_000, 5),
@@ -52,6 +55,8 @@ def trained(env: str, seed: int, steps: int, folder: Path, **settings: Any) -> t
     """A run ends with the generation that crosses its budget, so it takes a little more."""
     if env.startswith("MinAtar") and env not in gym.registry:
         importlib.import_module("minatar.gym").register_envs()
+    if env == DOOR_KEY:  # its observations hold text, which no policy here takes
+        settings["wrappers"] = ["minigrid.wrappers:ImgObsWrapper"]
     settings |= {"resume" if (folder / "checkpoint.pt").exists() else "out": folder}
     result = torchtpa.train(env, seed=seed, max_steps=steps, target="inf", quiet=True, **settings)
     if result.stop_reason == "interrupted":

@@ -146,6 +146,7 @@ def _checkpoint_to_3(record: Record) -> Record:
                 "waiting": search["waiting"],
                 "comparison_due": search["duel_due"],
                 "defeats": search["defeats"],
+                "ties": {"lowest": float("inf"), "steps": 0, "patience": 50_000},
             },
         },
     }

@@ -22,6 +22,7 @@ LARGEST_EXHAUSTED = 24  # weights; a larger linear policy stalls from noise long
 SEGMENT_SIGMA, POLISHING_SIGMA = 0.5, 0.2
 SEGMENT_HIDDEN, FEW_INPUTS = 32, 64  # units, for so many inputs; more are features enough
 SEGMENT_SHRINKING = 30  # of σ at most, since the mean's step shrinks with it
+EXPLORING_POPSIZE = 4096
 GENERATION_NUMBERS = 1 << 25  # of the weights and observations of a generation's segments
 
 
@@ -96,7 +97,15 @@ def segment_sigma_limits(sigma: float) -> tuple[float, float]:
 def segment_popsize(n: int, observed: int, limit: float = math.inf) -> int:
     """For `n` weights, and so many numbers in a segment's observations."""
     usual = 256 if limit <= 100 else 512 if n <= 64 else 1024 if n <= 1500 else 2048
-    return max(64, min(usual, GENERATION_NUMBERS // (n + 3 * observed) // 16 * 16))
+    return _affordable(usual, n, observed)
+
+
+def exploring_popsize(n: int, observed: int) -> int:
+    return _affordable(EXPLORING_POPSIZE, n, observed)
+
+
+def _affordable(popsize: int, n: int, observed: int) -> int:
+    return max(64, min(popsize, GENERATION_NUMBERS // (n + 3 * observed) // 16 * 16))
 
 
 def usual_popsize(n: int) -> int:

@@ -34,15 +34,15 @@ class Task:
                 _route_mujoco_warnings()
             env = gym.make(self.source, self.limit, disable_env_checker=True, **kwargs)
         else:
-            user_code.require_arguments(self.source, "The environment factory", (), kwargs)
-            env = self.source(**kwargs)
+            env = _called(self.source, "The environment factory", (), kwargs)
             if is_multi_agent(env):
                 return self._team(env)
             env = _require_env(env, "The environment factory")
             env = env if self.limit is None else _limited(env, self.limit)
         for wrapper, arguments in self.wrappers:
-            user_code.require_arguments(wrapper, "The wrapper", (env,), dict(arguments))
-            env = _require_env(wrapper(env, **arguments), "A wrapper")
+            env = _require_env(
+                _called(wrapper, "The wrapper", (env,), dict(arguments)), "A wrapper"
+            )
         return env
 
     def _team(self, env: Any) -> Team:
@@ -102,6 +102,14 @@ def try_make(task: Task, **more_kwargs: Any) -> gym.Env:
         cause = str(error).partition(" was raised from the environment creator")[0]
         remedy = " Check --env-kwargs and --wrappers." if misused else ""
         raise InputError(f"{task.name} could not be built: {cause}.{remedy}") from error
+
+
+def _called(maker: Any, role: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    try:
+        return maker(*args, **kwargs)
+    except TypeError:  # only now, since reading a signature costs more than many an environment
+        user_code.require_arguments(maker, role, args, kwargs)
+        raise
 
 
 def _require_env(env: Any, maker: str) -> gym.Env:

@@ -28,7 +28,7 @@ class Problem:
     inputs: list[int] | None  # that the search learns from; None for all
     limit: int  # of an episode's steps
     alive_bonus: float  # as the run begins
-    segments_first: bool = False  # under `auto`
+    segments: str = "later"  # under `auto`, when they get a turn: first, later or never
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Config:
     hidden: int = 0  # if not 0, an MLP of this size in place of the run's own network
     number: int = 0  # which sets its random numbers apart
     fitness: str = "episode"
+    explores: bool = False  # with segments, for a sparse reward
 
 
 @dataclass

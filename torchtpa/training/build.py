@@ -93,10 +93,9 @@ def _setup(
     episodes = [] if checkpoint else _survey(s, named)
     surveyed = Surveyed(**checkpoint["surveyed"]) if checkpoint else _surveyed(s, policy, episodes)
     space = Subspace(policy, surveyed.inputs, keep_others=s.init is not None)
-    choice = None
-    segments_first = False
+    segments, choice = "later", None
     if not checkpoint and s.fitness != "episode":
-        s, segments_first, choice = choose_fitness(s, policy, len(space.start), episodes)
+        s, segments, choice = choose_fitness(s, policy, len(space.start), episodes)
     if s.discount is None and s.fitness != "episode":
         terminates = any(steps[-1].terminated for steps in episodes)
         s = replace(s, discount=usual_discount(named.facts.limit, terminates))
@@ -104,10 +103,10 @@ def _setup(
         s = replace(
             s, target=math.inf if scored.facts.threshold is None else scored.facts.threshold
         )
-    s = _with_defaults(s, named, space)
+    s = _with_defaults(s, named, space, segments)
     policy.task = _task_record(scoring, scored)
     portfolio = Portfolio(
-        Problem(s, policy, surveyed.inputs, named.facts.limit, surveyed.alive_bonus, segments_first)
+        Problem(s, policy, surveyed.inputs, named.facts.limit, surveyed.alive_bonus, segments)
     )
 
     assert s.popsize
@@ -188,7 +187,7 @@ def _surveyed(s: Settings, policy: Policy, episodes: list[list[Step]]) -> Survey
     return Surveyed(bonus if s.alive_bonus == "auto" else s.alive_bonus, inputs)
 
 
-def _with_defaults(s: Settings, named: NamedTask, space: Subspace) -> Settings:
+def _with_defaults(s: Settings, named: NamedTask, space: Subspace, segments: str) -> Settings:
     size = len(space.start)
     if not space.origin.isfinite().all():
         raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
@@ -201,7 +200,7 @@ def _with_defaults(s: Settings, named: NamedTask, space: Subspace) -> Settings:
     if s.covariance == "auto":
         # The low-rank model has been measured on exact values alone, and not on noisy returns.
         s = replace(s, covariance="full" if size <= LARGEST_AUTO_FULL else "diagonal")
-        if s.covariance != "full" and s.fitness == "episode":
+        if s.covariance != "full" and (s.fitness == "episode" or segments == "never"):
             warnings.warn(
                 f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
                 f"covariance is {s.covariance}. --covariance full overrides that.",

@@ -18,6 +18,7 @@ from torchtpa.runs.score import tail_terms
 from torchtpa.training.autotune.trials import COMPARED_EPISODES, Trials, planned_searches
 from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
 from torchtpa.training.episodes import EpisodeSearch
+from torchtpa.training.segments.exploring import ExploringSearch
 from torchtpa.training.segments.search import SegmentSearch
 
 
@@ -44,6 +45,7 @@ class Portfolio:
         self.search.steps += generation.steps
         self._warn_of_nan(generation)
         self.notes += generation.notes
+        self.trials.ties.update(generation.returns, generation.steps)
         self._start_trial_if_due()
         notes = [note for note in self.notes if note]
         return replace(generation, notes=notes, seconds=time.perf_counter() - began)
@@ -86,7 +88,8 @@ class Portfolio:
         self.trials.load_state_dict(state["trials"])
 
     def _new_search(self, config: Config, moments: Moments | None = None) -> Search:
-        kind = SegmentSearch if config.fitness == "segment" else EpisodeSearch
+        on_segments = ExploringSearch if config.explores else SegmentSearch
+        kind = on_segments if config.fitness == "segment" else EpisodeSearch
         return kind(self.problem, config, moments or self.problem.policy.normalizer.moments)
 
     def _restart_if_due(self) -> None:
@@ -130,7 +133,7 @@ class Portfolio:
                 f"The {'new' if wins else 'first'} search goes on, with a return of "
                 f"{max(new, old):.4g} to {min(new, old):.4g}."
             )
-            if not wins and trial.config.hidden:
+            if not wins and trial.config.hidden and not trial.config.explores:
                 self.notes.append(paused.after_stall())
         return sum(outcome.steps for outcome in outcomes)
 

@@ -22,26 +22,22 @@ def rewards_vary(episodes: list[list[Step]]) -> bool:
 
 def choose_fitness(
     s: Settings, policy: Policy, n: int, episodes: list[list[Step]]
-) -> tuple[Settings, bool, str | None]:
-    """For a search over `n` weights, from a survey's episodes. Returns the settings, whether
-    segments come first, and what `auto` has chosen. It stays `auto` if both ways may get a turn.
+) -> tuple[Settings, str, str | None]:
+    """For a search over `n` weights, from a survey's episodes. Returns the settings, when segments
+    get a turn, and what `auto` has chosen. It stays `auto` unless segments cannot be played.
     """
-    if why := _why_not_segments(s, policy, n, episodes):
-        return replace(s, fitness="episode"), False, f"whole episodes, as {why}"
+    if why := _why_not_segments(s, policy, n):
+        return replace(s, fitness="episode"), "never", f"whole episodes, as {why}"
     if s.fitness == "segment":
-        return s, True, None
+        return s, "first", None
+    if not rewards_vary(episodes):
+        return s, "never", "whole episodes, as the first episodes' steps all earn the same"
     if why := _why_segments_first(n, episodes):
-        return s, True, f"segments, as {why}"
-    return (
-        s,
-        False,
-        "whole episodes until that stalls, as there are few weights",
-    )
+        return s, "first", f"segments, as {why}"
+    return s, "later", "whole episodes until that stalls, as there are few weights"
 
 
-def _why_not_segments(
-    s: Settings, policy: Policy, n: int, episodes: list[list[Step]]
-) -> str | None:
+def _why_not_segments(s: Settings, policy: Policy, n: int) -> str | None:
     if policy.initial_state(1):
         if s.fitness == "segment":
             raise InputError(
@@ -54,7 +50,7 @@ def _why_not_segments(
         return None
     if segment_popsize(n, s.segment_length * len(policy.normalizer.shift)) < FEWEST_SEGMENTS:
         return "the policy or its observations are too large for segments"
-    return None if rewards_vary(episodes) else "the first episodes' steps all earn the same"
+    return None
 
 
 def _why_segments_first(n: int, episodes: list[list[Step]]) -> str | None:

@@ -1,13 +1,20 @@
 """Pause a search for a while, to see whether another configuration does better."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchtpa.errors import InputError
-from torchtpa.settings.defaults import hidden_sigma, segment_popsize, segment_sigma, usual_popsize
+from torchtpa.settings.defaults import (
+    exploring_popsize,
+    hidden_sigma,
+    segment_popsize,
+    segment_sigma,
+    usual_popsize,
+)
 from torchtpa.settings.schema import nearest_sigma
 from torchtpa.stateful import Stateful
+from torchtpa.training.autotune.ties import Ties
 from torchtpa.training.base import Config, Problem, Search
 from torchtpa.training.subspace import Subspace
 
@@ -16,7 +23,8 @@ GIVEN_SIGMA_GENERATIONS, TRIAL_SIGMA_GENERATIONS = 3, 5
 BETWEEN_COMPARISONS, LONGEST_TRIAL = 16, 64  # generations
 EPISODE_SHARE = 0.5  # of the steps that stalled segments have had, for a trial of whole episodes
 MOST_TRIES = 3  # of a hidden layer on whole episodes
-SIGMA_NUMBER, HIDDEN_NUMBER, SEGMENT_NUMBER = 100, 200, 300  # well clear of those of restarts
+# Well clear of the numbers of restarts.
+SIGMA_NUMBER, HIDDEN_NUMBER, SEGMENT_NUMBER, EXPLORING_NUMBER = 100, 200, 300, 400
 
 
 @dataclass
@@ -26,19 +34,28 @@ class Trials(Stateful):
     waiting: list[Config]
     comparison_due: bool = False
     defeats: int = 0
+    ties: Ties = field(default_factory=Ties)
 
     def due(self, search: Search) -> Config | None:
-        """A σ far from the default is challenged early, and anything else by a stall."""
-        if not self.waiting:
+        """A σ far from the default is challenged early, returns that tie by exploring, and
+        anything else by a stall.
+        """
+        explorer = next((c for c in self.waiting if c.explores), None)
+        if explorer and self.ties.have_lasted:
+            self.ties.steps = 0
+            return self.waiting.pop(self.waiting.index(explorer))
+        if (config := next((c for c in self.waiting if not c.explores), None)) is None:
             return None
         due = search.stalled and not search.is_noise_limited
-        if _tries_sigma(self.waiting[0]):
+        if _tries_sigma(config):
             due = search.generations >= GIVEN_SIGMA_GENERATIONS
-        return self.waiting.pop(0) if due else None
+        return self.waiting.pop(self.waiting.index(config)) if due else None
 
     def announcement(self, config: Config, paused: Config) -> str:
         if _tries_sigma(config):
             return f"Sigma began far from the default, so a search from {config.sigma:g} is tried."
+        if config.explores:
+            return "No candidate earns anything, so a search that varies every action is tried."
         way = "segments" if config.fitness == "segment" else "whole episodes"
         tried = [f"on {way}"] * (config.fitness != paused.fitness)
         tried += [f"with {config.hidden} hidden units"] * bool(config.hidden)
@@ -47,6 +64,9 @@ class Trials(Stateful):
     def watch(self, trial: Search, paused: Search) -> None:
         if _tries_sigma(trial.config):
             self.comparison_due = trial.generations % TRIAL_SIGMA_GENERATIONS == 0
+        elif trial.config.explores:
+            self.comparison_due = trial.generations % BETWEEN_COMPARISONS == 0
+            self.comparison_due |= self.ties.have_lasted
         elif trial.config.fitness == paused.config.fitness == "episode":
             self.comparison_due = trial.generations % BETWEEN_COMPARISONS == 0
         # The two ways learn at such different rates that only the end of a trial tells.
@@ -60,6 +80,8 @@ class Trials(Stateful):
         self.comparison_due, config = False, trial.config
         if _tries_sigma(config):
             return bool(new >= old)
+        if config.explores and not new > old:
+            return self._after_exploring(config)
         if new > old or "segment" in (config.fitness, paused.config.fitness):
             return bool(new > old)
         if trial.generations < LONGEST_TRIAL:
@@ -67,6 +89,14 @@ class Trials(Stateful):
         if self.defeats + 1 < MOST_TRIES:
             self.defeats += 1  # its first weights may have been to blame
             self.waiting.append(replace(config, number=config.number + 1))
+        return False
+
+    def _after_exploring(self, config: Config) -> bool | None:
+        """It goes on while it finds rewards. If it does not, the two take ever longer turns."""
+        if not self.ties.have_lasted:
+            return None
+        self.ties.steps, self.ties.patience = 0, 2 * self.ties.patience
+        self.waiting.append(replace(config, number=config.number + 1))
         return False
 
     def state_dict(self) -> dict[str, Any]:
@@ -85,10 +115,13 @@ def planned_searches(problem: Problem) -> list[Config]:
         return [Config(s.sigma, s.popsize, s.segment_hidden or 0, 0, "segment")]
     configs = [Config(s.sigma, s.popsize)]
     if s.fitness == "auto":
-        observed = s.segment_length * len(problem.policy.normalizer.shift)
-        popsize, hidden = segment_popsize(n, observed, problem.limit), s.segment_hidden or 0
+        inputs, hidden = len(problem.policy.normalizer.shift), s.segment_hidden or 0
+        popsize = segment_popsize(n, s.segment_length * inputs, problem.limit)
         segments = Config(segment_sigma(s), popsize, hidden, SEGMENT_NUMBER, "segment")
-        configs.insert(0 if problem.segments_first else 1, segments)
+        if problem.segments != "never":
+            configs.insert(0 if problem.segments == "first" else 1, segments)
+        popsize = exploring_popsize(n, inputs)
+        configs.append(replace(segments, popsize=popsize, number=EXPLORING_NUMBER, explores=True))
     if s.rival_sigma:
         sigma = nearest_sigma(s.rival_sigma, s.sigma_limits)
         configs.insert(1, Config(sigma, s.popsize, 0, SIGMA_NUMBER))

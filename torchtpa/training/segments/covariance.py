@@ -43,6 +43,7 @@ class Kronecker(Isotropic):
 
     def __init__(self, places: Tensor, gain: float, ridge: float) -> None:
         super().__init__(places, gain)
+        self.learns = True  # A
         self.ridge, self.observed = ridge, 0
         self.A, self.P = (
             torch.eye(
@@ -78,7 +79,7 @@ class Kronecker(Isotropic):
         weighted = (weights[:, None, None] * u).flatten(0, 1)
         self.direction = weighted.T @ x.flatten(0, 1) / mean_square**0.5  # Σ w Z̃
         step = self.mutations(self.direction)
-        if len(self.A) == z.shape[1]:
+        if self.learns and len(self.A) == z.shape[1]:
             self._rank_mu(weighted.T @ gram_u.flatten(0, 1) / (mean_square * z.shape[2]))
         return step
 

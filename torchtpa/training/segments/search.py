@@ -65,7 +65,7 @@ class SegmentSearch(Search):
     @torch.no_grad()
     def step(self, rollouts: Rollouts, run: Counters, deadline: float) -> Generation:
         slots = rollouts.slots(min(SLOTS, self.config.popsize))
-        length = self.settings.segment_length
+        length = self.length
         popsize = slots * max(
             math.ceil(self.config.popsize / slots), FEWEST_TURNS * (slots > SLOTS)
         )
@@ -104,7 +104,7 @@ class SegmentSearch(Search):
         inputs = self.layers.inputs(self.mean, x)
         factor = self.step_length.factor
         if self.generations:
-            self._update(normals, sides, standardised(fitness, broken), inputs)
+            self._update(normals, sides, self._scores(played, fitness, broken), inputs)
             self._observe(seen)
         if seen.count:
             for block, rows in zip(self.layers.kroneckers, inputs, strict=True):
@@ -113,6 +113,11 @@ class SegmentSearch(Search):
         self.unusable_for = 0 if seen.count else self.unusable_for + 1
         probes = [float(fitness[sides == side].mean()) for side in (1, -1) if sides.any()]
         return self._record(played, tuple(probes), math.log(self.step_length.factor / factor))
+
+    @property
+    def length(self) -> int:
+        """Of a segment."""
+        return self.settings.segment_length
 
     @property
     def sigma(self) -> float:
@@ -133,7 +138,7 @@ class SegmentSearch(Search):
 
     @property
     def workload(self) -> tuple[float, int]:
-        return math.inf, self.config.popsize * self.settings.segment_length
+        return math.inf, self.config.popsize * self.length
 
     def forget_returns(self) -> None:
         self.stall = ReturnStall()
@@ -214,7 +219,14 @@ class SegmentSearch(Search):
         decays = (usable & ~ended).float() * discount
         targets = values + discounted_sums(errors, TRACE * decays)
         self.baseline.fit(x[usable], targets[usable])
-        return segment_fitness(errors, decays, self.settings.segment_length)
+        return segment_fitness(errors, decays, self.length)
+
+    def _scores(self, played: Transitions, fitness: Tensor, broken: Tensor) -> Tensor:
+        return standardised(fitness, broken)
+
+    def _total(self, weights: Tensor) -> float:
+        """By which the candidates' weights are divided."""
+        return float(weights.abs().sum())
 
     def _update(
         self, normals: list[Tensor], sides: Tensor, scores: Tensor, inputs: list[Tensor]
@@ -222,7 +234,7 @@ class SegmentSearch(Search):
         popsize, sampled = len(scores), sides == 0
         self.step_length.adapt(scores[sides > 0], scores[sides < 0])
         weights = (scores - scores[sampled].mean()) * sampled
-        weights /= float(weights.abs().sum()) or 1.0
+        weights /= self._total(weights) or 1.0
         rate = MEAN_RATE * popsize**0.5 * self.step_length.factor * self.config.sigma
         by_segment = [rows.view(popsize, -1, rows.shape[1]) for rows in inputs]
         step = torch.zeros_like(self.mean)
@@ -257,7 +269,7 @@ class SegmentSearch(Search):
                 "search/alpha_s": alpha_s,
                 "search/axis_ratio": last[0].axis_ratio() if last else 1.0,
                 "search/step_length": self.step_length.factor,
-                "tuning/popsize": played.steps // self.settings.segment_length,
+                "tuning/popsize": played.steps // self.length,
                 "tuning/hidden": self.config.hidden,
                 "tuning/segments": 1,
                 "tuning/alive_bonus": self.shaping.alive_bonus,
@@ -277,7 +289,7 @@ class SegmentSearch(Search):
         return normalize(observations, shift, scale, moments.clip).nan_to_num_(0, 0, 0)
 
     def _require_memory(self, popsize: int) -> None:
-        observations = self.settings.segment_length * len(self.moments.mean)
+        observations = self.length * len(self.moments.mean)
         require_memory(
             popsize * (16 * len(self.mean) + 48 * observations),
             self.device,
