@@ -252,6 +252,7 @@ class Lock(gym.Env):
         return self.entered, self.prize * is_open, is_open, self.time == 50, {}
 
 
+@pytest.mark.filterwarnings("ignore:Every candidate")
 def test_exploring_finds_a_sparse_reward_and_resumes(train):
     result = train(Lock, max_steps=6e4, reuse_envs=True)
     assert result.history["tuning/segments"][-1] == 1 and result.history["return/best"][0] == 0

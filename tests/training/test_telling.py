@@ -43,10 +43,10 @@ def test_every_tag_has_a_description(train, tmp_path):
 
 def test_it_says_when_an_earlier_search_is_handed_over(train, capsys):
     def last_lines(**settings):
-        train("Pendulum-v1", sigma=0.3, max_generations=4, horizon="off", quiet=False, **settings)
+        train(toys.drift, sigma=0.3, max_generations=4, quiet=False, **settings)
         return capsys.readouterr().out
 
-    assert "An earlier search beat" in last_lines(rival_sigma=1e-6, seed=1)
+    assert "An earlier search beat" in last_lines(rival_sigma=1e-6)
     assert "An earlier search beat" not in last_lines()
 
 
