@@ -142,7 +142,7 @@ def many() -> Iterator[Row]:
     def errors(x: np.ndarray, data: np.ndarray) -> np.ndarray:
         return np.square(curves(x) - data).mean(-1)
 
-    for count in (300, 3000):
+    for count in (300, 3000, 100_000):
         data = curves(np.random.default_rng(0).uniform(0.5, 2, (count, 1, 4)))
         limits: dict[str, Any] = {"max_evals": 2000, "target": goal, "seed": 0}
         began = time.process_time()

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from statistics import median
 from typing import Any
 
+import bench_ablations
 import bench_study
 import numpy as np
-from bench_tasks import BUDGETS, WITH_PRESETS
-from measuring import COCO_BUDGETS, Row, read_rows, select
+from bench_tasks import BUDGETS
+from measuring import COCO_BUDGETS, SURROGATE_BUDGETS, Row, read_rows, select
 
 Table = Iterator[Sequence[Any]]
 PUBLISHED = {  # PPO's and ARS's returns and steps; docs/results.md gives the sources
@@ -89,10 +90,42 @@ def memory() -> Table:
         yield f"{row['n']:,}", row["popsize"], number(row["bytes"] / 1e6), f"{numbers:.1f} λn"
 
 
-def laziness() -> Table:
-    rows = read_rows("laziness")
-    yield "k", *(row["laziness"] for row in rows)
-    yield "evaluations", *(number(row["evaluations"]) for row in rows)
+def tuning() -> Table:
+    rows = read_rows("tuning")
+    solvers = list(dict.fromkeys(row["solver"] for row in rows))
+    yield "problem", "trials", *solvers
+    for problem in dict.fromkeys(row["problem"] for row in rows):
+        for place, trials in enumerate((100, 300)):
+            values = [
+                median(row["best"][place] for row in select(rows, problem=problem, solver=solver))
+                for solver in solvers
+            ]
+            cells = (f"**{v:.4g}**" if v == min(values) else f"{v:.4g}" for v in values)
+            yield problem, trials, *cells
+
+
+def stragglers() -> Table:
+    yield "", "seconds", "evaluations", "workers busy"
+    for label, way in (("by generations", False), ("`asynchronous=True`", True)):
+        rows = select(read_rows("stragglers"), asynchronous=way)
+        figures = (number(middle(rows, key)) for key in ("seconds", "evaluations"))
+        yield label, *figures, f"{100 * middle(rows, 'busy'):.0f} %"
+
+
+def _targets(rows: list[Row], first: int) -> list[str]:
+    """Those that we and pycma reached, for each budget from the `first` on."""
+    ours, peer = (
+        np.sum([row["reached"][first:] for row in select(rows, solver=solver)], 0)
+        for solver in ("torchtpa", "pycma")
+    )
+    return [f"{a:,} / {b:,} ({100 * a / b:.0f} %)" for a, b in zip(ours, peer, strict=True)]
+
+
+def surrogate() -> Table:
+    rows = read_rows("bbob-surrogate")
+    yield "n", *(f"in {budget} n" for budget in SURROGATE_BUDGETS)
+    for n in sorted({row["n"] for row in rows}):
+        yield n, *_targets(select(rows, n=n), 0)
 
 
 def coco() -> Table:
@@ -104,14 +137,8 @@ def coco() -> Table:
         if suite == "bbob":
             groups["all, without f3 and f4"] = [r for r in rows if r["function"] not in (3, 4)]
         for label, chosen in groups.items():
-            ours, peer = (
-                np.sum([row["reached"][2:] for row in select(chosen, solver=solver)], 0)
-                for solver in ("torchtpa", "pycma")
-            )
-            cells = (
-                f"{a:,} / {b:,} ({100 * a / b:.0f} %)" for a, b in zip(ours, peer, strict=True)
-            )
-            unreached = [""] * (len(COCO_BUDGETS[2:]) - len(ours))
+            cells = _targets(chosen, 2)
+            unreached = [""] * (len(COCO_BUDGETS[2:]) - len(cells))
             yield suite, label, f"{51 * len(chosen) // 2:,}", *cells, *unreached
 
 
@@ -185,13 +212,6 @@ def one_core() -> Table:
         yield row["env"], *speeds, times(row["ratio"]), span(row["range"])
 
 
-def limit() -> Table:
-    yield "task", "share of the bare loop's speed", "range"
-    for row in read_rows("limit"):
-        shares = [100 * share for share in row["range"]]
-        yield row["env"], f"{number(100 * row['ratio'])} %", span(shares)
-
-
 def scaling() -> Table:
     def line(label: str, row: Row, first: str, second: str) -> Sequence[Any]:
         speeds = (number(round(row[name], -2)) for name in (first, second))
@@ -229,17 +249,6 @@ def solve() -> Table:
         )
 
 
-def growth() -> Table:
-    yield "population", "generations", "peak MB", "µs a step"
-    for row in read_rows("growth"):
-        yield (
-            row["popsize"],
-            row["generations"],
-            number(row["megabytes"]),
-            number(row["microseconds"]),
-        )
-
-
 def batched() -> Table:
     yield "task", "`train`, µs a step", "bare loop, µs a step", "speed-up", "range"
     for row in read_rows("batched"):
@@ -247,12 +256,16 @@ def batched() -> Table:
         yield row["env"], *each, times(row["ratio"]), span(row["range"])
 
 
-def batched_more() -> Table:
-    yield "comparison", "task", "speed", "range"
-    labels = {"threads": "two threads against one", "own_module": "own module against the preset"}
-    for name, label in labels.items():
-        for row in read_rows(name):
-            yield label, row["env"], times(row["ratio"]), span(row["range"])
+def threads() -> Table:
+    yield "task", "two threads against one", "range"
+    for row in read_rows("threads"):
+        yield row["env"], times(row["ratio"]), span(row["range"])
+
+
+def segments() -> Table:
+    yield "task", "against whole episodes", "two threads against one"
+    for row in read_rows("segments"):
+        yield row["env"], times(row["episodes"]), times(row["threads"])
 
 
 def measured_tasks() -> dict[str, list[Row]]:
@@ -281,18 +294,13 @@ def tasks() -> Table:
         )
 
 
-def presets() -> Table:
-    yield "task", "steps", "median return", "each seed", "PPO", "ARS"
-    for env in WITH_PRESETS:
-        runs = select(read_rows("presets"), env=env)
-        each = ", ".join(map(number, sorted(run["return"] for run in runs)))
-        yield (
-            env,
-            f"{middle(runs, 'steps') / 1e6:.0f} M",
-            f"**{number(middle(runs))}**",
-            each,
-            *PUBLISHED[env],
-        )
+def ablations() -> Table:
+    rows, (all_in, *decisions) = read_rows("ablations"), bench_ablations.WITHOUT
+    yield "task", "as it ships", *(f"without {decision}" for decision in decisions)
+    for env in dict.fromkeys(row["env"] for row in rows):
+        runs = (select(rows, env=env, decision=decision) for decision in decisions)
+        cells = (number(middle(found)) if found else "" for found in runs)
+        yield env, _with_range(select(rows, env=env, decision=all_in)), *cells
 
 
 def humanoid() -> Table:

@@ -35,7 +35,8 @@ class Notices(Callback):
             self._say(
                 f"Every candidate has had a return of {min(self.returns_seen):g}, so there is "
                 "nothing to rank them by. Check the reward, or add one for partial success."
-                + " If this lasts, the run will explore by varying every action." * may_explore
+                + " If this lasts, the run will explore by varying every action."
+                * may_explore
             )
         assert s.sigma_limits
         is_at_limit = played.figures["search/sigma"] >= s.sigma_limits[1] > s.sigma_limits[0]
