@@ -363,7 +363,7 @@ def test_what_cannot_work_is_refused_by_name(train, settings, message):
         ("Swimmer-v5", {}, "whole episodes until that stalls", "auto"),
         (toys.drift, {}, "whole episodes until that stalls", "auto"),
         (toys.drift, {"agent": "recurrent"}, "as the policy is recurrent", "episode"),
-        ("Acrobot-v1", {"hidden": 8}, "steps all earn the same", "episode"),
+        ("Acrobot-v1", {"hidden": 8}, "steps all earn the same", "auto"),
         (toys.drift, {"hidden": 8, "popsize": 8}, "tpa-level", "episode"),
     ],
 )
