@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary
 from tensorboard.plugins.scalar.metadata import create_summary_metadata
 from tensorboard.summary.writer.record_writer import RecordWriter
 
@@ -30,6 +30,8 @@ class EventFile:
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
         for value in (value for value in values if value.tag not in self._described):
             value.metadata.CopyFrom(create_summary_metadata(value.tag, describe(value.tag)))
+            # Without this, TensorBoard's default, fast loader drops the description.
+            value.metadata.data_class = DATA_CLASS_SCALAR
         self._described |= scalars.keys()
         self.add_summary(Summary(value=values), step)
 

@@ -7,7 +7,9 @@ import warnings
 import numpy as np
 import pytest
 import toys
+from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.compat.proto.event_pb2 import Event
 
 import torchtpa
 from torchtpa.runs.curves import read_curves
@@ -39,6 +41,11 @@ def test_every_tag_has_a_description(train, tmp_path):
         about = [reader.SummaryMetadata(tag) for tag in reader.Tags()["tensors"]]
         shown = [one for one in about if one.plugin_data.plugin_name in ("scalars", "text")]
         assert len(shown) > 5 and all(one.summary_description for one in shown)
+        # The fast loader keeps a scalar's metadata only if the file itself names its class.
+        (file,) = folder.glob("events.*")
+        events = map(Event.FromString, RawEventFileLoader(str(file)).Load())
+        values = [v for event in events for v in event.summary.value if v.HasField("simple_value")]
+        assert {v.tag for v in values if v.metadata.data_class} == {v.tag for v in values}
 
 
 def test_it_says_when_an_earlier_search_is_handed_over(train, capsys):
