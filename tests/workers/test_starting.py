@@ -1,6 +1,7 @@
 """Workers that start late, or never, and their closing."""
 
 import subprocess
+import sys
 from concurrent.futures import Future
 from dataclasses import replace
 
@@ -98,3 +99,16 @@ def test_they_close_their_environments(train, tmp_path):
 
     train(lambda: toys.limited(Holds()), reuse_envs=True, workers=2, max_generations=1)
     assert not list(tmp_path.glob("*.held")) and len(list(tmp_path.glob("*.freed"))) > 8
+
+
+def test_a_scripts_cached_functions_reach_its_workers():
+    script = """
+import functools, torchtpa
+
+@functools.cache
+def fibonacci(n):
+    return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
+
+print(torchtpa.minimize(lambda x: fibonacci(10), [0.0], 1, max_evals=3, workers=2).f)
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", script])) == 55

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import torch
 
@@ -16,6 +15,7 @@ from torchtpa.cgroups import allowed_cores
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.errors import InputError
 from torchtpa.processes.executor import ProcessExecutor
+from torchtpa.processes.shipping import Pickler
 from torchtpa.values import number, read_value
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
@@ -60,7 +60,7 @@ def warn_of_copied_generator(f: Callable[[Any], Any], executor: Executor | None)
         return
     found = []
 
-    class Finder(cloudpickle.Pickler):
+    class Finder(Pickler):
         def reducer_override(self, part: Any) -> Any:
             found.append(isinstance(part, GENERATORS))
             return super().reducer_override(part)

@@ -1,8 +1,10 @@
 """Send an object to a worker together with the user's code that it depends on."""
 
 import contextlib
+import functools
 import importlib.abc
 import importlib.util
+import io
 import pickle
 import site
 import sys
@@ -27,9 +29,23 @@ class Bundle:
     registered: dict[str, bytes]  # Gymnasium's registry, as the user's code has left it
 
 
+class Pickler(cloudpickle.Pickler):
+    """Sends a script's cached functions by value too, as cloudpickle does its plain ones."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, functools._lru_cache_wrapper) and thing.__module__ == "__main__":
+            return _cached, (thing.__wrapped__, thing.cache_parameters())
+        return super().reducer_override(thing)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
 def pickled(payload: Any) -> bytes:
     try:
-        return cloudpickle.dumps(payload)
+        Pickler(file := io.BytesIO()).dump(payload)
+        return file.getvalue()
     except Exception as error:
         raise InputError(
             f"The function, environment or network cannot be sent to workers: {error}. Create "
