@@ -17,6 +17,7 @@ import torchtpa
 from torchtpa import InputError, Real
 from torchtpa.cli import main
 from torchtpa.runs.score import tail_terms
+from torchtpa.training.autotune.stall import ReturnStall
 
 KINDS = ["episode", "segment"]
 
@@ -166,6 +167,23 @@ def test_a_harder_stage_is_no_stall(train):
 
     assert popsizes(lambda generation: -1e3 * generation) == {16}
     assert len(popsizes(lambda generation: 0)) > 1
+
+
+def test_each_stage_gets_the_patience_of_a_new_search():
+    stall, falling = ReturnStall(), (np.full(16, -float(k)).tolist() for k in range(60))
+    assert [stall.update(returns) for returns in falling].index(True) >= 31
+
+
+def test_a_new_stage_calls_off_the_trial_that_a_stall_began(train):
+    def trials(change):
+        def curriculum(progress):
+            return {"bonus": progress.generation >= change}
+
+        settings = {"stall_generations": 2, "max_generations": 30, "eval_episodes": 1}
+        return train(Aim, curriculum=curriculum, **settings).history["tuning/trial"]
+
+    first = trials(math.inf).index(1)
+    assert trials(first + 2)[first : first + 4] == [1, 1, 0, 0]
 
 
 @pytest.mark.parametrize(

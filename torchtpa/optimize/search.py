@@ -36,6 +36,7 @@ from torchtpa.optimize.mixed import MixedCMAES
 from torchtpa.optimize.objective import Objective, OutOfTime
 from torchtpa.optimize.options import against_noise, has_noise_defaults, integer_popsize
 from torchtpa.optimize.plan import Plan
+from torchtpa.optimize.play_off import affordable_repeats, play_off
 from torchtpa.optimize.result import Result, attach
 from torchtpa.optimize.scoring import Evaluate, Scored, Scorer
 from torchtpa.optimize.surrogate import Surrogate
@@ -47,7 +48,6 @@ RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's 
 STRATEGIES = ("auto", "ipop", "bipop")
 NOISY_GROWTH = 8  # of the population, at most
 NEAR = 0.03  # of the first step size
-MOST_REPEATS = 10  # of a noisy score
 
 
 class Search:
@@ -112,7 +112,7 @@ class Search:
 
         # With noise, the start and each search's mean play off, and the winner is scored afresh.
         scorings = (3 + bool(self.restarts.left)) * self.noisy
-        self.repeats = int(min(MOST_REPEATS, max(1, self.budget / 200))) * (self.budget > scorings)
+        self.repeats = affordable_repeats(self.budget, scorings)
         self.budget -= scorings * self.repeats
 
     def whiten(self, blocks: list[Block]) -> None:
@@ -394,17 +394,10 @@ class Search:
         return self.level, self.es.mean
 
     def _play_off(self, reason: StopReason) -> Result:
-        def average_costs(points: Tensor) -> list[float]:
-            rounds = [self.scorer.score(points.clone).costs for _ in range(self.repeats)]
-            usable = ([c for c in column if c < math.inf] for column in zip(*rounds, strict=True))
-            return [statistics.fmean(costs or [math.inf]) for costs in usable]
-
         means = [self.es.mean] if self.earlier is None else [self.es.mean, self.earlier[1]]
-        finalists = torch.stack([*means, self.start])
-        costs = average_costs(finalists)
-        winner = finalists[costs.index(min(costs))]
-        f = self.sign * average_costs(winner[None])[0]
-        return replace(self._result(reason), x=winner.clone(), f=f, mean=winner.clone())
+        winner, cost = play_off(self.scorer, torch.stack([*means, self.start]), self.repeats)
+        found = self._result(reason)
+        return replace(found, x=winner.clone(), f=self.sign * cost, mean=winner.clone())
 
     def _result(self, reason: StopReason) -> Result:
         (level, mean), best = self._best_end(), self.scorer.best

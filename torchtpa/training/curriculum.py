@@ -36,11 +36,11 @@ class Curriculum(Stateful):
         digest = hashlib.sha256(stage).hexdigest()
         changed, notes = digest != self.digest, []
         if changed:
-            portfolio.forget_returns()
             self.changes += 1
             # One that changes with every generation is told of ever more seldom.
             if not self.has_just_changed or self.changes.bit_count() == 1:
                 notes.append(f"The curriculum is now at {_in_words(keywords)}.")
+            notes += portfolio.begin_stage()
         self.digest, self.has_just_changed = digest, changed
 
         played = portfolio.step(Amended(rollouts, {"stage": stage if keywords else b""}), deadline)

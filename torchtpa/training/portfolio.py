@@ -50,9 +50,16 @@ class Portfolio:
         notes = [note for note in self.notes if note]
         return replace(generation, notes=notes, seconds=time.perf_counter() - began)
 
-    def forget_returns(self) -> None:
+    def begin_stage(self) -> list[str]:
+        """The task has changed, so a stall on the old one says nothing. Returns what to tell."""
+        notes = []
+        if self.paused is not None and self.trials.call_off(self.search.config):
+            self.search, self.paused = self.paused, None
+            self.search.interrupt()
+            notes.append("The task has changed, so the search that had stalled goes on.")
         for search in filter(None, (self.search, self.paused)):
             search.forget_returns()
+        return notes
 
     @property
     def snapshot(self) -> Snapshot:

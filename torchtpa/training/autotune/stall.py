@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from torchtpa.stateful import Stateful
 
 BLOCK, FEWEST_BLOCKS = 16, 9  # episodes, and blocks of them before any verdict
+FIRST_STALL, ANY_STALL = 32, 128  # generations: before no gain at all counts, and no recent one
 
 
 @dataclass
@@ -47,11 +48,13 @@ class ReturnStall(Stateful):
     blocks: list[float] = field(default_factory=list)  # the mean returns of so many episodes
     pending: list[float] = field(default_factory=list)
     quiet_until: int = FEWEST_BLOCKS
+    generations: int = 0
 
-    def update(self, returns: list[float], from_start: bool) -> bool:
+    def update(self, returns: list[float]) -> bool:
         """Take the returns of a generation's finished episodes. While returns are too noisy for
-        more, the last window is compared with the first, `from_start`.
+        more, the last window is compared with the first.
         """
+        self.generations += 1
         self.pending += returns
         if len(self.pending) < BLOCK:
             return False
@@ -60,8 +63,9 @@ class ReturnStall(Stateful):
         if len(self.blocks) < self.quiet_until:
             return False
         self.quiet_until = len(self.blocks) + max(1, window // 4)
-        earlier = self.blocks[:window] if from_start else self.blocks[-2 * window : -window]
-        return not _gains(earlier, self.blocks[-window:])
+        begin = 0 if self.generations < ANY_STALL else -2 * window
+        earlier, latest = self.blocks[begin : begin + window], self.blocks[-window:]
+        return self.generations >= FIRST_STALL and not _gains(earlier, latest)
 
 
 def _gains(old: Sequence[float], new: Sequence[float]) -> bool:

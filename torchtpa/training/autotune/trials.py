@@ -91,6 +91,14 @@ class Trials(Stateful):
             self.waiting.append(replace(config, number=config.number + 1))
         return False
 
+    def call_off(self, config: Config) -> bool:
+        """If a stall began this trial, it waits for the next one. Returns whether it does."""
+        if config.explores or _tries_sigma(config):
+            return False
+        self.comparison_due = False
+        self.waiting.insert(0, config)
+        return True
+
     def _after_exploring(self, config: Config) -> bool | None:
         """It goes on while it finds rewards. If it does not, the two take ever longer turns."""
         if not self.ties.have_lasted:

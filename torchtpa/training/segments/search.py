@@ -29,7 +29,6 @@ NARROW, WIDE, MANY_INPUTS = 64, 128, 32  # the baseline's width, by the number o
 LONG_EPISODE = 1000  # steps; a check need not wait for longer ones to end
 UNUSABLE_GENERATIONS = 10
 CHUNK = 1 << 18  # numbers of the candidates that are made at a time, so that they stay in the cache
-FIRST_STALL, ANY_STALL = 32, 128  # generations: before no gain at all counts, and no recent one
 
 
 class SegmentSearch(Search):
@@ -253,8 +252,7 @@ class SegmentSearch(Search):
             zip(*played.episodes, strict=True) if played.episodes else ((), (), ())
         )
         finite, slots = [value for value in returns if math.isfinite(value)], len(played.rewards)
-        self.stalled = self.stall.update(finite, self.generations < ANY_STALL)
-        self.stalled &= self.generations >= FIRST_STALL
+        self.stalled = self.stall.update(finite)
         self.recent_returns = [*self.recent_returns, *finite][-max(len(finite), SLOTS) :]
         last = self.layers.kroneckers[-1:]
         long_enough = self.uninterrupted >= min(self.problem.limit, LONG_EPISODE)
