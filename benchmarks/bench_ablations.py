@@ -10,7 +10,6 @@ from unittest import mock
 
 from bench_tasks import whole_budget
 from measuring import Row
-from searching import open_search
 
 from torchtpa.training.autotune import terminations
 
@@ -19,28 +18,24 @@ WITHOUT: dict[str, dict[str, Any]] = {
     ALL_IN: {},
     "shorter episodes": {"horizon": "off"},
     "the cut after failures": {},  # which has no setting
-    "a growing population": {},  # by naming the first one's size
     "more episodes": {"episodes": 1},
     "a hidden layer": {"rival_hidden": 0},
     "the alive bonus": {"alive_bonus": 0},
 }
-USUAL = ("shorter episodes", "a growing population", "more episodes", "a hidden layer")
+USUAL = ("shorter episodes", "more episodes", "a hidden layer")
 TASKS = {  # steps, seeds, and what is taken out
     "Acrobot-v1": (300_000, 5, USUAL),
     "MountainCar-v0": (500_000, 5, USUAL),
     "MountainCarContinuous-v0": (300_000, 5, USUAL),
-    "FrozenLake-v1": (500_000, 5, USUAL[1:3]),
+    "FrozenLake-v1": (500_000, 5, USUAL[1:2]),
     "Pendulum-v1": (1_000_000, 5, USUAL),
-    "InvertedDoublePendulum-v5": (300_000, 3, (*USUAL[:3], "the cut after failures")),
+    "InvertedDoublePendulum-v5": (300_000, 5, (*USUAL[:2], "the cut after failures")),
     "Hopper-v5": (400_000, 3, ("shorter episodes", "the alive bonus")),
 }
 
 
 def without(env: str, decision: str, seed: int) -> Row:
     settings = {"fitness": "episode", **WITHOUT[decision]}
-    if decision == "a growing population":
-        with open_search(env, **settings) as setup:
-            settings["max_popsize"] = setup.settings.popsize
     rare = -1 if decision == "the cut after failures" else terminations.RARE
     with mock.patch.object(terminations, "RARE", rare):
         result = whole_budget(env, seed, TASKS[env][0], no_preset=True, **settings)

@@ -91,11 +91,10 @@ class TrainSettings(TypedDict, total=False):
     """hold the step size between these two (default: a factor of 1000 around --sigma; with
     segments, from a thirtieth of it to 0.5)."""
     popsize: float | None
-    """candidates in a generation (default: 16 to 128, by the number of parameters, and more once
-    progress stalls; 256 to 2,048 with segments)."""
+    """candidates in a generation (default: 16 to 128, by the number of parameters; 256 to 2,048
+    with segments)."""
     max_popsize: float | None
-    """let stalls and restarts double them up to this (default: 16 times as many; if --popsize is
-    given, restarts alone double them)."""
+    """let stalls and restarts double them up to this (default: restarts alone double them)."""
     episodes: float | None
     """episodes that each candidate plays (default: 1, and more once progress stalls)."""
     max_episodes: float | None

@@ -160,13 +160,13 @@ def test_a_curriculum_reaches_a_task_that_would_be_batched(train):
 
 
 def test_a_harder_stage_is_no_stall(train):
-    def popsizes(bonus):
+    def episodes(bonus):
         settings = {"stall_generations": 2, "rival_hidden": 0, "max_generations": 12}
         result = train(Aim, curriculum=lambda p: {"bonus": bonus(p.generation)}, **settings)
-        return set(result.history["tuning/popsize"])
+        return set(result.history["tuning/episodes"])
 
-    assert popsizes(lambda generation: -1e3 * generation) == {16}
-    assert len(popsizes(lambda generation: 0)) > 1
+    assert episodes(lambda generation: -1e3 * generation) == {1}
+    assert len(episodes(lambda generation: 0)) > 1
 
 
 def test_each_stage_gets_the_patience_of_a_new_search():

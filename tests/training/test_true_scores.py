@@ -141,7 +141,7 @@ def test_a_run_with_one_seed_for_all_rows_resumes_exactly(train):
     }
     part = train(max_generations=25, **settings)
     train(resume=part.run_dir, max_generations=30, **settings)
-    assert max(part.history["tuning/popsize"]) > 18
+    assert max(part.history["tuning/episodes"]) > 1
     assert torch.equal(
         final_state(part.run_dir), final_state(train(max_generations=30, **settings).run_dir)
     )

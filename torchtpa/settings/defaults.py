@@ -12,7 +12,7 @@ SIGMA_RANGE = 1000  # an argmax policy ignores the scale of its weights, and nev
 FIRST_DISTANCE = 0.8  # of a candidate from the mean, whatever the number of weights
 SMALLEST_DEFAULT_POPSIZE, LARGEST_DEFAULT_POPSIZE = 16, 128
 ONE_FOR_EACH_WEIGHT, WEIGHTS_FOR_A_CANDIDATE = 32, 3  # candidates: up to so many, and beyond
-MOST_GROWTH = 16  # of the population, and of the episodes
+MOST_GROWTH = 16  # of the episodes
 STALL_WINDOW = 10
 RANGE_SIGMA = 0.25  # of each range
 TAIL_EPISODES = 2  # that a candidate's worst share holds, under `cvar`
@@ -31,7 +31,7 @@ def episode_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[st
     usual = preset("agents", s.agent).get("sigma") or _usual_sigma(s.agent, inputs, n)
     sigma = s.sigma or nearest_sigma(RANGE_SIGMA if s.ranges else usual, s.sigma_limits)
     popsize, episodes = s.popsize or usual_popsize(n), _first_episodes(s)
-    most_popsize = s.max_popsize or s.popsize or MOST_GROWTH * popsize
+    most_popsize = s.max_popsize or popsize
     if not s.popsize:
         popsize = min(popsize, most_popsize)
     most = s.max_episodes or s.episodes or max(MOST_GROWTH, 4 * episodes)
@@ -52,7 +52,6 @@ def episode_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[st
         "sigma": sigma,
         "sigma_limits": s.sigma_limits or (ends[0] / SIGMA_RANGE, ends[-1] * SIGMA_RANGE),
         "popsize": popsize,
-        "max_popsize": s.max_popsize if s.popsize else most_popsize,
         "episodes": episodes,
         "max_episodes": most,
         "stall_generations": s.stall_generations or STALL_WINDOW,

@@ -133,11 +133,10 @@ class Settings:
         "hold the step size between these two (default: a factor of 1000 around --sigma; with "
         "segments, from a thirtieth of it to 0.5)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
-        "candidates in a generation (default: 16 to 128, by the number of parameters, and more "
-        "once progress stalls; 256 to 2,048 with segments)")
+        "candidates in a generation (default: 16 to 128, by the number of parameters; 256 to "
+        "2,048 with segments)")
     max_popsize: int | None = setting("search", None, whole(2, 10**9), "N",
-        "let stalls and restarts double them up to this (default: 16 times as many; if --popsize "
-        "is given, restarts alone double them)")
+        "let stalls and restarts double them up to this (default: restarts alone double them)")
     episodes: int | None = setting("search", None, whole(1, 10**6), "N",
         "episodes that each candidate plays (default: 1, and more once progress stalls)")
     max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",

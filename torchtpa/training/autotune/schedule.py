@@ -9,8 +9,8 @@ from torchtpa.stateful import Stateful
 class Schedule(Stateful):
     """The schedule of the population size and of the episodes for each candidate.
 
-    Few of each learn fastest at first. But more candidates average out more noise, and more
-    episodes tell a policy that seldom fails from one that never does. So the two double in turn.
+    Few episodes learn fastest at first, but more tell a policy that seldom fails from one that
+    never does. A growing population has shown no gain, so it takes turns with them only on request.
     """
 
     max_popsize: int  # 0 if the population must stay as it is
