@@ -311,14 +311,15 @@ def humanoid() -> Table:
 
 
 def ppo() -> Table:
-    yield "task", "minutes", "torchtpa", "its steps", "PPO", "its steps"
+    def cell(minutes: float, steps: float, value: float) -> str:
+        return f"{number(value)} after {minutes:.1f} min, {steps / 1e6:.2f} M steps"
+
+    yield "task", "torchtpa's median", "PPO first passes that", "PPO at its end"
     for row in read_rows("ppo"):
-        ours = measured_tasks()[row["env"]]
-        minutes, steps, returns = np.transpose(row["curve"])
-        own = middle(ours, "seconds") / 60
-        theirs = (number(np.interp(own, minutes, column)) for column in (returns, steps))
-        yield row["env"], f"{own:.2f}", number(middle(ours)), number(middle(ours, "steps")), *theirs
-        yield "", f"{minutes[-1]:.2f}", "", "", number(returns[-1]), number(steps[-1])
+        runs, curve = measured_tasks()[row["env"]], row["curve"]
+        ours = middle(runs, "seconds") / 60, middle(runs, "steps"), middle(runs)
+        passing = next((cell(*point) for point in curve if point[2] >= ours[2]), "never")
+        yield row["env"], cell(*ours), passing, cell(*curve[-1])
 
 
 def cartpole() -> Table:
