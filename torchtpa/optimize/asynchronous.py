@@ -74,10 +74,10 @@ class Stream:
                 return
             self.drawn = self.drawn or _draw(es)
             candidate = self.drawn.pop()
-            key = self.scorer.keys(candidate.point[None])
+            key = self.scorer.key_of(candidate.point)
             twins = [c for c in self.running.values() if torch.equal(c[0].point, candidate.point)]
-            if memory is not None and key[0] in memory:
-                self.arrived.append(candidate._replace(cost=self.scorer.cost(memory[key[0]])))
+            if memory is not None and key in memory:
+                self.arrived.append(candidate._replace(cost=self.scorer.cost(memory[key])))
             elif memory is not None and twins:
                 twins[0].append(candidate)
             else:

@@ -52,7 +52,7 @@ class Scorer:
         points, fresh = make_points(), dict[int, float]()
         needed = list(range(len(points)))
         if self.memory is not None:
-            keys = self.keys(points)
+            keys = list(map(self.key_of, points))
             rows = {key: row for row, key in enumerate(keys) if key not in self.memory}
             needed = sorted(rows.values())
         new = needed[: int(min(most, len(needed)))]
@@ -73,8 +73,8 @@ class Scorer:
     ) -> None:
         self.evaluations += len(values)
         if self.memory is not None:
-            keys = self.keys(make_points())
-            self.memory |= {keys[row]: float(value) for row, value in values.items()}
+            points = make_points()
+            self.memory |= {self.key_of(points[row]): float(value) for row, value in values.items()}
         for row in sorted(values):
             if isinstance(value := values[row], Failed):
                 # A traceback holds all that the trial had allocated, so only the first is kept.
@@ -94,8 +94,8 @@ class Scorer:
         if (violation, cost) < self.best[:2]:
             self.best = Best(violation, cost, make_points()[row].clone())
 
-    def keys(self, points: Tensor) -> list[tuple[float, ...]]:
-        return [tuple(self.key(point)) for point in points] if self.key else []
+    def key_of(self, point: Tensor) -> tuple[float, ...]:
+        return tuple(self.key(point)) if self.key else ()
 
     def cost(self, value: float) -> float:
         return math.inf if math.isnan(value) else self.sign * value

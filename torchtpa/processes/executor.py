@@ -93,5 +93,5 @@ class Calls:
 
 def can_send(payload: Any) -> bool:
     with contextlib.suppress(Exception):
-        return bool(cloudpickle.dumps(payload))
+        return bool(shipping.pickled(payload))
     return False

@@ -20,6 +20,11 @@ def tail_terms(returns: np.ndarray, share: float) -> np.ndarray:
     return boundary - np.maximum(boundary - returns, 0) / share
 
 
+def maximised(returns: np.ndarray, cvar: float | None) -> np.ndarray:
+    """Along the last axis: the mean of the returns, or under `cvar` of their worst share."""
+    return (tail_terms(returns, cvar) if cvar else returns).mean(-1)
+
+
 def success_rate(infos: Sequence[Mapping[str, float]], episodes: int) -> float | None:
     """From episodes' last infos, if any tells of success. One that does not has failed."""
     key = next((key for key in SUCCESS_KEYS if any(key in info for info in infos)), None)

@@ -16,7 +16,7 @@ from torchtpa.devices import CPU, require_memory
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, Shaping
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
-from torchtpa.runs.score import tail_terms
+from torchtpa.runs.score import maximised
 from torchtpa.settings.schema import Settings
 from torchtpa.tasks.task import ENDLESS
 from torchtpa.training.autotune.alive_bonus import teaches_dying
@@ -150,8 +150,7 @@ class EpisodeSearch(Search):
 
     def _fitness(self, outcome: Outcome) -> np.ndarray:
         """Of each policy, from those of its episodes."""
-        table, cvar = outcome.fitness.reshape(-1, self.schedule.episodes), self.settings.cvar
-        return (tail_terms(table, cvar) if cvar else table).mean(1)
+        return maximised(outcome.fitness.reshape(-1, self.schedule.episodes), self.settings.cvar)
 
     def _horizon(self, run: Counters) -> int | None:
         if self.horizon is not None:

@@ -14,7 +14,7 @@ from torchtpa.cmaes.restarts import IPOP
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Rollouts
 from torchtpa.rollouts.seeds import RANGE, Purpose, episode_seeds
-from torchtpa.runs.score import tail_terms
+from torchtpa.runs.score import maximised
 from torchtpa.training.autotune.trials import COMPARED_EPISODES, Trials, planned_searches
 from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
 from torchtpa.training.episodes import EpisodeSearch
@@ -132,8 +132,7 @@ class Portfolio:
         outcomes = [rollouts.run(batch) for batch in batches]
         trial.interrupt()
         paused.interrupt()
-        terms = (tail_terms(o.returns, s.cvar) if s.cvar else o.returns for o in outcomes)
-        new, old = (np.nan_to_num(own.mean(), nan=-math.inf) for own in terms)
+        new, old = (np.nan_to_num(maximised(o.returns, s.cvar), nan=-math.inf) for o in outcomes)
         if (wins := self.trials.verdict(trial, paused, new, old)) is not None:
             self.search, self.paused = trial if wins else paused, None
             self.notes.append(
