@@ -11,6 +11,9 @@ import torchtpa
 from torchtpa.compat import FORMAT
 
 FIXTURES = ROOT / "tests" / "fixtures"
+ON_EPISODES = [
+    p for p in sorted(FIXTURES.glob("*/checkpoint.pt")) if "segments" not in p.parent.name
+]
 
 
 def assert_same_policy(folder, released):
@@ -43,9 +46,7 @@ def test_a_run_resumes_in_the_middle_of_a_trial_with_its_history(train, tmp_path
 
 
 @pytest.mark.filterwarnings("ignore:This run goes on")
-@pytest.mark.parametrize(
-    "old", sorted(FIXTURES.glob("*/checkpoint.pt")), ids=lambda p: p.parent.name
-)
+@pytest.mark.parametrize("old", ON_EPISODES, ids=lambda p: p.parent.name)
 def test_a_checkpoint_opens_whole_and_is_saved_in_todays_format(train, tmp_path, old):
     folder, before = shutil.copytree(old.parent, tmp_path / "run"), checkpoint(old.parent)
     train(resume=folder, max_generations=before["search"]["generation"], eval_episodes=1)
@@ -136,3 +137,78 @@ def test_a_search_ends_where_its_release_did(tmp_path, name, options, evaluation
         )
     assert result.f == pytest.approx(-20)
     assert result.evaluations == pytest.approx(evaluations, rel=0.02)  # processors round apart
+
+
+def test_a_run_on_episodes_resumes_to_where_format_3_got(train, tmp_path):
+    released = FIXTURES / "format-3-episodes"  # the checkpoint is of generation 4, the policy of 8
+    folder = shutil.copytree(released, tmp_path / "run")
+    train(resume=folder, max_generations=8)
+    assert_same_policy(folder, released)
+
+
+@pytest.mark.filterwarnings("ignore:This run goes on")
+@pytest.mark.parametrize("name", ["format-3-segments", "format-3-linear-segments"])
+def test_a_run_on_segments_goes_on_from_its_mean_statistics_and_baseline(train, tmp_path, name):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / "run")
+    before = checkpoint(folder)["search"]
+    train(resume=folder, max_generations=before["generation"], max_steps=1e6)
+    after = checkpoint(folder)["search"]
+    for part in ("mean", "average", "moments", "baseline"):
+        torch.testing.assert_close(after[part], before[part], rtol=0, atol=0)
+    result = train(resume=folder, max_generations=before["generation"] + 3)
+    later = checkpoint(folder)["search"]
+    assert result.generations == before["generation"] + 3
+    assert 0 < (later["mean"] - before["mean"]).norm() < before["mean"].norm()
+
+
+def test_a_policy_of_format_3_earns_what_it_did():
+    score = torchtpa.evaluate(FIXTURES / "format-3-segments", episodes=20)
+    assert score.mean == pytest.approx(-470.3, rel=0.02)
+
+
+def test_a_search_of_named_variables_goes_on_with_its_surrogate(tmp_path):
+    file, calls = shutil.copytree(FIXTURES / "format-3-named", tmp_path / "run") / "search.pt", []
+
+    def loss(v):
+        calls.append(v)
+        return (np.log10(v["rate"]) + 2) ** 2 + (v["depth"] - 3) ** 2 + (v["kind"] != "b")
+
+    space = {
+        "rate": torchtpa.Real(1e-4, 1, log=True),
+        "depth": torchtpa.Integer(1, 8),
+        "kind": torchtpa.Choice(["a", "b", "c"]),
+    }
+    result = torchtpa.minimize(loss, space, max_evals=60, seed=0, checkpoint=file)
+    assert (len(calls), result.evaluations) == (30, 60)
+    assert result.x == {"rate": pytest.approx(0.01), "depth": 3, "kind": "b"}
+
+
+def layer_and_inputs():
+    torch.manual_seed(0)
+    return torch.nn.Linear(30, 20), torch.randn(200, 30)
+
+
+def test_a_modules_search_ends_where_format_3_did(tmp_path):
+    file = shutil.copytree(FIXTURES / "format-3-module", tmp_path / "run") / "search.pt"
+    model, x = layer_and_inputs()
+    result = torchtpa.optimize_module(
+        model,
+        lambda m: (m(x[torch.randint(200, (64,))]) - 1).square().mean(),
+        noisy=True,
+        max_evals=400,
+        seed=0,
+        checkpoint=file,
+    )
+    assert (result.f, result.generations) == (pytest.approx(0.96393, rel=1e-3), 12)
+
+
+@torch.no_grad()
+def test_a_noisy_optimizer_of_format_3_goes_on():
+    stored = torch.load(FIXTURES / "format-3-optimizer.pt", weights_only=True)
+    model, x = layer_and_inputs()
+    model.load_state_dict(stored["weights"])
+    optimizer = torchtpa.Optimizer(model.parameters(), noisy=True)
+    optimizer.load_state_dict(stored["optimizer"])
+    for _ in range(3):
+        optimizer.step(lambda: (model(x) - 1).square().mean())
+    torch.testing.assert_close(model.state_dict(), stored["three steps later"])
