@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 import torchtpa
-from torchtpa.parameters import Layout
+from torchtpa.utils.parameters import Layout
 
 BATCH, TRAINING, POPSIZE = 128, 1400, 100
 GRID = list(itertools.product((0.03, 0.1), (0.01, 0.03)))  # the peers' σ, and Adam's rate

@@ -28,11 +28,11 @@ from searching import advance as ours
 from searching import open_search
 from stable_baselines3 import PPO
 
-from torchtpa.devices import CPU
-from torchtpa.parameters import Layout
 from torchtpa.rollouts.interface import Batch
 from torchtpa.rollouts.runner import Runner
 from torchtpa.training.build import Setup
+from torchtpa.utils.devices import CPU
+from torchtpa.utils.parameters import Layout
 
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
 ROUNDS = 7

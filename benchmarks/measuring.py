@@ -14,7 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from torchtpa.processes.executor import ProcessExecutor
+from torchtpa.parallel.executor import ProcessExecutor
 
 # Before NumPy and torch load, which is why each benchmark imports this module first.
 for _variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):

@@ -14,13 +14,13 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from torchtpa.parameters import Layout
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, Shaping
 from torchtpa.rollouts.runner import Runner
 from torchtpa.tasks.opening import open_task
+from torchtpa.utils.parameters import Layout
 
 ROOT = Path(__file__).resolve().parents[1]
 TOYS = ROOT / "tests" / "toys.py"

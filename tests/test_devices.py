@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torchtpa import cgroups, devices
+from torchtpa.utils import cgroups, devices
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from torchtpa import InputError
-from torchtpa.display import mujoco_can_draw, prepare_rendering
+from torchtpa.utils.display import mujoco_can_draw, prepare_rendering
 
 
 @pytest.fixture

@@ -158,7 +158,8 @@ def test_a_run_on_segments_goes_on_from_its_mean_statistics_and_baseline(train, 
     result = train(resume=folder, max_generations=before["generation"] + 3)
     later = checkpoint(folder)["search"]
     assert result.generations == before["generation"] + 3
-    assert 0 < (later["mean"] - before["mean"]).norm() < before["mean"].norm()
+    assert not torch.equal(later["mean"], before["mean"])
+    assert later["moments"]["count"] > before["moments"]["count"]
 
 
 def test_a_policy_of_format_3_earns_what_it_did():

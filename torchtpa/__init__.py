@@ -8,21 +8,22 @@ __version__ = "0.2.0"
 # Names load on first use: the optimizer needs no Gymnasium, and `--help` no torch.
 _HOMES = {
     "CMAES": "cmaes.strategy",
-    "Choice": "variables",
+    "Choice": "utils.variables",
     "Evaluation": "runs.evaluation",
     "Failure": "optimize.failures",
-    "InputError": "errors",
-    "Integer": "variables",
+    "InputError": "utils.errors",
+    "Integer": "utils.variables",
     "Optimizer": "optimize.optimizer",
     "Policy": "policies.policy",
     "Progress": "training.callbacks.user",
-    "Real": "variables",
+    "Real": "utils.variables",
     "Result": "optimize.result",
     "Results": "optimize.many",
-    "RolloutError": "errors",
+    "RolloutError": "utils.errors",
     "StopReason": "cmaes.reasons",
     "TPA": "cmaes.rules.tpa",
     "Tolerances": "cmaes.stopping",
+    "TorchTPAWarning": "utils.errors",
     "TrainResult": "runs.result",
     "TrainResults": "runs.results",
     "evaluate": "runs.evaluation",
@@ -42,8 +43,6 @@ if TYPE_CHECKING:
     from torchtpa.cmaes.rules.tpa import TPA as TPA
     from torchtpa.cmaes.stopping import Tolerances as Tolerances
     from torchtpa.cmaes.strategy import CMAES as CMAES
-    from torchtpa.errors import InputError as InputError
-    from torchtpa.errors import RolloutError as RolloutError
     from torchtpa.optimize.failures import Failure as Failure
     from torchtpa.optimize.function import minimize as minimize
     from torchtpa.optimize.many import Results as Results
@@ -62,9 +61,12 @@ if TYPE_CHECKING:
     from torchtpa.training.api import train as train
     from torchtpa.training.callbacks.user import Progress as Progress
     from torchtpa.training.many import train_many as train_many
-    from torchtpa.variables import Choice as Choice
-    from torchtpa.variables import Integer as Integer
-    from torchtpa.variables import Real as Real
+    from torchtpa.utils.errors import InputError as InputError
+    from torchtpa.utils.errors import RolloutError as RolloutError
+    from torchtpa.utils.errors import TorchTPAWarning as TorchTPAWarning
+    from torchtpa.utils.variables import Choice as Choice
+    from torchtpa.utils.variables import Integer as Integer
+    from torchtpa.utils.variables import Real as Real
 
 
 def __getattr__(name: str) -> Any:

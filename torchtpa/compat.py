@@ -4,11 +4,10 @@ No other module knows that there were other formats. To change one, raise its nu
 here, and add a fixture written by the last release to tests/fixtures.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError, warn
 
 FORMAT = 3  # of policies, checkpoints, configs and the checkpoints of `minimize`
 CMAES_FORMAT = 2  # of `CMAES.state_dict`, which users store in files of their own
@@ -122,7 +121,7 @@ def _checkpoint_to_3(record: Record) -> Record:
     if search["horizon"] and not search["horizon"].get("falls"):
         dropped.append("episodes are no longer shortened where that hides early terminations")
     if dropped:
-        warnings.warn(f"This run goes on by today's rules: {', and '.join(dropped)}.", stacklevel=1)
+        warn(f"This run goes on by today's rules: {', and '.join(dropped)}.")
 
     restarts = {"left": settings["restarts"] - search["restarts"], "count": search["restarts"]}
     shortlist = [

@@ -10,9 +10,10 @@ import pytest
 import torch
 from helpers import ROOT, TOYS
 
-from torchtpa import load_policy, text
+from torchtpa import load_policy
 from torchtpa.cli import main
 from torchtpa.settings.schema import FIELDS, flag
+from torchtpa.utils import text
 
 QUICK = ["--max-generations", "2", "--eval-episodes", "3", "--workers", "1"]
 SAVED = ROOT / "tests" / "fixtures" / "format-1"

@@ -7,10 +7,10 @@ import toys
 from helpers import devices_required, make_runner, plain_episode, random_batch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchtpa.parameters import Layout
 from torchtpa.policies.agents import Agent
 from torchtpa.rollouts.interface import EpisodeError, Shaping
 from torchtpa.rollouts.runner import SLOTS
+from torchtpa.utils.parameters import Layout
 
 AGENTS = [
     Agent("linear", bias=False),

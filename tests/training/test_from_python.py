@@ -20,10 +20,11 @@ from helpers import ROOT, TOYS, checkpoint, final_state, start_command, wait_unt
 from torch import nn
 
 import torchtpa
-from torchtpa import InputError, storage
+from torchtpa import InputError
 from torchtpa.cli import main
 from torchtpa.runs.results import TrainResults
 from torchtpa.settings.schema import FIELDS
+from torchtpa.utils import storage
 
 FEW = {"max_generations": 3, "eval_episodes": 4}
 

@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from torch import nn
 
 from torchtpa import InputError, RolloutError, load_policy
-from torchtpa.parameters import Layout
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.lockstep import LockstepRunner
@@ -28,6 +27,7 @@ from torchtpa.training.segments import baseline, fitness
 from torchtpa.training.segments.covariance import Kronecker
 from torchtpa.training.segments.layers import Layers
 from torchtpa.training.segments.step_length import StepLength
+from torchtpa.utils.parameters import Layout
 
 SMALL = {"fitness": "segment", "popsize": 64}
 CUE = SMALL | {"target": 7.5, "max_generations": 60, "eval_episodes": 20, "segment_hidden": 0}

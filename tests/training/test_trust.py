@@ -14,10 +14,10 @@ from helpers import checkpoint, final_state, plain_episode
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtpa import RolloutError, load_policy
-from torchtpa.parameters import Layout
 from torchtpa.rollouts.runner import Runner
 from torchtpa.runs.curves import read_curves
 from torchtpa.runs.score import Score
+from torchtpa.utils.parameters import Layout
 
 
 @pytest.fixture

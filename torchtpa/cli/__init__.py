@@ -11,8 +11,8 @@ from typing import Any
 import torchtpa
 from torchtpa.cli import evaluate, export, play, plot, train
 from torchtpa.cli.flags import Parser
-from torchtpa.errors import InputError, RolloutError
-from torchtpa.text import printable
+from torchtpa.utils.errors import InputError, RolloutError
+from torchtpa.utils.text import printable
 
 COMMANDS: dict[str, Any] = {
     "train": train,

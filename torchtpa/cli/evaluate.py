@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from torchtpa.cli.flags import add_run_flags, checked
-from torchtpa.text import counted, printable
-from torchtpa.values import whole
+from torchtpa.utils.text import counted, printable
+from torchtpa.utils.values import whole
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from torchtpa.cli.flags import add_run_flags, checked
-from torchtpa.text import printable
-from torchtpa.values import whole
+from torchtpa.utils.text import printable
+from torchtpa.utils.values import whole
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

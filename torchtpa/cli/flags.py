@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
-from torchtpa.errors import suggest
 from torchtpa.settings.schema import FIELDS, OPENING_SETTINGS, flag
-from torchtpa.text import printable
-from torchtpa.values import Reader, read_value
+from torchtpa.utils.errors import suggest
+from torchtpa.utils.text import printable
+from torchtpa.utils.values import Reader, read_value
 
 
 class Parser(argparse.ArgumentParser):

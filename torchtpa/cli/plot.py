@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from torchtpa.errors import InputError
-from torchtpa.text import printable
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.text import printable
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -24,9 +24,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(runs: list[Path], out: Path | None) -> None:
-    from torchtpa import figures
     from torchtpa.optimize.plot import draw
     from torchtpa.runs.curves import find_logs, plot_runs, read_curves
+    from torchtpa.utils import figures
 
     trained, searched = find_logs(runs)
     folders = trained or searched

@@ -2,7 +2,6 @@
 
 import math
 import reprlib
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Set
 from typing import Any
@@ -11,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.bounds import Box
-from torchtpa.errors import InputError
-from torchtpa.values import read_value, whole
+from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.values import read_value, whole
 
 
 def read_start(mean: Any, name: str = "The start") -> Tensor:
@@ -45,11 +44,10 @@ def warn_of_coarse_dtype(start: Tensor, sigmas: Tensor) -> None:
     lost = sigmas < start.abs().to(sigmas) * torch.finfo(start.dtype).eps / 2
     if lost.any():
         i = int(lost.nonzero()[0])
-        warnings.warn(
+        warn(
             f"sigma {float(sigmas[i]):g} is below the spacing of {start.dtype} at entry {i} "
             f"({float(start[i]):g}), so rounding undoes its steps. Use a larger sigma, or a wider "
-            "dtype.",
-            stacklevel=1,
+            "dtype."
         )
 
 

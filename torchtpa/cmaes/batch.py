@@ -16,8 +16,8 @@ from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules.robust import PLATEAU_GENERATIONS, PLATEAU_GROWTH
 from torchtpa.cmaes.stopping import Monitor, Tolerances
-from torchtpa.devices import precise_dtype, require_memory
-from torchtpa.errors import InputError
+from torchtpa.utils.devices import precise_dtype, require_memory
+from torchtpa.utils.errors import InputError
 
 REASONS = [None, *StopReason]  # by their codes in `stop`
 

@@ -6,7 +6,7 @@ import zlib
 import torch
 from torch import Tensor
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 WIDEST_MARGIN = 0.25  # for boxes that are wide, or open on one side
 CHUNK = 1 << 18  # numbers mapped at a time, so that the temporaries stay small

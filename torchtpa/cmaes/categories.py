@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 RATE = 0.3
 ALL_LIKELIEST = 0.73  # the greatest chance that a candidate has the likeliest option of each

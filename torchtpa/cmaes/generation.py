@@ -17,7 +17,7 @@ from torchtpa.cmaes.covariances.base import Covariance
 from torchtpa.cmaes.mean_rate import MeanRate
 from torchtpa.cmaes.normals import standard_normal
 from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 
 @dataclass

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtpa.cmaes import arguments
 from torchtpa.cmaes.generation import Distribution
 from torchtpa.cmaes.limits import Limits
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 
 def as_sample(d: Distribution, step: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.generation import Distribution
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 HIGHEST_FLOOR = 0.2  # at which a neighbour is still tried about once in 80 samples
 ALMOST_HALF = 0.499

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from torchtpa.cmaes import kesten
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 HALF_LIFE = 50
 FEW = 100  # dimensions, up to which σ adapts quickly enough by itself

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.devices import large_empty
+from torchtpa.utils.devices import large_empty
 
 FROM_A_TABLE = 8192  # dimensions, from which on the CPU they are looked up
 LEVELS = 1 << 16

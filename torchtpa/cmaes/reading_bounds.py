@@ -1,14 +1,13 @@
 """Read bounds as (lows, highs), or in SciPy's forms: a `Bounds`, or a pair for each variable."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtpa.cmaes.arguments import for_each_coordinate, read_pair
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError, warn
 
 
 def read_bounds(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,11 +50,10 @@ def _means_pairs(bounds: Any, as_pairs: tuple[Tensor, Tensor], start: Tensor) ->
         return True
     two_arrays = isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)
     if not two_arrays and not torch.equal(low, as_pairs[0]):
-        warnings.warn(
+        warn(
             f"bounds are read as (lows, highs): from {low.tolist()} to {high.tolist()}. For "
             "SciPy's pair for each variable, pass scipy.optimize.Bounds. To silence this, pass a "
-            "tuple of two arrays.",
-            stacklevel=1,
+            "tuple of two arrays."
         )
     return False
 

@@ -4,7 +4,7 @@ import math
 import random
 from dataclasses import dataclass
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 
 @dataclass

@@ -18,9 +18,9 @@ from torchtpa.cmaes.mean_rate import MeanRate
 from torchtpa.cmaes.reading_bounds import read_bounds
 from torchtpa.cmaes.rules import Rule, find_rule
 from torchtpa.cmaes.stopping import Tolerances
-from torchtpa.devices import precise_dtype, require_memory
-from torchtpa.errors import InputError
-from torchtpa.values import choice, either, number, read_value
+from torchtpa.utils.devices import precise_dtype, require_memory
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import choice, either, number, read_value
 
 
 def first_distribution(

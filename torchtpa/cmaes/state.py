@@ -17,9 +17,9 @@ from torchtpa.cmaes.covariances.whitened import WhitenedCovariance
 from torchtpa.cmaes.generation import Distribution, Selection
 from torchtpa.cmaes.injection import Injections
 from torchtpa.cmaes.stopping import Monitor
-from torchtpa.devices import precise_dtype
-from torchtpa.errors import InputError
-from torchtpa.stateful import Stateful
+from torchtpa.utils.devices import precise_dtype
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.stateful import Stateful
 
 CHEAP_MODELS = {
     "diagonal": DiagonalCovariance,

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.stateful import Stateful
-from torchtpa.values import number, read_value
+from torchtpa.utils.stateful import Stateful
+from torchtpa.utils.values import number, read_value
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules.base import Probes, Rule
 from torchtpa.cmaes.state import Phase, State
 from torchtpa.cmaes.stopping import Monitor, Tolerances
-from torchtpa.devices import require_memory, without_autocast
+from torchtpa.utils.devices import require_memory, without_autocast
 
 
 class CMAES:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from torchtpa.optimize.sweep import is_gain
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 HOPELESS = 30  # a search's distance from the best value, in spreads of its own recent values
 POLISH = 0.003  # of the first step size, for the search that follows a sweep's gain

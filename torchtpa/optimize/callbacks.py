@@ -10,7 +10,7 @@ from pathlib import Path
 
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.optimize.history import Numbers
-from torchtpa.progress import open_bar
+from torchtpa.utils.progress import open_bar
 
 # Called after each generation with its values, the best value so far, and the evaluations so far.
 Callback = Callable[[CMAES, list[float], float, int], None]
@@ -31,7 +31,7 @@ def open_callbacks(
 def _logger(
     stack: contextlib.ExitStack, folder: Path, resumed_at: int, numbers: Numbers
 ) -> Callback:
-    from torchtpa.events import EventFile  # TensorBoard is slow to import
+    from torchtpa.utils.events import EventFile  # TensorBoard is slow to import
 
     events = stack.enter_context(
         contextlib.closing(EventFile(folder.expanduser(), resumed_at or None))

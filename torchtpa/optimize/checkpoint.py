@@ -15,9 +15,9 @@ import filelock
 import torch
 from torch import Tensor
 
-from torchtpa import storage
-from torchtpa.errors import InputError
 from torchtpa.optimize.failures import Failed
+from torchtpa.utils import storage
+from torchtpa.utils.errors import InputError
 
 ENTRY = struct.Struct("<qId")  # which evaluation it was, a checksum of its point, and its value
 SAVING_SHARE = 0.05  # of the time

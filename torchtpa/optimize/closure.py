@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
-from torchtpa.errors import InputError
-from torchtpa.parameters import Layout
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.parameters import Layout
 
 REMEDY = "Leave out vectorized=True to score the candidates one by one."
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 DAMPING, TOWARD_F, TOWARD_G = 5.0, 10.0, 5.0
 TRUSTED_GAIN, OUTWEIGHING = 3.0, 2.0

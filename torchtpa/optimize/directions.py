@@ -5,10 +5,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torchtpa import storage
 from torchtpa.cmaes.arguments import read_whole
-from torchtpa.errors import InputError
-from torchtpa.parameters import Layout
+from torchtpa.utils import storage
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.parameters import Layout
 
 
 class Directions(Layout):

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -16,7 +15,6 @@ from torch import Tensor
 from torchtpa.cmaes.arguments import read_start, read_whole
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.constraints import read_constraint_values
@@ -29,7 +27,8 @@ from torchtpa.optimize.result import Result
 from torchtpa.optimize.search import Search
 from torchtpa.optimize.space import Space
 from torchtpa.optimize.unmoved_variable import warn_of_unmoved_variable
-from torchtpa.values import choice, read_value
+from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.values import choice, read_value
 
 NAMED_RESTARTS = 9
 SMALL_BUDGET = 200  # evaluations for each variable
@@ -158,12 +157,11 @@ def minimize(
                 error.result = returned(found)  # type: ignore[attr-defined]
             raise
     if result.feasible is False:
-        warnings.warn("No point met the constraints. The result is the nearest miss.", stacklevel=2)
+        warn("No point met the constraints. The result is the nearest miss.")
     elif search.has_feasibility_gap(result.stop_reason):
-        warnings.warn(
+        warn(
             "The search ended at an infeasible point, and the best feasible one that it saw is far "
-            "worse, so that may be no minimum. Try restarts, or bounds for simple limits.",
-            stacklevel=2,
+            "worse, so that may be no minimum. Try restarts, or bounds for simple limits."
         )
         result = replace(result, stop_reason=StopReason.STAGNATED)
     elif result.stop_reason is search.es.stop_reason:

@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torchtpa.cmaes.covariances.whitened import Block, whitening_block
-from torchtpa.parameters import Layout
+from torchtpa.utils.parameters import Layout
 
 FEWEST, MOST = 32, 512  # inputs of a layer; fewer say too little of those to come
 

@@ -15,10 +15,10 @@ from torch.nn.utils.weight_norm import WeightNorm
 from torch.overrides import TorchFunctionMode
 
 from torchtpa.cmaes.arguments import as_number
-from torchtpa.devices import total_memory
 from torchtpa.optimize.common_random_numbers import set_generator_states, with_common_random_numbers
 from torchtpa.optimize.scoring import Report
-from torchtpa.parameters import Layout
+from torchtpa.utils.devices import total_memory
+from torchtpa.utils.parameters import Layout
 
 MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk
 

@@ -13,10 +13,10 @@ from torchtpa.cmaes.arguments import read_start, read_whole
 from torchtpa.cmaes.batch import BatchedCMAES
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.stopping import Tolerances
-from torchtpa.devices import without_autocast
-from torchtpa.errors import InputError
 from torchtpa.optimize.result import attach
-from torchtpa.values import number, read_value
+from torchtpa.utils.devices import without_autocast
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import number, read_value
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
@@ -12,7 +11,6 @@ from torch import Tensor, nn
 
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.checkpoint import Checkpoint
 from torchtpa.optimize.common_random_numbers import generator_states
@@ -23,7 +21,8 @@ from torchtpa.optimize.options import read_options
 from torchtpa.optimize.plan import Plan, deadline_after
 from torchtpa.optimize.result import Result
 from torchtpa.optimize.search import Search
-from torchtpa.parameters import Layout
+from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.parameters import Layout
 
 ROUNDING = 1e-4  # between a loss under vmap and in a loop
 OWN_BATCHES = (
@@ -108,7 +107,7 @@ def optimize_module(
             scorer.chunk_size = chunk_size or scorer.chunk_size
             batched = vectorized and spare and scorer.can_vmap(start)
             if noisy and spare and not batched and not scorer.repeats(start, first, before):
-                warnings.warn(OWN_BATCHES, stacklevel=2)
+                warn(OWN_BATCHES)
             # Only now, so that a resumed search finds torch's generator as it left it.
             file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
             if file is None or not search.resume(file):

@@ -12,7 +12,6 @@ from typing import Any
 from torch import Tensor
 
 from torchtpa.cmaes.arguments import as_number, read_values
-from torchtpa.errors import InputError
 from torchtpa.optimize.common_random_numbers import (
     generator_states,
     set_generator_states,
@@ -20,13 +19,10 @@ from torchtpa.optimize.common_random_numbers import (
 )
 from torchtpa.optimize.failures import Failed
 from torchtpa.optimize.scoring import Report
-from torchtpa.processes.executor import WorkerDied
+from torchtpa.parallel.executor import WorkerDied
+from torchtpa.utils.errors import InputError, OutOfTime
 
 GO_ON = 'With on_error="worst", a trial that fails ranks last, and the search goes on.'
-
-
-class OutOfTime(Exception):
-    """`max_seconds` have passed."""
 
 
 @dataclass

@@ -1,7 +1,6 @@
 """CMA-ES as a `torch.optim.Optimizer`."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -13,7 +12,6 @@ from torchtpa.cmaes.arguments import as_number
 from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
 from torchtpa.cmaes.rules import RULES
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.errors import InputError
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.closure import vmapped_losses
 from torchtpa.optimize.common_random_numbers import with_common_random_numbers
@@ -25,7 +23,8 @@ from torchtpa.optimize.options import (
     has_noise_defaults,
     read_options,
 )
-from torchtpa.parameters import Layout
+from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.parameters import Layout
 
 NOISE_CHECKS = (1, 2, 3)  # generations; two batches may give the same accuracy by chance
 
@@ -83,9 +82,7 @@ class Optimizer(torch.optim.Optimizer):
                     f"{name} is for the whole search, and not for a group. Pass it to Optimizer "
                     "itself; bounds may have an entry for each weight, in the parameters' order."
                 )
-            warnings.warn(
-                f"A group's {name!r} has no effect. Its one option is 'sigma'.", stacklevel=1
-            )
+            warn(f"A group's {name!r} has no effect. Its one option is 'sigma'.")
         super().add_param_group(param_group)
         self.param_groups[-1] = _Group(param_group, sigma=as_number(param_group["sigma"]))
 

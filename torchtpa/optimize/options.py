@@ -9,8 +9,8 @@ from typing import Any
 from torchtpa.cmaes.constants import default_popsize
 from torchtpa.cmaes.mean_rate import FEW
 from torchtpa.cmaes.rules import RULES
-from torchtpa.errors import InputError, suggest
 from torchtpa.keywords import SearchOptions
+from torchtpa.utils.errors import InputError, suggest
 
 NAMES = tuple(SearchOptions.__annotations__)
 DEFAULT_RULE = "tpa-robust"

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import random
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
@@ -11,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchtpa.cgroups import allowed_cores
 from torchtpa.cmaes.arguments import read_whole
-from torchtpa.errors import InputError
-from torchtpa.processes.executor import ProcessExecutor
-from torchtpa.processes.shipping import Pickler
-from torchtpa.values import number, read_value
+from torchtpa.parallel.executor import ProcessExecutor
+from torchtpa.parallel.shipping import Pickler
+from torchtpa.utils.cgroups import allowed_cores
+from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.values import number, read_value
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
@@ -68,8 +67,7 @@ def warn_of_copied_generator(f: Callable[[Any], Any], executor: Executor | None)
     with contextlib.suppress(Exception):  # the executor says what cannot be sent
         Finder(io.BytesIO()).dump(f)
     if any(found):
-        warnings.warn(
+        warn(
             "f holds a random generator, of which each call in a worker gets the same copy. Make "
-            "the generator inside f.",
-            stacklevel=3,
+            "the generator inside f."
         )

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torchtpa.errors import InputError
 from torchtpa.optimize.scoring import Constraints
 from torchtpa.optimize.space import Space
-from torchtpa.values import number, read_value
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import number, read_value
 
 NOT_WITH = {
     "vectorized": ("workers", "trial_seconds", 'on_error="worst"', "named variables"),

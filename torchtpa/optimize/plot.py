@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa.errors import InputError
-from torchtpa.figures import Curve, new_figure
-from torchtpa.text import printable
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.figures import Curve, new_figure
+from torchtpa.utils.text import printable
 
 PANELS = {
     "value": ("objective/median", "objective/best"),

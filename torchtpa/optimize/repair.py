@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 MOST_POINTS = 400
 NEWTON_STEPS = 4

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchtpa import figures
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.optimize.failures import Failure
 from torchtpa.optimize.plot import draw
+from torchtpa.utils import figures
 
 
 @dataclass(frozen=True)

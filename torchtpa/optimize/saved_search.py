@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from torchtpa.cmaes.restarts import BIPOP
-from torchtpa.errors import InputError
 from torchtpa.optimize.auto_restarts import AutoRestarts
 from torchtpa.optimize.common_random_numbers import generator_states, set_generator_states
 from torchtpa.optimize.options import as_begun
+from torchtpa.utils.errors import InputError
 
 if TYPE_CHECKING:
     from torchtpa.optimize.search import Search

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -16,8 +15,8 @@ from torchtpa.cmaes.reading_bounds import read_scipy_bounds
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.errors import InputError, suggest
 from torchtpa.optimize.function import minimize
+from torchtpa.utils.errors import InputError, TorchTPAWarning, suggest, warn
 
 SUCCESSES = (StopReason.CONVERGED_F, StopReason.CONVERGED_X, StopReason.TARGET)
 Range = tuple[Callable[[np.ndarray], Any], Any, Any]  # a function, and the ends for its values
@@ -50,7 +49,9 @@ def scipy_method(
     known = inspect.signature(minimize).parameters
     for name in sorted(options.keys() - known):
         del options[name]
-        warnings.warn(f"The option {name!r} is ignored.{suggest(name, known)}", OptimizeWarning, 3)
+        # SciPy's users filter by its category, and ours by ours.
+        both = type("OptimizeWarning", (TorchTPAWarning, OptimizeWarning), {})
+        warn(f"The option {name!r} is ignored.{suggest(name, known)}", both)
     sides = read_scipy_bounds([(None, None)] if bounds is None else bounds, read_start(x0))
     low, high = (side.numpy() for side in sides)
     x0, width = np.clip(x0, low, high), high - low
@@ -140,9 +141,8 @@ def _as_range(constraint: Any) -> Range:
         function = partial(_with_arguments, constraint["fun"], tuple(constraint.get("args", ())))
         return function, 0, 0 if kind == "eq" else math.inf
     if np.any(constraint.keep_feasible):
-        warnings.warn(
+        warn(
             "keep_feasible is ignored: the objective is called at infeasible points too. Let it "
-            "return NaN there, or use bounds, which are always kept.",
-            stacklevel=1,
+            "return NaN there, or use bounds, which are always kept."
         )
     return getattr(constraint, "fun", None) or constraint.A.dot, constraint.lb, constraint.ub

@@ -23,7 +23,6 @@ from torchtpa.cmaes.restarts import BIPOP, IPOP
 from torchtpa.cmaes.state import resized
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.errors import InputError
 from torchtpa.optimize import saved_search
 from torchtpa.optimize.asynchronous import Stream
 from torchtpa.optimize.auto_restarts import POLISH, AutoRestarts
@@ -33,7 +32,7 @@ from torchtpa.optimize.constrained import ConstraintHandler
 from torchtpa.optimize.failures import Failure
 from torchtpa.optimize.history import History, by_index
 from torchtpa.optimize.mixed import MixedCMAES
-from torchtpa.optimize.objective import Objective, OutOfTime
+from torchtpa.optimize.objective import Objective
 from torchtpa.optimize.options import against_noise, has_noise_defaults, integer_popsize
 from torchtpa.optimize.plan import Plan
 from torchtpa.optimize.play_off import affordable_repeats, play_off
@@ -41,8 +40,9 @@ from torchtpa.optimize.result import Result, attach
 from torchtpa.optimize.scoring import Evaluate, Scored, Scorer
 from torchtpa.optimize.surrogate import Surrogate
 from torchtpa.optimize.sweep import step_to_neighbours, sweep
-from torchtpa.storage import reading
-from torchtpa.values import choice, is_true, number, read_value
+from torchtpa.utils.errors import InputError, OutOfTime
+from torchtpa.utils.storage import reading
+from torchtpa.utils.values import choice, is_true, number, read_value
 
 RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's numbers
 STRATEGIES = ("auto", "ipop", "bipop")

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtpa.errors import InputError
-from torchtpa.values import number, read_value, storable
-from torchtpa.variables import Choice, Integer, Real, Variable
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import number, read_value, storable
+from torchtpa.utils.variables import Choice, Integer, Real, Variable
 
 SIGMA = 0.25  # of each variable's range
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.errors import InputError
 from torchtpa.optimize.quadratic import SPARE, Quadratic, coefficients
-from torchtpa.stateful import Stateful
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.stateful import Stateful
 
 TRUSTED = 0.85  # Kendall's τ between the model and the latest values
 INJECTED = 0.2  # the same, from which the model's minimum is worth a place in the population

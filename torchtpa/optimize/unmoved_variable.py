@@ -1,11 +1,10 @@
 """Notice a search that has ended although one variable never got going."""
 
-import warnings
-
 from torch import Tensor
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.strategy import CMAES
+from torchtpa.utils.errors import warn
 
 DWARFED = 1e4  # a variable's own scale, in first steps
 LOOSE = 30  # times less narrowed than the best-known variable
@@ -25,9 +24,8 @@ def warn_of_unmoved_variable(start: Tensor, first_deviations: Tensor, es: CMAES)
     unmoved = dwarfed & still & (narrowed > LOOSE * narrowed.min())
     if unmoved.any() and not dwarfed.all():
         i = int(unmoved.nonzero()[0])
-        warnings.warn(
+        warn(
             f"Variable {i} hardly mattered at a sigma of {float(first_deviations[i]):g}, beside "
             f"its scale of {float(scale[i]):g}, and may not be optimised. Give a sigma for "
-            "each variable, of about a quarter of its range.",
-            stacklevel=3,
+            "each variable, of about a quarter of its range."
         )

@@ -9,8 +9,8 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from torchtpa.errors import InputError
 from torchtpa.policies.spaces import Leaf, leaves, put_together
+from torchtpa.utils.errors import InputError
 
 UNBOUNDED = 1e15  # environments write "no bound" as their dtype's largest value, too
 

@@ -9,12 +9,12 @@ import torch
 from gymnasium import spaces
 from torch import nn
 
-from torchtpa import user_code
-from torchtpa.devices import require_memory
-from torchtpa.errors import InputError
-from torchtpa.parameters import copy_module
 from torchtpa.policies.calling import discover
 from torchtpa.policies.networks import MLP, Convolutional, Recurrent
+from torchtpa.utils import user_code
+from torchtpa.utils.devices import require_memory
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.parameters import copy_module
 
 PRESETS = ("linear", "mlp", "recurrent", "conv")
 

@@ -3,7 +3,6 @@
 import math
 import re
 import textwrap
-import warnings
 from pathlib import PurePath
 from typing import Any
 
@@ -12,13 +11,13 @@ import torch
 from gymnasium import spaces
 from torch import nn
 
-from torchtpa.errors import InputError
 from torchtpa.policies.actions import BinaryHead, BoxHead
 from torchtpa.policies.c_functions import FUNCTIONS
 from torchtpa.policies.networks import MLP, Convolutional
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import Leaf, leaves
-from torchtpa.user_code import names_file
+from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.user_code import names_file
 
 LARGEST_FLOAT = float(np.finfo(np.float32).max)
 PLAIN = "void policy_act(const float *observation, float *action)"
@@ -111,10 +110,9 @@ class _Code:
                 self._each(count, f"a[{at} + i] = (long)observation[{k}] == i + {start};")
                 at += count
             if normalizer.shift.dtype == torch.float64 and leaf.dtype == np.float64:
-                warnings.warn(
+                warn(
                     "Some observations are so far from 0 that a float blurs their changes, so the "
-                    "C policy may act otherwise. Centre them in the environment, and train again.",
-                    stacklevel=1,
+                    "C policy may act otherwise. Centre them in the environment, and train again."
                 )
         if not normalizer.moments.is_raw:
             shift, scale = (self._constant(n, getattr(normalizer, n)) for n in ("shift", "scale"))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 State = list[Tensor]  # empty for a network without memory
 

@@ -14,12 +14,12 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from torchtpa.errors import InputError, import_extra, quiet_logging
-from torchtpa.parameters import copy_module
 from torchtpa.policies.c_header import c_header
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves, put_together, take_apart
-from torchtpa.storage import write_atomically
+from torchtpa.utils.errors import InputError, import_extra, quiet_logging
+from torchtpa.utils.parameters import copy_module
+from torchtpa.utils.storage import write_atomically
 
 Inference = Callable[[Sequence[Tensor]], Sequence[Any]]
 SUFFIXES = {"onnx": ".onnx", "torch": ".pt2", "c": ".h"}

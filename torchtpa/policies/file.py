@@ -7,12 +7,12 @@ from typing import Any
 
 from gymnasium import Space
 
-from torchtpa import storage
-from torchtpa.errors import InputError
 from torchtpa.policies import spaces
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
+from torchtpa.utils import storage
+from torchtpa.utils.errors import InputError
 
 POLICY_FILE = "policy.pt"
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 ACTIVATIONS = {"tanh": torch.tanh, "relu": torch.relu}
 

@@ -9,8 +9,8 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from torchtpa.devices import precise_dtype
 from torchtpa.policies.spaces import Leaf, leaves, take_apart
+from torchtpa.utils.devices import precise_dtype
 
 CLIP = 10.0  # in standard deviations: a feature that seldom changes must not swamp the others
 FAR = 1e3  # from 0; beyond, float32 may leave too few digits for a feature's changes

@@ -1,7 +1,6 @@
 """A whole policy: raw observations in, actions for the environment out."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,12 @@ from gymnasium import spaces
 from gymnasium.vector.utils import concatenate, create_empty_array
 from torch import nn
 
-from torchtpa.errors import InputError
 from torchtpa.policies import calling
 from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.agents import PRESETS, Agent
 from torchtpa.policies.observations import Normalizer, flatten_batch
 from torchtpa.policies.spaces import put_together, read_observations
+from torchtpa.utils.errors import InputError, warn
 
 
 class Policy(nn.Module):
@@ -63,10 +62,7 @@ class Policy(nn.Module):
         if mask is not None:
             mask = self.decoder.read_mask(mask, batch)
         elif self.masked:
-            warnings.warn(
-                'This policy was trained on legal actions alone. Pass mask=info["action_mask"].',
-                stacklevel=3,
-            )
+            warn('This policy was trained on legal actions alone. Pass mask=info["action_mask"].')
         x = self.normalizer(torch.from_numpy(flat))
         state = self.initial_state(len(x)) if not self._state else self._state
         if state and len(state[0]) != len(x):

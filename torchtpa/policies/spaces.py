@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.spaces import Space
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 Leaf = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
 

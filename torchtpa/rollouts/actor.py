@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch.func import functional_call
 
-from torchtpa.devices import CPU, precise_dtype
-from torchtpa.parameters import Layout, copy_module
 from torchtpa.policies.actions import BoxHead, DiscreteHead
 from torchtpa.policies.observations import normalize
 from torchtpa.policies.policy import Policy
@@ -18,6 +16,8 @@ from torchtpa.rollouts.interface import Population
 from torchtpa.rollouts.mapped import Mapped
 from torchtpa.rollouts.traced import Program
 from torchtpa.tasks.batched_env import Array
+from torchtpa.utils.devices import CPU, precise_dtype
+from torchtpa.utils.parameters import Layout, copy_module
 
 LARGEST_IN_NUMPY = 8000  # weights; beyond, calls no longer matter and BLAS would start threads
 

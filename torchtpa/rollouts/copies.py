@@ -5,10 +5,10 @@ import time
 
 import gymnasium as gym
 
-from torchtpa.errors import InputError
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_shapes
 from torchtpa.tasks.task import Task, try_make
+from torchtpa.utils.errors import InputError
 
 
 class Copies:

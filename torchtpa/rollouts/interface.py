@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchtpa.policies.observations import Moments
+from torchtpa.utils.errors import OutOfTime
 
 if TYPE_CHECKING:
     from torchtpa.rollouts.segments import SegmentBatch, Transitions
@@ -146,7 +147,3 @@ class Amended:
 
 class EpisodeError(Exception):
     """The environment raised. Its arguments are a summary and the seed; the cause is chained."""
-
-
-class OutOfTime(Exception):
-    """The batch's deadline has passed."""

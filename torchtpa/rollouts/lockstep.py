@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.errors import InputError
 from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
-from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, OutOfTime
+from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome
 from torchtpa.rollouts.segments import SegmentBatch, SegmentRunner, Transitions
 from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.batched_env import Array, BatchedEnv
+from torchtpa.utils.errors import InputError, OutOfTime
 
 # The statistics take a stretch of steps at a time. Only then must the host wait for a device.
 STRETCH_ON_HOST, STRETCH_ON_DEVICE = 128, 25

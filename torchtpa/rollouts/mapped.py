@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, vmap
 
-from torchtpa.parameters import Layout, copy_module
 from torchtpa.policies.calling import State
 from torchtpa.policies.policy import Policy
+from torchtpa.utils.parameters import Layout, copy_module
 
 
 class Mapped:

@@ -11,7 +11,6 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from torchtpa.errors import InputError
 from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves
@@ -25,6 +24,7 @@ from torchtpa.tasks.exploring import one_reward
 from torchtpa.tasks.single_envs import SingleEnvs
 from torchtpa.tasks.task import ENDLESS, Task
 from torchtpa.tasks.team import Team
+from torchtpa.utils.errors import InputError
 
 SLOTS = 32  # live environments; more would save little overhead, and cost cache and memory
 BULKY_SLOTS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8

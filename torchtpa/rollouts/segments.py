@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.errors import InputError
 from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
-from torchtpa.rollouts.interface import EpisodeError, OutOfTime, Population
+from torchtpa.rollouts.interface import EpisodeError, Population
 from torchtpa.tasks.batched_env import Array, BatchedEnv
+from torchtpa.utils.errors import InputError, OutOfTime
 
 
 @dataclass(frozen=True)

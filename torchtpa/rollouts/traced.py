@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, fx, nn
 from torch.nn import functional
 
-from torchtpa.parameters import copy_module
 from torchtpa.tasks.batched_env import Array
+from torchtpa.utils.parameters import copy_module
 
 
 def _numpy_linear(x: Array, weight: Array, bias: Array = None) -> Array:

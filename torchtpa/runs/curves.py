@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchtpa import events, figures
-from torchtpa.errors import InputError, quiet_logging
-from torchtpa.figures import Curve
 from torchtpa.runs import plots
 from torchtpa.runs.folder import CONFIG_FILE
 from torchtpa.settings.schema import FIELDS
 from torchtpa.settings.toml_files import read_toml
-from torchtpa.text import printable
+from torchtpa.utils import events, figures
+from torchtpa.utils.errors import InputError, quiet_logging
+from torchtpa.utils.figures import Curve
+from torchtpa.utils.text import printable
 
 
 def find_logs(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:

@@ -2,16 +2,11 @@
 
 import math
 import os
-import warnings
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchtpa.devices import CPU, one_thread, without_autocast
-from torchtpa.display import prepare_rendering
-from torchtpa.errors import InputError, RolloutError
-from torchtpa.parameters import Layout
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts
 from torchtpa.rollouts.lockstep import LockstepRunner
@@ -21,7 +16,11 @@ from torchtpa.runs.saved_run import open_policy
 from torchtpa.runs.score import Score
 from torchtpa.runs.viewing import Film, make_viewable, show_episode
 from torchtpa.tasks.opening import warn_of_cap
-from torchtpa.values import read_value, whole
+from torchtpa.utils.devices import CPU, one_thread, without_autocast
+from torchtpa.utils.display import prepare_rendering
+from torchtpa.utils.errors import InputError, RolloutError, warn
+from torchtpa.utils.parameters import Layout
+from torchtpa.utils.values import read_value, whole
 
 
 @dataclass(frozen=True)
@@ -76,10 +75,7 @@ def evaluate(
     if named.facts.capped and outcome.cut.any():
         warn_of_cap(named.name)
     if seed and named.task is None and named.vector and named.vector.seeding == "none":
-        warnings.warn(
-            f"{named.name} takes no seed in reset, so seed has no effect. Seed it in its factory.",
-            stacklevel=2,
-        )
+        warn(f"{named.name} takes no seed in reset, so seed has no effect. Seed it in its factory.")
     score = Score.reported(outcome)
     figures = score.mean, score.deviation, score.interval(), outcome.returns.tolist()
     return Evaluation(

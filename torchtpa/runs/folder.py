@@ -4,17 +4,16 @@ import contextlib
 import itertools
 import json
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from torchtpa import events, storage, text
-from torchtpa.errors import InputError
 from torchtpa.policies.file import POLICY_FILE
 from torchtpa.settings.toml_files import format_toml
+from torchtpa.utils import events, storage, text
+from torchtpa.utils.errors import InputError, warn
 
 CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "result.json"
 SET_FILE = "seeds.json"  # in the folder above the runs of `train_many`
@@ -90,10 +89,9 @@ class RunFolder:
 
     def _file(self, name: str) -> Path:
         if self.config and not (self.path / CONFIG_FILE).exists():
-            warnings.warn(
+            warn(
                 f"{self.path} was deleted or moved during the run, and is written again without "
-                "its earlier curves. To be rid of a run, stop it first.",
-                stacklevel=1,
+                "its earlier curves. To be rid of a run, stop it first."
             )
             self.path.mkdir(parents=True, exist_ok=True)
             self.lock.release()
@@ -111,7 +109,7 @@ def unless_in_use() -> Iterator[None]:
     try:
         yield
     except storage.InUse as error:
-        warnings.warn(f"{error} Training goes on.", stacklevel=1)
+        warn(f"{error} Training goes on.")
 
 
 def _unused_path(task_name: str) -> Path:

@@ -4,7 +4,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchtpa.errors import InputError
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_shapes
 from torchtpa.rollouts.recipe import Recipe
@@ -14,6 +13,7 @@ from torchtpa.tasks.checks import Findings, check_task, check_vector
 from torchtpa.tasks.opening import TaskFacts, open_task, vector_facts
 from torchtpa.tasks.task import Task
 from torchtpa.tasks.vector import PRIVILEGED, VectorAdapter, VectorTask
+from torchtpa.utils.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa import figures
-from torchtpa.errors import InputError
-from torchtpa.figures import Curve
+from torchtpa.utils import figures
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.figures import Curve
 
 PANELS = {
     "return/eval": "return on fresh episodes",

@@ -12,11 +12,11 @@ import numpy
 import torch
 
 import torchtpa
-from torchtpa import figures, notebook
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.policy import Policy
 from torchtpa.runs import plots
 from torchtpa.runs.score import Score
+from torchtpa.utils import display, figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +57,7 @@ class TrainResult:
 
     def _repr_html_(self) -> str:
         score = "not scored" if self.eval_return is None else f"{self.eval_return:.5g}"
-        return notebook.table(
+        return display.html_table(
             {
                 "return": score
                 + {True: " (solved)", False: " (not solved)", None: ""}[self.solved],

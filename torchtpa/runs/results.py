@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchtpa import figures, notebook
-from torchtpa.errors import InputError
 from torchtpa.runs import plots
 from torchtpa.runs.folder import SET_FILE
 from torchtpa.runs.result import TrainResult
-from torchtpa.storage import VERSIONS, write_atomically
+from torchtpa.utils import display, figures
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.storage import VERSIONS, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,7 +75,9 @@ class TrainResults(Sequence[TrainResult]):
 
     def _repr_html_(self) -> str:
         each = {f"seed {seed}": run.eval_return for seed, run in zip(self.seeds, self, strict=True)}
-        return notebook.table({"median return": self._summary, **each, "run folders": self.run_dir})
+        return display.html_table(
+            {"median return": self._summary, **each, "run folders": self.run_dir}
+        )
 
     @property
     def _summary(self) -> str:

@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchtpa.errors import InputError, suggest
-from torchtpa.parameters import copy_module
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import (
     policy_file,
@@ -24,7 +22,9 @@ from torchtpa.settings.layers import explicit_layers, merge, require_task
 from torchtpa.settings.resume import WRAPPED_ALREADY, require_code_named, without_markers
 from torchtpa.settings.schema import OPENING_SETTINGS, Settings, read_settings
 from torchtpa.settings.toml_files import Stored
-from torchtpa.storage import reading
+from torchtpa.utils.errors import InputError, suggest
+from torchtpa.utils.parameters import copy_module
+from torchtpa.utils.storage import reading
 
 
 def open_policy(source: Any, given: dict[str, Any], stack: ExitStack) -> tuple[Policy, NamedTask]:

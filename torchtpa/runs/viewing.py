@@ -12,11 +12,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from torchtpa.display import mujoco_can_draw
-from torchtpa.errors import InputError, import_extra, install_hint
 from torchtpa.policies.policy import Policy
 from torchtpa.tasks.exploring import one_reward
 from torchtpa.tasks.task import Task, try_make
+from torchtpa.utils.display import mujoco_can_draw
+from torchtpa.utils.errors import InputError, import_extra, install_hint
 
 GIF_FPS = 25  # browsers slow down GIFs that ask for much more
 HOW_TO_RENDER = "It must accept render_mode, and render() must return an RGB array for rgb_array."

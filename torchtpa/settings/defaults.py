@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from torchtpa.cmaes.constants import default_popsize
-from torchtpa.errors import InputError
 from torchtpa.settings.layers import preset
 from torchtpa.settings.schema import Settings, nearest_sigma
+from torchtpa.utils.errors import InputError
 
 SIGMA_RANGE = 1000  # an argmax policy ignores the scale of its weights, and never pushes back
 FIRST_DISTANCE = 0.8  # of a candidate from the mean, whatever the number of weights

@@ -1,11 +1,9 @@
 """Layer a new run's settings: flags over --config, over the task's preset, over the defaults."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
-from torchtpa.errors import InputError, suggest
 from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.file import read_policy_record
 from torchtpa.settings.resume import CODE
@@ -21,9 +19,10 @@ from torchtpa.settings.schema import (
     read_settings,
 )
 from torchtpa.settings.toml_files import Stored, anchor, read_toml
-from torchtpa.storage import reading
-from torchtpa.user_code import UNNAMED
-from torchtpa.values import storable
+from torchtpa.utils.errors import InputError, suggest, warn
+from torchtpa.utils.storage import reading
+from torchtpa.utils.user_code import UNNAMED
+from torchtpa.utils.values import storable
 
 PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the preset folders inside the package; a checkout has them beside it.
@@ -243,8 +242,8 @@ def _check_together(s: Settings, flags: dict[str, Any]) -> None:
         raise InputError("--segment-hidden is for the linear agent. Leave one of them out.")
     for name in SEGMENT_SETTINGS if s.fitness == "episode" else ():
         if name in flags:
-            warnings.warn(f"{flag(name)} has no effect on whole episodes.", stacklevel=2)
+            warn(f"{flag(name)} has no effect on whole episodes.")
     if s.step_size not in ("tpa", "tpa-lagged"):
         for name in TPA_SETTINGS:
             if name in flags:
-                warnings.warn(f"{flag(name)} has no effect on {s.step_size}.", stacklevel=2)
+                warn(f"{flag(name)} has no effect on {s.step_size}.")

@@ -6,11 +6,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from torchtpa import user_code
-from torchtpa.errors import InputError
 from torchtpa.policies.agents import PRESETS
 from torchtpa.settings.schema import FIELDS, Settings, flag, read_settings
-from torchtpa.values import storable
+from torchtpa.utils import user_code
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import storable
 
 CODE = (
     *("env", "env_kwargs", "agent", "wrappers"),

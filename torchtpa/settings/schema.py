@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from torchtpa import values
 from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS
 from torchtpa.cmaes.rules import RULES, tpa
-from torchtpa.errors import InputError, suggest
-from torchtpa.values import Reader, choice, either, number, read_value, several, switch, whole
-from torchtpa.variables import read_ranges
+from torchtpa.utils import values
+from torchtpa.utils.errors import InputError, suggest
+from torchtpa.utils.values import Reader, choice, either, number, read_value, several, switch, whole
+from torchtpa.utils.variables import read_ranges
 
 BACKENDS = {
     "auto": "batched where that is the same task, and else gymnasium",

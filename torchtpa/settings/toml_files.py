@@ -11,10 +11,11 @@ from typing import Any
 
 import tomli_w
 
-from torchtpa import compat, user_code
-from torchtpa.errors import InputError
+from torchtpa import compat
 from torchtpa.settings.schema import read_settings
-from torchtpa.values import DEEPEST, depth
+from torchtpa.utils import user_code
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import DEEPEST, depth
 
 LARGEST = 64 * 1024  # bytes
 MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first

@@ -1,7 +1,6 @@
 """Play a few steps before training, to see whether a task keeps to training's rules."""
 
 import time
-import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -9,10 +8,10 @@ from dataclasses import dataclass
 import gymnasium as gym
 import numpy as np
 
-from torchtpa.errors import InputError
 from torchtpa.tasks.exploring import Step, explore, explore_rows
 from torchtpa.tasks.task import HARMLESS, Task, keeping_statistics, layers_of, try_make
 from torchtpa.tasks.vector import PRIVILEGED, VectorAdapter
+from torchtpa.utils.errors import InputError, warn
 
 SEED, STEPS = 0, 8
 
@@ -50,7 +49,7 @@ def check_vector(envs: VectorAdapter) -> Findings:
     if envs.with_statistics:
         _warn_of_statistics(envs.with_statistics)
     if envs.drops_critic:
-        _warn(f"{envs.task.name}'s {PRIVILEGED!r} observations are privileged, and left out.")
+        warn(f"{envs.task.name}'s {PRIVILEGED!r} observations are privileged, and left out.")
     if envs.decoder.has_choices and not envs.has_given_mask:  # it may come with the first step
         try:
             explore_rows(envs, SEED, STEPS)
@@ -76,7 +75,7 @@ def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
         with closing(try_make(task)) as env:
             repeats = same_trace(first, trace_of(env))
         if not repeats:
-            _warn(
+            warn(
                 f"{task.name} plays differently twice from the same seed, so candidates do not "
                 "meet the same episodes, and runs do not repeat. Call super().reset(seed=seed) and "
                 "draw random numbers from self.np_random, or else raise --episodes."
@@ -84,7 +83,7 @@ def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
             return Findings(masked, alone, None, seconds)
         if not alone:
             alone = True
-            _warn(
+            warn(
                 f"The copies of {task.name} disturb each other, so one is played at a time. Keep "
                 "its state in the instance to go faster, or give --copies 1."
             )
@@ -99,7 +98,7 @@ def _trace_beside_another(task: Task) -> np.ndarray | None:
         try:
             other = stack.enter_context(closing(task.make()))
         except Exception as error:
-            _warn(
+            warn(
                 f"A second copy of {task.name} cannot be built ({error!r}), so one is played at a "
                 "time. Give --copies 1 to say so."
             )
@@ -123,7 +122,7 @@ def _warn_of_memory(task: Task, layers: list[gym.Env], remembers: bool) -> None:
         _warn_of_statistics(learning)
     elif remembers and not stock:  # BipedalWalker's memory is a rounding matter
         suspects = "".join(f" or {type(wrapper).__name__}" for wrapper in wrappers)
-        _warn(
+        warn(
             f"In {task.name}{suspects}, what follows a reset depends on earlier episodes. Each "
             "episode gets a new copy, so only first episodes are ever played. Let the seed in "
             "reset decide the episode, or give --reuse-envs, though runs then do not repeat."
@@ -131,7 +130,7 @@ def _warn_of_memory(task: Task, layers: list[gym.Env], remembers: bool) -> None:
 
 
 def _warn_of_statistics(wrappers: list[str]) -> None:
-    _warn(
+    warn(
         f"{' and '.join(wrappers)} keeps running statistics, which are not saved with the policy, "
         "so the reported return may not be what it earns. Leave it out: observations are "
         "normalised anyway, and the scale of rewards does not matter."
@@ -140,7 +139,3 @@ def _warn_of_statistics(wrappers: list[str]) -> None:
 
 def _numbers(steps: Iterable[Step]) -> np.ndarray:
     return np.hstack([part for step in steps for part in step[:3]])
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=1)

@@ -7,10 +7,10 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from torchtpa.errors import InputError
 from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.spaces import leaves, put_together, same_axes, take_apart
 from torchtpa.tasks.vector import VectorAdapter
+from torchtpa.utils.errors import InputError
 
 SPREAD = 0.8  # of all outputs together: about that of a first generation's
 HELD_FOR = 8  # steps; actions drawn anew at each would cancel out

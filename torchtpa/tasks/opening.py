@@ -1,7 +1,6 @@
 """From what the settings name to a `Task`, and the facts that building it shows."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -11,14 +10,14 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.wrappers import TimeLimit
 
-from torchtpa import user_code
-from torchtpa.errors import InputError
 from torchtpa.policies.spaces import leaves
 from torchtpa.tasks.registered import unchanged_spec
 from torchtpa.tasks.task import ENDLESS, Task, layers_of, time_limit_of, try_make
 from torchtpa.tasks.team import Team
 from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.tasks.vector_facts import own_time_limit
+from torchtpa.utils import user_code
+from torchtpa.utils.errors import InputError, warn
 
 DEFAULT_CAP = 1000  # steps, for an environment with no time limit of its own
 
@@ -64,7 +63,7 @@ def open_task(
     if own is None and limit is None:
         task = replace(task, limit=DEFAULT_CAP)
     elif own is not None and limit == math.inf:
-        warnings.warn(f"{name} keeps its own time limit of {own:,} steps.", stacklevel=1)
+        warn(f"{name} keeps its own time limit of {own:,} steps.")
     task = replace(task, bulky=any("mujoco" in kind.__module__ for kind in type(core).__mro__))
     stock = all(type(layer).__module__ == TimeLimit.__module__ for layer in outer)
     team = core.size if isinstance(core, Team) else 0
@@ -114,10 +113,9 @@ def _threshold(spec: EnvSpec | None) -> float | None:
 
 
 def warn_of_cap(name: str) -> None:
-    warnings.warn(
+    warn(
         f"{name} has no time limit, so episodes are cut off at {DEFAULT_CAP:,} steps. "
-        "Change that with --max-episode-steps, which also takes inf.",
-        stacklevel=1,
+        "Change that with --max-episode-steps, which also takes inf."
     )
 
 

@@ -1,6 +1,5 @@
 """A recipe for an environment, which can be sent to workers and built many times."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from torchtpa import user_code
-from torchtpa.errors import InputError, install_hint, suggest
 from torchtpa.tasks.team import Team, is_multi_agent
+from torchtpa.utils import user_code
+from torchtpa.utils.errors import InputError, install_hint, suggest, warn
 
 HARMLESS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)  # the wrappers that `gym.make` adds
 ENDLESS = 2**62  # as a number of steps
@@ -130,4 +129,4 @@ def _route_mujoco_warnings() -> None:
 
 def _warn_unless_deprecation(message: str) -> None:
     if "deprecated" not in message:  # those concern Gymnasium's model files, not the user
-        warnings.warn(f"MuJoCo: {message}", stacklevel=1)
+        warn(f"MuJoCo: {message}")

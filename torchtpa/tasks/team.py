@@ -6,8 +6,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from torchtpa.errors import InputError
 from torchtpa.policies.spaces import same_shapes
+from torchtpa.utils.errors import InputError
 
 
 def is_multi_agent(env: Any) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.errors import InputError
 from torchtpa.policies.observations import flatten_batch
 from torchtpa.tasks.batched_env import BatchedEnv
+from torchtpa.utils.errors import InputError
 
 
 class TensorEnv(Protocol):

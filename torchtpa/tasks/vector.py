@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_leaves, tree_map
 
-from torchtpa import user_code
-from torchtpa.errors import InputError
 from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.observations import flatten_batch
 from torchtpa.policies.spaces import put_together, take_apart
 from torchtpa.tasks.batched_env import Array, BatchedEnv
 from torchtpa.tasks.task import keeping_statistics
 from torchtpa.tasks.vector_facts import attribute, layers_of_vector, single_space
+from torchtpa.utils import user_code
+from torchtpa.utils.errors import InputError
 
 PRIVILEGED = "critic"  # Isaac Lab's and mjlab's group of observations that a robot cannot sense
 

@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from torchtpa.errors import InputError
 from torchtpa.tasks.task import time_limit_of
+from torchtpa.utils.errors import InputError
 
 NO_LIMIT = 2**31 - 1  # as EnvPool writes it
 

@@ -3,27 +3,26 @@
 import contextlib
 import signal
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules import TPA
-from torchtpa.devices import CPU, without_autocast
-from torchtpa.errors import InputError
 from torchtpa.keywords import TrainSettings, spelt_out
 from torchtpa.runs.folder import RunFolder
 from torchtpa.runs.result import TrainResult
 from torchtpa.settings.layers import explicit_layers, merge
 from torchtpa.settings.resume import resumed_settings
 from torchtpa.settings.schema import FIELDS, TPA_SETTINGS
-from torchtpa.storage import reading
 from torchtpa.training.build import new_setup, resumed_setup
 from torchtpa.training.callbacks.user import Progress, UserCallback
 from torchtpa.training.describing import resume_command
 from torchtpa.training.signals import Signals
 from torchtpa.training.trainer import Trainer
+from torchtpa.utils.devices import CPU, without_autocast
+from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.storage import reading
 
 SAVED = "The run is saved."
 NEXT_ROUND_SECONDS = 3.0  # a loop calls `train` again within this long, and a person does not
@@ -111,11 +110,10 @@ def with_rule_spelt_out(settings: Mapping[str, Any]) -> dict[str, Any]:
     if twice:
         raise InputError(f"Give {min(twice)} in the TPA object or as a keyword, not as both.")
     if rule != TPA() and rule.alpha == TPA().alpha:
-        warnings.warn(
+        warn(
             f"A TPA object brings Hansen's alpha of {rule.alpha:g}, where train's own is "
             f"{FIELDS['alpha']['default']:g}. To change one number and keep the others, give it as "
-            "a keyword, as in beta=0.02.",
-            stacklevel=3,
+            "a keyword, as in beta=0.02."
         )
     return {
         **settings,

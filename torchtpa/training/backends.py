@@ -1,14 +1,11 @@
 """`--backend`: which runner plays a run's episodes."""
 
-import warnings
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import torch
 
-from torchtpa import user_code
-from torchtpa.devices import CPU, one_thread
-from torchtpa.errors import InputError
+from torchtpa.parallel.spawner import Spawner
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_shapes
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
@@ -22,8 +19,10 @@ from torchtpa.tasks.batched_env import BatchedEnv
 from torchtpa.tasks.task import Task
 from torchtpa.tasks.tensor import TensorAdapter
 from torchtpa.tasks.vector import VectorAdapter
-from torchtpa.text import counted
-from torchtpa.workers.spawner import Spawner
+from torchtpa.utils import user_code
+from torchtpa.utils.devices import CPU, one_thread
+from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.text import counted
 
 TENSOR_CHECK_SHARE = 0.002  # its steps are far cheaper than a real episode's
 WITHOUT_SEEDS = {
@@ -133,10 +132,9 @@ def _vector_envs(s: Settings, named: NamedTask) -> VectorAdapter:
     if named.task is None and s.ray is not None:
         raise InputError("A vector environment runs in this process. Leave --ray out.")
     if envs.seeding in WITHOUT_SEEDS:
-        warnings.warn(
+        warn(
             f"{envs.task.name} {WITHOUT_SEEDS[envs.seeding]}. "
-            "Where returns are noisy, raise --episodes.",
-            stacklevel=1,
+            "Where returns are noisy, raise --episodes."
         )
     return envs
 

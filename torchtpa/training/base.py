@@ -10,13 +10,13 @@ import numpy as np
 from torch import Tensor
 
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.parameters import Layout, copy_module
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, Rollouts
 from torchtpa.settings.schema import Settings
-from torchtpa.stateful import Stateful
 from torchtpa.training.subspace import Subspace
+from torchtpa.utils.parameters import Layout, copy_module
+from torchtpa.utils.stateful import Stateful
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ Whatever can be refused is refused here, before a file is written.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -12,10 +11,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from torchtpa import text, user_code
 from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
-from torchtpa.devices import require_device
-from torchtpa.errors import InputError
+from torchtpa.parallel.spawner import Spawner
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import load_weights, read_policy_record
 from torchtpa.policies.observations import Moments
@@ -35,7 +32,9 @@ from torchtpa.training.gains import is_controller
 from torchtpa.training.portfolio import Portfolio
 from torchtpa.training.ranges import Ranges
 from torchtpa.training.subspace import Subspace
-from torchtpa.workers.spawner import Spawner
+from torchtpa.utils import text, user_code
+from torchtpa.utils.devices import require_device
+from torchtpa.utils.errors import InputError, warn
 
 # What policy.pt needs, so that it can be evaluated without its run folder.
 TASK_SETTINGS = set(OPENING_SETTINGS) - {"agent", "config"}
@@ -201,10 +200,9 @@ def _with_defaults(s: Settings, named: NamedTask, space: Subspace, segments: str
         # The low-rank model has been measured on exact values alone, and not on noisy returns.
         s = replace(s, covariance="full" if size <= LARGEST_AUTO_FULL else "diagonal")
         if s.covariance != "full" and (s.fitness == "episode" or segments == "never"):
-            warnings.warn(
+            warn(
                 f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
-                f"covariance is {s.covariance}. --covariance full overrides that.",
-                stacklevel=1,
+                f"covariance is {s.covariance}. --covariance full overrides that."
             )
     return replace(s, **episode_defaults(s, space.inputs, size, one_hot))
 

@@ -10,14 +10,14 @@ from typing import Any
 
 import cloudpickle
 
-from torchtpa import text
-from torchtpa.errors import InputError
 from torchtpa.rollouts.episode import numbers_in
 from torchtpa.rollouts.interface import Amended, Rollouts
-from torchtpa.stateful import Stateful
 from torchtpa.training.base import Generation
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.user import Progress
+from torchtpa.utils import text
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.stateful import Stateful
 
 
 class Curriculum(Stateful):

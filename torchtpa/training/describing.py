@@ -5,7 +5,6 @@ import typing
 from pathlib import Path
 from typing import Any
 
-from torchtpa import text
 from torchtpa.policies.agents import Agent
 from torchtpa.runs.folder import CONFIG_FILE
 from torchtpa.settings.resume import code_in
@@ -13,7 +12,8 @@ from torchtpa.settings.schema import FIELDS, Settings, export_settings
 from torchtpa.training.base import Snapshot
 from torchtpa.training.build import Setup
 from torchtpa.training.gains import gains
-from torchtpa.user_code import UNNAMED
+from torchtpa.utils import text
+from torchtpa.utils.user_code import UNNAMED
 
 
 def opening_lines(setup: Setup, folder: Path) -> list[str]:

@@ -12,7 +12,6 @@ from torchtpa.cmaes.rules.base import Probes
 from torchtpa.cmaes.state import resized
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.devices import CPU, require_memory
 from torchtpa.policies.observations import Moments
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, Shaping
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
@@ -24,6 +23,7 @@ from torchtpa.training.autotune.horizon import Horizon, rank_correlation, schedu
 from torchtpa.training.autotune.schedule import Schedule
 from torchtpa.training.autotune.stall import Stall
 from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
+from torchtpa.utils.devices import CPU, require_memory
 
 AVERAGED = 12  # the average of the means rests on about the last 1/12 of the generations
 ENOUGH_EPISODES = 4  # for a candidate, to tell one that seldom fails from one that often does

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa.rollouts.interface import Outcome, OutOfTime, Rollouts
+from torchtpa.rollouts.interface import Outcome, Rollouts
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.score import Score
 from torchtpa.settings.schema import Settings
-from torchtpa.stateful import Stateful
 from torchtpa.training.base import Generation, Snapshot
+from torchtpa.utils.errors import OutOfTime
+from torchtpa.utils.stateful import Stateful
 
 SHORTLIST = 4
 GRACE_SECONDS = 3.0

@@ -5,9 +5,9 @@ from collections.abc import Collection
 
 from torch import Tensor, nn
 
-from torchtpa.parameters import Layout
 from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.policy import Policy
+from torchtpa.utils.parameters import Layout
 
 MOST_GAINS = 16
 

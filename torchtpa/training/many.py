@@ -10,12 +10,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from torchtpa import events, storage, text
-from torchtpa.cgroups import allowed_cores
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.errors import InputError, RolloutError
 from torchtpa.keywords import TrainSettings, spelt_out
-from torchtpa.processes.executor import ProcessExecutor, can_send
+from torchtpa.parallel.executor import ProcessExecutor, can_send
 from torchtpa.runs.folder import CHECKPOINT_FILE, CONFIG_FILE, SET_FILE, RunFolder
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.results import TrainResults
@@ -26,9 +23,12 @@ from torchtpa.settings.toml_files import read_toml
 from torchtpa.training import api
 from torchtpa.training.callbacks.user import Progress
 from torchtpa.training.signals import Signals
-from torchtpa.user_code import name_of
-from torchtpa.values import read_value
-from torchtpa.values import seeds as read_seeds
+from torchtpa.utils import events, storage, text
+from torchtpa.utils.cgroups import allowed_cores
+from torchtpa.utils.errors import InputError, RolloutError
+from torchtpa.utils.user_code import name_of
+from torchtpa.utils.values import read_value
+from torchtpa.utils.values import seeds as read_seeds
 
 SAVING_SECONDS = 30.0  # that the runs get to save themselves, when the set is given up
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -20,6 +19,7 @@ from torchtpa.training.base import Config, Counters, Generation, Problem, Search
 from torchtpa.training.episodes import EpisodeSearch
 from torchtpa.training.segments.exploring import ExploringSearch
 from torchtpa.training.segments.search import SegmentSearch
+from torchtpa.utils.errors import warn
 
 
 class Portfolio:
@@ -146,8 +146,7 @@ class Portfolio:
     def _warn_of_nan(self, generation: Generation) -> None:
         if generation.met_nan and not self.has_met_nan:
             self.has_met_nan = True
-            warnings.warn(
+            warn(
                 f"The environment gave a NaN or infinite reward or observation in generation "
-                f"{self.run.generation}. Candidates that meet one rank last. This is said once.",
-                stacklevel=1,
+                f"{self.run.generation}. Candidates that meet one rank last. This is said once."
             )

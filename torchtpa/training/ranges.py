@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtpa.cmaes.bounds import inward
-from torchtpa.errors import InputError, suggest
-from torchtpa.parameters import Layout
-from torchtpa.variables import Real
+from torchtpa.utils.errors import InputError, suggest
+from torchtpa.utils.parameters import Layout
+from torchtpa.utils.variables import Real
 
 
 class Ranges:

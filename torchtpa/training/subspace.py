@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtpa.parameters import Layout
 from torchtpa.policies.networks import DenseNetwork
 from torchtpa.policies.policy import Policy
 from torchtpa.training.ranges import Ranges
+from torchtpa.utils.parameters import Layout
 
 
 class Subspace:

@@ -3,15 +3,12 @@
 import contextlib
 import math
 import time
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.devices import CPU
-from torchtpa.errors import RolloutError
 from torchtpa.policies.file import policy_record
-from torchtpa.rollouts.interface import Amended, EpisodeError, OutOfTime
+from torchtpa.rollouts.interface import Amended, EpisodeError
 from torchtpa.rollouts.seeds import RANGE, Purpose
 from torchtpa.runs.folder import RunFolder
 from torchtpa.runs.named_task import NamedTask
@@ -30,6 +27,8 @@ from torchtpa.training.callbacks.tensorboard import TensorBoard
 from torchtpa.training.curriculum import Curriculum
 from torchtpa.training.describing import closing_notes
 from torchtpa.training.signals import Signals
+from torchtpa.utils.devices import CPU
+from torchtpa.utils.errors import OutOfTime, RolloutError, warn
 
 SCORING_SHARE = 0.2  # of a time limit, the most that is kept back for scoring
 
@@ -181,10 +180,9 @@ class Trainer:
         may_change = callable(s.eval_env) if s.eval_env else callable(s.env) or s.wrappers
         recipe = named.recipe(self.setup.policy) if may_change else None
         if recipe is not None and recipe.has_changed():
-            warnings.warn(
+            warn(
                 f"{named.name} has changed since the run began, and is scored as it is now. "
-                "Training follows such a change only with --no-reuse-envs --workers 1.",
-                stacklevel=1,
+                "Training follows such a change only with --no-reuse-envs --workers 1."
             )
             self.evaluator.start_over(stack.enter_context(contextlib.closing(recipe.real(CPU))))
             self.threshold = None

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
-from torchtpa.devices import precise_dtype
-from torchtpa.stateful import Stateful
+from torchtpa.utils.devices import precise_dtype
+from torchtpa.utils.stateful import Stateful
 
 
 class Covariance(Stateful, ABC):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.covariances.base import Covariance
-from torchtpa.devices import large_empty, precise_dtype
+from torchtpa.utils.devices import large_empty, precise_dtype
 
 
 class DiagonalCovariance(Covariance):

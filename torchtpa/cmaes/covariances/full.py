@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.covariances.base import Covariance
-from torchtpa.devices import precise_dtype, require_memory
+from torchtpa.utils.devices import precise_dtype, require_memory
 
 # C is decomposed each time that it may have changed by this much along one axis. The active
 # update needs it below 1 to keep C positive definite with a stale factor.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.covariances.diagonal import DiagonalCovariance
-from torchtpa.devices import precise_dtype
+from torchtpa.utils.devices import precise_dtype
 
 MOST_AXES = 16
 RIDGE = 3.0  # times the inputs' mean square; a smaller one would trust a single batch too far

@@ -7,7 +7,7 @@ from torchtpa.cmaes.rules.level import LevelTPA
 from torchtpa.cmaes.rules.rank import RankTPA
 from torchtpa.cmaes.rules.robust import RobustTPA
 from torchtpa.cmaes.rules.tpa import TPA, Salomon
-from torchtpa.errors import InputError, suggest
+from torchtpa.utils.errors import InputError, suggest
 
 RULES: dict[str, Rule] = {
     "tpa": TPA(),

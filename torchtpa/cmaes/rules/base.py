@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple
 
 from torchtpa.cmaes.constants import Constants
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 if TYPE_CHECKING:  # `--help` lists the rules, and must not wait for torch
     from torch import Tensor

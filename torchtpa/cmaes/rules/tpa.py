@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
-from torchtpa.errors import InputError
-from torchtpa.values import Reader, number, read_value
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import Reader, number, read_value
 
 READERS: dict[str, Reader] = {
     "alpha": number(0, 10, above=True),

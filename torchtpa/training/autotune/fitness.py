@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchtpa.errors import InputError
 from torchtpa.policies.policy import Policy
 from torchtpa.settings.defaults import LARGEST_EXHAUSTED, segment_popsize
 from torchtpa.settings.schema import Settings
 from torchtpa.tasks.exploring import Step
+from torchtpa.utils.errors import InputError
 
 FEWEST_SEGMENTS = 256  # in a generation; a policy so large that fewer fit gets whole episodes
 SHORT_EPISODE = 32  # steps: hardly longer than a few segments

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchtpa.settings.schema import Settings
-from torchtpa.stateful import Stateful
 from torchtpa.training.autotune.terminations import Terminations
+from torchtpa.utils.stateful import Stateful
 
 HALVINGS, MOST_MARKS = 2, 4  # where short episodes rank alike, and where terminations alone rank
 SHORTEST = 50  # steps

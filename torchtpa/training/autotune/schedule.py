@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 
 @dataclass

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 BLOCK, FEWEST_BLOCKS = 16, 9  # episodes, and blocks of them before any verdict
 FIRST_STALL, ANY_STALL = 32, 128  # generations: before no gain at all counts, and no recent one

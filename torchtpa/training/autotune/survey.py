@@ -4,12 +4,12 @@ import math
 import time
 from contextlib import closing
 
-from torchtpa.errors import InputError
 from torchtpa.tasks.exploring import Step, explore, explore_rows
 from torchtpa.tasks.task import Task
 from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.training.autotune.alive_bonus import may_reward_surviving
 from torchtpa.training.autotune.fitness import rewards_vary
+from torchtpa.utils.errors import InputError
 
 FEWEST, MOST, LONGEST, STEPS = 8, 40, 100, 800  # episodes; steps of one, and of all
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 HIDDEN = 0.25  # of the episodes that reach a cut, the share that may terminate after it
 RARE = 0.3  # of all early terminations, the share that may come after a cut that loses nothing

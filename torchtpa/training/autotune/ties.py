@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 PATIENCE = 50_000  # steps; whole episodes find MountainCar's flag sooner, and noise never does
 

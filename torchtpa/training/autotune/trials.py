@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torchtpa.errors import InputError
 from torchtpa.settings.defaults import (
     exploring_popsize,
     hidden_sigma,
@@ -13,10 +12,11 @@ from torchtpa.settings.defaults import (
     usual_popsize,
 )
 from torchtpa.settings.schema import nearest_sigma
-from torchtpa.stateful import Stateful
 from torchtpa.training.autotune.ties import Ties
 from torchtpa.training.base import Config, Problem, Search
 from torchtpa.training.subspace import Subspace
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.stateful import Stateful
 
 COMPARED_EPISODES = 8  # which the two means play, on the same seeds
 GIVEN_SIGMA_GENERATIONS, TRIAL_SIGMA_GENERATIONS = 3, 5

@@ -4,16 +4,16 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchtpa import text
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.progress import open_bar
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.score import Score
-from torchtpa.text import counted, say
 from torchtpa.training import describing
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.callbacks.waiting import FirstGeneration
+from torchtpa.utils import text
+from torchtpa.utils.progress import open_bar
+from torchtpa.utils.text import counted, say
 
 ENDINGS = {
     StopReason.TARGET: "Reached the target",

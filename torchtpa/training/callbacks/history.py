@@ -4,13 +4,13 @@ import math
 from collections import defaultdict
 from pathlib import Path
 
-from torchtpa import text
 from torchtpa.rollouts.episode import MOST_INFO_KEYS
 from torchtpa.runs.curves import read_curves
 from torchtpa.training.base import Generation
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.gains import gains
+from torchtpa.utils import text
 
 ALWAYS = ("generation", "env_steps", "return/mean", "return/eval", "search/sigma")
 

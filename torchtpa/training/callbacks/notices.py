@@ -1,6 +1,5 @@
 """Warnings about a run that would otherwise look like any other."""
 
-import warnings
 from dataclasses import dataclass, field
 
 from torchtpa.runs.named_task import NamedTask
@@ -9,6 +8,7 @@ from torchtpa.tasks.opening import warn_of_cap
 from torchtpa.training.base import Snapshot
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.utils.errors import warn
 
 FLAT_GENERATIONS = 20  # in which every episode has had one and the same return
 AT_LIMIT_GENERATIONS = 100
@@ -89,4 +89,4 @@ class Notices(Callback):
     def _say(self, message: str) -> None:
         if message not in self.said:
             self.said.add(message)
-            warnings.warn(message, stacklevel=1)
+            warn(message)

@@ -11,18 +11,18 @@ from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from tensorboard.plugins.hparams import summary_v2 as hparams
 from torch.utils.tensorboard import summary
 
-from torchtpa import text
-from torchtpa.events import EventFile
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.score import Score
 from torchtpa.settings.schema import export_settings
 from torchtpa.settings.toml_files import format_toml
-from torchtpa.tags import DESCRIPTIONS
 from torchtpa.training.base import Generation
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.callbacks.history import History
 from torchtpa.training.describing import first_notes, hyperparameters
+from torchtpa.utils import text
+from torchtpa.utils.events import EventFile
+from torchtpa.utils.tags import DESCRIPTIONS
 
 # TensorBoard opens on the groups in alphabetical order, so this one is its first screen.
 RETURN, SIGMA, PROBE_LEAD, LENGTH = (tag for tag in DESCRIPTIONS if tag.startswith("at a glance/"))

@@ -8,7 +8,7 @@ from typing import Any
 from torchtpa.policies.policy import Policy
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
-from torchtpa.values import is_true
+from torchtpa.utils.values import is_true
 
 
 @dataclass(frozen=True)

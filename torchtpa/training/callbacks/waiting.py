@@ -3,8 +3,8 @@
 import math
 import time
 
-from torchtpa.text import duration
 from torchtpa.training.build import Setup
+from torchtpa.utils.text import duration
 
 SLOW_SECONDS = 2.0  # for a generation; a quicker one needs no word
 

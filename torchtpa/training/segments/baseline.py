@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 EPOCHS, MINIBATCH, RATE = 4, 512, 2e-3
 FIRST_DECAY, SECOND_DECAY = 0.9, 0.99  # of Adam's moments

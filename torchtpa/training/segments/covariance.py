@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 LARGEST_FACTOR = 512  # inputs or outputs; a wider layer has a multiple of the identity there
 RATE, OFF_DIAGONAL = 0.1, 0.3  # of the rank-μ update, and the share of it for correlations

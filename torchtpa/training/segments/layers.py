@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
-from torchtpa.parameters import Layout, copy_module
 from torchtpa.policies.policy import Policy
 from torchtpa.training.segments.covariance import Isotropic, Kronecker
+from torchtpa.utils.parameters import Layout, copy_module
 
 INNER_GAIN = 0.6  # of the mutations of all but the last layer
 # Of the whitening, beside the mean variance. Hidden units are few signals mixed in many ways, and

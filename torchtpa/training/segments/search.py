@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.devices import large_empty, precise_dtype, require_memory
 from torchtpa.policies.observations import Moments, normalize
 from torchtpa.rollouts.interface import Rollouts, Shaping
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
@@ -21,6 +20,7 @@ from torchtpa.training.segments.baseline import Baseline
 from torchtpa.training.segments.fitness import TRACE, discounted_sums, segment_fitness, standardised
 from torchtpa.training.segments.layers import Layers
 from torchtpa.training.segments.step_length import PROBE_SHARE, PROBE_WIDTH, StepLength
+from torchtpa.utils.devices import large_empty, precise_dtype, require_memory
 
 SLOTS, FEWEST_TURNS = 16, 4  # running episodes, and the segments of each in a generation
 MEAN_RATE = 1 / 8  # times √λ

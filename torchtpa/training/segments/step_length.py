@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchtpa.cmaes import kesten
-from torchtpa.stateful import Stateful
+from torchtpa.utils.stateful import Stateful
 
 PROBE_SHARE = 1 / 8  # of the segments, that the two probes play between them
 PROBE_WIDTH = 0.6  # their distance from the mean, beside a candidate's

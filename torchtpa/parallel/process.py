@@ -16,8 +16,8 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any, NoReturn
 
-from torchtpa.processes.remote import CLOSING_SECONDS, RemoteHandler
-from torchtpa.processes.shipping import Bundle
+from torchtpa.parallel.remote import CLOSING_SECONDS, RemoteHandler
+from torchtpa.parallel.shipping import Bundle
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -28,7 +28,7 @@ requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
 os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 os.dup2(2, 1)
 sys.path[:] = sys.argv[1:]
-from torchtpa.processes.process import serve
+from torchtpa.parallel.process import serve
 serve(requests, replies)
 """
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 Module = TypeVar("Module", bound=nn.Module)
 

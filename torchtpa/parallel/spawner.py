@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import torch
 
-from torchtpa.cgroups import allowed_cores
-from torchtpa.devices import CPU, require_memory, total_memory
-from torchtpa.errors import InputError
-from torchtpa.processes import shipping
-from torchtpa.processes.process import ProcessWorker
+from torchtpa.parallel import shipping
+from torchtpa.parallel.cluster import Cluster, RayWorker
+from torchtpa.parallel.pool import WorkerPool
+from torchtpa.parallel.process import ProcessWorker
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.rollouts.segments import SegmentBatch, Transitions
-from torchtpa.workers.cluster import Cluster, RayWorker
-from torchtpa.workers.pool import WorkerPool
+from torchtpa.utils.cgroups import allowed_cores
+from torchtpa.utils.devices import CPU, require_memory, total_memory
+from torchtpa.utils.errors import InputError
 
 WORKER_BYTES = 250 * 10**6  # an interpreter with torch loaded
 Make = Callable[[Recipe, torch.device], Rollouts]  # it is pickled, and called in each worker

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torchtpa.errors import InputError
-from torchtpa.values import Invalid, Reader, number, read_value, switch, table, whole
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import Invalid, Reader, number, read_value, switch, table, whole
 
 LARGEST_WHOLE = 10**15  # a float64 holds each of them exactly
 

@@ -10,7 +10,7 @@ from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary
 from tensorboard.plugins.scalar.metadata import create_summary_metadata
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchtpa.tags import describe
+from torchtpa.utils.tags import describe
 
 PATTERN = "events.out.tfevents.*"
 

@@ -1,13 +1,16 @@
-"""Set up pygame and MuJoCo to draw, with or without a screen. Both read this when imported."""
+"""Where pictures can be shown: on a screen, in a notebook, or only in files."""
 
 import ctypes.util
+import html
 import os
 import sys
+from typing import Any
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 
 def prepare_rendering(filming: bool) -> None:
+    """Set up pygame and MuJoCo to draw. Call this first: they read the settings on import."""
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
     if has_screen():
@@ -29,3 +32,24 @@ def mujoco_can_draw() -> bool:
 def has_screen() -> bool:
     names = ("DISPLAY", "WAYLAND_DISPLAY")
     return sys.platform != "linux" or any(os.environ.get(name) for name in names)
+
+
+def notebook_shell() -> Any:
+    """Return IPython's shell if the program has imported it, and else None."""
+    return getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+
+
+def in_notebook() -> bool:
+    return hasattr(notebook_shell(), "kernel")
+
+
+def show_in_notebook(*objects: Any, **options: Any) -> Any:
+    return sys.modules["IPython"].display.display(*objects, **options)
+
+
+def html_table(rows: dict[str, object]) -> str:
+    cells = (
+        f"<tr><th>{name}</th><td>{html.escape(str(value))}</td></tr>"
+        for name, value in rows.items()
+    )
+    return f"<table>{''.join(cells)}</table>"

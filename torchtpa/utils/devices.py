@@ -10,8 +10,8 @@ import numpy as np
 import psutil
 import torch
 
-from torchtpa import cgroups
-from torchtpa.errors import InputError
+from torchtpa.utils import cgroups
+from torchtpa.utils.errors import InputError
 
 CPU = torch.device("cpu")
 

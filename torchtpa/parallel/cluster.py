@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 
-from torchtpa.errors import InputError, import_extra
-from torchtpa.processes.remote import CLOSING_SECONDS, RemoteHandler
-from torchtpa.processes.shipping import Bundle
+from torchtpa.parallel.remote import CLOSING_SECONDS, RemoteHandler
+from torchtpa.parallel.shipping import Bundle
+from torchtpa.utils.errors import InputError, import_extra
 
 RECOUNT_SECONDS = 5.0
 

@@ -2,17 +2,16 @@
 
 import math
 import time
-import warnings
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
-from torchtpa.errors import InputError, RolloutError
-from torchtpa.processes.remote import unwrap
+from torchtpa.parallel.remote import unwrap
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
 from torchtpa.rollouts.segments import SegmentBatch, Transitions
+from torchtpa.utils.errors import InputError, RolloutError, warn
 
 ATTEMPTS = 3  # for one part of a batch, and for starting a worker
 STARTUP_SECONDS = 300.0
@@ -163,7 +162,7 @@ class WorkerPool:
                 self._spawn()
                 self._collect(patience=0)
             except (InputError, RolloutError) as error:
-                warnings.warn(f"Training stays in one process. {error}", stacklevel=1)
+                warn(f"Training stays in one process. {error}")
                 self.may_start = False
         return self.may_start and bool(self.idle)
 
@@ -198,9 +197,7 @@ class WorkerPool:
     def _say_waiting(self, worker: Worker, seconds: float) -> None:
         if not self.said_waiting:
             self.said_waiting = True
-            warnings.warn(
-                f"A worker has not started after {seconds:.0f} s. {worker.slow_start}", stacklevel=1
-            )
+            warn(f"A worker has not started after {seconds:.0f} s. {worker.slow_start}")
 
     def _after_failed_start(self, how: str) -> None:
         self.failed_starts += 1
@@ -209,10 +206,7 @@ class WorkerPool:
         if not self.idle and not self.busy:
             raise RolloutError(f"Workers cannot start: the last one {how}. Use --workers 1.")
         if self.failed_starts == ATTEMPTS * self.size:
-            warnings.warn(
-                f"Workers keep failing to start, so no more are tried. The last one {how}.",
-                stacklevel=1,
-            )
+            warn(f"Workers keep failing to start, so no more are tried. The last one {how}.")
 
     def _after_loss(self, part: Batch | SegmentBatch, how: str, losses: int) -> None:
         if losses == ATTEMPTS:
@@ -222,7 +216,7 @@ class WorkerPool:
                 f"last one {how}. Use --workers 1 to watch the environment, or a longer "
                 "--worker-timeout if it is only slow."
             )
-        warnings.warn(f"A worker {how}. Its episodes are played again.", stacklevel=1)
+        warn(f"A worker {how}. Its episodes are played again.")
         # A lost node takes idle workers with it, and they must not use up this part's attempts.
         while self.idle:
             worker = self.idle.pop()

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from torchtpa.errors import InputError, suggest
+from torchtpa.utils.errors import InputError, suggest
 
 UNNAMED = "<passed from Python>"  # what files record for code that was given as an object
 

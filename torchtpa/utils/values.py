@@ -13,8 +13,8 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
-from torchtpa.errors import InputError, suggest
-from torchtpa.user_code import UNNAMED
+from torchtpa.utils.errors import InputError, suggest
+from torchtpa.utils.user_code import UNNAMED
 
 Reader = Callable[[Any], Any]
 PLAIN_TYPES: dict[type, Reader] = {bool: bool, Integral: int, Real: float, str: str}

@@ -8,8 +8,8 @@ from typing import Any
 
 import cloudpickle
 
-from torchtpa.errors import InputError, RolloutError
-from torchtpa.processes import shipping
+from torchtpa.parallel import shipping
+from torchtpa.utils.errors import InputError, RolloutError
 
 CLOSING_SECONDS = 5.0  # that a worker gets to close its environments
 

@@ -10,9 +10,8 @@ import toys
 from helpers import make_runner, random_batch
 
 from torchtpa import RolloutError
-from torchtpa.processes import process
-from torchtpa.rollouts.interface import OutOfTime
-from torchtpa.workers import pool
+from torchtpa.parallel import pool, process
+from torchtpa.utils.errors import OutOfTime
 
 RUNNER, POLICY = make_runner(toys.drift)
 BATCH = random_batch(POLICY, 8, [0])

@@ -1,9 +1,11 @@
-"""The errors that torchtpa raises on purpose, and the phrases that they share."""
+"""The errors and warnings that torchtpa gives on purpose, and the phrases that they share."""
 
 import contextlib
 import difflib
 import importlib
+import inspect
 import logging
+import warnings
 from collections.abc import Iterable, Iterator
 from types import ModuleType
 
@@ -14,6 +16,27 @@ class InputError(ValueError):
 
 class RolloutError(RuntimeError):
     """Episodes could not be played: the environment raised, or workers keep failing."""
+
+
+class OutOfTime(Exception):
+    """The time that the caller allowed has passed."""
+
+
+class TorchTPAWarning(UserWarning):
+    """The category of every warning that torchtpa gives.
+
+    Example:
+        >>> import warnings, torchtpa
+        >>> warnings.filterwarnings("ignore", category=torchtpa.TorchTPAWarning)
+    """
+
+
+def warn(message: str, category: type[TorchTPAWarning] = TorchTPAWarning) -> None:
+    """Give a warning that points at the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchtpa."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggest(word: str, known: Iterable[str], most: int = 1) -> str:

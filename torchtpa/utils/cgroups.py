@@ -10,7 +10,7 @@ ROOT, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def cpu_quota() -> float:
-    """In cores."""
+    """Return the cgroup's CPU quota in cores, or infinity."""
     cores = math.inf
     for folder in _folders("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
@@ -21,7 +21,7 @@ def cpu_quota() -> float:
 
 
 def memory_limit() -> float:
-    """In bytes."""
+    """Return the cgroup's memory limit in bytes, or infinity."""
     limit = math.inf
     for folder in _folders("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):

@@ -17,7 +17,7 @@ from typing import Any
 
 import cloudpickle
 
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import torch
 
 import torchtpa
 from torchtpa import compat
-from torchtpa.errors import InputError
+from torchtpa.utils.errors import InputError
 
 VERSIONS = {"format_version": compat.FORMAT, "torchtpa_version": torchtpa.__version__}
 PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)  # seconds, after each try at replacing a file

@@ -27,7 +27,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtpa import InputError, RolloutError
-from torchtpa.workers import pool, spawner
+from torchtpa.parallel import pool, spawner
 
 SHORT = {"max_generations": 6, "popsize": 8, "agent": toys.Lstm}
 

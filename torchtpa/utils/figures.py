@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa import notebook, text
-from torchtpa.display import has_screen
-from torchtpa.errors import InputError, import_extra
-from torchtpa.storage import write_atomically
+from torchtpa.utils import display, text
+from torchtpa.utils.errors import InputError, import_extra
+from torchtpa.utils.storage import write_atomically
 
 Curve = tuple[np.ndarray, np.ndarray]  # steps and values
 
@@ -42,14 +41,17 @@ def present(figure: Any, path: str | os.PathLike[str] | None, folder: Path) -> A
     """In the file, else in the notebook, else in a window, and else in `folder`."""
     if path is not None:
         write(figure, Path(path).expanduser())
-    elif notebook.is_running():
-        content, cell = {"image/png": _picture(figure, "png")}, notebook.shell().execution_count
+    elif display.in_notebook():
+        content, cell = (
+            {"image/png": _picture(figure, "png")},
+            display.notebook_shell().execution_count,
+        )
 
         def show_again() -> None:  # but not as the value of the cell that has just shown it
-            if notebook.shell().execution_count != cell:
-                notebook.display(content, raw=True)
+            if display.notebook_shell().execution_count != cell:
+                display.show_in_notebook(content, raw=True)
 
-        notebook.display(content, raw=True)
+        display.show_in_notebook(content, raw=True)
         figure._ipython_display_ = show_again
     elif not _show_window(figure):
         write(figure, folder / "plot.png")
@@ -58,7 +60,7 @@ def present(figure: Any, path: str | os.PathLike[str] | None, folder: Path) -> A
 
 
 def _show_window(figure: Any) -> bool:
-    if not has_screen():
+    if not display.has_screen():
         return False
     pyplot = import_extra("matplotlib.pyplot", "plot")
     window = pyplot.figure(figsize=figure.get_size_inches())

@@ -12,9 +12,9 @@ from typing import Any
 
 import cloudpickle
 
-from torchtpa.processes import shipping
-from torchtpa.processes.process import ProcessWorker
-from torchtpa.processes.remote import unwrap
+from torchtpa.parallel import shipping
+from torchtpa.parallel.process import ProcessWorker
+from torchtpa.parallel.remote import unwrap
 
 
 class WorkerDied(BrokenProcessPool):

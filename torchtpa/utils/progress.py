@@ -5,7 +5,7 @@ import sys
 import time
 from typing import TextIO
 
-from torchtpa import notebook, text
+from torchtpa.utils import display, text
 
 
 class PlainLines:
@@ -69,7 +69,7 @@ class NotebookBar(PlainLines):
 
     def __init__(self, stream: TextIO) -> None:
         super().__init__(stream)
-        self.handle = notebook.display(self._content(0.0, ""), raw=True, display_id=True)
+        self.handle = display.show_in_notebook(self._content(0.0, ""), raw=True, display_id=True)
 
     def _draw(self, done: float | None, line: str) -> None:
         self.handle.update(self._content(done, line), raw=True)
@@ -81,7 +81,7 @@ class NotebookBar(PlainLines):
 
 
 def open_bar(stream: TextIO) -> PlainLines:
-    if notebook.is_running():
+    if display.in_notebook():
         return NotebookBar(stream)
     # Ray Tune replaces the stream with an object that can only write.
     return TerminalBar(stream) if getattr(stream, "isatty", bool)() else PlainLines(stream)

@@ -1,1 +1,0 @@
-"""Worker processes: the one way to start one, to send it code, and to get its replies."""

@@ -1,1 +1,0 @@
-"""Spreading rollouts over processes or Ray."""
