@@ -9,7 +9,7 @@ from measuring import Row
 from torch import nn
 
 from examples.tune_pretrained import DIRECTIONS, EVALUATIONS, Score, load, tune
-from torchtpa.optimize.directions import Directions
+from torchtpa.optimize.spaces.directions import Directions
 
 SIGMAS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 PAIRS = 8

@@ -10,7 +10,7 @@ _HOMES = {
     "CMAES": "cmaes.strategy",
     "Choice": "utils.variables",
     "Evaluation": "runs.evaluation",
-    "Failure": "optimize.failures",
+    "Failure": "optimize.evaluation.failures",
     "InputError": "utils.errors",
     "Integer": "utils.variables",
     "Optimizer": "optimize.optimizer",
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from torchtpa.cmaes.rules.tpa import TPA as TPA
     from torchtpa.cmaes.stopping import Tolerances as Tolerances
     from torchtpa.cmaes.strategy import CMAES as CMAES
-    from torchtpa.optimize.failures import Failure as Failure
+    from torchtpa.optimize.evaluation.failures import Failure as Failure
     from torchtpa.optimize.function import minimize as minimize
     from torchtpa.optimize.many import Results as Results
     from torchtpa.optimize.many import minimize_many as minimize_many

@@ -186,7 +186,7 @@ def _search_to_3(record: Record) -> Record:
     return record | {
         "optimizer": upgraded_cmaes_state(record["optimizer"]),
         **{name: record["restarts"][name] for name in ("seed", "bipop", "first_popsize")},
-        "arguments": {},
+        "arguments": {"variables": None},
         "constraints": record["lagrangian"]
         and {"lagrangian": record["lagrangian"], "repair": {"points": [], "values": []}},
         "memory": [],
@@ -204,3 +204,11 @@ TO_FORMAT_3: dict[str, Callable[[Record], Record]] = {
     "policy": _policy_to_3,
     "search": _search_to_3,
 }
+
+
+def options_as_begun(options: Record, settings: Mapping[str, Any]) -> Record:
+    """Return the options of `CMAES` under which a stored search with these settings goes on.
+
+    Earlier releases had no diagonal decoding, and a full model cannot change its form midway.
+    """
+    return options | {"diagonal_decoding": settings["diagonal_decoding"]}

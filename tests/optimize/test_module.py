@@ -10,7 +10,7 @@ from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector
 
 from torchtpa import InputError, Optimizer, optimize_module
-from torchtpa.optimize import losses
+from torchtpa.optimize.evaluation import module_loss
 
 X = torch.linspace(-1, 1, 24, dtype=torch.float64).reshape(12, 2).sin()
 Y = X @ torch.tensor([[2.0], [-1.0]], dtype=torch.float64)
@@ -56,7 +56,7 @@ def test_loops_and_chunks_give_the_same_result(model, other, options):
 
 
 def test_little_memory_means_chunks(model, monkeypatch):
-    monkeypatch.setattr(losses, "total_memory", lambda device: 32 * 3000)
+    monkeypatch.setattr(module_loss, "total_memory", lambda device: 32 * 3000)
     calls = []
     result = optimize_module(model, lambda m: calls.append(1) or loss(m), max_evals=200, seed=0)
     assert 3 * result.generations < len(calls) < result.evaluations / 1.5

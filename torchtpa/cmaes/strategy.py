@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes import arguments, setup
-from torchtpa.cmaes.covariances.whitened import Block, WhitenedCovariance
 from torchtpa.cmaes.generation import adapt, candidates, sample, select
-from torchtpa.cmaes.injection import as_sample
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules.base import Probes, Rule
 from torchtpa.cmaes.state import Phase, State
@@ -125,14 +123,8 @@ class CMAES:
         """Put your own solutions, one point or several, into the next population to be sampled."""
         self._state.injections.add(points, self._d, self._limits)
 
-    def _tell_late(self, steps: Tensor, points: Tensor, costs: list[float], probes: Any) -> None:
-        """A generation of points that earlier distributions gave. Any probes are its last two."""
-        d = self._d
-        z = torch.stack([as_sample(d, step) for step in steps])
-        d.model.set_population(z.to(d.model.sample_dtype))
-        self._state.phase = Phase.CANDIDATES
-        self._state.evaluations += len(costs)
-        self._update(costs, probes if probes and min(probes) < math.inf else None)
+    def _adopt_points(self, points: Tensor) -> None:
+        """Note the points of a population that `ask` did not give, for a subclass to learn from."""
 
     def _update(self, costs: list[float], probe_values: tuple[float, float] | None) -> None:
         s, d = self._state, self._d
@@ -175,23 +167,6 @@ class CMAES:
                 s.best_x = self._candidate_points(slice(row, row + 1))[0]
             else:
                 s.best_x = self._probe_points()[row - count]
-
-    def _replace_best(self, x: Tensor, f: float) -> None:
-        """For a caller whose values are not the objective's own, as under a penalty."""
-        self._state.best_x, self._state.best_f = x.clone(), self._sign * f
-
-    def _forget_values(self) -> None:
-        """For a caller whose function has changed, so that no stop rule compares old with new."""
-        self._state.monitor.forget()
-        self._state.stop = None
-
-    def _whiten(self, blocks: list[Block]) -> None:
-        """Before the first generation, for a caller that knows the points to be layers' weights."""
-        if blocks:
-            self._drop_population()
-            self._state.adopt_model("whitened")
-        if blocks and isinstance(self._d.model, WhitenedCovariance):
-            self._d.model.blocks = blocks
 
     def _candidate_points(self, rows: slice) -> Tensor:
         return self._limits.handed_out(

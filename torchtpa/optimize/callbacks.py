@@ -1,4 +1,4 @@
-"""TensorBoard and a progress bar for a search."""
+"""The callbacks of a search: TensorBoard, a progress bar, and the user's own."""
 
 import contextlib
 import math
@@ -7,52 +7,55 @@ import statistics
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from torchtpa.cmaes.strategy import CMAES
-from torchtpa.optimize.history import Numbers
+from torchtpa.optimize.search import Callback, Search
 from torchtpa.utils.progress import open_bar
-
-# Called after each generation with its values, the best value so far, and the evaluations so far.
-Callback = Callable[[CMAES, list[float], float, int], None]
+from torchtpa.utils.values import is_true
 
 
 def open_callbacks(
     stack: contextlib.ExitStack,
+    search: Search,
+    users: Callable[[Any], Any] | None,
     logdir: str | os.PathLike[str] | None,
     progress: bool,
-    budget: float,
-    evaluations: int,
-    numbers: Numbers,
 ) -> list[Callback]:
-    callbacks = [] if logdir is None else [_logger(stack, Path(logdir), evaluations, numbers)]
-    return [*callbacks, _bar(stack, budget)] if progress else callbacks
+    """Return the callbacks that the caller asked for. `stack` closes their files."""
+    callbacks = []
+    if logdir is not None:
+        callbacks.append(_logger(stack, Path(logdir).expanduser(), search.evaluations))
+    if progress:
+        callbacks.append(_bar(stack))
+    if users is not None:
+        callbacks.append(lambda search, costs: is_true(users(search.es)))
+    return callbacks
 
 
-def _logger(
-    stack: contextlib.ExitStack, folder: Path, resumed_at: int, numbers: Numbers
-) -> Callback:
+def _logger(stack: contextlib.ExitStack, folder: Path, resumed_at: int) -> Callback:
     from torchtpa.utils.events import EventFile  # TensorBoard is slow to import
 
-    events = stack.enter_context(
-        contextlib.closing(EventFile(folder.expanduser(), resumed_at or None))
-    )
+    events = stack.enter_context(contextlib.closing(EventFile(folder, resumed_at or None)))
 
-    def log(es: CMAES, values: list[float], best: float, evaluations: int) -> None:
+    def log(search: Search, costs: list[float]) -> None:
+        es = search.es
         scalars = {f"search/{name}": value for name, value in es.metrics().items()}
         scalars["search/popsize"] = es.popsize
-        scalars |= {f"variables/{name}": value for name, value in numbers(es.mean).items()}
-        if usable := [value for value in values if math.isfinite(value)]:
-            scalars |= {"objective/best": best, "objective/median": statistics.median_low(usable)}
-        events.add_scalars(scalars, evaluations)
+        scalars |= {f"variables/{n}": value for n, value in search.history.variables(es).items()}
+        if usable := [search.sign * cost for cost in costs if math.isfinite(cost)]:
+            scalars["objective/best"] = search.sign * search.best_cost
+            scalars["objective/median"] = statistics.median_low(usable)
+        events.add_scalars(scalars, search.evaluations)
 
     return log
 
 
-def _bar(stack: contextlib.ExitStack, budget: float) -> Callback:
+def _bar(stack: contextlib.ExitStack) -> Callback:
     bar = stack.enter_context(contextlib.closing(open_bar(sys.stderr)))
 
-    def show(es: CMAES, values: list[float], best: float, evaluations: int) -> None:
-        line = f"evaluations {evaluations:,}  best {best:.6g}  sigma {es.sigma:.3g}"
-        bar.show(None if budget == math.inf else evaluations / budget, line)
+    def show(search: Search, costs: list[float]) -> None:
+        done, best = search.evaluations, search.sign * search.best_cost
+        line = f"evaluations {done:,}  best {best:.6g}  sigma {search.es.sigma:.3g}"
+        bar.show(None if search.budget == math.inf else done / search.budget, line)
 
     return show

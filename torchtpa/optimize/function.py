@@ -1,7 +1,6 @@
 """`minimize`, for a function of a vector or of named variables."""
 
 import contextlib
-import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -12,22 +11,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.cmaes.arguments import read_start, read_whole
-from torchtpa.cmaes.reasons import StopReason
+from torchtpa.cmaes.arguments import read_start
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.keywords import SearchOptions, spelt_out
-from torchtpa.optimize.checkpoint import Checkpoint
-from torchtpa.optimize.constraints import read_constraint_values
-from torchtpa.optimize.objective import Objective
-from torchtpa.optimize.options import read_options
-from torchtpa.optimize.parallel import open_executor, size_of, warn_of_copied_generator
-from torchtpa.optimize.plan import Plan, deadline_after, refuse_together
-from torchtpa.optimize.quadratic import LARGEST_FULL
+from torchtpa.optimize.callbacks import open_callbacks
+from torchtpa.optimize.cma_search import CMASearch
+from torchtpa.optimize.evaluation.checkpoint import Checkpoint
+from torchtpa.optimize.evaluation.executors import open_executor, warn_of_copied_generator
+from torchtpa.optimize.evaluation.objective import Objective
+from torchtpa.optimize.loop import run
+from torchtpa.optimize.options import read_options, refuse_together
 from torchtpa.optimize.result import Result
-from torchtpa.optimize.search import Search
-from torchtpa.optimize.space import Space
-from torchtpa.optimize.unmoved_variable import warn_of_unmoved_variable
-from torchtpa.utils.errors import InputError, warn
+from torchtpa.optimize.search import Limits
+from torchtpa.optimize.spaces.named import Space
+from torchtpa.optimize.spaces.unmoved_variable import warn_of_unmoved_variable
+from torchtpa.optimize.steppers.asynchronous import AsynchronousStepper
+from torchtpa.optimize.steppers.constrained import ConstrainedStepper
+from torchtpa.optimize.steppers.lagrangian import read_constraint_values
+from torchtpa.optimize.steppers.quadratic import LARGEST_FULL
+from torchtpa.optimize.steppers.surrogate import SurrogateStepper
+from torchtpa.optimize.strategies import StrategyFactory
+from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import choice, read_value
 
 NAMED_RESTARTS = 9
@@ -94,7 +98,8 @@ def minimize(
         progress: show a progress bar.
         **cmaes_options: passed to `CMAES`, such as `bounds`, `popsize`, `maximize` or `seed`.
     """
-    deadline, options = deadline_after(max_seconds), read_options(cmaes_options, minimize)
+    limits = Limits.read(max_evals, max_seconds, target)
+    options = read_options(cmaes_options, minimize)
     space = Space(x0) if isinstance(x0, Mapping) else None
     tolerant = read_value(choice("raise", "worst"), on_error, "on_error") == "worst"
     used = {name: cmaes_options.get(name) is not None for name in ("bounds", "integers")} | {
@@ -116,7 +121,7 @@ def minimize(
         )
     start, sigma = (space.start, space.sigmas(sigma)) if space else _read_vector(x0, sigma)
     if restarts is None:
-        restarts = NAMED_RESTARTS if space and (max_evals or max_seconds) else 0
+        restarts = NAMED_RESTARTS if space and limits.has_budget else 0
 
     def shown(points: Tensor) -> Any:
         if space is not None:
@@ -137,35 +142,32 @@ def minimize(
     with contextlib.ExitStack() as stack:
         file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
         if surrogate is None:
-            surrogate = _has_surrogate_by_default(used, len(start), max_evals, file)
-        plan = Plan(
-            *(max_evals, deadline, target, restarts, restart_strategy, noisy),
-            *(None if constraints is None else g, space, surrogate, asynchronous),
-        )
-        search = Search(start, sigma, plan, options)
-        start = search.start
-        if file is not None and search.resume(file) and not torch.equal(search.start, start):
-            raise InputError(f"{checkpoint} is of a search from another x0. Name a new file.")
+            surrogate = _has_surrogate_by_default(used, len(start), limits.evaluations, file)
+        factory = StrategyFactory(start, sigma, options, noisy, space, limits.evaluations)
+        start, rule = factory.start, None if constraints is None else g
+        search = CMASearch(factory, limits, noisy, (restarts, restart_strategy), rule)
         executor = stack.enter_context(open_executor(workers, trial_seconds, tolerant))
         warn_of_copied_generator(f, executor)
-        objective = Objective(f, shown, vectorized, noisy, tolerant, deadline, executor)
-        objective.workers = size_of(executor) if asynchronous else 1
+        evaluator = search.evaluator
+        evaluator.evaluate = objective = Objective(
+            f, shown, vectorized, noisy, tolerant, start, executor, lambda: search.deadline
+        )
+        if constraints is not None:
+            search.stepper = ConstrainedStepper(evaluator)
+        elif surrogate:
+            search.stepper = SurrogateStepper(evaluator, space.choices if space else {})
+        elif asynchronous:
+            search.stepper = AsynchronousStepper(evaluator, objective)
+        if file is not None and search.resume(file) and not torch.equal(factory.start, start):
+            raise InputError(f"{checkpoint} is of a search from another x0. Name a new file.")
         try:
-            result = search.run(objective, callback, logdir, progress)
+            result = run(search, open_callbacks(stack, search, callback, logdir, progress))
         except Exception as error:
             if isinstance(found := getattr(error, "result", None), Result):
                 error.result = returned(found)  # type: ignore[attr-defined]
             raise
-    if result.feasible is False:
-        warn("No point met the constraints. The result is the nearest miss.")
-    elif search.has_feasibility_gap(result.stop_reason):
-        warn(
-            "The search ended at an infeasible point, and the best feasible one that it saw is far "
-            "worse, so that may be no minimum. Try restarts, or bounds for simple limits."
-        )
-        result = replace(result, stop_reason=StopReason.STAGNATED)
-    elif result.stop_reason is search.es.stop_reason:
-        warn_of_unmoved_variable(start, search.first_deviations, search.es)
+    if result.stop_reason is search.es.stop_reason and result.feasible is not False:
+        warn_of_unmoved_variable(start, factory.first_deviations, search.es)
     return returned(result)
 
 
@@ -180,15 +182,16 @@ def _read_vector(x0: Any, sigma: Any) -> tuple[Tensor, Any]:
 
 
 def _has_surrogate_by_default(
-    used: Mapping[str, Any], n: int, max_evals: Any, file: Checkpoint | None
+    used: Mapping[str, Any], n: int, budget: float, file: Checkpoint | None
 ) -> bool:
-    """Not with workers, which it would leave idle, nor for a vector, whose function may be cheaper
-    than the model. A search that is resumed goes on as it began.
+    """Tell whether a search gets a surrogate when the caller has not said.
+
+    It would leave workers idle, and a vector's function may be cheaper than the model. A search
+    that is resumed goes on as it began.
     """
     if used["noisy"] or used["constraints"] or used["asynchronous"]:
         return False
     if file is not None and file.stored is not None:
         return file.stored.get("surrogate") is not None
-    most = math.inf if max_evals is None else read_whole(max_evals, "max_evals", 1)
-    is_small = n <= LARGEST_FULL and most <= SMALL_BUDGET * n
+    is_small = n <= LARGEST_FULL and budget <= SMALL_BUDGET * n
     return bool(used["named variables"] and is_small and not used["workers"])

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-
-from torchtpa.cmaes.strategy import CMAES
 
 MOST_ROWS, MOST_VARIABLES = 1000, 32
 EXACT_UP_TO = 40  # variables; beyond, the axis ratio costs more than a generation
@@ -15,6 +13,21 @@ LATEST, NOTICEABLE = 0.2, 1e-3  # of the evaluations; of the best value, or of i
 SIGNIFICANT = 1.65  # standard deviations of the Mann-Whitney statistic
 COLUMNS = ("evaluations", "objective/best", "objective/median", "search/sigma", "search/axis_ratio")
 Numbers = Callable[[Tensor], Mapping[str, float]]  # from a point to its variables, by name
+
+
+class Strategy(Protocol):
+    """What curves and callbacks read of an evolution strategy."""
+
+    @property
+    def mean(self) -> Tensor: ...
+
+    @property
+    def sigma(self) -> float: ...
+
+    @property
+    def popsize(self) -> int: ...
+
+    def metrics(self) -> dict[str, float]: ...
 
 
 def by_index(point: Tensor) -> dict[str, float]:
@@ -29,7 +42,13 @@ class History:
         self.rows: list[list[float]] = []
         self.stride, self.ratio_due = 1, 0.0
 
-    def add(self, es: CMAES, generation: int, evaluations: int, best: float, median: float) -> None:
+    def variables(self, es: Strategy) -> Mapping[str, float]:
+        """Return the variables at the search mean, by name."""
+        return self.numbers(es.mean)
+
+    def add(
+        self, es: Strategy, generation: int, evaluations: int, best: float, median: float
+    ) -> None:
         if generation % self.stride:
             return
         mean = es.mean
@@ -42,9 +61,9 @@ class History:
         if len(self.rows) >= MOST_ROWS:
             self.rows, self.stride = self.rows[1::2], 2 * self.stride
 
-    def columns(self, es: CMAES, evaluations: int, best: float) -> dict[str, list[float]]:
+    def columns(self, es: Strategy, evaluations: int, best: float) -> dict[str, list[float]]:
         """With a last row for whatever came after the last one that was kept."""
-        variables, rows = self.numbers(es.mean), self.rows
+        variables, rows = self.variables(es), self.rows
         if evaluations and (not rows or rows[-1][0] < evaluations):
             ratio = rows[-1][4] if rows else 1.0
             last = [evaluations, self.sign * best, math.nan, es.sigma, ratio, *variables.values()]

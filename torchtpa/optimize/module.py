@@ -10,17 +10,21 @@ import torch
 from torch import Tensor, nn
 
 from torchtpa.cmaes.arguments import read_whole
+from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.keywords import SearchOptions, spelt_out
-from torchtpa.optimize.checkpoint import Checkpoint
-from torchtpa.optimize.common_random_numbers import generator_states
-from torchtpa.optimize.directions import Directions
-from torchtpa.optimize.layer_inputs import LayerInputs
-from torchtpa.optimize.losses import ModuleLoss
-from torchtpa.optimize.options import read_options
-from torchtpa.optimize.plan import Plan, deadline_after
+from torchtpa.optimize.callbacks import open_callbacks
+from torchtpa.optimize.cma_search import CMASearch
+from torchtpa.optimize.evaluation.checkpoint import Checkpoint
+from torchtpa.optimize.evaluation.module_loss import ModuleLoss
+from torchtpa.optimize.loop import run
+from torchtpa.optimize.noise.common_random_numbers import generator_states
+from torchtpa.optimize.noise.layer_inputs import LayerInputs
+from torchtpa.optimize.options import read_options, refuse_together
 from torchtpa.optimize.result import Result
-from torchtpa.optimize.search import Search
+from torchtpa.optimize.search import Limits
+from torchtpa.optimize.spaces.directions import Directions
+from torchtpa.optimize.strategies import StrategyFactory
 from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.parameters import Layout
 
@@ -72,11 +76,12 @@ def optimize_module(
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"Expected a torch.nn.Module, not {type(module).__name__}. Try minimize.")
-    options, deadline = read_options(cmaes_options, optimize_module), deadline_after(max_seconds)
+    limits = Limits.read(max_evals, max_seconds, target)
+    options = read_options(cmaes_options, optimize_module)
     chunk_size = None if chunk_size is None else read_whole(chunk_size, "chunk_size", 1)
-    for name in ("bounds", "integers"):
-        if subspace is not None and options.get(name) is not None:
-            raise InputError(f"subspace and {name} do not work together. Leave one of them out.")
+    refuse_together(
+        {name: value is not None for name, value in options.items()} | {"subspace": subspace}
+    )
 
     def at_the_mean(es: CMAES) -> Any:
         assert callback is not None
@@ -89,21 +94,19 @@ def optimize_module(
         layout = Layout.of(module) if subspace is None else Directions(module, subspace)
         scorer = ModuleLoss(module, loss, noisy, layout)
         start, as_it_came = layout.flatten(), Layout.of(module).flatten()
-        search = Search(
-            start,
-            sigma,
-            Plan(max_evals, deadline, target, restarts, restart_strategy, noisy),
-            options,
-        )
+        factory = StrategyFactory(start, sigma, options, noisy, budget=limits.evaluations)
+        search = CMASearch(factory, limits, noisy, (restarts, restart_strategy))
+        scorer.deadline = lambda: search.deadline
         # A call is set aside for the trial of vmap, used or not, so that both ways search alike.
         spare = search.budget > 2 + lazy
         search.budget -= spare * (1 + noisy) + lazy  # and under noise one to compare two calls
         try:
             before = generator_states(start.device)
-            watches = search.resists_noise and subspace is None
+            watches = factory.resists_noise and subspace is None
             with LayerInputs(layout) if watches else contextlib.nullcontext() as inputs:
-                first = scorer.measure(search.start)
-            search.whiten(inputs.blocks() if inputs else [])
+                first = scorer.measure(factory.start)
+            factory.blocks = inputs.blocks() if inputs else []
+            Internals(search.es).whiten(factory.blocks)
             scorer.chunk_size = chunk_size or scorer.chunk_size
             batched = vectorized and spare and scorer.can_vmap(start)
             if noisy and spare and not batched and not scorer.repeats(start, first, before):
@@ -111,13 +114,14 @@ def optimize_module(
             # Only now, so that a resumed search finds torch's generator as it left it.
             file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
             if file is None or not search.resume(file):
-                search.scorer.record({0: first}, search.start[None].clone)
+                search.evaluator.record({0: first}, factory.start[None].clone)
             if isinstance(layout, Directions):
-                layout.deal(search.seed, None if file is None else file.path)
+                layout.deal(factory.seed, None if file is None else file.path)
             if file is not None:
                 _require_no_better(search, file, layout, as_it_came, first)
-            evaluate = scorer.in_chunks if batched else scorer.in_loop
-            result = search.run(evaluate, callback and at_the_mean, logdir, progress)
+            search.evaluator.evaluate = scorer.in_chunks if batched else scorer.in_loop
+            users = callback and at_the_mean
+            result = run(search, open_callbacks(stack, search, users, logdir, progress))
         except BaseException as error:
             if isinstance(found := getattr(error, "result", None), Result):
                 error.result = _as_weights(found, layout)  # type: ignore[attr-defined]
@@ -128,13 +132,19 @@ def optimize_module(
 
 
 def _require_no_better(
-    search: Search, file: Checkpoint, layout: Layout, weights: Tensor, loss: float
+    search: CMASearch, file: Checkpoint, layout: Layout, weights: Tensor, loss: float
 ) -> None:
     """A module that has been trained further since must not get the checkpoint's weights."""
-    scorer, points = search.scorer, [search.start, search.es.mean, search.scorer.best.x]
+    scorer, points = (
+        search.evaluator,
+        [search.factory.start, search.es.mean, search.evaluator.best.x],
+    )
     own = [layout.weights(p) if isinstance(layout, Directions) else p for p in points]
     best = min(
-        [search.level if search.noisy else scorer.best.cost, *map(scorer.cost, file.known.values())]
+        [
+            search.median_cost if search.noisy else scorer.best.cost,
+            *map(scorer.cost, file.known.values()),
+        ]
     )
     if scorer.cost(loss) < best - ROUNDING * abs(best) and not any(
         torch.equal(weights, w) for w in own

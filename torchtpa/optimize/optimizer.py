@@ -10,19 +10,16 @@ from torch.optim.optimizer import ParamsT
 from torchtpa import compat
 from torchtpa.cmaes.arguments import as_number
 from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
+from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.rules import RULES
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.keywords import SearchOptions, spelt_out
-from torchtpa.optimize.closure import vmapped_losses
-from torchtpa.optimize.common_random_numbers import with_common_random_numbers
-from torchtpa.optimize.layer_inputs import LayerInputs
-from torchtpa.optimize.options import (
-    NAMES,
-    against_noise,
-    as_begun,
-    has_noise_defaults,
-    read_options,
-)
+from torchtpa.optimize.evaluation.closure import vmapped_losses
+from torchtpa.optimize.evaluation.losses import mean_loss
+from torchtpa.optimize.noise.common_random_numbers import with_common_random_numbers
+from torchtpa.optimize.noise.defaults import against_noise, has_noise_defaults, shows_noise
+from torchtpa.optimize.noise.layer_inputs import LayerInputs
+from torchtpa.optimize.options import NAMES, read_options
 from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.parameters import Layout
 
@@ -130,7 +127,7 @@ class Optimizer(torch.optim.Optimizer):
             raise InputError("This is not the state of a torchtpa.Optimizer.")
         search = compat.upgraded_cmaes_state(state_dict["search"])
         settings = search["settings"]
-        options = as_begun(self._options, settings)
+        options = compat.options_as_begun(self._options, settings)
         if not self._rule_was_given:  # a search goes on under the default that it began with
             begun = settings["step_size"]
             names = {repr(rule): name for name, rule in RULES.items()}
@@ -156,7 +153,7 @@ class Optimizer(torch.optim.Optimizer):
         values = []
         for point in with_common_random_numbers(points, points.device) if self._noisy else points:
             self._layout.write(point)
-            values.append(as_number(closure()))
+            values.append(mean_loss(closure()))
         return values
 
     def _finds_noise(self, closure: Callable[[], Any]) -> bool:
@@ -165,8 +162,8 @@ class Optimizer(torch.optim.Optimizer):
         is_due = es.generation in NOISE_CHECKS and not (self._has_met_noise or self._noisy)
         if not (is_due and has_noise_defaults(self._options, self._layout.size)):
             return False
-        return es.best_x is not None and not math.isclose(
-            self._losses(closure, es.best_x[None])[0], es.best_f, rel_tol=1e-4
+        return es.best_x is not None and shows_noise(
+            es.best_f, self._losses(closure, es.best_x[None])[0]
         )
 
     def _watch_layers(self, closure: Callable[[], Any]) -> None:
@@ -175,7 +172,7 @@ class Optimizer(torch.optim.Optimizer):
         if is_due and has_noise_defaults(self._options, size):
             with LayerInputs(self._layout) as inputs:
                 closure()
-            self.es._whiten(inputs.blocks())
+            Internals(self.es).whiten(inputs.blocks())
 
     def _begin(self, es: CMAES | None = None) -> None:
         layout = Layout(self._named_parameters())

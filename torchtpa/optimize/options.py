@@ -1,4 +1,4 @@
-"""The options that `minimize`, `optimize_module` and `Optimizer` pass on to `CMAES`."""
+"""Check the options that `minimize`, `optimize_module` and `Optimizer` pass on to `CMAES`."""
 
 import inspect
 import math
@@ -6,14 +6,21 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
-from torchtpa.cmaes.constants import default_popsize
-from torchtpa.cmaes.mean_rate import FEW
 from torchtpa.cmaes.rules import RULES
 from torchtpa.keywords import SearchOptions
 from torchtpa.utils.errors import InputError, suggest
 
 NAMES = tuple(SearchOptions.__annotations__)
 DEFAULT_RULE = "tpa-robust"
+NOT_WITH = {
+    "vectorized": ("workers", "trial_seconds", 'on_error="worst"', "named variables"),
+    "noisy": ("constraints", "surrogate"),
+    "surrogate": ("constraints", "asynchronous"),
+    "asynchronous": ("constraints", "step_size"),
+    "named variables": ("bounds", "integers"),
+    "bounds": ("subspace",),
+    "integers": ("subspace",),
+}
 
 
 def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[str, Any]:
@@ -28,23 +35,13 @@ def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[s
 
 
 def integer_popsize(n: int, integers: int) -> int:
-    """Rounding hides much of what a candidate's step did, so it takes more of them."""
+    """Return a larger population, since rounding hides much of what a candidate's step did."""
     return 6 + int(3 * math.log(n * integers))
 
 
-def has_noise_defaults(options: Mapping[str, Any], n: int) -> bool:
-    """Whether `against_noise` is ours to apply, and needed."""
-    chosen = options.keys() & {"mirrored", "mean_rate"} or options["step_size"] != DEFAULT_RULE
-    return n > FEW and not chosen
-
-
-def against_noise(options: Mapping[str, Any], n: int) -> dict[str, Any]:
-    """In many dimensions, a full step on a small and noisy population is mostly a random walk."""
-    popsize = max(default_popsize(n), 2 * min(50, round(0.65 * math.sqrt(n))))
-    popsize = options.get("popsize") or popsize
-    return {**options, "popsize": popsize, "mirrored": True, "mean_rate": "auto"}
-
-
-def as_begun(options: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """For a stored search with these settings, whose full model cannot change its form midway."""
-    return options | {"diagonal_decoding": settings["diagonal_decoding"]}
+def refuse_together(used: Mapping[str, Any]) -> None:
+    """Raise if two features that `used` marks as in use cannot be combined."""
+    for name, others in NOT_WITH.items():
+        for other in others:
+            if used.get(name) and used.get(other):
+                raise InputError(f"{other} and {name} do not work together. Leave one of them out.")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.optimize.failures import Failure
+from torchtpa.optimize.evaluation.failures import Failure
 from torchtpa.optimize.plot import draw
 from torchtpa.utils import figures
 

@@ -19,14 +19,14 @@ class RemoteTraceback(Exception):
 
 
 @dataclass
-class Failure:
+class RemoteError:
     """The reply to a request that raised."""
 
     pickled: bytes  # the exception
     traceback: str
 
     @classmethod
-    def of(cls, error: BaseException, cause: BaseException) -> "Failure":
+    def of(cls, error: BaseException, cause: BaseException) -> "RemoteError":
         pickled = pickle.dumps(RuntimeError(f"A worker raised {error!r}."))
         with contextlib.suppress(Exception):  # not every exception survives the journey
             pickle.loads(whole := cloudpickle.dumps(error))
@@ -37,13 +37,13 @@ class Failure:
 class RemoteHandler:
     """A server for one object, which it builds from a bundle and whose `run` takes the requests."""
 
-    def start(self, bundle: shipping.Bundle) -> Failure | None:
+    def start(self, bundle: shipping.Bundle) -> RemoteError | None:
         try:
             self.served = shipping.unpack(bundle)()
         except InputError as error:
-            return Failure.of(error, error)
+            return RemoteError.of(error, error)
         except Exception as error:
-            return Failure.of(RolloutError(f"A worker could not start: {error!r}."), error)
+            return RemoteError.of(RolloutError(f"A worker could not start: {error!r}."), error)
         return None
 
     def run(self, request: Any) -> Any:
@@ -51,13 +51,13 @@ class RemoteHandler:
         try:
             return None if request is None else self.served.run(request)
         except Exception as error:
-            return Failure.of(error, error.__cause__ or error)
+            return RemoteError.of(error, error.__cause__ or error)
 
     def close(self) -> None:
         self.served.close()
 
 
 def unwrap(reply: Any) -> Any:
-    if isinstance(reply, Failure):
+    if isinstance(reply, RemoteError):
         raise pickle.loads(reply.pickled) from RemoteTraceback(reply.traceback)
     return reply

@@ -1,13 +1,15 @@
 """Any network for a whole population: through vmap where that works, and else in a loop."""
 
 import warnings
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.func import functional_call, vmap
+from torch.func import vmap
 
 from torchtpa.policies.calling import State
 from torchtpa.policies.policy import Policy
+from torchtpa.utils.modules import WeightSwap
 from torchtpa.utils.parameters import Layout, copy_module
 
 
@@ -19,6 +21,7 @@ class Mapped:
     def __init__(self, policy: Policy, device: torch.device) -> None:
         self.network = copy_module(policy.network).to(device)
         self.convention, layout = policy.convention, Layout.of(self.network)
+        self.swap = WeightSwap(self.network, layout.parameters)
         # Not `no_grad`, which would reach into environments that use autograd themselves.
         self.network.requires_grad_(False)
         vectors = layout.flatten().expand(2, -1)
@@ -41,7 +44,7 @@ class Mapped:
         self.weights = {name: stack[rows] for name, stack in self.stacks.items()}
 
     def _one(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
-        return self.convention.call(lambda *a: functional_call(self.network, weights, a), x, state)
+        return self.convention.call(partial(self.swap.call, weights, self.network), x, state)
 
     def _each(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
         ys, states = [], []

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules import TPA, Rule, find_rule
 from torchtpa.cmaes.rules.base import Probes
@@ -94,7 +95,7 @@ class EpisodeSearch(Search):
 
     def forget_returns(self) -> None:
         self.stall.recent = []
-        self.es._forget_values()
+        Internals(self.es).forget_values()
 
     def snapshot(self, generation: int) -> Snapshot:
         return self._snapshot_of(self.es.mean, generation)

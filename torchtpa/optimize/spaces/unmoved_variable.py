@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.utils.errors import warn
@@ -14,7 +15,7 @@ def warn_of_unmoved_variable(start: Tensor, first_deviations: Tensor, es: CMAES)
     """Its steps were so small for its size or its bounds that the values never felt them."""
     if es.stop_reason in (StopReason.DIVERGED, StopReason.NO_FINITE_VALUE):
         return
-    scale, box = start.abs().to(first_deviations), es._limits.box
+    scale, box = start.abs().to(first_deviations), Internals(es).limits.box
     if box is not None:
         scale = box.width.where(
             box.width.isfinite(), scale if box.fixed is None else scale * ~box.fixed

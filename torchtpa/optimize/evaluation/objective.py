@@ -7,20 +7,22 @@ import time
 from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtpa.cmaes.arguments import as_number, read_values
-from torchtpa.optimize.common_random_numbers import (
+from torchtpa.optimize.evaluation.evaluator import Report
+from torchtpa.optimize.evaluation.failures import Failed
+from torchtpa.optimize.noise.common_random_numbers import (
     generator_states,
     set_generator_states,
     with_common_random_numbers,
 )
-from torchtpa.optimize.failures import Failed
-from torchtpa.optimize.scoring import Report
 from torchtpa.parallel.executor import WorkerDied
-from torchtpa.utils.errors import InputError, OutOfTime
+from torchtpa.utils.errors import InputError, OutOfTime, warn
 
 GO_ON = 'With on_error="worst", a trial that fails ranks last, and the search goes on.'
 
@@ -34,44 +36,55 @@ class Objective:
     vectorized: bool
     noisy: bool
     tolerant: bool  # of exceptions
-    deadline: float  # by `time.monotonic`
-    executor: Executor | None = None
-    workers: int = 1
+    start: Tensor
+    executor: Executor | None
+    deadline: Callable[[], float]  # by `time.monotonic`
 
     def __call__(self, points: Tensor, report: Report) -> None:
         if self.vectorized:
-            for row, value in enumerate(read_values(self.f(self.shown(points)), len(points))):
-                report(row, value)
+            self._all_at_once(points, report)
         elif self.executor is not None:
             self._on_workers(points, report)
         else:
             rows = with_common_random_numbers(points, points.device) if self.noisy else points
             for row, point in enumerate(rows):
-                if row and time.monotonic() > self.deadline:
+                if row and time.monotonic() > self.deadline():
                     raise OutOfTime
-                report(row, self._outcome(self.f, self.shown(point)))
+                report(row, self._outcome(partial(self.f, self.shown(point)), point))
 
     def submit(self, point: Tensor) -> Future[Any]:
         assert self.executor is not None
         return self.executor.submit(self.f, self.shown(point))
 
     def wait(self, futures: Collection[Future[Any]]) -> list[Future[Any]]:
-        """Those that are done, once any is, in the order in which they were given."""
-        left = None if self.deadline == math.inf else max(0.0, self.deadline - time.monotonic())
+        """Wait until a future is done, and return all that are, in the order given."""
+        deadline = self.deadline()
+        left = None if deadline == math.inf else max(0.0, deadline - time.monotonic())
         done = wait(futures, left, FIRST_COMPLETED).done
         if futures and not done:
             raise OutOfTime
         return [future for future in futures if future in done]
 
-    def value(self, future: Future[Any]) -> float:
-        return self._outcome(lambda: _Seeded.value_of(future.result()))
+    def value(self, future: Future[Any], point: Tensor) -> float:
+        return self._outcome(lambda: _Seeded.value_of(future.result()), point)
 
-    def value_if_done(self, future: Future[Any]) -> float | None:
-        """It cancels one that has not begun."""
+    def value_if_done(self, future: Future[Any], point: Tensor) -> float | None:
+        """Return the value if it has arrived, and cancel the call if it has not begun."""
         if not future.cancel() and future.done():
             with contextlib.suppress(Exception):
-                return self.value(future)
+                return self.value(future, point)
         return None
+
+    def _all_at_once(self, points: Tensor, report: Report) -> None:
+        is_start = len(points) == 1 and torch.equal(points[0], self.start)
+        try:
+            values = self.f(self.shown(points))
+        except Exception as error:
+            if not (is_start and _is_singular(error)):
+                raise
+            return report(0, _failed_start(error))
+        for row, value in enumerate(read_values(values, len(points))):
+            report(row, value)
 
     def _on_workers(self, points: Tensor, report: Report) -> None:
         assert self.executor is not None
@@ -81,20 +94,23 @@ class Objective:
         try:
             while rows:
                 for future in self.wait(rows):
-                    report(rows.pop(future), self.value(future))
+                    row = rows.pop(future)
+                    report(row, self.value(future, points[row]))
         finally:
             for future, row in rows.items():  # after an exception, what has been paid for is kept
-                if (value := self.value_if_done(future)) is not None:
+                if (value := self.value_if_done(future, points[row])) is not None:
                     report(row, value)
         results = [future.result() for future in futures if self.noisy and not future.exception()]
         if results and isinstance(results[-1], _Reply):  # as if the last had been called here
             set_generator_states(results[-1].states, points.device)
 
-    def _outcome(self, call: Callable[..., Any], *arguments: Any) -> float:
+    def _outcome(self, call: Callable[[], Any], point: Tensor) -> float:
         try:
-            value = call(*arguments)
+            value = call()
         except Exception as error:
             if not self.tolerant:
+                if _is_singular(error) and torch.equal(point, self.start):
+                    return _failed_start(error)
                 with contextlib.suppress(AttributeError):  # its class may not allow notes
                     error.add_note(GO_ON)
                 raise
@@ -104,7 +120,23 @@ class Objective:
                     "number, and a dead one is replaced."
                 ) from error
             return Failed.by(error)
-        return as_number(value)
+        try:
+            return as_number(value)
+        except InputError as error:
+            if not self.tolerant:
+                raise
+            return Failed.by(error)
+
+
+def _is_singular(error: Exception) -> bool:
+    """Tell whether an error may belong to one exact point, as 0 does for 1/x."""
+    return isinstance(error, ArithmeticError | ValueError) and not isinstance(error, InputError)
+
+
+def _failed_start(error: Exception) -> Failed:
+    failed = Failed.by(error)
+    warn(f"f raised at the start ({failed.error}). The search goes on from around that point.")
+    return failed
 
 
 @dataclass

@@ -4,16 +4,19 @@ After N. Hansen, "A Global Surrogate Assisted CMA-ES" (2019), known as lq-CMA-ES
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.optimize.quadratic import SPARE, Quadratic, coefficients
+from torchtpa.optimize.evaluation.evaluator import Evaluator
+from torchtpa.optimize.steppers.base import Stepper
+from torchtpa.optimize.steppers.quadratic import SPARE, Quadratic, coefficients
 from torchtpa.utils.errors import InputError
-from torchtpa.utils.stateful import Stateful
 
 TRUSTED = 0.85  # Kendall's τ between the model and the latest values
 INJECTED = 0.2  # the same, from which the model's minimum is worth a place in the population
@@ -23,12 +26,14 @@ FITTED_SHARE = 0.75  # the better points; the worst say little about the minimum
 LARGEST = 200  # variables
 
 
-class Surrogate(Stateful):
-    """An archive of the latest evaluations, and the model that is fitted to it."""
+class SurrogateStepper(Stepper):
+    """It keeps an archive of the latest evaluations, and ranks by a model that is fitted to it."""
 
-    saved = ("points", "costs")
+    name, tells_true_values = "surrogate", False
 
-    def __init__(self, n: int, choices: Mapping[int, int]) -> None:
+    def __init__(self, evaluator: Evaluator, choices: Mapping[int, int]) -> None:
+        super().__init__(evaluator)
+        n = len(evaluator.best.x)
         if n > LARGEST:
             raise InputError(
                 f"surrogate is for up to {LARGEST} variables, not {n:,}. Leave it out."
@@ -37,16 +42,16 @@ class Surrogate(Stateful):
         self.points = torch.empty(0, n, dtype=torch.float64, device="cpu")
         self.costs: list[float] = []
 
-    def forget(self) -> None:
+    def restart(self) -> None:
         self.points, self.costs = self.points[:0], []
 
-    def fitness(
-        self, es: CMAES, score: Callable[[list[int]], list[float] | None]
-    ) -> tuple[list[float], list[float]] | None:
-        """Costs by which to rank the points that `es` asks for, and those that were evaluated.
+    def state_dict(self) -> dict[str, Any]:
+        return {"points": self.points.clone(), "costs": list(self.costs)}
 
-        `score` evaluates some rows. If it gives None, as at the end of the budget, so does this.
-        """
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.points, self.costs = state["points"].clone(), list(state["costs"])
+
+    def fitness(self, es: CMAES, only_probes: bool) -> tuple[list[float], list[float]] | None:
         points, true = es.ask().cpu().double(), dict[int, float]()
         model, wanted = self._fit(), 1 + len(points) // 50
         while len(true) < len(points):
@@ -54,7 +59,9 @@ class Surrogate(Stateful):
                 model, wanted = None, len(points)  # a model knows nothing of where f fails
             order = range(len(points)) if model is None else model(points.numpy()).argsort()
             rows = [int(row) for row in order if row not in true][: wanted - len(true)]
-            if (costs := score(rows)) is None:
+            if self.evaluator.must_stop():
+                return None
+            if not (costs := self.evaluator.score(es.ask()[rows].clone).costs):
                 return None
             true |= zip(rows, costs, strict=True)
             self._add(points[rows], costs, es.popsize)
@@ -71,7 +78,7 @@ class Surrogate(Stateful):
         return (guesses - guesses.min() + min(true.values())).tolist(), list(true.values())
 
     def _add(self, points: Tensor, costs: list[float], popsize: int) -> None:
-        """The best last, so that it is the last to be dropped."""
+        """Add points to the archive, with the best last, so that it is the last to be dropped."""
         for row in sorted(range(len(costs)), key=costs.__getitem__, reverse=True):
             other = (self.points != points[row]).any(1)
             self.costs = [c for c, kept in zip(self.costs, other.tolist(), strict=True) if kept]
@@ -104,7 +111,13 @@ class Surrogate(Stateful):
 
     def _minimum(self, model: Quadratic, es: CMAES) -> Tensor:
         def nearest(point: np.ndarray) -> np.ndarray:
-            return es._limits.nearest(torch.from_numpy(point).to(mean)).cpu().double().numpy()
+            return (
+                Internals(es)
+                .limits.nearest(torch.from_numpy(point).to(mean))
+                .cpu()
+                .double()
+                .numpy()
+            )
 
         mean, best = es.mean, self.points[int(np.argmin(self.costs))].numpy()
         with np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torchtpa.cmaes.covariances.whitened import Block, whitening_block
+from torchtpa.utils.modules import is_mapped
 from torchtpa.utils.parameters import Layout
 
 FEWEST, MOST = 32, 512  # inputs of a layer; fewer say too little of those to come
@@ -48,8 +49,7 @@ class LayerInputs(TorchFunctionMode):
 
 def _is_plain(x: Tensor) -> bool:
     """Not sparse, empty, or inside a vmap of the loss's own, out of which it must not be taken."""
-    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)
-    return x.layout is torch.strided and not x.is_nested and not wrapped and x.numel() > 0
+    return x.layout is torch.strided and not x.is_nested and not is_mapped(x) and x.numel() > 0
 
 
 def _thinned(rows: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.integers import Integers
-from torchtpa.optimize.scoring import Best
+from torchtpa.optimize.evaluation.evaluator import Best
 
 NEAREST, FARTHEST, RATIO = 0.02, 3.0, 1.1  # distances, in first deviations
 PATIENCE = 3  # variables in a row without a gain

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from torchtpa.optimize.sweep import is_gain
+from torchtpa.optimize.restarts.sweep import is_gain
 from torchtpa.utils.stateful import Stateful
 
 HOPELESS = 30  # a search's distance from the best value, in spreads of its own recent values

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,7 +13,16 @@ from torchtpa.cmaes.generation import Distribution, selection_weights
 from torchtpa.cmaes.integers import Integers
 from torchtpa.cmaes.state import Phase
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.optimize.space import Space
+
+
+class Space(Protocol):
+    """What the search needs to know of named variables. The lists hold their indices."""
+
+    low: Tensor
+    high: Tensor
+    choices: dict[int, int]  # the number of options of each choice
+    whole: list[int]
+    logarithms: list[int]  # integers that are searched on a log scale
 
 
 class MixedCMAES(CMAES):
@@ -43,9 +52,8 @@ class MixedCMAES(CMAES):
             self._drawn = drawn
         return super().ask()
 
-    def _tell_late(self, steps: Tensor, points: Tensor, *values: Any) -> None:
+    def _adopt_points(self, points: Tensor) -> None:
         self._drawn = points[:, self._columns] if self._columns else None
-        super()._tell_late(steps, points, *values)
 
     def _update(self, costs: list[float], probe_values: tuple[float, float] | None) -> None:
         if self._drawn is not None and costs and min(costs) < max(costs):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,15 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.func import vmap
-from torch.nn.utils.prune import BasePruningMethod
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
 from torch.overrides import TorchFunctionMode
 
-from torchtpa.cmaes.arguments import as_number
-from torchtpa.optimize.common_random_numbers import set_generator_states, with_common_random_numbers
-from torchtpa.optimize.scoring import Report
+from torchtpa.optimize.evaluation.evaluator import Report
+from torchtpa.optimize.evaluation.losses import mean_loss, mean_rows
+from torchtpa.optimize.noise.common_random_numbers import (
+    set_generator_states,
+    with_common_random_numbers,
+)
+from torchtpa.optimize.noise.defaults import shows_noise
 from torchtpa.utils.devices import total_memory
+from torchtpa.utils.errors import OutOfTime
+from torchtpa.utils.modules import Buffers, WeightSwap
 from torchtpa.utils.parameters import Layout
 
 MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk
@@ -31,45 +35,28 @@ class ModuleLoss:
     ) -> None:
         self.module, self.loss, self.noisy, self.layout = module, loss, noisy, layout
         self.chunk_size = 1
-        # Every place that holds a searched parameter or a buffer; a tied one has several. Finding
-        # them once halves the time of a small call, against `torch.func.functional_call`.
-        names = {id(parameter): name for name, parameter in self.layout.parameters.items()}
-        self.parameter_places = [
-            (owner._parameters, key, names[id(parameter)])
-            for owner in module.modules()
-            for key, parameter in owner._parameters.items()
-            if id(parameter) in names
-        ]
-        self.buffer_places = [
-            (owner._buffers, key, buffer, buffer.clone())
-            for owner in module.modules()
-            for key, buffer in owner._buffers.items()
-            if buffer is not None
-        ]
-
-        # Pruning and the older weight_norm compute a weight in a hook, and keep it.
-        self.hooks = [
-            (hook, owner)
-            for owner in module.modules()
-            for hook in owner._forward_pre_hooks.values()
-            if isinstance(hook, BasePruningMethod | WeightNorm | SpectralNorm)
-        ]
+        self.swap, self.buffers = WeightSwap(module, layout.parameters), Buffers(module)
+        self.deadline: Callable[[], float] = lambda: math.inf  # by `time.monotonic`
 
     def write(self, point: Tensor, layout: Layout | None = None) -> None:
         (layout or self.layout).write(point)
-        self._recompute()
+        self.swap.recompute()
 
     def in_loop(self, points: Tensor, report: Report) -> None:
         for row, point in enumerate(self._in_turn(points, points.device)):
+            if row and time.monotonic() > self.deadline():
+                raise OutOfTime
             self.write(point)
             try:
-                report(row, as_number(self.loss(self.module)))
+                report(row, mean_loss(self.loss(self.module)))
             finally:
-                self._restore_buffers()
+                self.buffers.restore()
 
     def in_chunks(self, points: Tensor, report: Report) -> None:
         done = 0
         for _ in self._in_turn(itertools.count(), points.device):
+            if done and time.monotonic() > self.deadline():
+                raise OutOfTime
             chunk = points[done : done + self.chunk_size]
             try:
                 values = self._vmapped(chunk).tolist()
@@ -84,7 +71,7 @@ class ModuleLoss:
                     return
 
     def measure(self, point: Tensor) -> float:
-        """The loss at one point. What it allocates decides how many points go in a chunk."""
+        """Return the loss at one point, and size the chunks by what that call allocates."""
         values: dict[int, float] = {}
         with _AllocationCounter() as counter:
             self.in_loop(point[None], values.__setitem__)
@@ -94,11 +81,11 @@ class ModuleLoss:
         return values[0]
 
     def repeats(self, point: Tensor, loss: float, states: list[Tensor]) -> bool:
-        """Whether it has this loss again, if torch's generators are put back to these states."""
+        """Tell whether the loss is the same again once torch's generators have these states."""
         set_generator_states(states, point.device)
         values: dict[int, float] = {}
         self.in_loop(point[None], values.__setitem__)
-        return math.isnan(loss) or math.isclose(values[0], loss, rel_tol=1e-5)
+        return not shows_noise(loss, values[0])
 
     def can_vmap(self, point: Tensor) -> bool:
         # A loss that kept its own reference to a parameter would not see the candidates under
@@ -113,40 +100,19 @@ class ModuleLoss:
             self.write(point)
 
     def _vmapped(self, points: Tensor) -> Tensor:
-        def one(*parameters: Tensor) -> Tensor:
-            self._install(dict(zip(self.layout.parameters, parameters, strict=True)))
-            return self.loss(self.module)
+        def one(weights: dict[str, Tensor]) -> Tensor:
+            return self.swap.call(weights, self.loss, self.module)
 
+        before, randomness = self.swap.attributes(), "same" if self.noisy else "different"
         try:
-            losses = vmap(one, randomness="same" if self.noisy else "different")(
-                *self.layout.split(points).values()
-            )
+            losses = vmap(one, randomness=randomness)(self.layout.split(points))
         finally:
-            self._install(self.layout.parameters)
-            self._restore_buffers()
-        return losses.reshape(len(points))
-
-    def _install(self, parameters: dict[str, Any]) -> None:
-        for place, key, name in self.parameter_places:
-            place[key] = parameters[name]
-        self._recompute()
-
-    def _recompute(self) -> None:
-        for hook, owner in self.hooks:
-            if isinstance(hook, SpectralNorm):  # whose own call would also move its buffers
-                setattr(owner, hook.name, hook.compute_weight(owner, do_power_iteration=False))
-            else:
-                hook(owner, ())
+            self.swap.drop_mapped(before)
+            self.buffers.restore()
+        return losses.reshape(len(points)) if losses[0].numel() == 1 else mean_rows(losses)
 
     def _in_turn(self, items: Iterable[Any], device: torch.device) -> Iterable[Any]:
         return with_common_random_numbers(items, device) if self.noisy else items
-
-    def _restore_buffers(self) -> None:
-        for place, key, buffer, saved in self.buffer_places:
-            place[key] = buffer
-            # An expanded constant cannot be written to, and a sparse one cannot be compared.
-            if buffer.layout is not torch.strided or not torch.equal(buffer, saved):
-                buffer.copy_(saved)
 
 
 class _AllocationCounter(TorchFunctionMode):

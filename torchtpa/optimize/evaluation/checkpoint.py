@@ -7,7 +7,7 @@ import os
 import struct
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import filelock
 import torch
 from torch import Tensor
 
-from torchtpa.optimize.failures import Failed
+from torchtpa.optimize.evaluation.failures import Failed
 from torchtpa.utils import storage
 from torchtpa.utils.errors import InputError
 
@@ -31,7 +31,7 @@ class Checkpoint(contextlib.ExitStack):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__()
         self.path = Path(path).expanduser()
-        self.due = 0.0
+        self.due = self.seconds = 0.0  # when to save next, and how long the last save took
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self.enter_context(filelock.FileLock(f"{self.path}.lock", blocking=False))
@@ -60,7 +60,8 @@ class Checkpoint(contextlib.ExitStack):
             self.known = {key: value for key, value in self.known.items() if key[0] >= evaluations}
             if not self.known:
                 self._empty_journal()
-            self.due = began + (time.monotonic() - began) / SAVING_SHARE
+            self.seconds = time.monotonic() - began
+            self.due = began + self.seconds / SAVING_SHARE
 
     def keys(self, points: Tensor, first: int) -> list[tuple[int, int]]:
         rows = points.cpu().contiguous().view(torch.uint8).numpy()
@@ -79,3 +80,12 @@ class Checkpoint(contextlib.ExitStack):
     def _empty_journal(self) -> None:
         self.journal.truncate(0)
         self.errors.unlink(missing_ok=True)
+
+
+def refuse_differences(differs: Mapping[str, Any]) -> None:
+    """Raise if a checkpoint differs from this call in any of the named arguments."""
+    if names := [name for name, has_changed in differs.items() if has_changed]:
+        raise InputError(
+            f"The checkpoint differs in {' and '.join(names)}. Give that as it was, or name a "
+            "new file."
+        )

@@ -1,14 +1,20 @@
 """Evaluate points for a search: count them, skip those on file, and keep the best."""
 
+import hashlib
 import math
+import struct
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchtpa.optimize.checkpoint import Checkpoint
-from torchtpa.optimize.failures import Failed
+from torchtpa.cmaes.internals import Internals
+from torchtpa.cmaes.strategy import CMAES
+from torchtpa.optimize.evaluation.checkpoint import Checkpoint
+from torchtpa.optimize.evaluation.failures import Failed
+
+LONGEST_KEY = 16  # numbers; a longer point is remembered by its digest
 
 Constraints = Callable[[Tensor], np.ndarray]  # from points (k, n) to a table (k, constraints)
 Key = Callable[[Tensor], Iterable[float]]  # equal for points that the function cannot tell apart
@@ -28,34 +34,38 @@ class Scored(NamedTuple):
     table: np.ndarray | None  # of the constraints' values
 
 
-class Scorer:
+class Evaluator:
     """The objective as a search sees it: counted, cached in a checkpoint, with the best so far."""
 
+    # The search sets these four, since they depend on its limits.
     evaluate: Evaluate
+    must_stop: Callable[[], Any]
+    room: Callable[[], float]  # how many evaluations the budget has left
     checkpoint: Checkpoint | None = None
 
     def __init__(
         self, start: Tensor, sign: float, noisy: bool, g: Constraints | None, key: Key | None
     ) -> None:
-        """A search that repeats its points, as whole numbers make it do, has a `key` for each."""
+        """With a `key`, a point that comes again, as integers make it do, is evaluated once."""
         self.sign, self.noisy, self.g, self.key = sign, noisy, g, key
         self.best = Best(0.0 if g is None else math.inf, math.inf, start.clone())
         self.evaluations = 0
         self.failures: list[tuple[Tensor, Failed]] = []
         self.memory: dict[tuple[float, ...], float] | None = {} if key and not noisy else None
 
-    def score(self, make_points: Callable[[], Tensor], most: float = math.inf) -> Scored:
-        """At `most` so many are evaluated. If more need it, there are no costs.
+    def score(self, make_points: Callable[[], Tensor], within_budget: bool = True) -> Scored:
+        """Evaluate the points. If the budget ends before the last, no costs are returned.
 
         The points are made anew for each use, because an objective may change them in place.
         """
+        most = self.room() if within_budget else math.inf
         points, fresh = make_points(), dict[int, float]()
         needed = list(range(len(points)))
         if self.memory is not None:
             keys = list(map(self.key_of, points))
             rows = {key: row for row, key in enumerate(keys) if key not in self.memory}
             needed = sorted(rows.values())
-        new = needed[: int(min(most, len(needed)))]
+        new = needed[: int(max(0, min(most, len(needed))))]
         table = None if self.g is None else self.g(make_points())
         try:
             self._evaluate(points if len(new) == len(points) else points[new], fresh)
@@ -67,6 +77,16 @@ class Scorer:
         if self.memory is not None:
             values = {row: self.memory[key] for row, key in enumerate(keys)}
         return Scored([self.cost(values[row]) for row in range(len(values))], table)
+
+    def try_points(self, es: CMAES, points: Tensor) -> bool:
+        """Evaluate the allowed points nearest to these. Return whether the search may go on."""
+        nearest = Internals(es).limits.nearest(points)
+        # MPS has no `unique` along a dimension.
+        for batch in nearest.cpu().unique(dim=0).to(nearest.device).split(es.popsize):
+            if self.must_stop():
+                return False
+            self.score(batch.clone)
+        return True
 
     def record(
         self, values: dict[int, float], make_points: Callable[[], Tensor], table: Any = None
@@ -94,8 +114,18 @@ class Scorer:
         if (violation, cost) < self.best[:2]:
             self.best = Best(violation, cost, make_points()[row].clone())
 
+    def require_a_success(self) -> None:
+        """Raise the first trial's error if every trial has failed."""
+        if self.failures and self.best.cost == math.inf:
+            if self.checkpoint is not None:  # Otherwise the mended function would find them there.
+                self.checkpoint.discard()
+            first = self.failures[0][1]
+            error = first.exception or RuntimeError(first.error)
+            error.add_note(f"None of {self.evaluations:,} trials gave a value. This is the first.")
+            raise error
+
     def key_of(self, point: Tensor) -> tuple[float, ...]:
-        return tuple(self.key(point)) if self.key else ()
+        return _shortened(tuple(self.key(point))) if self.key else ()
 
     def cost(self, value: float) -> float:
         return math.inf if math.isnan(value) else self.sign * value
@@ -110,7 +140,7 @@ class Scorer:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         device, (violation, cost, x) = self.best.x.device, state["best"]
         if self.memory is not None:
-            self.memory = {tuple(entry[:-1]): entry[-1] for entry in state["memory"]}
+            self.memory = {_shortened(tuple(entry[:-1])): entry[-1] for entry in state["memory"]}
         self.best = Best(violation, cost, x.to(device))
         self.failures = [(x.to(device), Failed.by(error)) for x, error in state["failures"]]
 
@@ -130,3 +160,12 @@ class Scorer:
             values[rows[at]] = value
 
         return self.evaluate(points[rows], report) if rows else None
+
+
+def _shortened(key: tuple[float, ...]) -> tuple[float, ...]:
+    if len(key) <= LONGEST_KEY:
+        return key
+    # Adding 0 turns -0 into 0, which is the same point.
+    return struct.unpack(
+        "<2q", hashlib.blake2b(np.add(key, 0.0).tobytes(), digest_size=16).digest()
+    )

@@ -1,0 +1,1 @@
+"""What a search does differently when its values are noisy."""

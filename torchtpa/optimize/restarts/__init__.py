@@ -1,0 +1,1 @@
+"""When a search starts again, and from where."""

@@ -1,0 +1,122 @@
+"""The restart policy: which search follows one that has ended, if any."""
+
+import math
+import random
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from torchtpa.cmaes.arguments import read_whole
+from torchtpa.cmaes.internals import Internals
+from torchtpa.cmaes.restarts import BIPOP, IPOP
+from torchtpa.cmaes.strategy import CMAES
+from torchtpa.optimize.evaluation.evaluator import Evaluator
+from torchtpa.optimize.restarts.escape import find_usable_point
+from torchtpa.optimize.restarts.hopeless import POLISH, AutoRestarts
+from torchtpa.optimize.restarts.sweep import step_to_neighbours, sweep
+from torchtpa.optimize.strategies import StrategyFactory
+from torchtpa.utils.errors import InputError
+from torchtpa.utils.values import choice, read_value
+
+STRATEGIES = ("auto", "ipop", "bipop")
+ESCAPED = 0.25  # of the first step size, for the search from the first point with a value
+NEAR = 0.03  # of the first step size, for the search that follows a step to a better integer
+
+
+class RestartPolicy:
+    """A schedule of population sizes, and the cheaper moves that are tried before a restart."""
+
+    def __init__(
+        self, restarts: Any, strategy: Any, factory: StrategyFactory, evaluator: Evaluator
+    ) -> None:
+        strategy = read_value(choice(*STRATEGIES), strategy, "restart_strategy")
+        self.factory, self.evaluator = factory, evaluator
+        self.allowed, size = read_whole(restarts, "restarts", 0), factory.first_popsize
+        self.schedule = IPOP(self.allowed)
+        if strategy == "bipop":
+            self.schedule = BIPOP(
+                self.allowed, first_popsize=size, largest_popsize=size, seed=factory.seed
+            )
+        # Under noise or constraints, a value alone does not say which search is ahead.
+        is_plain = strategy != "auto" or evaluator.noisy or evaluator.g is not None
+        self.auto = None if is_plain else AutoRestarts()
+
+    def observe(self, es: CMAES, lowest: float, median: float) -> None:
+        """Take in a generation's best and median costs."""
+        if self.auto and self.schedule.left and self.schedule.count:
+            self.auto.note(lowest, median, len(self.factory.start), es.popsize)
+
+    def is_due(self, es: CMAES) -> bool:
+        """Tell whether the search has ended, or is settling far above the best value."""
+        is_hopeless = self.auto is not None and self.auto.is_hopeless(self.evaluator.best.cost)
+        return bool(es.stop_reason or is_hopeless)
+
+    def next(self, es: CMAES, has_budget: bool) -> CMAES | None:
+        """Return the search that follows `es`, or None if there is none."""
+        factory, evaluator = self.factory, self.evaluator
+        if es.stop_reason and evaluator.best.cost == math.inf:
+            start, deviations = factory.start, factory.first_deviations
+            if has_budget and find_usable_point(es, evaluator, start, deviations, factory.seed):
+                return self._from_best(es, ESCAPED)
+            if has_budget or evaluator.failures:
+                return None
+        if es.stop_reason and self._neighbours_gain(es):
+            return self._from_best(es, NEAR)
+        if self.auto is not None:
+            self.auto.forget()
+        if self._sweep_gains(es):
+            return self._from_best(es, POLISH)
+        if (following := self.schedule.next(es.popsize, es.evaluations)) is None:
+            return None
+        try:
+            return self.make(*following, factory.start)
+        except InputError:  # The population has outgrown the memory, so keep what was found.
+            return None
+
+    def make(self, popsize: int, factor: float, start: Tensor) -> CMAES:
+        return self.factory.make(self.schedule.count, popsize, factor, start)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "bipop": isinstance(self.schedule, BIPOP),
+            "restarts": self.schedule.state_dict(),
+            "auto": self.auto and self.auto.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the state, with any restarts that this call allows beyond the earlier one's."""
+        self.schedule.load_state_dict(state["restarts"])
+        more = self.allowed - state["arguments"].get("restarts", self.allowed)
+        self.schedule.left = max(0, self.schedule.left + more)
+        self.auto = state["auto"] and AutoRestarts(**state["auto"])
+
+    def _from_best(self, es: CMAES, factor: float) -> CMAES:
+        """Continue from the best point with a smaller step size, without using a restart."""
+        self.schedule.count += 1
+        return self.make(es.popsize, factor, self.evaluator.best.x)
+
+    def _neighbours_gain(self, es: CMAES) -> bool:
+        """Try each integer variable ±1, and return whether that improved the best point."""
+        evaluator, integers = self.evaluator, Internals(es).limits.integers
+        if evaluator.noisy or not integers:
+            return False
+        try_points = partial(evaluator.try_points, es)
+        return step_to_neighbours(lambda: evaluator.best, try_points, integers)
+
+    def _sweep_gains(self, es: CMAES) -> bool:
+        """Vary one variable at a time, and return whether that improved the best point."""
+        auto, evaluator, factory = self.auto, self.evaluator, self.factory
+        is_due = auto and self.schedule.left and auto.is_sweep_due(evaluator.best.cost)
+        if not auto or not is_due or factory.space:
+            return False
+        auto.swept_at = evaluator.best.cost
+        gained = sweep(
+            lambda: evaluator.best,
+            partial(evaluator.try_points, es),
+            factory.first_deviations,
+            auto.has_gained,
+            random.Random(factory.seed + evaluator.evaluations),
+        )
+        auto.has_gained |= gained
+        return gained

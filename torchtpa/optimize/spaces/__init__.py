@@ -1,0 +1,1 @@
+"""Search spaces other than a plain vector, and checks on their scales."""

@@ -1,0 +1,1 @@
+"""What one generation does: plain, constrained, with a surrogate, asynchronous or layerwise."""
