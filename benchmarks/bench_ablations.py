@@ -11,7 +11,7 @@ from unittest import mock
 from bench_tasks import whole_budget
 from measuring import Row
 
-from torchtpa.training.autotune import terminations
+from torchtpa.training.heuristics import terminations
 
 ALL_IN = "nothing"
 WITHOUT: dict[str, dict[str, Any]] = {

@@ -37,8 +37,7 @@ FACTORS = {"÷ 30": 1 / 30, "× 1": 1, "× 10": 10}
 def from_sigma(env: str, factor: str, seed: int, **settings: Any) -> Row:
     settings["fitness"] = "episode"
     with open_search(env, **settings) as setup:
-        assert setup.settings.sigma
-        sigma = FACTORS[factor] * setup.settings.sigma
+        sigma = FACTORS[factor] * setup.config.episodes.sigma
     result = whole_budget(env, seed, BUDGETS[env][0], no_preset=True, sigma=sigma, **settings)
     return {"return": result.eval_return}
 

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from torchtpa.rollouts.interface import Rollouts
+from torchtpa.rollouts.interface import Rollouts, play
 from torchtpa.settings.layers import explicit_layers
 from torchtpa.training.build import Setup, new_setup
 
@@ -19,5 +19,7 @@ def open_search(env: str, **settings: Any) -> Iterator[Setup]:
 
 def advance(setup: Setup, rollouts: Rollouts | None = None) -> int:
     """Train for one generation, and return the steps so far."""
-    setup.portfolio.step(rollouts or setup.backend.training)
+    rollouts, portfolio = rollouts or setup.backend.training, setup.portfolio
+    while portfolio.tell(play(rollouts, portfolio.ask(rollouts.slots))) is None:
+        pass
     return setup.portfolio.run.env_steps

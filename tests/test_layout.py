@@ -1,6 +1,7 @@
 """Imports point one way, as docs/architecture.md draws them."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -45,8 +46,35 @@ def test_a_folder_imports_only_what_the_manual_draws_below_it(folder):
         assert folders_imported_by(file) <= below | {folder}, file
 
 
-def test_the_shared_helpers_import_no_folder():
-    assert not [file for file in PACKAGE.glob("[!_]*.py") if folders_imported_by(file)]
+def modules_imported_by(file):
+    """The modules of the package that a file imports anywhere, even inside a function."""
+    names = set()
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+    return names
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in PACKAGE.rglob("*.py")
+    }
+    del files["torchtpa"]  # It imports its public names only when they are asked for.
+    graph = {name: modules_imported_by(file) & files.keys() - {name} for name, file in files.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
+
+
+def test_only_its_own_folder_reads_the_private_fields_of_cmaes():
+    outside = [file for file in PACKAGE.rglob("*.py") if "cmaes" not in file.parts]
+    assert not [file for file in outside if re.search(r"\bes\._", file.read_text("utf-8"))]
+
+
+def test_every_warning_goes_through_the_function_that_gives_it_our_category():
+    files = [file for file in PACKAGE.rglob("*.py") if "warnings.warn(" in file.read_text("utf-8")]
+    assert [file.name for file in files] == ["errors.py"]
 
 
 def test_the_files_that_the_manual_names_exist():

@@ -27,7 +27,7 @@ _HOMES = {
     "TrainResult": "runs.result",
     "TrainResults": "runs.results",
     "evaluate": "runs.evaluation",
-    "load_policy": "policies.file",
+    "load_policy": "policies.policy",
     "minimize": "optimize.function",
     "minimize_many": "optimize.many",
     "optimize_module": "optimize.module",
@@ -51,8 +51,8 @@ if TYPE_CHECKING:
     from torchtpa.optimize.optimizer import Optimizer as Optimizer
     from torchtpa.optimize.result import Result as Result
     from torchtpa.optimize.scipy_bridge import scipy_method as scipy_method
-    from torchtpa.policies.file import load_policy as load_policy
     from torchtpa.policies.policy import Policy as Policy
+    from torchtpa.policies.policy import load_policy as load_policy
     from torchtpa.runs.evaluation import Evaluation as Evaluation
     from torchtpa.runs.evaluation import evaluate as evaluate
     from torchtpa.runs.evaluation import play as play

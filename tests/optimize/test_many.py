@@ -120,3 +120,36 @@ def test_tolerances_ctrl_c_and_an_exception():
 def test_mistakes(changes, message):
     with pytest.raises(InputError, match=message):
         minimize_many(**{"f": bowls, "x0": np.zeros((6, 3)), "sigma": 1.0} | changes)
+
+
+@pytest.mark.parametrize(
+    ("f", "tolerances", "reason"),
+    [
+        (lambda x, noise: x.square().sum(-1), {}, "converged_f"),
+        (lambda x, noise: x.abs().sum(-1).sqrt(), {"x": 1e-3}, "converged_x"),
+        (lambda x, noise: x.sum(-1), {"growth": 1e3}, "diverged"),
+        (lambda x, noise: 0 * x.sum(-1), {}, "flat"),
+        (lambda x, noise: math.inf + 0 * x.sum(-1), {}, "no_finite_value"),
+        (lambda x, noise: noise, {"stagnation": 20}, "stagnated"),
+    ],
+)
+def test_each_row_stops_when_cmaes_does(monkeypatch, f, tolerances, reason):
+    start, limits = torch.ones(1, 3, dtype=torch.float64), Tolerances(**tolerances)
+    batch, noises = BatchedCMAES(start, 0.5, None, None, 0, limits), torch.Generator()
+    single = CMAES(
+        start[0], 0.5, step_size="tpa-robust", decomposition="cholesky", tolerances=limits
+    )
+    ends = {}
+    while len(ends) < 2:
+        state, points = batch.generator.get_state(), batch.ask()
+        normals = torch.randn(points.shape, generator=torch.Generator().set_state(state))[0]
+        monkeypatch.setattr(generation, "standard_normal", lambda *_, z=normals: z)
+        noise = torch.rand(points.shape[:2], generator=noises, dtype=torch.float64)
+        batch.tell(f(points, noise))
+        single.tell(f(single.ask(), noise[0]))
+        for name, found in (("batch", batch.stop_reasons()[0]), ("single", single.stop_reason)):
+            if found:
+                ends.setdefault(name, (found, batch.generation))
+    assert ends["batch"][0] == ends["single"][0] == reason
+    # The batch counts generations in a row where `CMAES` keeps a window of them.
+    assert ends["batch"][1] == pytest.approx(ends["single"][1], abs=3 * (reason == "converged_f"))

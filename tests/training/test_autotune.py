@@ -9,15 +9,15 @@ from helpers import final_state
 
 import torchtpa
 from torchtpa.tasks.opening import open_task
-from torchtpa.training.autotune.alive_bonus import alive_bonus
-from torchtpa.training.autotune.horizon import Horizon
-from torchtpa.training.autotune.schedule import Schedule
-from torchtpa.training.autotune.survey import survey
+from torchtpa.training.heuristics.alive_bonus import alive_bonus
+from torchtpa.training.heuristics.horizon import Horizon
+from torchtpa.training.heuristics.random_rollouts import random_rollouts
+from torchtpa.training.heuristics.schedule import Schedule
 
 
 def surveyed(env, scale=1.0, **kwargs):
     wrapper = {"class": gym.wrappers.TransformReward, "func": lambda reward: scale * reward}
-    return survey(open_task(env, kwargs, [wrapper], None)[0], None, reuse_envs=True)
+    return random_rollouts(open_task(env, kwargs, [wrapper], None)[0], None, reuse_envs=True)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-3])

@@ -17,7 +17,7 @@ import torchtpa
 from torchtpa import InputError, Real
 from torchtpa.cli import main
 from torchtpa.runs.score import tail_terms
-from torchtpa.training.autotune.stall import ReturnStall
+from torchtpa.training.heuristics.stall import ReturnStall
 
 KINDS = ["episode", "segment"]
 

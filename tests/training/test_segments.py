@@ -18,15 +18,15 @@ from torch import nn
 from torchtpa import InputError, RolloutError, load_policy
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.policy import Policy
+from torchtpa.rollouts.interface import SegmentBatch
 from torchtpa.rollouts.lockstep import LockstepRunner
-from torchtpa.rollouts.segments import SegmentBatch
 from torchtpa.settings.toml_files import read_toml
 from torchtpa.tasks.batched import open_batched
 from torchtpa.tasks.vector import VectorAdapter, VectorTask
-from torchtpa.training.segments import baseline, fitness
-from torchtpa.training.segments.covariance import Kronecker
-from torchtpa.training.segments.layers import Layers
-from torchtpa.training.segments.step_length import StepLength
+from torchtpa.training.methods.segments import baseline, fitness
+from torchtpa.training.methods.segments.covariance import Kronecker
+from torchtpa.training.methods.segments.layers import Layers
+from torchtpa.training.methods.segments.step_length import StepLength
 from torchtpa.utils.parameters import Layout
 
 SMALL = {"fitness": "segment", "popsize": 64}

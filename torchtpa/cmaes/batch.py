@@ -38,12 +38,12 @@ class BatchedCMAES:
         size = (
             default_popsize(n) if popsize is None else arguments.read_whole(popsize, "popsize", 4)
         )
-        self.c = make_constants(n, size, diagonal=False, active=True)
         self.generator, self.generation = setup.make_generator(seed, device), 0
         self.mean = start.to(precise_dtype(device), copy=True)
         what, remedy = f"{count:,} searches in {n:,} dimensions", "Run fewer at a time."
         require_memory(count * n * (4 * n + 8 * size) * self.mean.itemsize, device, what, remedy)
 
+        self.c = make_constants(n, size, diagonal=False, active=True)
         deviations = arguments.read_sigma(self._for_each(sigma, "sigma"), self.mean.flatten())
         self.sigma = self.first_sigma = deviations.view(count, n).amax(1)
         self.scales, self.box = deviations.view(count, n) / self.sigma[:, None], None
@@ -68,6 +68,8 @@ class BatchedCMAES:
             self.stop.clone() for _ in range(4)
         )
         self.record, self.first_spread = (torch.full_like(self.sigma, math.inf) for _ in range(2))
+        self.block: list[Tensor] = []
+        self.last_block = self.record[:, None]
 
     def ask(self) -> Tensor:
         """(B, λ, n). The last two of each search are its probes, once it has taken a step."""
@@ -153,7 +155,7 @@ class BatchedCMAES:
         return weights, positive
 
     def _apply_stop_rules(self, ordered: Tensor, is_flat: Tensor) -> None:
-        """Those of `Monitor`, with counts in place of its lists."""
+        """Apply the rules of `Monitor` to every row at once. A test holds the two together."""
         limits, tolerances, best = self.limits, self.limits.tolerances, ordered[:, 0]
         spread, usable = ordered[:, -1] - best, best < math.inf
         self.first_spread = self.first_spread.where(is_flat | self.first_spread.isfinite(), spread)
@@ -179,9 +181,20 @@ class BatchedCMAES:
             ((self.flat_for >= tolerances.flat) & ~agrees, StopReason.FLAT),
             (is_tiny, StopReason.CONVERGED_X),
             (is_thin, StopReason.ILL_CONDITIONED),
-            (self.record_age >= limits.patience, StopReason.STAGNATED),
+            (self._has_stagnated(ordered), StopReason.STAGNATED),
         ):
             self.end(rows, reason)
+
+    def _has_stagnated(self, ordered: Tensor) -> Tensor:
+        """Compare blocks of generations by the medians of their best and their median costs."""
+        half = self.limits.patience / 2
+        if half < math.inf:
+            self.block.append(ordered[:, [0, self.c.popsize // 2]])
+        if len(self.block) < half:
+            return torch.zeros_like(self.stop, dtype=torch.bool)
+        medians, self.block = torch.stack(self.block).median(0).values, []
+        no_better, self.last_block = (medians >= self.last_block).all(1), medians
+        return no_better & (self.record_age >= half)
 
     def _for_each(self, value: Any, name: str) -> Tensor:
         """One number for each coordinate of each search, flat."""

@@ -229,7 +229,7 @@ class CMASearch(Search):
         differs |= {
             "restart_strategy": state["bipop"] != own["bipop"]
             or (state["auto"] and not own["auto"]),
-            "popsize": given("popsize") and state["first_popsize"] != own["first_popsize"],
+            "popsize": given("popsize") is not None and state["first_popsize"] != own["first_popsize"],
             "seed": given("seed") is not None and state["seed"] != own["seed"],
         }
         stored = {name: value for name, value in state["arguments"].items() if name != "restarts"}

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from torchtpa.parallel.remote import unwrap
-from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
-from torchtpa.rollouts.segments import SegmentBatch, Transitions
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, SegmentBatch, Transitions
 from torchtpa.utils.errors import InputError, RolloutError, warn
 
 ATTEMPTS = 3  # for one part of a batch, and for starting a worker

@@ -11,9 +11,14 @@ from torchtpa.parallel import shipping
 from torchtpa.parallel.cluster import Cluster, RayWorker
 from torchtpa.parallel.pool import WorkerPool
 from torchtpa.parallel.process import ProcessWorker
-from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
+from torchtpa.rollouts.interface import (
+    Outcome,
+    Request,
+    Rollouts,
+    Transitions,
+    play,
+)
 from torchtpa.rollouts.recipe import Recipe
-from torchtpa.rollouts.segments import SegmentBatch, Transitions
 from torchtpa.utils.cgroups import allowed_cores
 from torchtpa.utils.devices import CPU, require_memory, total_memory
 from torchtpa.utils.errors import InputError
@@ -102,6 +107,5 @@ class _InWorker:
         self.runner = make(recipe, CPU)
         self.close = self.runner.close
 
-    def run(self, batch: Batch | SegmentBatch) -> Outcome | Transitions:
-        runner = self.runner
-        return runner.run(batch) if isinstance(batch, Batch) else runner.run_segments(batch)
+    def run(self, request: Request) -> Outcome | Transitions:
+        return play(self.runner, request)

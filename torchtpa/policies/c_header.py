@@ -12,9 +12,9 @@ from gymnasium import spaces
 from torch import nn
 
 from torchtpa.policies.actions import BinaryHead, BoxHead
+from torchtpa.policies.base import BasePolicy
 from torchtpa.policies.c_functions import FUNCTIONS
 from torchtpa.policies.networks import MLP, Convolutional
-from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import Leaf, leaves
 from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.user_code import names_file
@@ -61,7 +61,7 @@ POLICY_LINKAGE {PLAIN} {{
 """
 
 
-def c_header(policy: Policy) -> str:
+def c_header(policy: BasePolicy) -> str:
     if type(policy.network) not in (MLP, Convolutional):
         raise InputError(
             "C is written for the linear, mlp and conv agents, and not for a recurrent policy or "
@@ -91,7 +91,7 @@ def c_header(policy: Policy) -> str:
 class _Code:
     """The statements of `policy_act`. Each layer reads one of two arrays and writes the other."""
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: BasePolicy) -> None:
         self.policy, self.inputs = policy, len(policy.normalizer.shift)
         self.constants: list[str] = []
         self.lines: list[str] = []

@@ -14,8 +14,8 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from torchtpa.policies.base import BasePolicy
 from torchtpa.policies.c_header import c_header
-from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves, put_together, take_apart
 from torchtpa.utils.errors import InputError, import_extra, quiet_logging
 from torchtpa.utils.parameters import copy_module
@@ -34,7 +34,7 @@ EPISODES, STEPS = 16, 3  # of the check
 class FlatPolicy(nn.Module):
     """Tensors in and out: one for each leaf of the spaces, then any recurrent state and mask."""
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: BasePolicy) -> None:
         super().__init__()
         self.policy = policy
         self.observed = [name for name, _ in leaves(policy.observation_space, "observation")]
@@ -60,7 +60,7 @@ def kind_of(path: Path | None) -> str:
 
 
 def export_policy(
-    policy: Policy, path: Path, kind: str, opset: int | None = None
+    policy: BasePolicy, path: Path, kind: str, opset: int | None = None
 ) -> tuple[list[str], list[str]]:
     """Write `path`, and return the names of its inputs and outputs."""
     if path.suffix.lower() in {*OTHER_FORMATS, *SUFFIXES.values()} - {SUFFIXES[kind]}:
@@ -163,7 +163,7 @@ def _as_torch(program: Any) -> tuple[bytes, Inference]:
     return buffer.getvalue(), run
 
 
-def _check(policy: Policy, run: Inference, action_leaves: int) -> None:
+def _check(policy: BasePolicy, run: Inference, action_leaves: int) -> None:
     """Against `act`, which goes one observation at a time and shares no batching with it."""
     steps = [_sample(policy, EPISODES, seed) for seed in range(1, STEPS + 1)]
     state, exported, masks = policy.initial_state(EPISODES), [], _masks(policy, EPISODES)
@@ -186,7 +186,7 @@ def _check(policy: Policy, run: Inference, action_leaves: int) -> None:
         )
 
 
-def _sample(policy: Policy, count: int, seed: int) -> list[Any]:
+def _sample(policy: BasePolicy, count: int, seed: int) -> list[Any]:
     space = copy.deepcopy(policy.observation_space)
     space.seed(seed)
     if not (isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)):
@@ -197,11 +197,11 @@ def _sample(policy: Policy, count: int, seed: int) -> list[Any]:
     return list(draws.reshape(count, *space.shape).astype(space.dtype))
 
 
-def _masks(policy: Policy, count: int) -> list[Tensor]:
+def _masks(policy: BasePolicy, count: int) -> list[Tensor]:
     flags = np.random.default_rng(0).random((count, sum(policy.decoder.widths))) < 0.6
     return [torch.from_numpy(flags)] * policy.masked
 
 
-def _stacked(policy: Policy, observations: Sequence[Any]) -> list[Tensor]:
+def _stacked(policy: BasePolicy, observations: Sequence[Any]) -> list[Tensor]:
     columns = zip(*(take_apart(policy.observation_space, o) for o in observations), strict=True)
     return [torch.from_numpy(np.stack(column)) for column in columns]

@@ -2,18 +2,17 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchtpa.policies.observations import Moments
+from torchtpa.tasks.batched_env import Array
 from torchtpa.utils.errors import OutOfTime
-
-if TYPE_CHECKING:
-    from torchtpa.rollouts.segments import SegmentBatch, Transitions
 
 
 @dataclass(frozen=True)
@@ -21,12 +20,12 @@ class Shaping:
     """Reward shaping: how training, and never evaluation, departs from the task's own reward."""
 
     alive_bonus: float = 0.0  # taken out of each step's reward
-    reward_clip: float | None = None
-    patience: int | None = None  # steps without a new high in the return that end an episode
+    reward_clip: float = 0.0  # 0 for none
+    patience: int = 0  # steps without a new high in the return that end an episode, or 0
 
     def clipped(self, rewards: Any) -> Any:
         limit = self.reward_clip
-        return rewards if limit is None else rewards.clip(-limit, limit)
+        return rewards.clip(-limit, limit) if limit else rewards
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +111,83 @@ class Outcome:
         )
 
 
+@dataclass(frozen=True)
+class Running:
+    """Episodes under way, one for each slot, with all that it takes to play them again."""
+
+    seeds: np.ndarray
+    lengths: np.ndarray
+    returns: np.ndarray
+    outputs: (
+        np.ndarray
+    )  # of the policies, (slots, steps, outputs); the last `lengths` of each count
+
+    def part(self, slots: slice) -> "Running":
+        return Running(*(column[slots] for column in vars(self).values()))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: torch.tensor(column, device="cpu") for name, column in vars(self).items()}
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Tensor]) -> "Running":
+        return cls(**{name: column.numpy() for name, column in state.items()})
+
+
+@dataclass(frozen=True, kw_only=True)
+class SegmentBatch(Population):
+    """Segments to play. Each slot has a running episode, and its own consecutive policies."""
+
+    seeds: np.ndarray  # (slots, steps + 1): for an episode that begins after so many steps
+    length: int  # of a segment
+    running: Running | None  # None begins new episodes
+
+    def part(self, slots: slice) -> "SegmentBatch":
+        turns = len(self.parameters) // len(self.seeds)
+        used = self._as_array(slice(slots.start * turns, slots.stop * turns))
+        running = self.running and self.running.part(slots)
+        return replace(self, parameters=used, seeds=self.seeds[slots], running=running)
+
+    def most_steps(self, longest_episode: int) -> int:
+        return len(self.parameters) * self.length
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """What a `SegmentBatch` played, as tables (slots, steps), and the episodes that it finished."""
+
+    before: Array  # raw observations, with a third axis
+    after: Array
+    rewards: np.ndarray  # NaN for a step that met NaN or infinity
+    terminated: np.ndarray
+    ended: np.ndarray  # by a termination or in any other way
+    valid: np.ndarray  # False where a vector environment's own reset hides the step
+    outputs: np.ndarray  # of the policies, with a third axis
+    last_seeds: np.ndarray  # of the episodes that are under way at the end, (slots,)
+    last_lengths: np.ndarray
+    last_returns: np.ndarray
+    episodes: list[tuple[float, int, dict[str, float]]]  # return, length and last info
+    building: float = 0.0  # as in `Outcome`
+
+    @property
+    def steps(self) -> int:
+        return self.rewards.size
+
+    def running_after(self, earlier: Running | None) -> Running:
+        outputs = [self.outputs] if earlier is None else [earlier.outputs, self.outputs]
+        needed = np.concatenate(outputs, 1)[:, -max(1, self.last_lengths.max()) :]
+        return Running(self.last_seeds, self.last_lengths, self.last_returns, needed)
+
+    @classmethod
+    def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
+        names = [field.name for field in fields(cls) if field.name not in ("episodes", "building")]
+        tables = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        episodes = [episode for part in parts for episode in part.episodes]
+        return cls(**tables, episodes=episodes, building=max(part.building for part in parts))
+
+
+Request = Batch | SegmentBatch
+
+
 class Rollouts(Protocol):
     """A runner: whatever plays batches, in this process or on workers."""
 
@@ -120,29 +196,13 @@ class Rollouts(Protocol):
     def slots(self, wanted: int) -> int:
         """How many episodes it would keep running for segments."""
 
-    def run_segments(self, batch: "SegmentBatch") -> "Transitions": ...
+    def run_segments(self, batch: SegmentBatch) -> Transitions: ...
 
     def close(self) -> None: ...
 
 
-@dataclass
-class Amended:
-    """A runner that sets some fields of each batch, and hands it on to another."""
-
-    inner: Rollouts
-    changes: dict[str, Any]
-
-    def run(self, batch: Batch) -> Outcome:
-        return self.inner.run(replace(batch, **self.changes))
-
-    def slots(self, wanted: int) -> int:
-        return self.inner.slots(wanted)
-
-    def run_segments(self, batch: "SegmentBatch") -> "Transitions":
-        return self.inner.run_segments(replace(batch, **self.changes))
-
-    def close(self) -> None:
-        pass  # whoever opened the other closes it
+def play(rollouts: Rollouts, request: Request) -> Outcome | Transitions:
+    return rollouts.run(request) if isinstance(request, Batch) else rollouts.run_segments(request)
 
 
 class EpisodeError(Exception):

@@ -11,8 +11,8 @@ from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
-from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome
-from torchtpa.rollouts.segments import SegmentBatch, SegmentRunner, Transitions
+from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, SegmentBatch, Transitions
+from torchtpa.rollouts.segments import SegmentRunner
 from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.batched_env import Array, BatchedEnv
 from torchtpa.utils.errors import InputError, OutOfTime
@@ -42,7 +42,7 @@ class LockstepRunner:
     def run(self, batch: Batch) -> Outcome:
         self.segments.is_intact = False
         count = len(batch.seeds)
-        size = self.envs.room(count)
+        size = self.envs.room(count, batch.training)
         if size < count:
             return Outcome.join(
                 [self.run(batch.part(slice(at, at + size))) for at in range(0, count, size)]

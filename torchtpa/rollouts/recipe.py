@@ -7,10 +7,9 @@ import numpy as np
 import torch
 
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import Batch, Outcome
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, SegmentBatch, Transitions
 from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.runner import Runner
-from torchtpa.rollouts.segments import SegmentBatch, Transitions
 from torchtpa.tasks.batched import open_batched
 from torchtpa.tasks.checks import same_trace, trace_of
 from torchtpa.tasks.task import Task
@@ -33,11 +32,10 @@ class Recipe:
         more = self.reuse_envs, self.copies, self.imposed
         return Runner(self.task, self.policy, device, *more)
 
-    def batched(self, device: torch.device, threads: int = 1) -> "BatchedOrReal":
-        envs, more = open_batched(self.task, threads), (device, self.imposed)
-        return BatchedOrReal(
-            LockstepRunner(envs, self.limit, self.policy, *more), self.real(device)
-        )
+    def batched(self, device: torch.device, threads: int = 1) -> "FastOrReal":
+        envs = open_batched(self.task, threads)
+        fast = LockstepRunner(envs, self.limit, self.policy, device, self.imposed)
+        return FastOrReal(fast, self.real(device))
 
     def has_changed(self) -> bool:
         """Whether a new environment plays otherwise than the first one did."""
@@ -48,24 +46,25 @@ class Recipe:
 
 
 @dataclass
-class BatchedOrReal:
-    """A runner on a task's batched form. The real environment plays what is reported, and what is
-    too little to gain from a batch.
+class FastOrReal:
+    """A runner on a task's batched or vector form, with the real environment behind it.
+
+    The real one plays the scores that are reported, and batches too small to gain from the other.
     """
 
-    batched: LockstepRunner
-    real: Runner
+    fast: LockstepRunner
+    real: Rollouts
 
     def run(self, batch: Batch) -> Outcome:
-        real = batch.reported or len(batch.seeds) < self.batched.envs.fewest_rows
-        return (self.real if real else self.batched).run(batch)
+        is_real = batch.reported or len(batch.seeds) < self.fast.envs.fewest_rows
+        return (self.real if is_real else self.fast).run(batch)
 
     def slots(self, wanted: int) -> int:
-        return wanted
+        return self.fast.slots(wanted)
 
     def run_segments(self, batch: SegmentBatch) -> Transitions:
-        return self.batched.run_segments(batch)
+        return self.fast.run_segments(batch)
 
     def close(self) -> None:
-        self.batched.close()
+        self.fast.close()
         self.real.close()

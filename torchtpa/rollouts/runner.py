@@ -17,8 +17,8 @@ from torchtpa.policies.spaces import leaves
 from torchtpa.rollouts.actor import Actors
 from torchtpa.rollouts.copies import Copies
 from torchtpa.rollouts.episode import Episode, numbers_in
-from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome
-from torchtpa.rollouts.segments import SegmentBatch, SegmentRunner, Transitions
+from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, SegmentBatch, Transitions
+from torchtpa.rollouts.segments import SegmentRunner
 from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.exploring import one_reward
 from torchtpa.tasks.single_envs import SingleEnvs

@@ -1,7 +1,6 @@
 """Play segments: each candidate takes a few steps of an episode that goes on after it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,83 +9,9 @@ from torch import Tensor
 
 from torchtpa.rollouts.actor import Actor, Actors
 from torchtpa.rollouts.episode import numbers_in
-from torchtpa.rollouts.interface import EpisodeError, Population
+from torchtpa.rollouts.interface import EpisodeError, Running, SegmentBatch, Transitions
 from torchtpa.tasks.batched_env import Array, BatchedEnv
 from torchtpa.utils.errors import InputError, OutOfTime
-
-
-@dataclass(frozen=True)
-class Running:
-    """Episodes under way, one for each slot, with all that it takes to play them again."""
-
-    seeds: np.ndarray
-    lengths: np.ndarray
-    returns: np.ndarray
-    outputs: (
-        np.ndarray
-    )  # of the policies, (slots, steps, outputs); the last `lengths` of each count
-
-    def part(self, slots: slice) -> "Running":
-        return Running(*(column[slots] for column in vars(self).values()))
-
-    def state_dict(self) -> dict[str, Any]:
-        return {name: torch.tensor(column, device="cpu") for name, column in vars(self).items()}
-
-    @classmethod
-    def from_state_dict(cls, state: Mapping[str, Tensor]) -> "Running":
-        return cls(**{name: column.numpy() for name, column in state.items()})
-
-
-@dataclass(frozen=True, kw_only=True)
-class SegmentBatch(Population):
-    """Segments to play. Each slot has a running episode, and its own consecutive policies."""
-
-    seeds: np.ndarray  # (slots, steps + 1): for an episode that begins after so many steps
-    length: int  # of a segment
-    running: Running | None  # None begins new episodes
-
-    def part(self, slots: slice) -> "SegmentBatch":
-        turns = len(self.parameters) // len(self.seeds)
-        used = self._as_array(slice(slots.start * turns, slots.stop * turns))
-        running = self.running and self.running.part(slots)
-        return replace(self, parameters=used, seeds=self.seeds[slots], running=running)
-
-    def most_steps(self, longest_episode: int) -> int:
-        return len(self.parameters) * self.length
-
-
-@dataclass(frozen=True)
-class Transitions:
-    """What a `SegmentBatch` played, as tables (slots, steps), and the episodes that it finished."""
-
-    before: Array  # raw observations, with a third axis
-    after: Array
-    rewards: np.ndarray  # NaN for a step that met NaN or infinity
-    terminated: np.ndarray
-    ended: np.ndarray  # by a termination or in any other way
-    valid: np.ndarray  # False where a vector environment's own reset hides the step
-    outputs: np.ndarray  # of the policies, with a third axis
-    last_seeds: np.ndarray  # of the episodes that are under way at the end, (slots,)
-    last_lengths: np.ndarray
-    last_returns: np.ndarray
-    episodes: list[tuple[float, int, dict[str, float]]]  # return, length and last info
-    building: float = 0.0  # as in `Outcome`
-
-    @property
-    def steps(self) -> int:
-        return self.rewards.size
-
-    def running_after(self, earlier: Running | None) -> Running:
-        outputs = [self.outputs] if earlier is None else [earlier.outputs, self.outputs]
-        needed = np.concatenate(outputs, 1)[:, -max(1, self.last_lengths.max()) :]
-        return Running(self.last_seeds, self.last_lengths, self.last_returns, needed)
-
-    @classmethod
-    def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
-        names = [field.name for field in fields(cls) if field.name not in ("episodes", "building")]
-        tables = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        episodes = [episode for part in parts for episode in part.episodes]
-        return cls(**tables, episodes=episodes, building=max(part.building for part in parts))
 
 
 class SegmentRunner:

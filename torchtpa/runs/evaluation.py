@@ -72,7 +72,7 @@ def evaluate(
             raise RolloutError(
                 f"{named.name} failed on episode seed {at}: {summary}"
             ) from error.__cause__
-    if named.facts.capped and outcome.cut.any():
+    if named.info.capped and outcome.cut.any():
         warn_of_cap(named.name)
     if seed and named.task is None and named.vector and named.vector.seeding == "none":
         warn(f"{named.name} takes no seed in reset, so seed has no effect. Seed it in its factory.")
@@ -121,5 +121,5 @@ def _runner(named: NamedTask, policy: Policy, stack: ExitStack) -> Rollouts:
     if recipe := named.recipe(policy):
         return stack.enter_context(closing(recipe.real(CPU)))
     assert named.vector is not None
-    facts = named.facts
-    return LockstepRunner(named.vector, facts.limit, policy, CPU, facts.imposed)
+    info = named.info
+    return LockstepRunner(named.vector, info.limit, policy, CPU, info.imposed)

@@ -7,10 +7,10 @@ from typing import Any
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_shapes
 from torchtpa.rollouts.recipe import Recipe
-from torchtpa.settings.defaults import SMALLEST_DEFAULT_POPSIZE
-from torchtpa.settings.schema import Settings
-from torchtpa.tasks.checks import Findings, check_task, check_vector
-from torchtpa.tasks.opening import TaskFacts, open_task, vector_facts
+from torchtpa.settings.schema import SMALLEST_DEFAULT_POPSIZE, Settings
+from torchtpa.tasks.checks import check_task, check_vector
+from torchtpa.tasks.info import EnvInfo
+from torchtpa.tasks.opening import open_task, vector_facts
 from torchtpa.tasks.task import Task
 from torchtpa.tasks.vector import PRIVILEGED, VectorAdapter, VectorTask
 from torchtpa.utils.errors import InputError
@@ -22,24 +22,23 @@ class NamedTask:
 
     name: str
     task: Task | None  # None where a vector environment is all there is
-    facts: TaskFacts
-    findings: Findings
+    info: EnvInfo
     vector: VectorAdapter | None
     reuse_envs: bool
     copies: int | None
 
     def require_fit(self, policy: Policy) -> None:
-        if self.facts.team and policy.initial_state(1):
+        if self.info.team and policy.initial_state(1):
             raise InputError(
                 f"The agents of {self.name} would share a recurrent policy's memory. Use a "
                 "feed-forward one, and stack their observations in the factory."
             )
 
     def recipe(self, policy: Policy) -> Recipe | None:
-        episodes, copies = (self.facts.limit, self.facts.imposed), (self.reuse_envs, self.copies)
+        episodes, copies = (self.info.limit, self.info.imposed), (self.reuse_envs, self.copies)
         if self.task is None:
             return None
-        return Recipe(self.task, policy, *episodes, *copies, self.findings.trace)
+        return Recipe(self.task, policy, *episodes, *copies, self.info.trace)
 
 
 def scored_task(settings: dict[str, Any]) -> dict[str, Any]:
@@ -63,27 +62,27 @@ def open_named(s: Settings, stack: ExitStack, record: dict[str, Any] | None = No
             recipe, rows, s.copies is None, s.env is not None or PRIVILEGED in known
         )
         stack.callback(vector.close)
-        findings = check_vector(vector)
+        masked = check_vector(vector)
         if s.env is None:
-            facts = vector_facts(vector, s.max_episode_steps)
-            return NamedTask(recipe.name, None, facts, findings, vector, True, s.copies)
-    task, facts = open_task(s.env, s.env_kwargs, s.wrappers, s.max_episode_steps)
-    reuse_envs = facts.forgetful if s.reuse_envs is None else s.reuse_envs
-    findings = check_task(task, reuse_envs, s.copies)
-    copies = 1 if findings.alone else s.copies
-    return NamedTask(task.name, task, facts, findings, vector, reuse_envs, copies)
+            info = replace(vector_facts(vector, s.max_episode_steps), masked=masked)
+            return NamedTask(recipe.name, None, info, vector, True, s.copies)
+    task, info = open_task(s.env, s.env_kwargs, s.wrappers, s.max_episode_steps)
+    reuse_envs = info.forgetful if s.reuse_envs is None else s.reuse_envs
+    info = check_task(task, info, reuse_envs, s.copies)
+    copies = 1 if info.alone else s.copies
+    return NamedTask(task.name, task, info, vector, reuse_envs, copies)
 
 
 def open_scored(s: Settings, named: NamedTask, stack: ExitStack) -> tuple[Settings, NamedTask]:
     """The task that policies are checked and scored on, and the settings that name it."""
     if s.eval_env is None:
         return s, named
-    users_wish = (s.reuse_envs and named.task is not None and not named.facts.forgetful) or None
+    users_wish = (s.reuse_envs and named.task is not None and not named.info.forgetful) or None
     backend = "gymnasium" if s.backend == "gymnasium" else "auto"
     s = Settings(**scored_task(vars(s)), reuse_envs=users_wish, backend=backend)
     scored = open_named(s, stack)
     for role in ("observation_space", "action_space"):
-        ours, theirs = getattr(named.facts, role), getattr(scored.facts, role)
+        ours, theirs = getattr(named.info, role), getattr(scored.info, role)
         if not same_shapes(ours, theirs):
             raise InputError(
                 f"--eval-env has the {role} {theirs}, but training has {ours}. It is used as it "

@@ -14,9 +14,8 @@ from torchtpa.policies.file import (
     policy_record,
     read_policy_record,
     require_same_shapes,
-    restore_policy,
 )
-from torchtpa.policies.policy import Policy
+from torchtpa.policies.policy import Policy, restore_policy
 from torchtpa.runs.named_task import NamedTask, open_named, scored_task
 from torchtpa.settings.layers import explicit_layers, merge, require_task
 from torchtpa.settings.resume import WRAPPED_ALREADY, require_code_named, without_markers
@@ -44,8 +43,8 @@ def open_policy(source: Any, given: dict[str, Any], stack: ExitStack) -> tuple[P
 
 
 def _untrained(module: nn.Module, named: NamedTask) -> Policy:
-    policy = Policy(Agent(module), named.facts.observation_space, named.facts.action_space)
-    policy.masked = named.findings.masked
+    policy = Policy(Agent(module), named.info.observation_space, named.info.action_space)
+    policy.masked = named.info.masked
     policy.normalizer.set_moments(policy.normalizer.moments.raw())
     return policy
 
@@ -95,7 +94,7 @@ class SavedRun:
         if not self.named.keys() & {"env", "vector_env"}:
             raise InputError("This policy does not know its task. Name one with --env, or env=.")
         task = open_named(self.settings, stack, self.record)
-        spaces = task.facts.observation_space, task.facts.action_space
+        spaces = task.info.observation_space, task.info.action_space
         try:
             require_same_shapes(self.record, *spaces, self.origin)
         except InputError as error:

@@ -10,6 +10,7 @@ from torchtpa.settings.resume import CODE
 from torchtpa.settings.schema import (
     EPISODE_SETTINGS,
     FIELDS,
+    GOAL_SETTINGS,
     SEGMENT_SETTINGS,
     SHARED_SEARCH_SETTINGS,
     TPA_SETTINGS,
@@ -19,7 +20,7 @@ from torchtpa.settings.schema import (
     read_settings,
 )
 from torchtpa.settings.toml_files import Stored, anchor, read_toml
-from torchtpa.utils.errors import InputError, suggest, warn
+from torchtpa.utils.errors import InputError, suggest
 from torchtpa.utils.storage import reading
 from torchtpa.utils.user_code import UNNAMED
 from torchtpa.utils.values import storable
@@ -41,18 +42,19 @@ FOLLOWERS = {
         "segment_hidden",
         "ranges",
     ),
-    "fitness": (*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS, *SEGMENT_SETTINGS),
     "env": ("target", "reuse_envs"),
     "sigma": ("sigma_limits", "rival_sigma"),
     "popsize": ("max_popsize",),
     "episodes": ("max_episodes",),
     "eval_env": ("target",),
 }
+SEARCH_SETTINGS = tuple(name for name in EPISODE_SETTINGS if name not in GOAL_SETTINGS)
 # What a run's own settings hold for its task alone, by the settings that make it another task.
 OF_STORED_TASK = {
     "env": ("max_episode_steps", "copies"),
     **dict.fromkeys(("env_kwargs", "wrappers", "max_episode_steps", "eval_env"), ("target",)),
     "cvar": ("episodes", "max_episodes"),
+    "fitness": (*SEARCH_SETTINGS, *SHARED_SEARCH_SETTINGS, *SEGMENT_SETTINGS),
 }
 DENSE_AGENTS = ("linear", "mlp", "recurrent")
 
@@ -85,6 +87,15 @@ def merge(*layers: dict[str, Any]) -> dict[str, Any]:
         merged = {name: value for name, value in merged.items() if name not in dropped} | new
         stored = stored | set(layer) if isinstance(layer, Stored) else stored - set(layer)
     return merged
+
+
+def given_by_user(layers: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the last value that the user wrote for each option, leaving out "auto"."""
+    own = (layer for layer in layers if not isinstance(layer, Stored))
+    given = {name: value for layer in own for name, value in layer.items()}
+    return {
+        n: v for n, v in given.items() if v is not None and not (isinstance(v, str) and v == "auto")
+    }
 
 
 def _changes(layer: dict[str, Any], merged: dict[str, Any], name: str) -> bool:
@@ -125,7 +136,7 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
     if "sigma" in chosen and "sigma" not in said:
         chosen["sigma"] = nearest_sigma(chosen["sigma"], chosen.get("sigma_limits"))
     settings = Settings(**chosen)
-    _check_together(settings, layers[-1])
+    _check_together(settings)
     return settings
 
 
@@ -135,7 +146,7 @@ def _fitness(layers: list[dict[str, Any]], for_task: dict[str, Any]) -> str:
     given = [name for name, value in own.items() if value != "auto"]
     if said.get("fitness") == "segment":
         for name in EPISODE_SETTINGS:
-            if name in given and own[name] not in (0, "off"):
+            if (name in given or name in GOAL_SETTINGS) and said.get(name) not in (None, 0, "off"):
                 raise InputError(
                     f"{flag(name)} is for whole episodes. Leave it out, or use --fitness episode."
                 )
@@ -207,7 +218,7 @@ def _network_of(init: str, said: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
-def _check_together(s: Settings, flags: dict[str, Any]) -> None:
+def _check_together(s: Settings) -> None:
     if isinstance(s.agent, str) and s.agent not in PRESETS and ":" not in s.agent:
         raise InputError(
             f"There is no agent {s.agent!r}.{suggest(s.agent, PRESETS)} "
@@ -240,10 +251,3 @@ def _check_together(s: Settings, flags: dict[str, Any]) -> None:
         raise InputError("--horizon-doubling needs a horizon to start from. Give --horizon too.")
     if s.segment_hidden and s.agent != "linear":
         raise InputError("--segment-hidden is for the linear agent. Leave one of them out.")
-    for name in SEGMENT_SETTINGS if s.fitness == "episode" else ():
-        if name in flags:
-            warn(f"{flag(name)} has no effect on whole episodes.")
-    if s.step_size not in ("tpa", "tpa-lagged"):
-        for name in TPA_SETTINGS:
-            if name in flags:
-                warn(f"{flag(name)} has no effect on {s.step_size}.")

@@ -20,18 +20,24 @@ BACKENDS = {
     "tensor": "physics written in torch, on --device",
 }
 TPA_SETTINGS = ("alpha", "probe_width", "beta", "smoothing", "postpone_mean")
-# How whole episodes are searched. Giving any of the first, or of the second alone, chooses them.
+GOAL_SETTINGS = ("cvar", "ranges")  # They say what a good policy is, and need whole episodes.
+# How whole episodes are searched. Giving any of these chooses whole episodes.
 EPISODE_SETTINGS = (
-    *(
-        "episodes",
-        "max_episodes",
-        "max_popsize",
-        "stall_generations",
-        "rival_sigma",
-        "rival_hidden",
-    ),
-    *("patience", "horizon", "horizon_doubling", "step_size", *TPA_SETTINGS),
-    *("covariance", "decomposition", "restarts", "cvar", "ranges"),
+    "episodes",
+    "max_episodes",
+    "max_popsize",
+    "stall_generations",
+    "rival_sigma",
+    "rival_hidden",
+    "patience",
+    "horizon",
+    "horizon_doubling",
+    "step_size",
+    "covariance",
+    "decomposition",
+    "restarts",
+    *TPA_SETTINGS,
+    *GOAL_SETTINGS,
 )
 SHARED_SEARCH_SETTINGS = ("sigma", "sigma_limits", "popsize")
 SEGMENT_SETTINGS = ("segment_length", "discount", "segment_hidden")
@@ -47,6 +53,8 @@ OPENING_SETTINGS = (
     "agent",
     "config",
 )
+SMALLEST_DEFAULT_POPSIZE = 16
+
 positive = number(0, 1e30, above=True)
 
 
@@ -59,7 +67,7 @@ def setting(group: str, default: Any, read: Reader, shown: str, about: str) -> A
 # fmt: off
 @dataclass(frozen=True)
 class Settings:
-    """A run's configuration."""
+    """The options that a user may give. `training/resolve.py` completes them into a `RunConfig`."""
 
     env: Any = setting("task", None, values.code, "ENV",
         "a Gymnasium id, module:id, or file.py:factory")

@@ -26,8 +26,8 @@ class BatchedEnv:
     hides_last_observation = False  # of an episode, behind the first of the next
     row_at_fault = 0  # of an exception, if that is known
 
-    def room(self, wanted: int) -> int:
-        """How many of this many episodes the next `reset` can take."""
+    def room(self, wanted: int, may_grow: bool) -> int:
+        """Return how many of this many episodes the next `reset` can take."""
         return wanted
 
     def reset(self, seeds: np.ndarray) -> Array:

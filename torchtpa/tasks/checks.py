@@ -3,27 +3,18 @@
 import time
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
 
 from torchtpa.tasks.exploring import Step, explore, explore_rows
+from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.task import HARMLESS, Task, keeping_statistics, layers_of, try_make
 from torchtpa.tasks.vector import PRIVILEGED, VectorAdapter
 from torchtpa.utils.errors import InputError, warn
 
 SEED, STEPS = 0, 8
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What the environment checker has found."""
-
-    masked: bool = False  # `info` says which actions are legal
-    alone: bool = False  # only one copy can be live at a time
-    trace: np.ndarray | None = None  # what `trace_of` gives for any new copy, if that is certain
-    step_seconds: float = 0.0  # roughly; 0 if that is not known
 
 
 def trace_of(env: gym.Env) -> np.ndarray:
@@ -34,18 +25,18 @@ def same_trace(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, 1e-5, 1e-7, equal_nan=True)
 
 
-def check_task(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
+def check_task(task: Task, info: EnvInfo, reuse_envs: bool, copies: int | None) -> EnvInfo:
     """Refuse what cannot be trained on, and warn of what would be trained on wrongly."""
     try:
-        return _check(task, reuse_envs, copies)
+        return _check(task, info, reuse_envs, copies)
     except InputError:
         raise
     except Exception:  # a fault of the environment's comes again in training, with its episode
-        return Findings()
+        return info
 
 
-def check_vector(envs: VectorAdapter) -> Findings:
-    """The same for a vector environment."""
+def check_vector(envs: VectorAdapter) -> bool:
+    """Check a vector environment likewise, and return whether it gives action masks."""
     if envs.with_statistics:
         _warn_of_statistics(envs.with_statistics)
     if envs.drops_critic:
@@ -56,11 +47,11 @@ def check_vector(envs: VectorAdapter) -> Findings:
         except InputError:
             raise
         except Exception:  # as above
-            return Findings()
-    return Findings(envs.has_given_mask)
+            return False
+    return envs.has_given_mask
 
 
-def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
+def _check(task: Task, info: EnvInfo, reuse_envs: bool, copies: int | None) -> EnvInfo:
     with closing(try_make(task)) as env:
         steps = list(explore(env, SEED, STEPS))
         again, times = zip(
@@ -80,7 +71,7 @@ def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
                 "meet the same episodes, and runs do not repeat. Call super().reset(seed=seed) and "
                 "draw random numbers from self.np_random, or else raise --episodes."
             )
-            return Findings(masked, alone, None, seconds)
+            return replace(info, masked=masked, alone=alone, step_seconds=seconds)
         if not alone:
             alone = True
             warn(
@@ -88,7 +79,7 @@ def _check(task: Task, reuse_envs: bool, copies: int | None) -> Findings:
                 "its state in the instance to go faster, or give --copies 1."
             )
     _warn_of_memory(task, layers, not reuse_envs and not same_trace(first, _numbers(again)))
-    return Findings(masked, alone, first, seconds)
+    return replace(info, masked=masked, alone=alone, trace=first, step_seconds=seconds)
 
 
 def _trace_beside_another(task: Task) -> np.ndarray | None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.wrappers import TimeLimit
 
 from torchtpa.policies.spaces import leaves
+from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.registered import unchanged_spec
 from torchtpa.tasks.task import ENDLESS, Task, layers_of, time_limit_of, try_make
 from torchtpa.tasks.team import Team
@@ -28,25 +29,9 @@ FORGETFUL = tuple(
 )
 
 
-@dataclass(frozen=True)
-class TaskFacts:
-    """A task's specification: its spaces, threshold and time limit."""
-
-    observation_space: gym.Space
-    action_space: gym.Space
-    threshold: float | None
-    limit: int
-    forgetful: bool
-    imposed: bool = False  # whether `limit` is ours or the user's, and not the task's own
-    capped: bool = False  # whether it is ours, as the task seems to have none
-    registered: EnvSpec | None = None  # if the task is exactly this one
-    altered: str | None = None  # or the id of the registered task that it was made from
-    team: int = 0  # how many agents share the policy, if it is PettingZoo's
-
-
 def open_task(
     env: Any, kwargs: Mapping[str, Any], wrappers: Sequence[Any], limit: float | None
-) -> tuple[Task, TaskFacts]:
+) -> tuple[Task, EnvInfo]:
     """Import what the settings name, and build the environment to learn what it is like.
 
     An infinite `limit` leaves episodes whole.
@@ -67,7 +52,7 @@ def open_task(
     task = replace(task, bulky=any("mujoco" in kind.__module__ for kind in type(core).__mro__))
     stock = all(type(layer).__module__ == TimeLimit.__module__ for layer in outer)
     team = core.size if isinstance(core, Team) else 0
-    return task, TaskFacts(
+    return task, EnvInfo(
         *spaces,
         threshold=_threshold(spec),
         limit=own or (task.limit and task.limit * max(team, 1)) or ENDLESS,
@@ -80,7 +65,7 @@ def open_task(
     )
 
 
-def vector_facts(envs: VectorAdapter, limit: float | None) -> TaskFacts:
+def vector_facts(envs: VectorAdapter, limit: float | None) -> EnvInfo:
     """For a vector environment with no single one beside it. What was done to it inside its
     factory cannot be seen, so no threshold is taken for its own.
     """
@@ -90,7 +75,7 @@ def vector_facts(envs: VectorAdapter, limit: float | None) -> TaskFacts:
             f"{name} ends its episodes after {own:,} steps. Raise that in its factory."
         )
     steps = int(min(limit or own or DEFAULT_CAP, own or ENDLESS))
-    return TaskFacts(
+    return EnvInfo(
         *_spaces_of(envs, name),
         None,
         steps,

@@ -95,12 +95,10 @@ class VectorAdapter(BatchedEnv):
         # device may hang when they are opened a second time.
         self.may_grow = may_grow and self.seeding == "each" and self.device is None
 
-    def grow(self, rows: int) -> None:
-        if self.may_grow and rows > self.rows:
+    def room(self, wanted: int, may_grow: bool) -> int:
+        if may_grow and self.may_grow and wanted > self.rows:
             self.close()
-            self.env, self.rows = self.task.make(rows), rows
-
-    def room(self, wanted: int) -> int:
+            self.env, self.rows = self.task.make(wanted), wanted
         return min(wanted, self.rows)
 
     def reset(self, seeds: np.ndarray) -> Array:

@@ -74,7 +74,7 @@ def run(
             result = trainer.run(signals)
         except Exception as error:
             if folder.has_checkpoint():
-                error.add_note(f"{SAVED} Continue: {resume_command(trainer.settings, folder.path)}")
+                error.add_note(f"{SAVED} Continue: {resume_command(trainer.setup, folder.path)}")
             raise
     if signals.received == signal.SIGTERM:
         raise SystemExit(128 + signal.SIGTERM)
@@ -87,7 +87,7 @@ def open_trainer(
     said, began = merge(*layers), time.monotonic()
     if "resume" not in said:
         setup = new_setup([{"workers": default_workers}, *layers], stack)
-        folder = RunFolder.create(setup.settings.out, setup.named.name)
+        folder = RunFolder.create(said.get("out"), setup.named.name)
         return Trainer(setup, stack.enter_context(contextlib.closing(folder)), began)
 
     folder = stack.enter_context(contextlib.closing(RunFolder.reopen(said["resume"])))

@@ -8,10 +8,9 @@ import torch
 from torchtpa.parallel.spawner import Spawner
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_shapes
-from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
+from torchtpa.rollouts.interface import Rollouts
 from torchtpa.rollouts.lockstep import LockstepRunner
-from torchtpa.rollouts.recipe import Recipe
-from torchtpa.rollouts.segments import SegmentBatch, Transitions
+from torchtpa.rollouts.recipe import FastOrReal, Recipe
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.settings.schema import Settings
 from torchtpa.tasks.batched import NotBatched, open_batched, require_agreement
@@ -51,16 +50,17 @@ def open_backend(
     stack: ExitStack,
 ) -> Backend:
     """`stack` closes whatever it opens."""
-    device, facts = torch.device(s.device), named.facts
+    device, info = torch.device(s.device), named.info
     recipe = named.recipe(policy)
 
     def in_lockstep(envs: BatchedEnv) -> LockstepRunner:
-        return LockstepRunner(envs, facts.limit, policy, device, facts.imposed)
+        return LockstepRunner(envs, info.limit, policy, device, info.imposed)
 
     if s.backend == "vector":
         envs = _vector_envs(s, named)
-        real = None if recipe is None else spawner.spawn(recipe, Recipe.real, CPU, stack)
-        rollouts: Rollouts = VectorOrReal(envs, in_lockstep(envs), real)
+        rollouts: Rollouts = in_lockstep(envs)
+        if recipe is not None:
+            rollouts = FastOrReal(in_lockstep(envs), spawner.spawn(recipe, Recipe.real, CPU, stack))
         return Backend("vector", f"on the vector environment {envs.task.name}", rollouts, rollouts)
 
     assert recipe is not None
@@ -77,7 +77,7 @@ def open_backend(
         rollouts = spawner.spawn(recipe, Recipe.batched, device, stack)
         return Backend("batched", "in batches on Ray", rollouts, rollouts)
     rollouts = stack.enter_context(closing(recipe.batched(device, spawner.threads())))
-    threads = counted(rollouts.batched.envs.threads, "thread")
+    threads = counted(rollouts.fast.envs.threads, "thread")
     return Backend("batched", f"in batches on {threads}", rollouts, rollouts)
 
 
@@ -108,7 +108,7 @@ def _tensor_envs(s: Settings, named: NamedTask, task: Task) -> BatchedEnv:
         user_code.require_arguments(
             factory, "The tensor environment's factory", (), {**task.kwargs}
         )
-        return TensorAdapter(factory(**task.kwargs), named.facts.observation_space, device)
+        return TensorAdapter(factory(**task.kwargs), named.info.observation_space, device)
     try:
         require_agreement(task)
         return open_batched(task, device=device)
@@ -124,10 +124,10 @@ def _vector_envs(s: Settings, named: NamedTask) -> VectorAdapter:
     if envs is None:
         raise InputError("--backend vector needs --vector-env file.py:make, which takes num_envs.")
     for role in ("observation_space", "action_space"):
-        if not same_shapes(getattr(envs, role), getattr(named.facts, role)):
+        if not same_shapes(getattr(envs, role), getattr(named.info, role)):
             raise InputError(
                 f"{envs.task.name} has the {role} {getattr(envs, role)}, but {named.name} has "
-                f"{getattr(named.facts, role)}. Make them the same task, or leave --env out."
+                f"{getattr(named.info, role)}. Make them the same task, or leave --env out."
             )
     if named.task is None and s.ray is not None:
         raise InputError("A vector environment runs in this process. Leave --ray out.")
@@ -137,26 +137,3 @@ def _vector_envs(s: Settings, named: NamedTask) -> VectorAdapter:
             "Where returns are noisy, raise --episodes."
         )
     return envs
-
-
-@dataclass
-class VectorOrReal:
-    """A runner on a user's vector environment. A single one beside it plays what is reported."""
-
-    envs: VectorAdapter
-    vector: LockstepRunner
-    real: Rollouts | None
-
-    def run(self, batch: Batch) -> Outcome:
-        if batch.training:
-            self.envs.grow(len(batch.seeds))
-        return (self.real if batch.reported and self.real else self.vector).run(batch)
-
-    def slots(self, wanted: int) -> int:
-        return self.vector.slots(wanted)
-
-    def run_segments(self, batch: SegmentBatch) -> Transitions:
-        return self.vector.run_segments(batch)
-
-    def close(self) -> None:
-        pass  # each part is closed by whoever opened it

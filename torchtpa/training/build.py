@@ -4,12 +4,10 @@ Whatever can be refused is refused here, before a file is written.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
-
-import gymnasium as gym
 
 from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
 from torchtpa.parallel.spawner import Spawner
@@ -18,20 +16,20 @@ from torchtpa.policies.file import load_weights, read_policy_record
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.runs.named_task import NamedTask, open_named, open_scored
-from torchtpa.settings.defaults import episode_defaults, segment_defaults, usual_discount
-from torchtpa.settings.layers import merge, new_run_settings, require_task
+from torchtpa.settings.layers import given_by_user, merge, new_run_settings, require_task
 from torchtpa.settings.schema import OPENING_SETTINGS, Settings, export_settings
-from torchtpa.tasks.exploring import Step
-from torchtpa.training.autotune.alive_bonus import alive_bonus
-from torchtpa.training.autotune.fitness import choose_fitness
-from torchtpa.training.autotune.survey import STEPS, survey
+from torchtpa.tasks.info import EnvInfo
 from torchtpa.training.backends import Backend, open_backend
-from torchtpa.training.base import Problem, Snapshot
+from torchtpa.training.config import PolicyInfo, RunConfig
 from torchtpa.training.evaluator import Evaluator
 from torchtpa.training.gains import is_controller
+from torchtpa.training.heuristics.random_rollouts import STEPS, random_rollouts, with_findings
+from torchtpa.training.methods.base import Problem, Snapshot
+from torchtpa.training.methods.ranges import Ranges
+from torchtpa.training.methods.subspace import Subspace
 from torchtpa.training.portfolio import Portfolio
-from torchtpa.training.ranges import Ranges
-from torchtpa.training.subspace import Subspace
+from torchtpa.training.resolve import resolve
+from torchtpa.training.unused import unused_options
 from torchtpa.utils import text, user_code
 from torchtpa.utils.devices import require_device
 from torchtpa.utils.errors import InputError, warn
@@ -42,28 +40,19 @@ SLOW_SURVEY = 3.0  # seconds
 
 
 @dataclass(frozen=True)
-class Surveyed:
-    """What the settings, or else a survey of the task, made of its rewards and inputs."""
-
-    alive_bonus: float
-    inputs: list[int] | None  # None for all
-
-
-@dataclass(frozen=True)
 class Setup:
     """The parts of a run, which the trainer and its callbacks work with."""
 
-    settings: Settings  # with every default resolved
+    config: RunConfig
     named: NamedTask  # that is trained on
     scored: NamedTask  # the same, or `eval_env`
     curriculum: Callable[..., Any] | None
-    surveyed: Surveyed
     policy: Policy  # as the run begins
     portfolio: Portfolio
     backend: Backend
     evaluator: Evaluator
-    lazy_workers: bool
-    choice: str | None  # of the fitness, in words, if `auto` has just made it
+    workers: Spawner
+    may_change: bool  # whether the scored task is the user's own object, which they could change
 
 
 def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
@@ -71,16 +60,24 @@ def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
     require_task(said)
     start = read_policy_record(said["init"]) if "init" in said else None
     named = open_named(Settings(**said), stack, start)  # first, to know whose preset applies
-    return _setup(new_run_settings(layers, named.facts.registered), named, stack, None)
+    options = new_run_settings(layers, named.info.registered)
+    setup = _setup(options, given_by_user(layers), named, stack, None)
+    for message in unused_options(setup.config, layers, options):
+        warn(message)
+    return setup
 
 
 def resumed_setup(s: Settings, checkpoint: dict[str, Any], stack: ExitStack) -> Setup:
     """As it was when the run began. The trainer loads the rest."""
-    return _setup(s, open_named(s, stack, checkpoint["start"]), stack, checkpoint)
+    return _setup(s, (), open_named(s, stack, checkpoint["start"]), stack, checkpoint)
 
 
 def _setup(
-    s: Settings, named: NamedTask, stack: ExitStack, checkpoint: dict[str, Any] | None
+    s: Settings,
+    given: Collection[str],
+    named: NamedTask,
+    stack: ExitStack,
+    checkpoint: dict[str, Any] | None,
 ) -> Setup:
     require_device(s.device)
     s = replace(s, reuse_envs=named.reuse_envs, copies=named.copies)
@@ -89,31 +86,25 @@ def _setup(
     scoring, scored = open_scored(s, named, stack)
     for task in (named, scored):
         task.require_fit(policy)
-    episodes = [] if checkpoint else _survey(s, named)
-    surveyed = Surveyed(**checkpoint["surveyed"]) if checkpoint else _surveyed(s, policy, episodes)
-    space = Subspace(policy, surveyed.inputs, keep_others=s.init is not None)
-    segments, choice = "later", None
-    if not checkpoint and s.fitness != "episode":
-        s, segments, choice = choose_fitness(s, policy, len(space.start), episodes)
-    if s.discount is None and s.fitness != "episode":
-        terminates = any(steps[-1].terminated for steps in episodes)
-        s = replace(s, discount=usual_discount(named.facts.limit, terminates))
-    if s.target is None:
-        s = replace(
-            s, target=math.inf if scored.facts.threshold is None else scored.facts.threshold
-        )
-    s = _with_defaults(s, named, space, segments)
+    env = replace(_surveyed(s, named, checkpoint), threshold=scored.info.threshold)
+    inputs = len(policy.normalizer.shift)
+    inputs = min(s.first_inputs, inputs) if isinstance(s.first_inputs, int) else inputs
+    space = Subspace(policy, inputs, keep_others=s.init is not None)
+    if not space.origin.isfinite().all():
+        raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
+    about = PolicyInfo(len(space.start), inputs, bool(policy.initial_state(1)))
+    config = resolve(s, env, about, given)
+    _warn_of_diagonal(s, config, about)
     policy.task = _task_record(scoring, scored)
-    portfolio = Portfolio(
-        Problem(s, policy, surveyed.inputs, named.facts.limit, surveyed.alive_bonus, segments)
-    )
-
-    assert s.popsize
+    portfolio = Portfolio(Problem(config, policy, env))
     lazy = bool(checkpoint and checkpoint["lazy_workers"])
     workers = 1 if s.workers == "auto" and s.copies == 1 else s.workers  # one may be all there is
-    spawner = Spawner(workers, s.ray, s.worker_timeout, s.popsize * (s.episodes or 1), lazy)
+    useful = config.stored["popsize"] * config.episodes.episodes
+    spawner = Spawner(workers, s.ray, s.worker_timeout, useful, lazy)
     backend = open_backend(s, named, policy, spawner, stack)
     s = replace(s, workers=spawner.workers)
+    if s.workers is not None:
+        config = replace(config, stored={**config.stored, "workers": s.workers})
     start = _start_as_given(s, space, policy.normalizer.moments)
     evaluation = backend.evaluation
     if scored is not named:  # on this machine, and in this process until workers are worth it
@@ -121,9 +112,18 @@ def _setup(
         evaluation = open_backend(
             replace(scoring, ray=None), scored, policy, local, stack
         ).evaluation
-    evaluator = Evaluator(s, evaluation, backend.check_share, start)
-    tasks = named, scored, curriculum, surveyed
-    return Setup(s, *tasks, policy, portfolio, backend, evaluator, spawner.lazy, choice)
+    return Setup(
+        config=config,
+        named=named,
+        scored=scored,
+        curriculum=curriculum,
+        policy=policy,
+        portfolio=portfolio,
+        backend=backend,
+        evaluator=Evaluator(config, evaluation, backend.check_share, start),
+        workers=spawner,
+        may_change=callable(s.eval_env) if s.eval_env else bool(callable(s.env) or s.wrappers),
+    )
 
 
 def _curriculum(s: Settings) -> Callable[..., Any] | None:
@@ -137,8 +137,8 @@ def _first_policy(
     s: Settings, named: NamedTask, checkpoint: dict[str, Any] | None
 ) -> tuple[Settings, Policy]:
     agent = Agent(s.agent, s.hidden, s.activation, s.bias)
-    policy = Policy(agent, named.facts.observation_space, named.facts.action_space, s.seed)
-    policy.masked = s.action_masks and named.findings.masked
+    policy = Policy(agent, named.info.observation_space, named.info.action_space, s.seed)
+    policy.masked = s.action_masks and named.info.masked
     if checkpoint is not None:
         load_weights(policy, checkpoint["start"], "the checkpoint")
     elif s.init is not None:
@@ -161,50 +161,33 @@ def _first_policy(
     return s, policy
 
 
-def _survey(s: Settings, named: NamedTask) -> list[list[Step]]:
-    wanted = s.fitness != "episode" or _looks_for_bonus(s)
+def _surveyed(s: Settings, named: NamedTask, checkpoint: dict[str, Any] | None) -> EnvInfo:
+    """Return the task's record, with what random rollouts show if any default depends on that."""
+    if checkpoint is not None:  # Its searches are on file, and the rest is in its options.
+        return replace(named.info, alive_bonus=checkpoint["surveyed"]["alive_bonus"])
+    # A policy that works already has no need of help against standing still.
+    wants_bonus = s.alive_bonus == "auto" and s.init is None and s.reward_clip is None
+    if s.fitness == "episode" and not wants_bonus:
+        return named.info
     seconds = (s.max_seconds or math.inf) / 10
-    step = named.findings.step_seconds
-    if wanted and not s.quiet and min(STEPS * step, seconds) > SLOW_SURVEY:
+    step = named.info.step_seconds
+    if not s.quiet and min(STEPS * step, seconds) > SLOW_SURVEY:
         text.say(
             f"A step takes {text.duration(step)}, so a first look at the task takes up to "
             f"{text.duration(min(STEPS * step, seconds))}."
         )
-    return survey(named.task, named.vector, named.reuse_envs, seconds) if wanted else []
+    episodes = random_rollouts(named.task, named.vector, named.reuse_envs, seconds)
+    info = with_findings(named.info, episodes)
+    return info if wants_bonus else replace(info, alive_bonus=0.0)
 
 
-def _looks_for_bonus(s: Settings) -> bool:
-    # A policy that works already has no need of help against standing still.
-    return s.alive_bonus == "auto" and s.init is None and s.reward_clip is None
-
-
-def _surveyed(s: Settings, policy: Policy, episodes: list[list[Step]]) -> Surveyed:
-    bonus = alive_bonus(episodes) if episodes and _looks_for_bonus(s) else 0.0
-    inputs = None
-    if isinstance(s.first_inputs, int):
-        inputs = list(range(min(s.first_inputs, len(policy.normalizer.shift))))
-    return Surveyed(bonus if s.alive_bonus == "auto" else s.alive_bonus, inputs)
-
-
-def _with_defaults(s: Settings, named: NamedTask, space: Subspace, segments: str) -> Settings:
-    size = len(space.start)
-    if not space.origin.isfinite().all():
-        raise InputError("The network's weights hold NaN or infinity. Initialise them first.")
-    one_hot = isinstance(named.facts.observation_space, gym.spaces.Discrete)
-    if s.fitness != "episode":
-        inputs = gym.spaces.flatdim(named.facts.observation_space)
-        s = replace(s, **segment_defaults(s, inputs, size, one_hot, named.facts.limit))
-    if s.fitness == "segment":
-        return s
-    if s.covariance == "auto":
-        # The low-rank model has been measured on exact values alone, and not on noisy returns.
-        s = replace(s, covariance="full" if size <= LARGEST_AUTO_FULL else "diagonal")
-        if s.covariance != "full" and (s.fitness == "episode" or segments == "never"):
-            warn(
-                f"The search has {size:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
-                f"covariance is {s.covariance}. --covariance full overrides that."
-            )
-    return replace(s, **episode_defaults(s, space.inputs, size, one_hot))
+def _warn_of_diagonal(s: Settings, config: RunConfig, policy: PolicyInfo) -> None:
+    is_diagonal = s.covariance == "auto" and config.episodes.covariance != "full"
+    if is_diagonal and config.methods[0] == "episode":
+        warn(
+            f"The search has {policy.weights:,} parameters, more than {LARGEST_AUTO_FULL}, so the "
+            "covariance is diagonal. --covariance full overrides that."
+        )
 
 
 def _start_as_given(s: Settings, space: Subspace, moments: Moments) -> Snapshot | None:
@@ -215,7 +198,7 @@ def _start_as_given(s: Settings, space: Subspace, moments: Moments) -> Snapshot 
 
 
 def _task_record(s: Settings, named: NamedTask) -> dict[str, Any]:
-    spec = named.facts.registered
+    spec = named.info.registered
     if callable(s.env) and spec is not None and str(spec.entry_point).startswith("gymnasium."):
         s = replace(s, env=spec.id, env_kwargs={})  # a function that only calls `gym.make`
     return {name: value for name, value in export_settings(s).items() if name in TASK_SETTINGS}

@@ -4,33 +4,31 @@ import hashlib
 import math
 import reprlib
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import cloudpickle
 
 from torchtpa.rollouts.episode import numbers_in
-from torchtpa.rollouts.interface import Amended, Rollouts
-from torchtpa.training.base import Generation
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.user import Progress
-from torchtpa.utils import text
+from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.stateful import Stateful
 
 
 class Curriculum(Stateful):
-    """A portfolio's generations, each played with the keywords that the user's function gives."""
+    """It asks the user's function for the environment's keywords before each generation."""
 
     saved = ("digest", "changes", "has_just_changed", "mean_return", "sigma")
 
     def __init__(self, function: Callable[[Progress], Any], setup: Setup) -> None:
         self.function, self.setup = function, setup
         self.digest, self.changes, self.has_just_changed = "", 0, False
-        self.mean_return, self.sigma = math.nan, setup.portfolio.search.config.sigma
+        self.mean_return, self.sigma = math.nan, setup.portfolio.search.spec.sigma
 
-    def step(self, rollouts: Rollouts, deadline: float) -> Generation:
+    def begin_generation(self) -> bytes:
+        """Return the pickled keywords for the next generation, or nothing if there are none."""
         portfolio, keywords = self.setup.portfolio, self._keywords()
         stage = _pickled(keywords)
         digest = hashlib.sha256(stage).hexdigest()
@@ -43,10 +41,13 @@ class Curriculum(Stateful):
             notes += portfolio.begin_stage()
         self.digest, self.has_just_changed = digest, changed
 
-        played = portfolio.step(Amended(rollouts, {"stage": stage if keywords else b""}), deadline)
-        self.mean_return, self.sigma = played.mean_return, played.figures["search/sigma"]
-        figures = {f"curriculum/{text.printable(k)}": v for k, v in numbers_in(keywords).items()}
-        return replace(played, figures=played.figures | figures, notes=notes + played.notes)
+        portfolio.notes += notes
+        self.numbers = numbers_in(keywords)
+        return stage if keywords else b""
+
+    def end_generation(self, stats: GenerationStats) -> None:
+        self.mean_return, self.sigma = stats.mean_return, stats.sigma
+        stats.keywords = self.numbers
 
     def _keywords(self) -> dict[str, Any]:
         setup, run = self.setup, self.setup.portfolio.run

@@ -10,8 +10,8 @@ import numpy as np
 from torchtpa.rollouts.interface import Outcome, Rollouts
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.score import Score
-from torchtpa.settings.schema import Settings
-from torchtpa.training.base import Generation, Snapshot
+from torchtpa.training.config import RunConfig
+from torchtpa.training.methods.base import GenerationStats, Snapshot
 from torchtpa.utils.errors import OutOfTime
 from torchtpa.utils.stateful import Stateful
 
@@ -30,12 +30,13 @@ class Evaluator(Stateful):
     )
 
     def __init__(
-        self, s: Settings, rollouts: Rollouts, share: float, start: Snapshot | None
+        self, config: RunConfig, rollouts: Rollouts, share: float, start: Snapshot | None
     ) -> None:
         """Checks may cost `share` of the training steps."""
-        self.settings, self.rollouts, self.share = s, rollouts, share
+        self.config, self.rollouts, self.share = config, rollouts, share
+        self.target, self.episodes = config.budget.target, config.budget.eval_episodes
         self.start = start  # one that the user brought, which the outcome must not be worse than
-        self.per_tail = round(1 / s.cvar) if s.cvar else 0  # episodes, for one in the worst share
+        self.per_tail = config.episodes_per_tail if config.cvar else 0
         self.deadline = math.inf  # by `time.time`
         self.shortlist: list[tuple[Snapshot, Score]] = []  # best first
         self.confirmed = -math.inf  # a return that the shortlist's first is known to reach
@@ -45,18 +46,13 @@ class Evaluator(Stateful):
         self.steps = 0  # all that evaluation has taken
 
     @property
-    def _target(self) -> float:
-        assert self.settings.target is not None
-        return self.settings.target
-
-    @property
     def _fewest(self) -> int:
         """Episodes of a check."""
         return max(3, 2 * self.per_tail)
 
     @property
     def reached_target(self) -> bool:
-        return self.confirmed > -math.inf and self.confirmed >= self._target
+        return self.confirmed > -math.inf and self.confirmed >= self.target
 
     @property
     def best(self) -> Snapshot | None:
@@ -71,18 +67,18 @@ class Evaluator(Stateful):
         if self.start is not None and not self.shortlist:
             self._enter(self.start, self._score(self.start, self._fresh_seeds(self._fewest)))
 
-    def check(self, snapshot: Snapshot, env_steps: int, played: Generation) -> Score | None:
+    def check(self, snapshot: Snapshot, env_steps: int, played: GenerationStats) -> Score | None:
         """Evaluate if it is time to, or if the best candidates were at the target."""
         if self.steps and not played.interruptible:
             return None
-        score, estimate = None, -math.inf if self.settings.cvar else played.top_quartile_return
+        score, estimate = None, -math.inf if self.config.cvar else played.top_quartile_return
         if self.check_steps <= self.share * env_steps:
             # As a run grows, its budget goes half into more checks and half into better ones.
             episodes = min(round(math.sqrt(self.share * env_steps / self.length)), 32)
             seeds = self._fresh_seeds(max(episodes if self.steps else 0, self._fewest))
             outcome = self._play(snapshot, seeds)
             self.check_steps += outcome.steps
-            score = Score.of(outcome.returns, self.settings.cvar)
+            score = Score.of(outcome.returns, self.config.cvar)
             estimate = score.objective[0]
         # Failed confirmations get a share of their own, and an allowance for runs so short that
         # one costs more than all their training.
@@ -90,7 +86,7 @@ class Evaluator(Stateful):
         affordable = (
             self.confirm_episodes < allowance or self.confirm_steps <= self.share * env_steps
         )
-        if estimate >= self._target and affordable:
+        if estimate >= self.target and affordable:
             score = self._confirm(snapshot)
         if score is not None:
             self.last_return = score.mean
@@ -116,10 +112,10 @@ class Evaluator(Stateful):
             return self.best or latest[0]
 
     def report(self, snapshot: Snapshot) -> Score:
-        seeds = episode_seeds(self.settings.seed, Purpose.REPORTING, 0, self.settings.eval_episodes)
+        seeds = episode_seeds(self.config.seed, Purpose.REPORTING, 0, self.episodes)
         # Against the clock it plays in ever larger parts, of which the first gets more time.
         deadline = self.deadline
-        self.deadline += max(GRACE_SECONDS, self.settings.max_seconds or 0)
+        self.deadline += max(GRACE_SECONDS, self.config.budget.max_seconds)
         ends = [] if deadline == math.inf else [n for n in (2, 4, 8, 16, 32, 64) if n < len(seeds)]
         parts: list[Outcome] = []
         with contextlib.suppress(OutOfTime):
@@ -128,21 +124,21 @@ class Evaluator(Stateful):
                 self.deadline = deadline
         if not parts:
             return Score.of(np.empty(0))
-        return Score.reported(Outcome.join(parts), self.settings.cvar)
+        return Score.reported(Outcome.join(parts), self.config.cvar)
 
     def _confirm(self, snapshot: Snapshot) -> Score:
         """Play in stages, and give up as soon as the episodes so far would not pass."""
-        total = max(self.settings.eval_episodes, 10 * self.per_tail)
+        total = max(self.episodes, 10 * self.per_tail)
         returns = np.empty(0)
         for stage in sorted({min(size, total) for size in (4, 16, 40, total)}):
             outcome = self._play(snapshot, self._fresh_seeds(stage - len(returns)))
             self.confirm_steps += outcome.steps
             self.confirm_episodes += len(outcome.returns)
             returns = np.concatenate([returns, outcome.returns])
-            score = Score.of(returns, self.settings.cvar)
+            score = Score.of(returns, self.config.cvar)
             mean, deviation = score.objective
             bound = mean - MARGIN * deviation / math.sqrt(total)
-            if score.broken or bound < self._target:
+            if score.broken or bound < self.target:
                 return score
         self.shortlist, self.confirmed = [], bound
         return score
@@ -156,10 +152,10 @@ class Evaluator(Stateful):
 
     def _fresh_seeds(self, count: int) -> np.ndarray:
         self.seeds_used += count
-        return episode_seeds(self.settings.seed, Purpose.CHOOSING, self.seeds_used - count, count)
+        return episode_seeds(self.config.seed, Purpose.CHOOSING, self.seeds_used - count, count)
 
     def _score(self, snapshot: Snapshot, seeds: np.ndarray) -> Score:
-        return Score.of(self._play(snapshot, seeds).returns, self.settings.cvar)
+        return Score.of(self._play(snapshot, seeds).returns, self.config.cvar)
 
     def _play(self, snapshot: Snapshot, seeds: np.ndarray, reported: bool = False) -> Outcome:
         outcome = self.rollouts.run(

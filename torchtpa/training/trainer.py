@@ -3,29 +3,29 @@
 import contextlib
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.file import policy_record
-from torchtpa.rollouts.interface import Amended, EpisodeError
+from torchtpa.rollouts.interface import EpisodeError, play
 from torchtpa.rollouts.seeds import RANGE, Purpose
 from torchtpa.runs.folder import RunFolder
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.result import TrainResult, result_record
 from torchtpa.runs.score import Score
-from torchtpa.settings.schema import export_settings
-from torchtpa.training.base import Snapshot
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.callbacks.best_policy import BestPolicy
 from torchtpa.training.callbacks.checkpoints import Checkpoints
 from torchtpa.training.callbacks.console import Console
-from torchtpa.training.callbacks.history import History
+from torchtpa.training.callbacks.history import Metrics
 from torchtpa.training.callbacks.notices import Notices
 from torchtpa.training.callbacks.tensorboard import TensorBoard
 from torchtpa.training.curriculum import Curriculum
 from torchtpa.training.describing import closing_notes
+from torchtpa.training.methods.base import GenerationStats, Snapshot
 from torchtpa.training.signals import Signals
 from torchtpa.utils.devices import CPU
 from torchtpa.utils.errors import OutOfTime, RolloutError, warn
@@ -39,20 +39,20 @@ class Trainer:
     def __init__(self, setup: Setup, folder: RunFolder, began: float) -> None:
         """`began` is by `time.monotonic`."""
         self.setup, self.folder, self.began = setup, folder, began
-        self.settings = setup.settings
+        self.config, self.budget = setup.config, setup.config.budget
         self.portfolio = setup.portfolio
         self.evaluator = setup.evaluator
         self.curriculum = Curriculum(setup.curriculum, setup) if setup.curriculum else None
         self.constant_state = {
-            "settings": export_settings(self.settings),
+            "settings": dict(self.config.stored),
             "start": policy_record(setup.policy),
-            "surveyed": vars(setup.surveyed),
-            "lazy_workers": setup.lazy_workers,
+            "surveyed": {"alive_bonus": self.config.alive_bonus},
+            "lazy_workers": setup.workers.lazy,
         }
-        self.history, self.best = History(setup, folder.path), BestPolicy(setup, folder)
-        self.notices, self.threshold = Notices(setup), setup.scored.facts.threshold
+        self.history, self.best = Metrics(setup, folder.path), BestPolicy(setup, folder)
+        self.notices, self.threshold = Notices(setup), setup.scored.info.threshold
         board = TensorBoard(setup, folder.path, self.history)
-        self.checkpoints = Checkpoints(self, folder, self.settings.checkpoint_seconds, board)
+        self.checkpoints = Checkpoints(self, folder, self.config.checkpoint_seconds, board)
         self.callbacks: list[Callback] = [
             self.history,
             board,
@@ -60,17 +60,16 @@ class Trainer:
             self.checkpoints,
             self.notices,
         ]
-        self.callbacks += [] if self.settings.quiet else [Console(setup, folder.path)]
+        self.callbacks += [] if self.config.quiet else [Console(setup, folder.path)]
 
     def _loop(self, signals: Signals) -> StopReason:
-        portfolio, evaluator, training = self.portfolio, self.evaluator, self.setup.backend.training
+        portfolio, evaluator = self.portfolio, self.evaluator
         evaluator.deadline = self._deadline()
         evaluator.check_start()
-        rollouts = training if self.settings.quiet else Amended(training, {"tally": self._tally})
+        tally = None if self.config.quiet else self._tally  # of the first generation alone
         while (reason := self._stop_reason()) is None:
             signals.check()
-            generation = (self.curriculum or portfolio).step(rollouts, self._deadline())
-            rollouts, run = training, portfolio.run
+            generation, tally, run = self._generation(tally), None, portfolio.run
             score = evaluator.check(portfolio.snapshot, run.env_steps, generation)
             if score is not None:
                 portfolio.search.interrupt()
@@ -79,6 +78,19 @@ class Trainer:
             if any(stops):
                 return StopReason.CALLBACK
         return reason
+
+    def _generation(self, tally: Callable[[int, int], None] | None) -> GenerationStats:
+        """Play the rollouts that the searches ask for, until a generation is complete."""
+        began, rollouts, stats = time.perf_counter(), self.setup.backend.training, None
+        stage = self.curriculum.begin_generation() if self.curriculum else b""
+        while stats is None:
+            request = self.portfolio.ask(rollouts.slots)
+            request = replace(request, deadline=self._deadline(), stage=stage, tally=tally)
+            stats = self.portfolio.tell(play(rollouts, request))
+        if self.curriculum:
+            self.curriculum.end_generation(stats)
+        stats.seconds = time.perf_counter() - began
+        return stats
 
     def run(self, signals: Signals) -> TrainResult:
         """Train, choose the policy to hand over, and score it."""
@@ -123,7 +135,7 @@ class Trainer:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """All but the clock, which never goes back."""
+        """Restore the state, except the elapsed time."""
         self.portfolio.load_state_dict(state["search"])
         self.evaluator.load_state_dict(state["evaluator"])
         if self.curriculum:
@@ -157,28 +169,27 @@ class Trainer:
         return StopReason.BUDGET if self._budget_used() >= 1 else None
 
     def _budget_used(self) -> float:
-        s, run, seconds = self.settings, self.portfolio.run, self.settings.max_seconds or math.inf
-        if s.max_seconds and run.env_steps:
+        s, run, seconds = self.budget, self.portfolio.run, self.budget.max_seconds
+        if seconds < math.inf and run.env_steps:
             # Twice the final score's steps: for the final selection too, and for slower episodes.
             scoring = 2 * s.eval_episodes * self.evaluator.length * self.seconds / run.env_steps
             seconds = max(seconds - scoring, (1 - SCORING_SHARE) * seconds)
-        generations = run.generation / (s.max_generations or math.inf)
+        generations = run.generation / s.max_generations
         return max(run.env_steps / s.max_steps, generations, self.seconds / seconds)
 
     def _deadline(self) -> float:
         """By `time.time`. A generation that is still under way then is dropped."""
-        return time.time() + (self.settings.max_seconds or math.inf) - self.seconds
+        return time.time() + self.budget.max_seconds - self.seconds
 
     def _scoring_deadline(self) -> float:
         """Scoring gets a moment even if training has used all the time."""
-        moment = max(1.0, (self.settings.max_seconds or 0) / 10)
+        moment = max(1.0, self.budget.max_seconds / 10)
         return max(self._deadline(), time.time() + moment)
 
     def _follow_changed_task(self, stack: contextlib.ExitStack) -> None:
         """Environments that were kept, batched or sent to workers know nothing of the change."""
-        named, s = self.setup.scored, self.settings
-        may_change = callable(s.eval_env) if s.eval_env else callable(s.env) or s.wrappers
-        recipe = named.recipe(self.setup.policy) if may_change else None
+        named = self.setup.scored
+        recipe = named.recipe(self.setup.policy) if self.setup.may_change else None
         if recipe is not None and recipe.has_changed():
             warn(
                 f"{named.name} has changed since the run began, and is scored as it is now. "

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.score import Score
-from torchtpa.training.base import Generation
+from torchtpa.training.methods.base import GenerationStats
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Report:
     generation: int
     env_steps: int
     budget_used: float
-    played: Generation
+    played: GenerationStats
     score: Score | None  # if the search mean was checked in this generation
 
 

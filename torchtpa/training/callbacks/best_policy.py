@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from torchtpa.policies.file import policy_record
 from torchtpa.policies.policy import Policy
 from torchtpa.runs.folder import RunFolder, unless_in_use
-from torchtpa.training.base import Snapshot
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.training.methods.base import Snapshot
 
 
 @dataclass

@@ -1,15 +1,19 @@
 """Keep checkpoint.pt up to date."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from torchtpa.runs.folder import RunFolder, unless_in_use
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.callbacks.tensorboard import TensorBoard
 
-if TYPE_CHECKING:
-    from torchtpa.training.trainer import Trainer
+
+class Saved(Protocol):
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None: ...
 
 
 @dataclass
@@ -18,7 +22,7 @@ class Checkpoints(Callback):
     short by a signal, a fault or a crash is played again whole.
     """
 
-    trainer: "Trainer"
+    trainer: Saved
     folder: RunFolder
     interval: float  # seconds
     board: TensorBoard

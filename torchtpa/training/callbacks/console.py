@@ -61,7 +61,7 @@ class Console(Callback):
             report.budget_used,
             f"gen {report.generation:,}  steps {report.env_steps:,}  "
             f"return {mean}{caveat}{self.last_eval}  "
-            f"sigma {played.figures['search/sigma']:.3g}",
+            f"sigma {played.sigma:.3g}",
         )
 
     def finish(self, result: TrainResult, score: Score | None, notes: list[str]) -> None:
@@ -71,7 +71,7 @@ class Console(Callback):
             f"{counted(result.generations, 'generation')} and {result.seconds:.1f} s"
         )
         if score is None:
-            say(f"Continue:    {describing.resume_command(self.setup.settings, self.folder)}")
+            say(f"Continue:    {describing.resume_command(self.setup, self.folder)}")
         elif not score.episodes + score.broken:
             say("Return:      not scored")
         else:

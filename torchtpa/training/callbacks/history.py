@@ -6,23 +6,23 @@ from pathlib import Path
 
 from torchtpa.rollouts.episode import MOST_INFO_KEYS
 from torchtpa.runs.curves import read_curves
-from torchtpa.training.base import Generation
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.gains import gains
+from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils import text
 
 ALWAYS = ("generation", "env_steps", "return/mean", "return/eval", "search/sigma")
 
 
-class History(Callback):
+class Metrics(Callback):
     """The callback that records the metrics, for `result.history` and TensorBoard."""
 
     def __init__(self, setup: Setup, folder: Path) -> None:
         self.setup, self.folder = setup, folder
         self.constants = {"tuning/inputs": setup.portfolio.search.space.inputs}
         weights = setup.portfolio.search.space.origin
-        self.has_gains = bool(gains(setup.policy, weights, setup.settings.ranges or ()))
+        self.has_gains = bool(gains(setup.policy, weights, setup.config.ranges))
         self.rows: list[dict[str, float]] = []
         self.only_ever_true: dict[str, bool] = {}  # for each key of `info`
 
@@ -39,7 +39,9 @@ class History(Callback):
 
     def update(self, report: Report) -> None:
         played, lengths = report.played, report.played.lengths
-        row = {"generation": report.generation, "env_steps": report.env_steps} | played.figures
+        row = {"generation": report.generation, "env_steps": report.env_steps} | _search_metrics(
+            played
+        )
         if len(played.returns):
             row["return/mean"] = played.mean_return
             row |= {
@@ -58,10 +60,10 @@ class History(Callback):
         row["time/steps_per_second"] = played.steps / played.seconds
         self.rows.append(row | self.constants | self._info_means(played) | self._gains())
 
-    def is_comparable(self, played: Generation) -> bool:
+    def is_comparable(self, played: GenerationStats) -> bool:
         """Whether its episodes were whole ones, of the search that is not on trial."""
-        cut = played.was_cut_short or self.setup.settings.patience
-        return not (cut or played.figures["tuning/trial"])
+        cut = played.was_cut_short or self.setup.config.episodes.patience
+        return not (cut or played.on_trial)
 
     def columns(self, generations: int) -> dict[str, list[float]]:
         """NaN stands where a generation has no value."""
@@ -73,10 +75,10 @@ class History(Callback):
         if not self.has_gains:
             return {}
         setup = self.setup
-        named = gains(setup.policy, setup.portfolio.snapshot.weights, setup.settings.ranges or ())
+        named = gains(setup.policy, setup.portfolio.snapshot.weights, setup.config.ranges)
         return {f"gains/{text.printable(name)}": value for name, value in named.items()}
 
-    def _info_means(self, played: Generation) -> dict[str, float]:
+    def _info_means(self, played: GenerationStats) -> dict[str, float]:
         columns = defaultdict(list)
         for info in played.infos:
             for key, value in info.items():
@@ -90,3 +92,21 @@ class History(Callback):
             if count := len(played.lengths) if is_flag else len(columns[key]):
                 means[f"info/{text.printable(key)}"] = sum(columns[key]) / count
         return means
+
+
+def _search_metrics(stats: GenerationStats) -> dict[str, float]:
+    metrics = {
+        "search/sigma": stats.sigma,
+        "search/alpha_s": stats.alpha_s,
+        "search/axis_ratio": stats.axis_ratio,
+        "search/step_length": stats.rate,
+        "tuning/popsize": stats.popsize,
+        "tuning/episodes": stats.episodes,
+        "tuning/horizon": stats.episode_limit,
+        "tuning/hidden": stats.hidden,
+        "tuning/segments": int(stats.fitness == "segment"),
+        "tuning/alive_bonus": stats.alive_bonus,
+        "tuning/trial": int(stats.on_trial),
+    }
+    metrics |= {f"curriculum/{text.printable(k)}": value for k, value in stats.keywords.items()}
+    return {tag: value for tag, value in metrics.items() if value is not None}

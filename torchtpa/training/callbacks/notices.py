@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.score import Score
 from torchtpa.tasks.opening import warn_of_cap
-from torchtpa.training.base import Snapshot
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
+from torchtpa.training.methods.base import Snapshot
 from torchtpa.utils.errors import warn
 
 FLAT_GENERATIONS = 20  # in which every episode has had one and the same return
@@ -26,21 +26,20 @@ class Notices(Callback):
     at_limit_for: int = 0
 
     def update(self, report: Report) -> None:
-        played, s, facts = report.played, self.setup.settings, self.setup.named.facts
+        played, s, info = report.played, self.setup.config.episodes, self.setup.named.info
         self.generations += 1
         if len(self.returns_seen) < 2 and len(played.returns):
             self.returns_seen |= {played.returns[0], played.returns[-1]}
         if self.generations == FLAT_GENERATIONS and len(self.returns_seen) == 1:
-            may_explore = any(config.explores for config in self.setup.portfolio.trials.waiting)
+            may_explore = any(spec.explores for spec in self.setup.portfolio.trials.waiting)
             self._say(
                 f"Every candidate has had a return of {min(self.returns_seen):g}, so there is "
                 "nothing to rank them by. Check the reward, or add one for partial success."
                 + " If this lasts, the run will explore by varying every action."
                 * may_explore
             )
-        assert s.sigma_limits
-        is_at_limit = played.figures["search/sigma"] >= s.sigma_limits[1] > s.sigma_limits[0]
-        is_at_limit &= not played.figures["tuning/segments"]  # which begin there
+        is_at_limit = played.sigma >= s.sigma_limits[1] > s.sigma_limits[0]
+        is_at_limit &= played.fitness == "episode"  # which begin there
         self.at_limit_for = self.at_limit_for + 1 if is_at_limit else 0
         if self.at_limit_for == AT_LIMIT_GENERATIONS:
             self._say(
@@ -48,9 +47,13 @@ class Notices(Callback):
                 f"{AT_LIMIT_GENERATIONS} generations, so larger steps cost the candidates nothing. "
                 "If returns have levelled off, try more --episodes or other --sigma-limits."
             )
-        if played.lengths.max(initial=0) >= facts.limit:
+        if played.lengths.max(initial=0) >= info.limit:
             self._say_capped(self.setup.named)
-        if played.building > MOSTLY and not s.reuse_envs and "building" not in self.said:
+        if (
+            played.building > MOSTLY
+            and not self.setup.named.reuse_envs
+            and "building" not in self.said
+        ):
             self.said.add("building")
             self._say(
                 f"{played.building:.0%} of the time goes to building a new environment for each "
@@ -58,7 +61,7 @@ class Notices(Callback):
             )
 
     def of_outcome(self, chosen: Snapshot, score: Score) -> None:
-        s = self.setup.settings
+        s = self.setup.config.budget
         portfolio = self.setup.portfolio
         played = score.episodes + score.broken
         if score.cut:
@@ -82,7 +85,7 @@ class Notices(Callback):
             )
 
     def _say_capped(self, task: NamedTask) -> None:
-        if task.facts.capped and "capped" not in self.said:
+        if task.info.capped and "capped" not in self.said:
             self.said.add("capped")
             warn_of_cap(task.name)
 

@@ -13,13 +13,12 @@ from torch.utils.tensorboard import summary
 
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.score import Score
-from torchtpa.settings.schema import export_settings
 from torchtpa.settings.toml_files import format_toml
-from torchtpa.training.base import Generation
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
-from torchtpa.training.callbacks.history import History
+from torchtpa.training.callbacks.history import Metrics
 from torchtpa.training.describing import first_notes, hyperparameters
+from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils import text
 from torchtpa.utils.events import EventFile
 from torchtpa.utils.tags import DESCRIPTIONS
@@ -48,12 +47,12 @@ class TensorBoard(Callback):
 
     setup: Setup
     folder: Path
-    history: History  # which is told of each generation first
+    history: Metrics  # which is told of each generation first
 
     def start(self, generation: int, env_steps: int) -> None:
         """Fill the Text, HParams and Custom Scalars tabs."""
         self.events = EventFile(self.folder, resumes_after=env_steps)
-        stored = export_settings(self.setup.settings)
+        stored = dict(self.setup.config.stored)
         table = hyperparameters(stored)
         self._text("settings", format_toml(stored), env_steps)
         cells = {name: value for name, (_, value) in table.items() if value is not None}
@@ -78,7 +77,9 @@ class TensorBoard(Callback):
     def close(self) -> None:
         self.events.close()
 
-    def _at_a_glance(self, scalars: Mapping[str, float], played: Generation) -> dict[str, float]:
+    def _at_a_glance(
+        self, scalars: Mapping[str, float], played: GenerationStats
+    ) -> dict[str, float]:
         """Only the points that can be compared with the rest of their curve."""
         if scalars["tuning/trial"]:
             return {}

@@ -46,7 +46,7 @@ class UserCallback(Callback):
             report.env_steps,
             report.played.mean_return,
             self.setup.evaluator.last_return,
-            report.played.figures["search/sigma"],
+            report.played.sigma,
             partial(self.setup.portfolio.snapshot.as_policy, self.setup.policy),
         )
         return is_true(self.function(progress))

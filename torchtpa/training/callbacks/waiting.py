@@ -13,13 +13,13 @@ class FirstGeneration:
     """The progress of the first generation that this process plays."""
 
     def __init__(self, setup: Setup) -> None:
-        s, search = setup.settings, setup.portfolio.search
+        count, search = setup.workers.workers, setup.portfolio.search
         self.setup, self.began = setup, time.monotonic()
         self.episodes, self.most_steps = search.workload
         self.steps = self.ended = 0
-        workers = s.workers if isinstance(s.workers, int) else 1
+        workers = count if isinstance(count, int) else 1
         # Workers tell of nothing until their part is played, so the clock stands in for them.
-        self.longest = self.most_steps * setup.named.findings.step_seconds / workers or math.inf
+        self.longest = self.most_steps * setup.named.info.step_seconds / workers or math.inf
 
     def count(self, steps: int, episodes: int) -> tuple[float, str] | None:
         """Returns the share that is done and a line about it, once the wait is long."""
@@ -35,11 +35,11 @@ class FirstGeneration:
 
     def forecast(self, seconds: float, steps: int) -> str | None:
         """For a generation that took so long and so many steps."""
-        s, run = self.setup.settings, self.setup.portfolio.run
+        s, run = self.setup.config.budget, self.setup.portfolio.run
         left = min(
             (s.max_steps - run.env_steps) / max(steps, 1),
-            (s.max_generations or math.inf) - run.generation,
-            (s.max_seconds or math.inf) / seconds - 1,
+            s.max_generations - run.generation,
+            s.max_seconds / seconds - 1,
         )
         if seconds < SLOW_SECONDS or left <= 0:
             return None

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchtpa.settings.schema import Settings
-from torchtpa.training.autotune.terminations import Terminations
+from torchtpa.training.config import EpisodeConfig
+from torchtpa.training.heuristics.terminations import Terminations
 from torchtpa.utils.stateful import Stateful
 
 HALVINGS, MOST_MARKS = 2, 4  # where short episodes rank alike, and where terminations alone rank
@@ -17,11 +17,11 @@ DECLINE = 0.8  # of the reward for a step after the cut, in standard deviations 
 MOST_DOUBLINGS = 40  # longer than any episode, and far from overflow
 
 
-def scheduled_horizon(s: Settings, limit: int, env_steps: int) -> int | None:
+def scheduled_horizon(s: EpisodeConfig, limit: int, env_steps: int) -> int | None:
     """The user's own. It follows the steps so far and never the budget, which may change."""
     if not s.horizon_doubling:
-        return s.horizon if isinstance(s.horizon, int) else None
-    first = s.horizon if isinstance(s.horizon, int) else max(1, limit >> HALVINGS)
+        return s.horizon or None
+    first = s.horizon or max(1, limit >> HALVINGS)
     return int(first * 2 ** min(env_steps / s.horizon_doubling, MOST_DOUBLINGS))
 
 

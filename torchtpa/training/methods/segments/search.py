@@ -10,16 +10,25 @@ from torch import Tensor
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.observations import Moments, normalize
-from torchtpa.rollouts.interface import Rollouts, Shaping
+from torchtpa.rollouts.interface import Running, SegmentBatch, Shaping, Transitions
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
-from torchtpa.rollouts.segments import Running, SegmentBatch, Transitions
-from torchtpa.settings.defaults import segment_sigma_limits
-from torchtpa.training.autotune.stall import ReturnStall
-from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
-from torchtpa.training.segments.baseline import Baseline
-from torchtpa.training.segments.fitness import TRACE, discounted_sums, segment_fitness, standardised
-from torchtpa.training.segments.layers import Layers
-from torchtpa.training.segments.step_length import PROBE_SHARE, PROBE_WIDTH, StepLength
+from torchtpa.training.heuristics.stall import ReturnStall
+from torchtpa.training.methods.base import (
+    GenerationStats,
+    Method,
+    Problem,
+    SearchSpec,
+    Snapshot,
+)
+from torchtpa.training.methods.segments.baseline import Baseline
+from torchtpa.training.methods.segments.fitness import (
+    TRACE,
+    discounted_sums,
+    segment_fitness,
+    standardised,
+)
+from torchtpa.training.methods.segments.layers import Layers
+from torchtpa.training.methods.segments.step_length import PROBE_SHARE, PROBE_WIDTH, StepLength
 from torchtpa.utils.devices import large_empty, precise_dtype, require_memory
 
 SLOTS, FEWEST_TURNS = 16, 4  # running episodes, and the segments of each in a generation
@@ -31,7 +40,7 @@ UNUSABLE_GENERATIONS = 10
 CHUNK = 1 << 18  # numbers of the candidates that are made at a time, so that they stay in the cache
 
 
-class SegmentSearch(Search):
+class Segments(Method):
     """A search by segments, whose fitness is their reward plus the change in a fitted value."""
 
     saved = (
@@ -39,14 +48,13 @@ class SegmentSearch(Search):
         *("step_length", "recent_returns", "unusable_for", "stall", "uninterrupted"),
     )
 
-    def __init__(self, problem: Problem, config: Config, moments: Moments) -> None:
-        super().__init__(problem, config, moments)
-        self.problem, self.device = problem, torch.device(self.settings.device)
+    def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
+        super().__init__(problem, spec, moments)
+        self.problem, self.device = problem, torch.device(self.config.device)
         # The baseline takes care of an alive bonus, so only one that the user names is taken out.
-        bonus = 0.0 if self.settings.alive_bonus == "auto" else problem.alive_bonus
-        self.shaping = Shaping(bonus, self.settings.reward_clip)
-        limits = self.settings.sigma_limits if self.settings.fitness == "segment" else None
-        self.sigma_limits = limits or segment_sigma_limits(config.sigma)
+        bonus = 0.0 if self.config.adapts_alive_bonus else self.config.alive_bonus
+        self.shaping = Shaping(bonus, self.config.reward_clip)
+        self.sigma_limits = self.config.segments.sigma_limits
         self.generator = torch.Generator(self.device).manual_seed(self.seed)
         self.layers = Layers(self.policy, self.space.moved, self.device)
         self.mean = self.average = self.space.origin.to(self.device)
@@ -59,34 +67,34 @@ class SegmentSearch(Search):
         self.recent_returns: list[float] = []
         self.running: Running | None = None
         self.generations = self.unusable_for = self.uninterrupted = 0
-        self._require_memory(config.popsize)
+        self._require_memory(spec.popsize)
 
     @torch.no_grad()
-    def step(self, rollouts: Rollouts, run: Counters, deadline: float) -> Generation:
-        slots = rollouts.slots(min(SLOTS, self.config.popsize))
+    def ask(self, run, slots_for):
+        slots = slots_for(min(SLOTS, self.spec.popsize))
         length = self.length
-        popsize = slots * max(
-            math.ceil(self.config.popsize / slots), FEWEST_TURNS * (slots > SLOTS)
-        )
+        popsize = slots * max(math.ceil(self.spec.popsize / slots), FEWEST_TURNS * (slots > SLOTS))
         self._require_memory(popsize)
         normals, sides = self._sample(popsize)
         steps = popsize // slots * length
         seeds = episode_seeds(
-            self.settings.seed, Purpose.TRAINING, run.env_steps, slots * (steps + 1)
+            self.config.seed, Purpose.TRAINING, run.env_steps, slots * (steps + 1)
         )
         # A resumed run may have another number of slots.
         running = self.running if self.running and len(self.running.seeds) == slots else None
-        played = rollouts.run_segments(
-            SegmentBatch(
-                parameters=self._candidates(normals),
-                **self.moments.normalization(),
-                hidden=self.config.hidden,
-                deadline=deadline,
-                seeds=seeds.reshape(slots, -1),
-                length=length,
-                running=running,
-            )
+        self.asked = normals, sides, running, popsize, steps, length
+        return SegmentBatch(
+            parameters=self._candidates(normals),
+            **self.moments.normalization(),
+            hidden=self.spec.hidden,
+            seeds=seeds.reshape(slots, -1),
+            length=length,
+            running=running,
         )
+
+    @torch.no_grad()
+    def tell(self, played, run):
+        normals, sides, running, popsize, steps, length = self.asked
         self.running = played.running_after(running)
         self.uninterrupted = self.uninterrupted * (running is not None) + steps
 
@@ -116,28 +124,28 @@ class SegmentSearch(Search):
     @property
     def length(self) -> int:
         """Of a segment."""
-        return self.settings.segment_length
+        return self.config.segments.length
 
     @property
     def sigma(self) -> float:
         """About how far a candidate's outputs are from the mean's."""
         last = self.layers.kroneckers[-1:]
-        return self.config.sigma * (last[0].scale if last else 1.0)
+        return self.spec.sigma * (last[0].scale if last else 1.0)
 
     @property
     def stop_reason(self) -> StopReason | None:
         return StopReason.NO_FINITE_VALUE if self.unusable_for >= UNUSABLE_GENERATIONS else None
 
     def snapshot(self, generation: int) -> Snapshot:
-        config = self.config
-        return Snapshot(self.average.cpu(), self.moments, generation, config.hidden, config.number)
+        spec = self.spec
+        return Snapshot(self.average.cpu(), self.moments, generation, spec.hidden, spec.number)
 
     def finalists(self, generation: int) -> list[Snapshot]:
         return [self.snapshot(generation)]
 
     @property
     def workload(self) -> tuple[float, int]:
-        return math.inf, self.config.popsize * self.length
+        return math.inf, self.spec.popsize * self.length
 
     def forget_returns(self) -> None:
         self.stall = ReturnStall()
@@ -195,14 +203,14 @@ class SegmentSearch(Search):
             chunk.copy_(self.mean)
             for z, block in zip(parts, self.layers.blocks, strict=True):
                 mutations = block.mutations(z).flatten(1)
-                chunk.index_add_(1, block.places.flatten(), mutations, alpha=self.config.sigma)
+                chunk.index_add_(1, block.places.flatten(), mutations, alpha=self.spec.sigma)
         return candidates
 
     def _fitness(
         self, played: Transitions, before: Tensor, after: Tensor, usable: Tensor
     ) -> Tensor:
         """By the baseline as it was before these steps, which is then fitted to them."""
-        discount, columns = self.settings.discount, self.problem.inputs or slice(None)
+        discount, columns = self.config.segments.discount, slice(self.config.inputs)
         assert discount is not None
         x, x_after = (
             self._normalized(t, self.baseline_moments)[..., columns] for t in (before, after)
@@ -234,7 +242,7 @@ class SegmentSearch(Search):
         self.step_length.adapt(scores[sides > 0], scores[sides < 0])
         weights = (scores - scores[sampled].mean()) * sampled
         weights /= self._total(weights) or 1.0
-        rate = MEAN_RATE * popsize**0.5 * self.step_length.factor * self.config.sigma
+        rate = MEAN_RATE * popsize**0.5 * self.step_length.factor * self.spec.sigma
         by_segment = [rows.view(popsize, -1, rows.shape[1]) for rows in inputs]
         step = torch.zeros_like(self.mean)
         for k, (block, z) in enumerate(zip(self.layers.blocks, normals, strict=True)):
@@ -247,7 +255,9 @@ class SegmentSearch(Search):
         for last in self.layers.kroneckers[-1:]:
             last.A *= min(max(self.sigma, low), high) / self.sigma
 
-    def _record(self, played: Transitions, probes: tuple[float, ...], alpha_s: float) -> Generation:
+    def _record(
+        self, played: Transitions, probes: tuple[float, ...], alpha_s: float
+    ) -> GenerationStats:
         returns, lengths, infos = (
             zip(*played.episodes, strict=True) if played.episodes else ((), (), ())
         )
@@ -255,23 +265,21 @@ class SegmentSearch(Search):
         self.stalled = self.stall.update(finite)
         self.recent_returns = [*self.recent_returns, *finite][-max(len(finite), SLOTS) :]
         last = self.layers.kroneckers[-1:]
-        long_enough = self.uninterrupted >= min(self.problem.limit, LONG_EPISODE)
-        return Generation(
+        long_enough = self.uninterrupted >= min(self.problem.env.limit, LONG_EPISODE)
+        return GenerationStats(
             returns=np.sort(self.recent_returns),
             lengths=np.array(lengths, np.int64),
             infos=list(infos),
             steps=played.steps,
             probes=probes,
-            figures={
-                "search/sigma": self.sigma,
-                "search/alpha_s": alpha_s,
-                "search/axis_ratio": last[0].axis_ratio() if last else 1.0,
-                "search/step_length": self.step_length.factor,
-                "tuning/popsize": played.steps // self.length,
-                "tuning/hidden": self.config.hidden,
-                "tuning/segments": 1,
-                "tuning/alive_bonus": self.shaping.alive_bonus,
-            },
+            fitness="segment",
+            popsize=played.steps // self.length,
+            hidden=self.spec.hidden,
+            alive_bonus=self.shaping.alive_bonus,
+            sigma=self.sigma,
+            alpha_s=alpha_s,
+            axis_ratio=last[0].axis_ratio() if last else 1.0,
+            rate=self.step_length.factor,
             met_nan=not np.isfinite(played.rewards).all(),
             building=played.building,
             interruptible=bool(long_enough) or len(returns) >= slots,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtpa.policies.networks import DenseNetwork
 from torchtpa.policies.policy import Policy
-from torchtpa.training.ranges import Ranges
+from torchtpa.training.methods.ranges import Ranges
 from torchtpa.utils.parameters import Layout
 
 
@@ -22,13 +22,13 @@ class Subspace:
     def __init__(
         self,
         policy: Policy,
-        used: list[int] | None,
+        used: int,
         *,
         keep_others: bool,
         ranges: Mapping[str, Any] | None = None,
     ) -> None:
         network, inputs = policy.network, len(policy.normalizer.shift)
-        unused = [] if used is None else sorted(set(range(inputs)) - set(used))
+        unused = list(range(used, inputs))
         self.inputs = inputs - len(unused)
         layout = Layout.of(network)
         self.origin = layout.flatten()

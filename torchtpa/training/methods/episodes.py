@@ -1,75 +1,88 @@
 """CMA-ES on a policy's weights, where a candidate's fitness is its return over whole episodes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.cmaes.rules import TPA, Rule, find_rule
 from torchtpa.cmaes.rules.base import Probes
 from torchtpa.cmaes.state import resized
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.policies.observations import Moments
-from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, Shaping
+from torchtpa.rollouts.interface import Batch, Outcome, Shaping
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.score import maximised
-from torchtpa.settings.schema import Settings
 from torchtpa.tasks.task import ENDLESS
-from torchtpa.training.autotune.alive_bonus import teaches_dying
-from torchtpa.training.autotune.horizon import Horizon, rank_correlation, scheduled_horizon
-from torchtpa.training.autotune.schedule import Schedule
-from torchtpa.training.autotune.stall import Stall
-from torchtpa.training.base import Config, Counters, Generation, Problem, Search, Snapshot
+from torchtpa.training.heuristics.alive_bonus import teaches_dying
+from torchtpa.training.heuristics.horizon import Horizon, rank_correlation, scheduled_horizon
+from torchtpa.training.heuristics.schedule import Schedule
+from torchtpa.training.heuristics.stall import Stall
+from torchtpa.training.methods.base import (
+    Counters,
+    GenerationStats,
+    Method,
+    Problem,
+    SearchSpec,
+    Snapshot,
+)
 from torchtpa.utils.devices import CPU, require_memory
 
 AVERAGED = 12  # the average of the means rests on about the last 1/12 of the generations
 ENOUGH_EPISODES = 4  # for a candidate, to tell one that seldom fails from one that often does
 
 
-class EpisodeSearch(Search):
+class Episodes(Method):
     """A search by whole episodes, which all candidates play on common random numbers."""
 
     saved = ("average", "moments", "schedule", "stall", "horizon")
 
-    def __init__(self, problem: Problem, config: Config, moments: Moments) -> None:
-        super().__init__(problem, config, moments)
-        s, self.limit = self.settings, problem.limit
-        assert s.episodes and s.max_episodes and s.stall_generations
-        self._require_memory(config.popsize * s.max_episodes)
-        self.rule = _rule(s)
-        self.es = self._new_optimizer(config.popsize)
+    def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
+        super().__init__(problem, spec, moments)
+        self.own, self.limit = self.config.episodes, problem.env.limit
+        self._require_memory(spec.popsize * self.own.max_episodes)
+        self.rule = self.own.rule
+        self.es = self._new_optimizer(spec.popsize)
         self.average = self.es.mean.cpu()  # of the recent means
-        self.schedule = Schedule(s.max_popsize or 0, s.episodes, s.max_episodes)
-        self.stall = Stall(s.stall_generations)
-        # The failures that `cvar` is there to find may come late in an episode.
-        automatic = s.horizon == "auto" and not (s.horizon_doubling or s.patience or s.cvar)
-        self.horizon = Horizon(0 if self.limit == ENDLESS else self.limit) if automatic else None
+        self.schedule = Schedule(self.own.max_popsize, self.own.episodes, self.own.max_episodes)
+        self.stall = Stall(self.own.stall_generations)
+        length = 0 if self.limit == ENDLESS else self.limit
+        self.horizon = Horizon(length) if self.own.adapts_horizon else None
+        self.outcomes: list[Outcome] = []  # of the generation that is under way
 
-    def step(self, rollouts: Rollouts, run: Counters, deadline: float) -> Generation:
+    def ask(self, run: Counters, slots: Callable[[int], int]) -> Batch:
+        return self._batch(run, self._horizon(run))
+
+    def tell(self, result: Outcome, run: Counters) -> GenerationStats | None:
         es, begun, episodes = self.es, self.es.generation, self.schedule.episodes
-        horizon, outcomes = self._horizon(run), []
-        while es.generation == begun:  # twice, if the probes are a batch of their own
-            outcomes.append(rollouts.run(self._batch(run, horizon, deadline)))
-            fitness = self._fitness(outcomes[-1])
-            probes = tuple(float(fitness[row]) for row in es.probe_rows)
-            es.tell(fitness)
-
+        horizon, fitness = self._horizon(run), self._fitness(result)
+        probes = tuple(float(fitness[row]) for row in es.probe_rows)
+        es.tell(fitness)
+        self.outcomes.append(result)
+        if es.generation == begun:  # The probes are a batch of their own.
+            return None
+        outcomes, self.outcomes = self.outcomes, []
         outcome = Outcome.join(outcomes)
         self._observe(outcome.moments)  # only now: the probes must see what the candidates saw
         self.average = self.average.lerp(es.mean.cpu(), AVERAGED / (es.generation + AVERAGED - 1))
         run.uneven = bool(outcome.lengths.min() < outcome.lengths.max())
         returns = outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize]
-        return Generation(
+        return GenerationStats(
             returns=np.sort(returns[np.isfinite(returns)]),
             lengths=outcome.lengths,
             infos=outcome.infos,
             steps=outcome.steps,
             probes=probes,
-            figures=self._figures(horizon) | {"tuning/alive_bonus": run.alive_bonus},
+            fitness="episode",
+            popsize=es.popsize,
+            hidden=self.spec.hidden,
+            alive_bonus=run.alive_bonus,
+            **es.metrics(),  # type: ignore[arg-type]
+            episodes=episodes,
+            episode_limit=horizon or (self.horizon and self.horizon.length) or None,
             horizon=horizon,
             met_nan=bool(np.isnan(outcome.returns).any()),
             building=outcome.building,
@@ -125,9 +138,9 @@ class EpisodeSearch(Search):
         self.es = self._new_optimizer(state["optimizer"]["settings"]["popsize"])
         self.es.load_state_dict(state["optimizer"])
 
-    def _batch(self, run: Counters, horizon: int | None, deadline: float) -> Batch:
+    def _batch(self, run: Counters, horizon: int | None) -> Batch:
         weights = self.space.weights(self.es.ask())
-        seed = self.settings.seed
+        seed = self.config.seed
         schedule = self.schedule
         first = run.generation * schedule.max_episodes
         common = episode_seeds(seed, Purpose.TRAINING, first, schedule.episodes)
@@ -140,23 +153,22 @@ class EpisodeSearch(Search):
             weights,
             seeds,
             self.moments,
-            hidden=self.config.hidden,
+            hidden=self.spec.hidden,
             training=True,
-            shaping=Shaping(run.alive_bonus, self.settings.reward_clip, self.settings.patience),
+            shaping=Shaping(run.alive_bonus, self.config.reward_clip, self.own.patience),
             uneven=run.uneven,
             horizon=horizon,
             marks=self.horizon.marks if self.horizon else (),
-            deadline=deadline,
         )
 
     def _fitness(self, outcome: Outcome) -> np.ndarray:
         """Of each policy, from those of its episodes."""
-        return maximised(outcome.fitness.reshape(-1, self.schedule.episodes), self.settings.cvar)
+        return maximised(outcome.fitness.reshape(-1, self.schedule.episodes), self.config.cvar)
 
     def _horizon(self, run: Counters) -> int | None:
         if self.horizon is not None:
             return self.horizon.steps
-        return scheduled_horizon(self.settings, self.limit, run.env_steps)
+        return scheduled_horizon(self.own, self.limit, run.env_steps)
 
     def _autotune(self, outcome: Outcome) -> list[str]:
         """Watch for a stall, and adapt the horizon. Returns what it has changed."""
@@ -184,7 +196,7 @@ class EpisodeSearch(Search):
         return [] if horizon.halvings == before else [horizon.in_words()]
 
     def _review_bonus(self, outcome: Outcome, run: Counters) -> list[str]:
-        automatic = self.settings.alive_bonus == "auto" and not self.settings.patience
+        automatic = self.config.adapts_alive_bonus and not self.own.patience
         if not (run.alive_bonus and automatic and teaches_dying(outcome)):
             return []
         run.alive_bonus, self.stall.recent = run.alive_bonus / 2, []
@@ -192,26 +204,16 @@ class EpisodeSearch(Search):
             f"Ending early would now pay off, so only {run.alive_bonus:.3g} is taken out of a step."
         ]
 
-    def _figures(self, horizon: int | None) -> dict[str, float]:
-        return {f"search/{name}": value for name, value in self.es.metrics().items()} | {
-            "tuning/popsize": self.es.popsize,
-            "tuning/episodes": self.schedule.episodes,
-            "tuning/segments": 0,
-            "tuning/hidden": self.config.hidden,
-            "tuning/horizon": horizon or (self.horizon and self.horizon.length) or math.nan,
-        }
-
     def _new_optimizer(self, popsize: int) -> CMAES:
-        s = self.settings
-        assert s.sigma_limits
+        s = self.own
         return CMAES(
-            self.space.start.to(s.device),
-            self.config.sigma,
+            self.space.start.to(self.config.device),
+            self.spec.sigma,
             popsize=popsize,
             step_size=self.rule,
             covariance=s.covariance,
             decomposition=s.decomposition,
-            sigma_limits=(s.sigma_limits[0], s.sigma_limits[1]),
+            sigma_limits=s.sigma_limits,
             bounds=self.space.ranges and self.space.ranges.bounds(),
             maximize=True,
             seed=self.seed,
@@ -219,17 +221,10 @@ class EpisodeSearch(Search):
         )
 
     def _require_memory(self, episodes: int) -> None:
-        weights = 0 if self.settings.backend == "gymnasium" else len(self.space.origin)
+        weights = 0 if self.config.stored["backend"] == "gymnasium" else len(self.space.origin)
         require_memory(
             episodes * (1000 + 8 * weights),
             CPU,
             f"A generation of {episodes:,} episodes",
             "Use a smaller --popsize or fewer --episodes.",
         )
-
-
-def _rule(s: Settings) -> Rule:
-    if s.step_size not in ("tpa", "tpa-lagged"):
-        return find_rule(s.step_size)
-    lagged = s.step_size == "tpa-lagged"
-    return TPA(s.alpha, s.probe_width, s.beta, s.smoothing, lagged, s.postpone_mean)

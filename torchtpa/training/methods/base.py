@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +12,10 @@ from torch import Tensor
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import Batch, Rollouts
-from torchtpa.settings.schema import Settings
-from torchtpa.training.subspace import Subspace
+from torchtpa.rollouts.interface import Batch, Request
+from torchtpa.tasks.info import EnvInfo
+from torchtpa.training.config import RunConfig
+from torchtpa.training.methods.subspace import Subspace
 from torchtpa.utils.parameters import Layout, copy_module
 from torchtpa.utils.stateful import Stateful
 
@@ -23,16 +24,13 @@ from torchtpa.utils.stateful import Stateful
 class Problem:
     """What all the searches of a run share."""
 
-    settings: Settings  # with every default resolved
+    config: RunConfig
     policy: Policy  # as the run begins
-    inputs: list[int] | None  # that the search learns from; None for all
-    limit: int  # of an episode's steps
-    alive_bonus: float  # as the run begins
-    segments: str = "later"  # under `auto`, when they get a turn: first, later or never
+    env: EnvInfo
 
 
 @dataclass(frozen=True)
-class Config:
+class SearchSpec:
     """The configuration of one search: the run's first, a restart, or a trial."""
 
     sigma: float
@@ -60,7 +58,7 @@ class Snapshot:
     weights: Tensor
     moments: Moments
     generation: int
-    hidden: int = 0  # as in `Config`
+    hidden: int = 0  # as in `SearchSpec`
     search: int = 0  # the `number` of the search that it is from
 
     def batch(self, seeds: np.ndarray, **more: Any) -> Batch:
@@ -82,7 +80,7 @@ class Snapshot:
 
 
 @dataclass
-class Generation:
+class GenerationStats:
     """The record of one generation, for the evaluator and the callbacks."""
 
     returns: np.ndarray  # of the candidates that met no NaN, by the task's own reward, worst first
@@ -90,7 +88,18 @@ class Generation:
     infos: list[dict[str, float]]  # of its episodes
     steps: int
     probes: tuple[float, ...]  # the fitness of plus and minus; empty without probes
-    figures: dict[str, float]  # of the search, under their names in TensorBoard
+    fitness: str  # "episode" or "segment"
+    popsize: int
+    hidden: int  # as in `SearchSpec`
+    alive_bonus: float
+    sigma: float
+    alpha_s: float  # the last change of the logarithm of what the probes adapt
+    axis_ratio: float
+    rate: float | None = None  # of the mean's step, with segments
+    episodes: int | None = None  # that each candidate played, with whole episodes
+    episode_limit: int | None = None  # the steps that those episodes could take, if known
+    on_trial: bool = False  # whether another search is paused meanwhile
+    keywords: dict[str, float] = field(default_factory=dict)  # the numbers that a curriculum gave
     horizon: int | None = None  # at which its episodes were cut short
     met_nan: bool = False
     building: float = 0.0  # as in `Outcome`
@@ -113,28 +122,32 @@ class Generation:
         return float(best.mean()) if len(best) else math.nan
 
 
-class Search(Stateful, ABC):
-    """One evolution strategy on a policy's weights, with its own observation statistics."""
+class Method(Stateful, ABC):
+    """An evolution strategy on a policy's weights, which asks for rollouts and is told of them."""
 
     generations: int  # of its own
     steps = 0
     stalled = False  # as of the last generation
     is_noise_limited = False  # whether more episodes would help sooner than another network
 
-    def __init__(self, problem: Problem, config: Config, moments: Moments) -> None:
-        self.settings, self.config, self.moments = problem.settings, config, moments
-        entropy = np.random.SeedSequence([self.settings.seed, config.number])
+    def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
+        self.config, self.spec, self.moments = problem.config, spec, moments
+        entropy = np.random.SeedSequence([self.config.seed, spec.number])
         self.seed, self.policy = int(entropy.generate_state(2)[1]), problem.policy
-        if config.hidden:
-            self.policy = problem.policy.with_hidden(config.hidden, self.seed)
-        keep_others = self.settings.init is not None and not config.hidden
+        if spec.hidden:
+            self.policy = problem.policy.with_hidden(spec.hidden, self.seed)
+        keep_others = self.config.has_init and not spec.hidden
         self.space = Subspace(
-            self.policy, problem.inputs, keep_others=keep_others, ranges=self.settings.ranges
+            self.policy, self.config.inputs, keep_others=keep_others, ranges=self.config.ranges
         )
 
     @abstractmethod
-    def step(self, rollouts: Rollouts, run: Counters, deadline: float) -> Generation:
-        """Sample a population, have it played, and update the distribution."""
+    def ask(self, run: Counters, slots: Callable[[int], int]) -> Request:
+        """Return the rollouts to play next. `slots` is the runner's method of that name."""
+
+    @abstractmethod
+    def tell(self, result: Any, run: Counters) -> GenerationStats | None:
+        """Take the result of those rollouts. Return None if the generation needs more of them."""
 
     @abstractmethod
     def finalists(self, generation: int) -> list[Snapshot]:
@@ -160,7 +173,7 @@ class Search(Stateful, ABC):
 
     @property
     def popsize(self) -> int:
-        return self.config.popsize
+        return self.spec.popsize
 
     def interrupt(self) -> None:
         """Other episodes have taken the place of any that it had left running."""
@@ -170,16 +183,16 @@ class Search(Stateful, ABC):
         return None
 
     def _observe(self, seen: Moments) -> None:
-        mode = self.settings.normalize
+        mode = self.config.normalize
         if mode == "running" or (mode == "frozen" and not self.moments.count):
             self.moments += seen
 
     def _snapshot_of(self, point: Tensor, generation: int) -> Snapshot:
         weights = self.space.weights(point).cpu()
-        return Snapshot(weights, self.moments, generation, self.config.hidden, self.config.number)
+        return Snapshot(weights, self.moments, generation, self.spec.hidden, self.spec.number)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"config": vars(self.config).copy(), "steps": self.steps} | super().state_dict()
+        return {"config": vars(self.spec).copy(), "steps": self.steps} | super().state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
         super().load_state_dict(state, *convert)

@@ -3,21 +3,47 @@
 import math
 import time
 from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
 
 from torchtpa.tasks.exploring import Step, explore, explore_rows
+from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.task import Task
 from torchtpa.tasks.vector import VectorAdapter
-from torchtpa.training.autotune.alive_bonus import may_reward_surviving
-from torchtpa.training.autotune.fitness import rewards_vary
+from torchtpa.training.heuristics.alive_bonus import alive_bonus, may_reward_surviving
 from torchtpa.utils.errors import InputError
 
 FEWEST, MOST, LONGEST, STEPS = 8, 40, 100, 800  # episodes; steps of one, and of all
+SHORT_EPISODE = 32  # steps, in which observations have hardly had time to spread
+VARIED_STARTS = 0.2  # of some input's variance, the share that it has at the starts
 
 
-def survey(
+def with_findings(info: EnvInfo, episodes: list[list[Step]]) -> EnvInfo:
+    """Add what these random rollouts show to the record of a task."""
+    if not episodes:
+        return info
+    starts = np.array([steps[0].observation for steps in episodes])
+    everywhere = np.array([step.observation for steps in episodes for step in steps])
+    starts_vary = (starts.var(0) > VARIED_STARTS * everywhere.var(0)).any()
+    return replace(
+        info,
+        rewards_vary=rewards_vary(episodes),
+        starts_vary=bool(starts_vary) and max(map(len, episodes)) > SHORT_EPISODE,
+        terminates=any(steps[-1].terminated for steps in episodes),
+        alive_bonus=alive_bonus(episodes),
+    )
+
+
+def rewards_vary(episodes: list[list[Step]]) -> bool:
+    """Tell whether any steps earn different rewards, leaving out each episode's last."""
+    return len(np.unique([step.reward for steps in episodes for step in steps[1:-1]])) > 1
+
+
+def random_rollouts(
     task: Task | None, vector: VectorAdapter | None, reuse_envs: bool, seconds: float = math.inf
 ) -> list[list[Step]]:
-    """The seeds are fixed, so that all runs on a task decide alike, if they have the time."""
+    """Play the episodes. Their seeds are fixed, so that all runs on a task decide alike."""
     try:
         if task is not None:
             return _of_task(task, reuse_envs, time.monotonic() + seconds)

@@ -4,22 +4,22 @@ import torch
 from torch import Tensor
 
 from torchtpa.policies.observations import Moments
-from torchtpa.rollouts.segments import Transitions
-from torchtpa.training.base import Config, Problem
-from torchtpa.training.segments.fitness import CLIP
-from torchtpa.training.segments.search import SegmentSearch
+from torchtpa.rollouts.interface import Transitions
+from torchtpa.training.methods.base import Problem, SearchSpec
+from torchtpa.training.methods.segments.fitness import CLIP
+from torchtpa.training.methods.segments.search import Segments
 
 FORGETTING = 0.2  # of the mean's way back to its start, in a generation that has earned nothing
 NORMAL_MEAN_SIZE = 0.8  # of a standard normal number
 
 
-class ExploringSearch(SegmentSearch):
+class ExploringSearch(Segments):
     """A new candidate for each step, so that actions are in effect sampled. Few steps are rewarded,
     so those count in full, and the noise that finds them is kept up.
     """
 
-    def __init__(self, problem: Problem, config: Config, moments: Moments) -> None:
-        super().__init__(problem, config, moments)
+    def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
+        super().__init__(problem, spec, moments)
         for block in self.layers.kroneckers:
             block.learns = False
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.func import vmap
 
 from torchtpa.policies.policy import Policy
-from torchtpa.training.segments.covariance import Isotropic, Kronecker
+from torchtpa.training.methods.segments.covariance import Isotropic, Kronecker
 from torchtpa.utils.parameters import Layout, copy_module
 
 INNER_GAIN = 0.6  # of the mutations of all but the last layer

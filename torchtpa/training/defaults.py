@@ -3,14 +3,19 @@
 import math
 from typing import Any
 
+from gymnasium.spaces import Discrete, flatdim
+
 from torchtpa.cmaes.constants import default_popsize
+from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
 from torchtpa.settings.layers import preset
-from torchtpa.settings.schema import Settings, nearest_sigma
+from torchtpa.settings.schema import SMALLEST_DEFAULT_POPSIZE, Settings, nearest_sigma
+from torchtpa.tasks.info import EnvInfo
+from torchtpa.training.config import PolicyInfo
 from torchtpa.utils.errors import InputError
 
 SIGMA_RANGE = 1000  # an argmax policy ignores the scale of its weights, and never pushes back
 FIRST_DISTANCE = 0.8  # of a candidate from the mean, whatever the number of weights
-SMALLEST_DEFAULT_POPSIZE, LARGEST_DEFAULT_POPSIZE = 16, 128
+LARGEST_DEFAULT_POPSIZE = 128
 ONE_FOR_EACH_WEIGHT, WEIGHTS_FOR_A_CANDIDATE = 32, 3  # candidates: up to so many, and beyond
 MOST_GROWTH = 16  # of the episodes
 STALL_WINDOW = 10
@@ -26,8 +31,11 @@ EXPLORING_POPSIZE = 4096
 GENERATION_NUMBERS = 1 << 25  # of the weights and observations of a generation's segments
 
 
-def episode_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[str, Any]:
-    """For a search over `n` weights. On `one_hot` inputs, no policy beats a linear one."""
+def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str, Any]:
+    """Return the settings of the search on whole episodes, with each default filled in."""
+    inputs, n, one_hot = policy.inputs, policy.weights, _is_one_hot(env)
+    # The low-rank model has been measured on exact values alone, and not on noisy returns.
+    covariance = "full" if n <= LARGEST_AUTO_FULL else "diagonal"
     usual = preset("agents", s.agent).get("sigma") or _usual_sigma(s.agent, inputs, n)
     sigma = s.sigma or nearest_sigma(RANGE_SIGMA if s.ranges else usual, s.sigma_limits)
     popsize, episodes = s.popsize or usual_popsize(n), _first_episodes(s)
@@ -51,6 +59,7 @@ def episode_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[st
     return {
         "sigma": sigma,
         "sigma_limits": s.sigma_limits or (ends[0] / SIGMA_RANGE, ends[-1] * SIGMA_RANGE),
+        "covariance": covariance if s.covariance == "auto" else s.covariance,
         "popsize": popsize,
         "episodes": episodes,
         "max_episodes": most,
@@ -60,23 +69,28 @@ def episode_defaults(s: Settings, inputs: int, n: int, one_hot: bool) -> dict[st
     }
 
 
-def segment_defaults(s: Settings, inputs: int, n: int, one_hot: bool, limit: int) -> dict[str, Any]:
-    """The same with segments, on a task with this time limit."""
-    from_nothing = s.init is None and s.agent == "linear"
-    hidden = SEGMENT_HIDDEN * (from_nothing and inputs <= FEW_INPUTS and not one_hot)
-    defaults: dict[str, Any] = {
+def segment_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str, Any]:
+    """Return the settings of the search on segments, with each default filled in."""
+    inputs, from_nothing = flatdim(env.observation_space), s.init is None and s.agent == "linear"
+    hidden = SEGMENT_HIDDEN * (from_nothing and inputs <= FEW_INPUTS and not _is_one_hot(env))
+    sigma = s.sigma or nearest_sigma(segment_sigma(s), s.sigma_limits)
+    limits = s.sigma_limits or segment_sigma_limits(sigma)
+    if not limits[0] <= sigma <= limits[1]:
+        raise InputError(f"--sigma-limits must have low <= sigma <= high, and sigma is {sigma:g}.")
+    discount = usual_discount(env.limit, env.terminates)
+    return {
+        "sigma": sigma,
+        "sigma_limits": limits,
+        "popsize": s.popsize
+        or segment_popsize(policy.weights, s.segment_length * inputs, env.limit),
+        "discount": discount if s.discount is None else s.discount,
         "segment_hidden": hidden if s.segment_hidden is None else s.segment_hidden,
     }
-    if s.fitness == "segment":  # under auto, these belong to the whole episodes
-        sigma = s.sigma or nearest_sigma(segment_sigma(s), s.sigma_limits)
-        limits = s.sigma_limits or segment_sigma_limits(sigma)
-        if not limits[0] <= sigma <= limits[1]:
-            raise InputError(
-                f"--sigma-limits must have low <= sigma <= high, and sigma is {sigma:g}."
-            )
-        popsize = s.popsize or segment_popsize(n, s.segment_length * inputs, limit)
-        defaults |= {"sigma": sigma, "sigma_limits": limits, "popsize": popsize}
-    return defaults
+
+
+def _is_one_hot(env: EnvInfo) -> bool:
+    """Tell whether the observation is one choice, for which no policy beats a linear one."""
+    return isinstance(env.observation_space, Discrete)
 
 
 def usual_discount(limit: int, terminates: bool) -> float:

@@ -1,0 +1,111 @@
+"""How a policy acts: raw observations go in, and actions for the environment come out."""
+
+from typing import Any, Self
+
+import torch
+from gymnasium import spaces
+from gymnasium.vector.utils import concatenate, create_empty_array
+from torch import nn
+
+from torchtpa.policies import calling
+from torchtpa.policies.actions import ActionDecoder
+from torchtpa.policies.agents import PRESETS, Agent
+from torchtpa.policies.observations import Normalizer, flatten_batch
+from torchtpa.policies.spaces import put_together, read_observations
+from torchtpa.utils.errors import InputError, warn
+
+
+class BasePolicy(nn.Module):
+    """A network with its observation statistics and spaces. `Policy` adds saving and export."""
+
+    def __init__(
+        self,
+        agent: Agent,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.observation_space, self.action_space = observation_space, action_space
+        self.decoder = ActionDecoder(action_space)
+        inputs, outputs = spaces.flatdim(observation_space), sum(self.decoder.widths)
+        self.normalizer = Normalizer(inputs)
+        self.network = agent.build(observation_space, outputs, seed)
+        self.agent = agent.export()
+        self.convention = calling.discover(self.network, inputs, outputs)
+        self.masked = False  # whether it learnt under action masks
+        self.task: dict[str, Any] = {}  # the settings that open what it was trained on
+        self._state: calling.State | None = None
+        self.eval()
+
+    def reset(self, ended: Any = None) -> None:
+        """Forget the last episode, or after acting on batches, those of the rows that `ended`."""
+        if ended is None or not self._state:
+            self._state = None
+            return
+        rows = torch.as_tensor(ended, dtype=torch.bool, device=self._state[0].device)
+        for part, first in zip(self._state, self._first_state(), strict=True):
+            part[rows] = first
+
+    @torch.no_grad()
+    def act(self, observation: Any, mask: Any = None) -> Any:
+        """The action for one raw observation, or the actions for a vector environment's batch.
+
+        `mask` says which discrete actions are legal, as `info["action_mask"]` does.
+        """
+        flat, batch = read_observations(self.observation_space, observation)
+        if mask is not None:
+            mask = self.decoder.read_mask(mask, batch)
+        elif self.masked:
+            warn('This policy was trained on legal actions alone. Pass mask=info["action_mask"].')
+        x = self.normalizer(torch.from_numpy(flat))
+        state = self.initial_state(len(x)) if not self._state else self._state
+        if state and len(state[0]) != len(x):
+            raise InputError("The number of observations has changed. Call reset() first.")
+        y, self._state = self._outputs(x, state)
+        actions = self.decoder.for_env(y, mask)
+        if not batch:
+            return actions[0]
+        table: Any = create_empty_array(self.action_space, len(x))
+        return concatenate(self.action_space, actions, table)
+
+    def with_hidden(self, size: int, seed: int = 0) -> Self:
+        """A new policy for the same task, with an MLP as its network."""
+        agent = Agent("mlp", (size,), self.agent["activation"], self.agent["bias"])
+        policy = type(self)(agent, self.observation_space, self.action_space, seed)
+        policy.masked, policy.task = self.masked, self.task
+        return policy
+
+    def initial_state(self, batch: int) -> calling.State:
+        """The recurrent state with which `batch` episodes start; empty without memory."""
+        return [part.expand(batch, *part.shape).clone() for part in self._first_state()]
+
+    def forward(
+        self, observations: Any, state: calling.State | None = None, mask: Any = None
+    ) -> Any:
+        """A batch of raw observations, as tensors, to a batch of actions.
+
+        Dict and Tuple spaces go in and out as dicts and tuples of tensors. A recurrent policy
+        also takes `state`, and returns (actions, state).
+        """
+        x = self.normalizer(flatten_batch(self.observation_space, observations))
+        state = self.initial_state(x.shape[0]) if state is None else state
+        y, state = self.convention.call_on_batch(self.network, x, state)
+        actions = put_together(self.action_space, iter(self.decoder(y, mask)))
+        return (actions, state) if state else actions
+
+    def _outputs(self, x: torch.Tensor, state: calling.State) -> tuple[torch.Tensor, calling.State]:
+        if len(x) > 1 and self.agent["source"] in PRESETS:
+            return self.convention.call_on_batch(self.network, x, state)
+        # A user's network has only promised to take one observation.
+        rows = [
+            self.convention.call(self.network, x[row], [part[row] for part in state])
+            for row in range(len(x))
+        ]
+        ys, states = zip(*rows, strict=True)
+        return torch.stack(ys), [torch.stack(parts) for parts in zip(*states, strict=True)]
+
+    def _first_state(self) -> calling.State:
+        with torch.device("cpu"):  # where a user's `torch.zeros(size)` lands
+            state = calling.initial_state(self.network)
+        return [part.to(self.normalizer.shift.device) for part in state]

@@ -1,0 +1,35 @@
+"""The one record of what is known about a task."""
+
+from dataclasses import dataclass
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+
+@dataclass(frozen=True)
+class EnvInfo:
+    """What building a task shows, and what a few random rollouts add to that."""
+
+    observation_space: gym.Space
+    action_space: gym.Space
+    threshold: float | None
+    limit: int  # of an episode's steps
+    forgetful: bool  # whether a reset environment plays as a new one does
+    imposed: bool = False  # whether `limit` is ours or the user's, and not the task's own
+    capped: bool = False  # whether `limit` is ours, because the task seems to have none
+    registered: EnvSpec | None = None  # if the task is exactly this one
+    altered: str | None = None  # or else the id of the registered task that it was made from
+    team: int = 0  # how many agents share the policy, if the task is PettingZoo's
+
+    # The environment checker finds these.
+    masked: bool = False  # whether `info` says which actions are legal
+    alone: bool = False  # whether only one copy can be live at a time
+    trace: np.ndarray | None = None  # what `trace_of` gives for any new copy, if that is certain
+    step_seconds: float = 0.0  # roughly, or 0 if that is not known
+
+    # Random rollouts find these, before a new run.
+    rewards_vary: bool = False  # from step to step, apart from an episode's last
+    starts_vary: bool = False  # from episode to episode, beside how observations vary within one
+    terminates: bool = False
+    alive_bonus: float = 0.0  # the reward for merely surviving that is worth taking out
