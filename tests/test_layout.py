@@ -63,7 +63,9 @@ def test_no_modules_import_each_other_in_a_circle():
         for file in PACKAGE.rglob("*.py")
     }
     del files["torchtpa"]  # It imports its public names only when they are asked for.
-    graph = {name: modules_imported_by(file) & files.keys() - {name} for name, file in files.items()}
+    graph = {
+        name: modules_imported_by(file) & files.keys() - {name} for name, file in files.items()
+    }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
 
 

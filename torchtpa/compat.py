@@ -9,7 +9,7 @@ from typing import Any
 
 from torchtpa.utils.errors import InputError, warn
 
-FORMAT = 3  # of policies, checkpoints, configs and the checkpoints of `minimize`
+FORMAT = 4  # of policies, checkpoints, configs and the checkpoints of `minimize`
 CMAES_FORMAT = 2  # of `CMAES.state_dict`, which users store in files of their own
 Record = dict[str, Any]
 
@@ -42,6 +42,8 @@ def upgraded_record(kind: str, record: Record, origin: object) -> Record:
         record = _checkpoint_to_2(record)
     if version <= 2 and kind in TO_FORMAT_3:
         record = TO_FORMAT_3[kind](record)
+    if version <= 3 and kind in TO_FORMAT_4:
+        record = TO_FORMAT_4[kind](record)
     return record | {"format_version": FORMAT}
 
 
@@ -203,6 +205,9 @@ TO_FORMAT_3: dict[str, Callable[[Record], Record]] = {
     "checkpoint": _checkpoint_to_3,
     "policy": _policy_to_3,
     "search": _search_to_3,
+}
+TO_FORMAT_4: dict[str, Callable[[Record], Record]] = {
+    "search": lambda record: record | {"method": "cma"},
 }
 
 

@@ -20,7 +20,6 @@ from torchtpa.optimize.evaluation.checkpoint import Checkpoint, refuse_differenc
 from torchtpa.optimize.evaluation.evaluator import Constraints, Evaluator
 from torchtpa.optimize.evaluation.failures import Failure
 from torchtpa.optimize.history import History, by_index
-from torchtpa.optimize.noise.common_random_numbers import generator_states, set_generator_states
 from torchtpa.optimize.noise.growth import Growth
 from torchtpa.optimize.noise.play_off import affordable_repeats, play_off
 from torchtpa.optimize.restarts.policy import RestartPolicy
@@ -29,6 +28,7 @@ from torchtpa.optimize.search import Limits, Search, at_limit
 from torchtpa.optimize.steppers.base import Stepper
 from torchtpa.optimize.strategies import StrategyFactory
 from torchtpa.utils.errors import OutOfTime
+from torchtpa.utils.generators import generator_states, set_generator_states
 
 # The keys under which a checkpoint may hold a stepper's state, and the arguments that choose each.
 STEPPERS = {"constraints": "constraints", "surrogate": "surrogate", "stream": "asynchronous"}
@@ -167,6 +167,7 @@ class CMASearch(Search):
     def state_dict(self) -> dict[str, Any]:
         factory, name = self.factory, self.stepper.name
         return {
+            "method": "cma",
             "start": factory.start.clone(),
             "arguments": self._arguments(),
             "is_random": self.growth.is_random,
@@ -223,13 +224,15 @@ class CMASearch(Search):
         }
 
     def _require_same_call(self, state: dict[str, Any]) -> None:
+        refuse_differences({"method": state["method"] != "cma"})
         own, given = self.state_dict(), self.factory.options.get
         parts = {"generators": "noisy"} | STEPPERS
         differs = {name: (state[key] is None) != (own[key] is None) for key, name in parts.items()}
         differs |= {
             "restart_strategy": state["bipop"] != own["bipop"]
             or (state["auto"] and not own["auto"]),
-            "popsize": given("popsize") is not None and state["first_popsize"] != own["first_popsize"],
+            "popsize": given("popsize") is not None
+            and state["first_popsize"] != own["first_popsize"],
             "seed": given("seed") is not None and state["seed"] != own["seed"],
         }
         stored = {name: value for name, value in state["arguments"].items() if name != "restarts"}

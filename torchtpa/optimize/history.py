@@ -37,27 +37,31 @@ def by_index(point: Tensor) -> dict[str, float]:
 class History:
     """A row for each generation. A long search keeps every second one, then every fourth."""
 
-    def __init__(self, numbers: Numbers, sign: float) -> None:
+    def __init__(self, numbers: Numbers | None, sign: float) -> None:
+        """Without `numbers`, the mean is never read, since copying a large one takes long."""
         self.numbers, self.sign = numbers, sign
         self.rows: list[list[float]] = []
         self.stride, self.ratio_due = 1, 0.0
 
     def variables(self, es: Strategy) -> Mapping[str, float]:
         """Return the variables at the search mean, by name."""
-        return self.numbers(es.mean)
+        return self.numbers(es.mean) if self.numbers else {}
 
     def add(
         self, es: Strategy, generation: int, evaluations: int, best: float, median: float
     ) -> None:
         if generation % self.stride:
             return
-        mean = es.mean
-        if len(mean) <= EXACT_UP_TO or generation >= self.ratio_due or not self.rows:
+        mean = es.mean if self.numbers else None
+        if mean is None:  # Such a search has no covariance matrix either.
+            ratio = math.nan
+        elif len(mean) <= EXACT_UP_TO or generation >= self.ratio_due or not self.rows:
             ratio, self.ratio_due = es.metrics()["axis_ratio"], 1.1 * generation + EXACT_UP_TO / 4
         else:
             ratio = self.rows[-1][4]
         values = self.sign * best, self.sign * median
-        self.rows.append([evaluations, *values, es.sigma, ratio, *self.numbers(mean).values()])
+        variables = self.numbers(mean) if self.numbers and mean is not None else {}
+        self.rows.append([evaluations, *values, es.sigma, ratio, *variables.values()])
         if len(self.rows) >= MOST_ROWS:
             self.rows, self.stride = self.rows[1::2], 2 * self.stride
 

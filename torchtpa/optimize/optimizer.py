@@ -14,13 +14,13 @@ from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.rules import RULES
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.keywords import SearchOptions, spelt_out
+from torchtpa.layerwise.losses import mean_loss
 from torchtpa.optimize.evaluation.closure import vmapped_losses
-from torchtpa.optimize.evaluation.losses import mean_loss
-from torchtpa.optimize.noise.common_random_numbers import with_common_random_numbers
 from torchtpa.optimize.noise.defaults import against_noise, has_noise_defaults, shows_noise
 from torchtpa.optimize.noise.layer_inputs import LayerInputs
 from torchtpa.optimize.options import NAMES, read_options
 from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.generators import with_common_random_numbers
 from torchtpa.utils.parameters import Layout
 
 NOISE_CHECKS = (1, 2, 3)  # generations; two batches may give the same accuracy by chance

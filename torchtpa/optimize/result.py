@@ -26,6 +26,7 @@ class Result:
             the evaluations, so that more of them may help. None after any other stop.
         errors: a `Failure` for each trial that failed, under `on_error="worst"`.
         history: the curves, as a dict of equally long lists that `pandas.DataFrame` takes.
+        method: the search that ran, "cma" or "layerwise".
     """
 
     x: Any
@@ -39,6 +40,7 @@ class Result:
     errors: Sequence[Failure] = ()
     history: dict[str, list[float]] = field(default_factory=dict, repr=False, compare=False)
     _options: dict[str, list[str]] = field(default_factory=dict, repr=False, compare=False)
+    method: str = "cma"
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the value, σ, the axis ratio and each variable against evaluations.

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 LARGE_BUFFER = 1 << 16  # numbers; comparing a larger one after each call would slow the search
@@ -30,19 +31,19 @@ class Buffers:
             for key, buffer in owner._buffers.items()
             if buffer is not None
         ]
-        self.versions = [_version(place[2]) for place in self.places]
+        self.versions = [version_of(place[2]) for place in self.places]
 
     def restore(self, thorough: bool = False) -> None:
         """Undo any change. Unless `thorough`, trust torch's count of writes to a large buffer."""
         for k, (place, key, buffer, saved) in enumerate(self.places):
             place[key] = buffer
             is_large = buffer.numel() > LARGE_BUFFER and not thorough
-            if is_large and _version(buffer) == self.versions[k] >= 0:
+            if is_large and version_of(buffer) == self.versions[k] >= 0:
                 continue
             # An expanded constant cannot be written to, and a sparse one cannot be compared.
             if buffer.layout is not torch.strided or not torch.equal(buffer, saved):
                 buffer.copy_(saved)
-            self.versions[k] = _version(buffer)
+            self.versions[k] = version_of(buffer)
 
 
 class WeightSwap:
@@ -109,5 +110,26 @@ class WeightSwap:
         self.recompute()
 
 
-def _version(buffer: Tensor) -> int:
-    return -1 if buffer.is_inference() else buffer._version
+class Substitution(TorchFunctionMode):
+    """A context in which torch calls get other tensors in place of some, named by their `id`.
+
+    It is slower than a `WeightSwap`, but it needs no module.
+    """
+
+    def __init__(self, tensors: dict[int, Tensor]) -> None:
+        super().__init__()
+        self.tensors = tensors
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        named = {name: self._swapped(value) for name, value in (kwargs or {}).items()}
+        return func(*map(self._swapped, args), **named)
+
+    def _swapped(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._swapped, value))
+        return self.tensors.get(id(value), value)
+
+
+def version_of(tensor: Tensor) -> int:
+    """Return torch's count of the writes to a tensor, or -1 if it keeps none."""
+    return -1 if tensor.is_inference() else tensor._version

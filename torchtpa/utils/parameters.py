@@ -56,9 +56,13 @@ class Layout:
         with torch.no_grad():
             for p, piece in zip(self.parameters.values(), vector.split(self.sizes), strict=True):
                 p.copy_(piece.view(p.shape))
-        # Both of these would go on handing out what they made of the old values.
-        torch.clear_autocast_cache()
-        parametrize._cache.clear()
+        forget_derived_weights()
+
+
+def forget_derived_weights() -> None:
+    """Clear the caches in which torch keeps what it has made of a parameter's old values."""
+    torch.clear_autocast_cache()
+    parametrize._cache.clear()
 
 
 def copy_module(module: Module) -> Module:

@@ -53,6 +53,11 @@ class Checkpoint(contextlib.ExitStack):
     def stored(self) -> dict[str, Any] | None:
         return storage.load_record(self.path, "search") if self.path.exists() else None
 
+    @property
+    def method(self) -> str | None:
+        """The search that wrote the file, if there is a file."""
+        return None if self.stored is None else self.stored["method"]
+
     def save(self, state: Callable[[], dict[str, Any]], evaluations: int, now: bool) -> None:
         began = time.monotonic()
         if now or began >= self.due:

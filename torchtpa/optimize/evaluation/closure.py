@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.func import vmap
-from torch.overrides import TorchFunctionMode
 
+from torchtpa.layerwise.losses import mean_rows
 from torchtpa.utils.errors import InputError
+from torchtpa.utils.modules import Substitution
 from torchtpa.utils.parameters import Layout
 
 REMEDY = "Leave out vectorized=True to score the candidates one by one."
@@ -21,11 +22,11 @@ def vmapped_losses(
     """It leaves NaN in the parameters, so that a closure that reads their memory is noticed."""
 
     def one(*candidate: Tensor) -> Any:
-        with _Substitution(dict(zip(map(id, layout.parameters.values()), candidate, strict=True))):
+        with Substitution(dict(zip(map(id, layout.parameters.values()), candidate, strict=True))):
             loss = closure()
-        if not (isinstance(loss, Tensor) and loss.numel() == 1):
-            raise InputError(f"Under vmap the closure must return a tensor of one number. {REMEDY}")
-        return loss
+        if not (isinstance(loss, Tensor) and loss.numel() == max(loss.shape, default=1)):
+            raise InputError(f"Under vmap the closure must return a tensor of losses. {REMEDY}")
+        return loss if loss.numel() == 1 else mean_rows(loss[None])
 
     layout.write(torch.full_like(points[0], math.nan))
     randomness = "same" if noisy else "different"
@@ -40,20 +41,3 @@ def vmapped_losses(
             f"hold a detached alias of a parameter. {REMEDY}"
         )
     return losses.tolist()
-
-
-class _Substitution(TorchFunctionMode):
-    """An optimizer knows no module to put a candidate in, so each torch call is handed it."""
-
-    def __init__(self, tensors: dict[int, Tensor]) -> None:
-        super().__init__()
-        self.tensors = tensors
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        named = {name: self._swapped(value) for name, value in (kwargs or {}).items()}
-        return func(*map(self._swapped, args), **named)
-
-    def _swapped(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._swapped, value))
-        return self.tensors.get(id(value), value)

@@ -12,15 +12,15 @@ from torch import Tensor, nn
 from torch.func import vmap
 from torch.overrides import TorchFunctionMode
 
+from torchtpa.layerwise.losses import as_losses, mean_rows
 from torchtpa.optimize.evaluation.evaluator import Report
-from torchtpa.optimize.evaluation.losses import mean_loss, mean_rows
-from torchtpa.optimize.noise.common_random_numbers import (
-    set_generator_states,
-    with_common_random_numbers,
-)
 from torchtpa.optimize.noise.defaults import shows_noise
 from torchtpa.utils.devices import total_memory
 from torchtpa.utils.errors import OutOfTime
+from torchtpa.utils.generators import (
+    set_generator_states,
+    with_common_random_numbers,
+)
 from torchtpa.utils.modules import Buffers, WeightSwap
 from torchtpa.utils.parameters import Layout
 
@@ -48,7 +48,9 @@ class ModuleLoss:
                 raise OutOfTime
             self.write(point)
             try:
-                report(row, mean_loss(self.loss(self.module)))
+                losses = as_losses(self.loss(self.module))
+                self.count = len(losses)
+                report(row, float(losses.mean()))
             finally:
                 self.buffers.restore()
 
@@ -70,15 +72,15 @@ class ModuleLoss:
                 if (done := done + len(chunk)) == len(points):
                     return
 
-    def measure(self, point: Tensor) -> float:
-        """Return the loss at one point, and size the chunks by what that call allocates."""
+    def measure(self, point: Tensor) -> tuple[float, int]:
+        """Return the loss and its count of values, and size the chunks by what it allocates."""
         values: dict[int, float] = {}
         with _AllocationCounter() as counter:
             self.in_loop(point[None], values.__setitem__)
         self.chunk_size = max(
             1, int(MEMORY_SHARE * total_memory(point.device) / (counter.bytes + 1))
         )
-        return values[0]
+        return values[0], self.count
 
     def repeats(self, point: Tensor, loss: float, states: list[Tensor]) -> bool:
         """Tell whether the loss is the same again once torch's generators have these states."""

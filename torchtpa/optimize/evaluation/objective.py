@@ -16,13 +16,13 @@ from torch import Tensor
 from torchtpa.cmaes.arguments import as_number, read_values
 from torchtpa.optimize.evaluation.evaluator import Report
 from torchtpa.optimize.evaluation.failures import Failed
-from torchtpa.optimize.noise.common_random_numbers import (
+from torchtpa.parallel.executor import WorkerDied
+from torchtpa.utils.errors import InputError, OutOfTime, warn
+from torchtpa.utils.generators import (
     generator_states,
     set_generator_states,
     with_common_random_numbers,
 )
-from torchtpa.parallel.executor import WorkerDied
-from torchtpa.utils.errors import InputError, OutOfTime, warn
 
 GO_ON = 'With on_error="worst", a trial that fails ranks last, and the search goes on.'
 

@@ -1,8 +1,10 @@
-"""Common random numbers: a generation's candidates meet the same noise, so it cannot rank them."""
+"""Save and restore random generators, so that several calls meet the same random numbers."""
 
+import random
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 Item = TypeVar("Item")
@@ -25,3 +27,9 @@ def set_generator_states(states: list[torch.Tensor], device: torch.device) -> No
     torch.set_rng_state(states[0])
     if device.type != "cpu" and len(states) > 1:
         torch.get_device_module(device).set_rng_state(states[1], device)
+
+
+def global_generator_marks() -> tuple[bytes, int, object]:
+    """Return a value that changes whenever NumPy's or Python's global generator is drawn from."""
+    state: Any = np.random.get_state()
+    return state[1].tobytes(), state[2], random.getstate()
