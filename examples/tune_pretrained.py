@@ -1,82 +1,89 @@
-"""Tune a pretrained sentence encoder for accuracy, which has no gradient. Needs `transformers`.
+"""Tune all of distilgpt2's blocks for a reward on the text that it writes. Needs `transformers`.
 
-The task is to tell a character's kind from its name: "greek question mark" should lie nearest
-"punctuation". Names and answers are from the Unicode database, which comes with Python.
+The reward counts cheerful words in a sampled continuation, so it has no gradient. Each prompt of a
+batch tests a mutation of its own. It takes about ten minutes on one core.
 """
 
 import argparse
+import itertools
 import random
-import sys
-import unicodedata
-from collections.abc import Callable
+import re
 from typing import Any
 
 import torch
-from torch import nn
-from transformers import AutoModel, AutoTokenizer
+from torch import Tensor
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import torchtpa
 
-MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-KINDS = {
-    "Lu": "uppercase",
-    "Ll": "lowercase",
-    "Nd": "number",
-    "Po": "punctuation",
-    "Sm": "mathematics",
-    "Mn": "accent",
+MODEL = "distilbert/distilgpt2"
+CHEERFUL = {
+    *("good", "great", "happy", "love", "loved", "nice", "fun", "best", "beautiful", "amazing"),
+    *("wonderful", "excellent", "perfect", "fantastic", "awesome", "excited", "glad", "well"),
 }
-TRAINING, HELD_OUT = 25, 200  # characters of each kind
-DIRECTIONS, EVALUATIONS = 100, 1000
-Score = Callable[[Any], float]
+THINGS = (
+    "movie food hotel book weather game music trip party show meal day city room story house team "
+    "class night car"
+)
+OPENINGS = [
+    "I think the {} was",
+    "They said the {} is",
+    "We felt the {} was",
+    "And then the {} got",
+]
+BATCH, NEW_TOKENS, HELD_OUT = 32, 6, 5  # the last counts things
 
 
-def load(seed: int) -> tuple[nn.Module, Score, Score]:
-    """The model's last layer, and its accuracy on training and on held-out characters."""
-    tokenizer, model = AutoTokenizer.from_pretrained(MODEL), AutoModel.from_pretrained(MODEL)
-    layer = model.eval().encoder.layer[-1]
-    layer.attention.requires_grad_(False)  # which leaves 1.2 million weights to search
-    training, held_out = [], []
-    for kind, category in enumerate(KINDS):
-        found = [c for c in map(chr, range(sys.maxunicode)) if unicodedata.category(c) == category]
-        chosen = random.Random(seed).sample(found, TRAINING + HELD_OUT)
-        examples = [(unicodedata.name(character).lower(), kind) for character in chosen]
-        training += examples[:TRAINING]
-        held_out += examples[TRAINING:]
+class Writer:
+    def __init__(self) -> None:
+        self.tokenizer: Any = AutoTokenizer.from_pretrained(MODEL, padding_side="left")
+        self.tokenizer.pad_token = self.tokenizer.eos_token
+        self.model: Any = AutoModelForCausalLM.from_pretrained(MODEL).eval()
+        self.model.requires_grad_(False).transformer.h.requires_grad_(True)  # 42 million weights
 
-    def scorer(examples: list[tuple[str, int]]) -> Score:
-        names, kinds = zip(*examples, strict=True)
-        tokens = tokenizer([*KINDS.values(), *names], padding=True, return_tensors="pt")
-        real = tokens.attention_mask.bool()
-        # What comes before the searched weights never changes, so it is computed once.
-        inputs = []
-        hook = layer.intermediate.register_forward_pre_hook(lambda _, x: inputs.append(x[0][real]))
-        with hook, torch.no_grad():
-            model(**tokens)
+    def continuations(self, prompts: list[str]) -> list[str]:
+        tokens = self.tokenizer(prompts, padding=True, return_tensors="pt")
+        written = self.model.generate(
+            **tokens,
+            max_new_tokens=NEW_TOKENS,
+            do_sample=True,
+            pad_token_id=self.tokenizer.eos_token_id,
+        )
+        return list(self.tokenizer.batch_decode(written[:, tokens.input_ids.shape[1] :]))
 
-        def accuracy(layer: Any) -> float:
-            words = layer.feed_forward_chunk(inputs[0])
-            texts = torch.zeros(len(real), words.shape[1]).index_add(0, real.nonzero()[:, 0], words)
-            labels, items = nn.functional.normalize(texts).split([len(KINDS), len(names)])
-            return float(((items @ labels.T).argmax(1) == torch.tensor(kinds)).float().mean())
-
-        return accuracy
-
-    return layer, scorer(training), scorer(held_out)
+    def rewards(self, prompts: list[str]) -> Tensor:
+        """Count the different cheerful words in each prompt's continuation."""
+        words = (re.findall("[a-z]+", text.lower()) for text in self.continuations(prompts))
+        return torch.tensor([float(len(CHEERFUL.intersection(own))) for own in words])
 
 
-def tune(layer: nn.Module, accuracy: Score, sigma: float, seed: int) -> None:
-    torchtpa.optimize_module(
-        layer, accuracy, sigma, subspace=DIRECTIONS, maximize=True, max_evals=EVALUATIONS, seed=seed
-    )
+def prompts_about(things: list[str]) -> list[str]:
+    return [opening.format(thing) for opening, thing in itertools.product(OPENINGS, things)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sigma", type=float, default=0.01)
+    parser.add_argument("--minutes", type=float, default=10.0)
     parser.add_argument("--seed", type=int, default=0)
     flags = parser.parse_args()
-    layer, training, held_out = load(flags.seed)
-    print(f"Before: {training(layer):.1%} right in training, {held_out(layer):.1%} held out")
-    tune(layer, training, flags.sigma, flags.seed)
-    print(f"After:  {training(layer):.1%} right in training, {held_out(layer):.1%} held out")
+    torch.manual_seed(flags.seed)
+    random.seed(flags.seed)
+    writer, things = Writer(), THINGS.split()
+    new, training = prompts_about(things[:HELD_OUT]) * 20, prompts_about(things[HELD_OUT:])
+
+    def report(when: str) -> None:
+        rewards = writer.rewards(new)
+        error = rewards.std() / len(rewards) ** 0.5
+        print(f"{when}: {rewards.mean():.2f} ± {error:.2f} cheerful words after new prompts")
+        print(f"  {new[0]}{writer.continuations(new[:1])[0]!r}")
+
+    report("Before")
+    torchtpa.optimize_module(
+        writer.model,
+        lambda model: writer.rewards(random.sample(training, BATCH)),
+        maximize=True,
+        max_seconds=60 * flags.minutes,
+        seed=flags.seed,
+        progress=True,
+    )
+    report("After")

@@ -145,7 +145,7 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
     ]
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"], check=False).returncode:
         pytest.skip("a network namespace cannot be made here")
-    script = ROOT / "tests" / "workers" / "ray_scenario.py"
+    script = ROOT / "tests" / "parallel" / "ray_scenario.py"
     environment = os.environ | {
         "RAY_USAGE_STATS_ENABLED": "0",
         "PYTHONPATH": str(ROOT / "benchmarks"),

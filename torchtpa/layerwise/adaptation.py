@@ -1,4 +1,4 @@
-"""How the two scales of the layerwise search adapt: the mean's rate, and σ."""
+"""How the two scales of the layerwise search adapt: the rate of the mean's step, and σ."""
 
 import math
 from dataclasses import dataclass
@@ -7,11 +7,14 @@ from torch import Tensor
 
 from torchtpa.utils.stateful import Stateful
 
+CLIP = 2.0  # of a verdict, in standard errors
 SMOOTHING = 0.3  # the weight of the newest verdict
-CLIP = 2.0  # standard errors
-FIRST_GAIN, LAST_GAIN = 0.6, 0.1
-FLOOR_TIME = 30
-SIGMA_GAIN = 0.1
+FIRST_GAIN, LAST_GAIN = 0.6, 0.1  # Both scales adapt quickly at first, to forget their start.
+FLOOR_TIME = 5  # verdicts, after which the floor of the rate has fallen by √2
+UNANIMOUS, CEILING_GROWTH, LARGEST_RATE = 1.9, 1.015, 1e3
+ROUGH_HARM = 0.25  # that σ may do beyond its target, where the loss is not smooth at all
+SMOOTH = 0.3  # the roughness below which a loss is taken to have no jumps
+TIED_SPREAD = 0.28  # of the examples' losses: how far mutations may move them if most pairs tie
 SIGMA_LIMITS = 1e-6, 10.0
 
 
@@ -22,51 +25,77 @@ def verdict_of(gains: Tensor) -> float:
     if not largest:
         return 0.0
     gains = gains / largest
-    return max(-CLIP, min(CLIP, float(gains.sum() / gains.norm())))
+    # A few comparisons that all agree count as much as many can.
+    lead = float(gains.sum() / gains.norm()) * max(1.0, CLIP / math.sqrt(len(gains)))
+    return max(-CLIP, min(CLIP, lead))
 
 
 @dataclass
 class Rate(Stateful):
     """Two-point adaptation of the length of the mean's step.
 
-    The verdict has a bias towards shorter steps, or noise would hold the rate up for ever.
+    The verdict has a bias towards shorter steps, or noise would hold the rate up for ever. But the
+    step that gains most at once is too short in the long run. So the rate has a floor, which falls
+    from its peak as 1/√t, and faster only while the shorter probe wins clearly. It also has a
+    ceiling, since the first gains come from merely scaling the weights up.
     """
 
+    saved = ("value", "highest", "alpha_s", "verdicts", "peak")
+
     value: float
+    highest: float
     bias: float
+    floor_time: float = FLOOR_TIME
     alpha_s: float = 0.0
     verdicts: int = 0
-    floor: float = 0.0
+    peak: float = 0.0
 
     def adapt(self, verdict: float) -> None:
         self.verdicts += 1
         gain = max(LAST_GAIN, FIRST_GAIN / math.sqrt(self.verdicts))
         self.alpha_s += SMOOTHING * (verdict - self.bias - self.alpha_s)
-        self.value = min(1.0, self.value * math.exp(gain * self.alpha_s))
-        self.floor = max(self.floor, self.value)
-        self.value = max(self.value, FLOOR * self.floor)
-
-
-FLOOR = 0.05
+        if self.alpha_s + self.bias > UNANIMOUS:  # The weights have far to go, in their units.
+            self.highest = min(self.highest * CEILING_GROWTH, LARGEST_RATE)
+        self.value = min(self.highest, self.value * math.exp(gain * self.alpha_s))
+        overshoot = max(0.0, -1 - (self.alpha_s + self.bias))
+        self.peak = max(self.peak * math.exp(-gain * overshoot), self.value)
+        self.value = max(self.value, self.peak / math.sqrt(1 + self.verdicts / self.floor_time))
 
 
 @dataclass
 class Sigma(Stateful):
-    """The size of mutations."""
+    """The size of mutations, which is set by the harm that they do.
+
+    A mirrored pair's costs have an odd part, half their difference, which is the signal. Their even
+    part is how far their mean lies above the unmutated cost. A larger σ sees through ties and
+    jumps, and a smaller one is less misled by curvature, so σ holds the mean of the even parts
+    at a share of the signal.
+    """
+
+    saved = ("value", "checks", "roughness")
 
     value: float
-    target: float
+    harm: float  # that share, for a smooth loss
     checks: int = 0
-    ratio: float = 0.0
+    roughness: float = 1.0  # the least `bend` so far: near 0 for a smooth loss, and 1 with jumps
 
-    def adapt(self, plus: Tensor, minus: Tensor, plain: Tensor) -> None:
+    def adapt(self, plus: Tensor, minus: Tensor, plain: Tensor, of_examples: bool) -> None:
         """Take the costs of some mirrored pairs, and of the mean on the same examples."""
         usable = (plus + minus + plain).isfinite()
+        odd, even = ((plus - minus) / 2)[usable], ((plus + minus) / 2 - plain)[usable]
+        excess = 0.0 if len(odd) else 2.0  # Ties ask for a larger σ, and failures for a smaller.
+        if len(odd) and (signal := float(odd.square().mean().sqrt())):
+            bend = float(even.square().mean()) / signal**2
+            self.roughness = min(self.roughness, bend)
+            harm = abs(float(even.mean())) / signal
+            excess = harm / (self.harm + ROUGH_HARM * self.roughness)
+            if self.roughness < SMOOTH:  # Gains and harms of a large σ may cancel in the mean.
+                excess = max(excess, bend / (2 * self.harm + 2 * self.roughness))
+            # A loss such as accuracy cannot get much worse, however large σ grows.
+            if of_examples and 2 * int((odd == 0).sum()) > len(odd) > 1:
+                spread = float(plain[usable].std()) or 2 * signal / TIED_SPREAD
+                excess = max(excess, signal / (TIED_SPREAD * spread))
         self.checks += 1
-        harm = float(((plus + minus) / 2 - plain)[usable].mean())
-        signal = float(((plus - minus) / 2)[usable].square().mean().sqrt())
-        ratio = abs(harm) / signal if signal else 0.0
-        self.ratio += 0.1 * (ratio - self.ratio)
-        gain = max(SIGMA_GAIN, 1 / math.sqrt(self.checks)) * bool(SIGMA_GAIN)
-        self.value *= math.exp(gain * max(-1.0, 1 - ratio / self.target))
+        gain = max(LAST_GAIN, 1 / math.sqrt(self.checks))
+        self.value *= math.exp(gain * max(-1.0, 1 - excess))
         self.value = min(max(self.value, SIGMA_LIMITS[0]), SIGMA_LIMITS[1])

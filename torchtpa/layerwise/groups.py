@@ -18,7 +18,7 @@ from torchtpa.utils.stateful import Stateful
 
 CLIP = 4.0  # of a pair's weight, in units of their root mean square
 EARLY = 16  # generations, in each of which both scales adapt
-FIRST_SIGMA = 0.1
+FIRST_SIGMA, FIRST_RATE = 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,19 @@ class Tuning:
 
     ridge: float  # of the whitening
     momentum: float
-    first_rate: float
+    highest_rate: float
     bias: float  # of TPA's verdict
     harm: float  # the target of σ
     probe_every: int  # generations
     sigma_every: int
 
 
-PER_EXAMPLE = Tuning(1.0, 0.9, 0.01, 0.7, 0.15, probe_every=4, sigma_every=8)
-SHARED = Tuning(10.0, 0.5, 0.01, 0.3, 1.0, probe_every=1, sigma_every=4)
+PER_EXAMPLE = Tuning(
+    ridge=1.0, momentum=0.9, highest_rate=0.035, bias=0.4, harm=0.03, probe_every=4, sigma_every=8
+)
+SHARED = Tuning(
+    ridge=10.0, momentum=0.5, highest_rate=0.15, bias=0.3, harm=0.2, probe_every=1, sigma_every=4
+)
 
 
 class Group(Stateful):
@@ -47,7 +51,7 @@ class Group(Stateful):
         """A generation has so many mirrored `pairs` of calls of the loss."""
         self.blocks, self.tuning, self.pairs = blocks, tuning, pairs
         self.rate, self.sigma = (
-            Rate(tuning.first_rate, tuning.bias),
+            Rate(FIRST_RATE, tuning.highest_rate, tuning.bias),
             Sigma(FIRST_SIGMA, tuning.harm),
         )
         self.generation = self.calls = 0
@@ -78,7 +82,8 @@ class Group(Stateful):
             longer, shorter = torch.cat(probes, 1)
             self.rate.adapt(verdict_of(shorter - longer))
         if checked is not None:
-            self.sigma.adapt(*checked)
+            plus, minus, plain = checked
+            self.sigma.adapt(plus, minus, plain, isinstance(self, ExampleGroup))
         if (credit := _weights(*costs)) is not None:
             give_credit(credit)
             self._move(weights)
@@ -93,7 +98,7 @@ class Group(Stateful):
         key: str,
         check: Callable[[], Any],
     ) -> tuple[Tensor, Tensor | None, Callable[[Tensor], None]]:
-        """Return the pairs' costs (2, k), any with the mean's beside them, and the way to credit."""
+        """Return the pairs' costs, any that have the mean's beside them, and a way to credit."""
         raise NotImplementedError
 
     def _logged(self, costs: Tensor) -> Tensor:

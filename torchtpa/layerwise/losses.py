@@ -27,10 +27,6 @@ def as_losses(value: Any) -> Tensor:
     return value.detach().flatten().to(torch.promote_types(value.dtype, torch.float32))
 
 
-def mean_loss(value: Any) -> float:
-    return float(as_losses(value).mean())
-
-
 def mean_rows(losses: Tensor) -> Tensor:
     """Return each candidate's mean, from a table of candidates by examples."""
     return losses.flatten(1).to(torch.promote_types(losses.dtype, torch.float32)).mean(1)

@@ -31,4 +31,4 @@ class NoiseTable:
             length = min(LONGEST, count - done)
             first = places.randrange(SIZE - length)
             parts.append(table[first : first + length])
-        return (parts[0] if len(parts) == 1 else torch.cat(parts)).view(*shape)
+        return (parts[0] if len(parts) == 1 else torch.cat(parts)).view(tuple(shape))

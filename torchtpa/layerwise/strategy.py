@@ -176,6 +176,14 @@ class LayerwiseES:
         self.generation, self.passes.count, self.pairs, self.best_cost = state["counts"]
         self.waiting_state, self.groups = state if state["blocks"] else None, []
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copy and pickle by the state, since the layers are known by the `id` of their weights."""
+        arguments = self.weights.parameters, list(self.given_sigmas.values()), 2 * self.pairs
+        return LayerwiseES, (*arguments, self.passes.sign < 0), self.state_dict()
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        self.load_state_dict(state)
+
     def _load(self, state: Mapping[str, Any]) -> None:
         sizes = [own["direction"].shape for own in state["blocks"]]
         if sizes != [block.direction.shape for block in self.blocks]:

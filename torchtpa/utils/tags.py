@@ -21,6 +21,8 @@ DESCRIPTIONS = {
     "search/alpha_s": "The last change of ln sigma, or with segments of ln search/step_length.",
     "search/axis_ratio": "The search distribution's longest axis over its shortest.",
     "search/step_length": "With segments, the factor of the mean's step that the probes set.",
+    "search/rate": "The length of the mean's step, which TPA sets, in the layerwise search and "
+    "on segments.",
     "search/mean_rate": "The share of its step that the mean takes, which the probes set.",
     "search/popsize": "Candidates in a generation.",
     "tuning/popsize": "Candidates in a generation.",
