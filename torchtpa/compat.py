@@ -206,7 +206,53 @@ TO_FORMAT_3: dict[str, Callable[[Record], Record]] = {
     "policy": _policy_to_3,
     "search": _search_to_3,
 }
+
+
+def _checkpoint_to_4(record: Record) -> Record:
+    search, evaluator = record["search"], record["evaluator"]
+    paused, trials = search["paused"], search["trials"]
+    if "segment" in (part["config"].get("fitness") for part in (search, paused) if part):
+        warn("This run goes on by today's rules: segments now use the layerwise search.")
+    waiting = [_spec_to_4(spec) for spec in trials["waiting"] if not spec.get("explores")]
+    shortlist = [entry | {"hidden": _sizes(entry["hidden"])} for entry in evaluator["shortlist"]]
+    return record | {
+        "evaluator": evaluator | {"shortlist": shortlist},
+        "search": _method_to_4(search)
+        | {"paused": paused and _method_to_4(paused), "trials": trials | {"waiting": waiting}},
+    }
+
+
+def _method_to_4(search: Record) -> Record:
+    spec = _spec_to_4(search["config"])
+    if spec["fitness"] == "episode":
+        return search | {"config": spec}
+    # The mean, the statistics and the baseline carry over. Of the old covariance, only the factor
+    # over the last layer's outputs has a counterpart.
+    factors = [block["A"] for block in search["blocks"] if "A" in block]
+    outputs = search["running"] and search["running"]["outputs"].shape[-1]
+    fits = factors and len(factors[-1]) == outputs
+    noise = {"A": spec["sigma"] * factors[-1], "updates": search["generations"]} if fits else None
+    return search | {
+        "config": spec,
+        "noise": noise,
+        "update": None,
+        "earlier": [],
+        "change": 0.025,
+        "rewards_seen": [float("inf"), -float("inf")],
+    }
+
+
+def _spec_to_4(spec: Record) -> Record:
+    kept = {name: value for name, value in spec.items() if name != "explores"}
+    return {"fitness": "episode", **kept, "hidden": _sizes(spec.get("hidden", 0))}
+
+
+def _sizes(hidden: int) -> list[int]:
+    return [hidden] if hidden else []
+
+
 TO_FORMAT_4: dict[str, Callable[[Record], Record]] = {
+    "checkpoint": _checkpoint_to_4,
     "search": lambda record: record | {"method": "cma"},
 }
 

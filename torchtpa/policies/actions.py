@@ -38,6 +38,7 @@ class BoxHead(nn.Module):
             "low": low.clip(-largest, largest),
             "high": high.clip(-largest, largest),
         }
+        self.is_bounded = torch.tensor(has_low & has_high, device="cpu")
         self.plain = not terms["offset"].any() and bool((terms["scale"] == 1).all())
         dtype = torch.float32 if space.dtype in (np.float16, np.float32) else torch.float64
         for name, values in terms.items():

@@ -69,9 +69,14 @@ class BasePolicy(nn.Module):
         table: Any = create_empty_array(self.action_space, len(x))
         return concatenate(self.action_space, actions, table)
 
-    def with_hidden(self, size: int, seed: int = 0) -> Self:
+    def with_hidden(self, sizes: tuple[int, ...] | int, seed: int = 0) -> Self:
         """A new policy for the same task, with an MLP as its network."""
-        agent = Agent("mlp", (size,), self.agent["activation"], self.agent["bias"])
+        agent = Agent(
+            "mlp",
+            (sizes,) if isinstance(sizes, int) else sizes,
+            self.agent["activation"],
+            self.agent["bias"],
+        )
         policy = type(self)(agent, self.observation_space, self.action_space, seed)
         policy.masked, policy.task = self.masked, self.task
         return policy

@@ -66,8 +66,9 @@ class Moments:
         return cls(len(rows), mean, np.einsum("ij,ij->j", centred, centred))
 
     @classmethod
-    def of_tensor(cls, observations: Tensor, counted: Tensor) -> "Moments":
-        """Of those that count, (..., inputs), without moving them off their device."""
+    def of_tensor(cls, observations: Tensor, counted: Tensor | None = None) -> "Moments":
+        """Return those of the observations (..., inputs) that count, computed on their device."""
+        counted = torch.ones_like(observations[..., 0]) if counted is None else counted
         count, dtype = int(counted.sum()), precise_dtype(observations.device)
         if not count:
             return cls.empty(observations.shape[-1])

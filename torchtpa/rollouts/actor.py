@@ -27,7 +27,7 @@ class Actors:
 
     def __init__(self, policy: Policy, device: torch.device, on_host: bool = True) -> None:
         self.policy, self.place = policy, (device, on_host)
-        self.made = {0: Actor(policy, *self.place)}
+        self.made: dict[tuple[int, ...], Actor] = {(): Actor(policy, *self.place)}
 
     def loaded_with(self, batch: Population) -> "Actor":
         if batch.hidden not in self.made:
@@ -127,7 +127,9 @@ class Actor:
         return y
 
     def array(self, values: Any) -> Array:
-        return np.asarray(values) if self.in_numpy else torch.as_tensor(values, device=self.device)
+        if self.in_numpy:
+            return np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
+        return torch.as_tensor(values, device=self.device)
 
 
 @torch.no_grad()

@@ -36,7 +36,7 @@ class Population:
     shift: np.ndarray
     scale: np.ndarray
     clip: float
-    hidden: int = 0  # if not 0, the policies are MLPs of this size in place of the run's own
+    hidden: tuple[int, ...] = ()  # if any, the sizes of an MLP that replaces the run's own network
     deadline: float = math.inf  # by `time.time`, which workers share
     stage: bytes = b""  # of a curriculum: pickled keywords for the environments
     tally: Callable[[int, int], None] | None = None  # told of steps played and episodes ended
@@ -44,11 +44,6 @@ class Population:
     def check_time(self) -> None:
         if time.time() > self.deadline:
             raise OutOfTime
-
-    def _as_array(self, policies: slice) -> np.ndarray:
-        """For a worker, since arrays pickle more quickly than tensors."""
-        used = self.parameters[policies]
-        return used.cpu().numpy() if isinstance(used, Tensor) else used
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +70,7 @@ class Batch(Population):
     def part(self, episodes: slice) -> "Batch":
         """Some of the episodes, with only their policies."""
         rows = self.rows[episodes]
-        used = self._as_array(slice(rows[0], rows[-1] + 1))
+        used = _as_array(self.parameters[rows[0] : rows[-1] + 1])
         return replace(self, parameters=used, rows=rows - rows[0], seeds=self.seeds[episodes])
 
     def most_steps(self, longest_episode: int) -> int:
@@ -135,33 +130,40 @@ class Running:
 
 @dataclass(frozen=True, kw_only=True)
 class SegmentBatch(Population):
-    """Segments to play. Each slot has a running episode, and its own consecutive policies."""
+    """Segments to play. Each slot has a running episode, and all slots share one policy.
 
+    A candidate is that policy with a mutation added to its outputs, for `length` steps.
+    """
+
+    mutations: Tensor | np.ndarray  # (slots, segments, outputs)
     seeds: np.ndarray  # (slots, steps + 1): for an episode that begins after so many steps
-    length: int  # of a segment
+    length: int
     running: Running | None  # None begins new episodes
 
     def part(self, slots: slice) -> "SegmentBatch":
-        turns = len(self.parameters) // len(self.seeds)
-        used = self._as_array(slice(slots.start * turns, slots.stop * turns))
-        running = self.running and self.running.part(slots)
-        return replace(self, parameters=used, seeds=self.seeds[slots], running=running)
+        return replace(
+            self,
+            parameters=_as_array(self.parameters),
+            mutations=_as_array(self.mutations[slots]),
+            seeds=self.seeds[slots],
+            running=self.running and self.running.part(slots),
+        )
 
     def most_steps(self, longest_episode: int) -> int:
-        return len(self.parameters) * self.length
+        return self.seeds[:, 1:].size
 
 
 @dataclass(frozen=True)
 class Transitions:
     """What a `SegmentBatch` played, as tables (slots, steps), and the episodes that it finished."""
 
-    before: Array  # raw observations, with a third axis
-    after: Array
+    obs: Array  # raw observations, with a third axis
+    next_obs: Array
     rewards: np.ndarray  # NaN for a step that met NaN or infinity
     terminated: np.ndarray
     ended: np.ndarray  # by a termination or in any other way
     valid: np.ndarray  # False where a vector environment's own reset hides the step
-    outputs: np.ndarray  # of the policies, with a third axis
+    outputs: np.ndarray  # of the policy, with a third axis; none if they could not be replayed
     last_seeds: np.ndarray  # of the episodes that are under way at the end, (slots,)
     last_lengths: np.ndarray
     last_returns: np.ndarray
@@ -203,6 +205,11 @@ class Rollouts(Protocol):
 
 def play(rollouts: Rollouts, request: Request) -> Outcome | Transitions:
     return rollouts.run(request) if isinstance(request, Batch) else rollouts.run_segments(request)
+
+
+def _as_array(table: Tensor | np.ndarray) -> np.ndarray:
+    """Return the table as an array, which is sent to a worker more quickly than a tensor."""
+    return table.cpu().numpy() if isinstance(table, Tensor) else table
 
 
 class EpisodeError(Exception):

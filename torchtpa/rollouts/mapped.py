@@ -35,13 +35,17 @@ class Mapped:
             self.batched = False
 
     def __call__(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        if self.batched and self.shared is not None:
+            return vmap(partial(self._one, self.shared))(x, state)
         return (vmap(self._one) if self.batched else self._each)(self.weights, x, state)
 
     def load(self, searched: dict[str, Tensor]) -> None:
-        self.stacks = searched
+        self.stacks, is_one = searched, len(next(iter(searched.values()))) == 1
+        self.shared = {name: stack[0] for name, stack in searched.items()} if is_one else None
 
     def assign(self, rows: Tensor) -> None:
-        self.weights = {name: stack[rows] for name, stack in self.stacks.items()}
+        if not (self.batched and self.shared):
+            self.weights = {name: stack[rows] for name, stack in self.stacks.items()}
 
     def _one(self, weights: dict[str, Tensor], x: Tensor, state: State) -> tuple[Tensor, State]:
         return self.convention.call(partial(self.swap.call, weights, self.network), x, state)

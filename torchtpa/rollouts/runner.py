@@ -54,7 +54,7 @@ class Runner:
         """Episodes that an `imposed` limit ends count as cut off."""
         self.task, self.imposed, self.envs = task, imposed, Copies(task, policy, reuse_envs)
         self.actors = Actors(policy, device)
-        self.actor, self.decoder, self.masked = self.actors.made[0], policy.decoder, policy.masked
+        self.actor, self.decoder, self.masked = self.actors.made[()], policy.decoder, policy.masked
         self.room = copies or (BULKY_SLOTS if self.actor.in_numpy and task.bulky else SLOTS)
         self.seconds = 0.0  # of play
         self.live: list[Episode] = []

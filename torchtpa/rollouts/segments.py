@@ -79,7 +79,8 @@ class SegmentRunner:
     def _run(self, batch: SegmentBatch) -> Transitions:
         envs, (slots, steps) = self.envs, batch.seeds[:, 1:].shape
         actor = self.actors_for(self.observations).loaded_with(batch)
-        firsts = np.arange(slots) * (steps // batch.length)  # each slot's first policy
+        actor.assign(np.zeros(slots, np.int64), ())
+        mutations = actor.array(batch.mutations)
         before, outputs, after, rewards = [], [], [], np.empty((steps, slots))
         terminated, ended = np.zeros((2, steps, slots), bool)
         valid = np.ones((steps + 1, slots), bool)
@@ -88,9 +89,8 @@ class SegmentRunner:
         for t in range(steps):
             if t % batch.length == 0:
                 batch.check_time()
-                actor.assign(firsts + t // batch.length, ())
             before.append(self.observations)
-            outputs.append(actor.outputs(self.observations))
+            outputs.append(actor.outputs(self.observations) + mutations[:, t // batch.length])
             self.observations, reward, done = envs.step(self._actions(actor, outputs[-1]))
             after.append(self.observations)
             if batch.tally:
@@ -108,13 +108,13 @@ class SegmentRunner:
                 ended[t] = self._restart(over, done, batch.seeds[:, t + 1])
                 valid[t + 1] = self.lengths >= 0
         return Transitions(
-            before=_stacked(before),
-            after=_stacked(after),
+            obs=_stacked(before),
+            next_obs=_stacked(after),
             rewards=rewards.T,
             terminated=terminated.T,
             ended=ended.T,
             valid=valid[:-1].T,
-            outputs=_on_host(_stacked(outputs)),
+            outputs=_on_host(_stacked(outputs)[:, : 0 if envs.resets_itself else None]),
             last_seeds=self.seeds.copy(),
             last_lengths=self.lengths.copy(),
             last_returns=self.returns.copy(),

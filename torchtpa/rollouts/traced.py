@@ -25,6 +25,9 @@ def _numpy_linear(x: Array, weight: Array, bias: Array = None) -> Array:
 
 
 def _torch_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    if len(weight) == 1:  # All slots share it.
+        y = functional.linear(x, weight[0])
+        return y if bias is None else y.add_(bias)
     if bias is None:
         return torch.bmm(x.unsqueeze(1), weight.mT).squeeze(1)
     return torch.baddbmm(bias.unsqueeze(1), x.unsqueeze(1), weight.mT).squeeze(1)
@@ -98,7 +101,8 @@ class Program:
 
     def assign(self, rows: Array) -> None:
         for place, stack in self.stacks.items():
-            self.values[place] = stack[rows]
+            is_shared = len(stack) == 1 and stack.ndim == 3  # One policy's matrix needs no copies.
+            self.values[place] = stack if is_shared else stack[rows]
 
     def _add(self, node: Any, network: nn.Module) -> None:
         if node.op == "output":

@@ -123,7 +123,7 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
     chosen["fitness"] = fitness
     if "agent" in for_task | said:
         chosen.setdefault("rival_hidden", 0)
-        chosen = chosen if fitness == "episode" else {"segment_hidden": 0} | chosen
+        chosen = chosen if fitness == "episode" else {"segment_hidden": ()} | chosen
     if said.keys() & TPA_SETTINGS and "step_size" not in said:
         chosen["step_size"] = "tpa"
     if chosen.get("beta", 0) >= FIELDS["alpha"]["default"] and "alpha" not in said:
@@ -151,8 +151,11 @@ def _fitness(layers: list[dict[str, Any]], for_task: dict[str, Any]) -> str:
                     f"{flag(name)} is for whole episodes. Leave it out, or use --fitness episode."
                 )
         return "segment"
-    if set(given) & {*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS}:
+    if set(given) & set(EPISODE_SETTINGS):
         return "episode"
+    if set(given) & set(SHARED_SEARCH_SETTINGS):
+        chooses_segments = set(given) & set(SEGMENT_SETTINGS) and said.get("fitness") != "episode"
+        return "segment" if chooses_segments else "episode"
     return said.get("fitness", for_task.get("fitness", "auto"))
 
 

@@ -126,14 +126,15 @@ class Settings:
     fitness: str = setting("search", "auto", choice("auto", "episode", "segment"), "KIND",
         "score a candidate on whole episodes, or on a segment of a running one; auto chooses by "
         "what the episodes show, unless you set how whole episodes are searched")
-    segment_length: int = setting("search", 4, whole(1, 64), "N",
-        "steps that a candidate plays, with segments")
+    segment_length: int | None = setting("search", None, whole(1, 64), "N",
+        "steps that a candidate plays, with segments (default: 1 to 16, and more where "
+        "observations change slowly)")
     discount: float | None = setting("search", None, number(0, 1), "X",
         "of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.99, "
         "or to 0.995 if episodes end early)")
-    segment_hidden: int | None = setting("search", None, whole(0, 10**4), "N",
-        "with segments, N hidden units in place of the linear policy; 0 for none (default: 32 for "
-        "up to 64 inputs, unless --agent is given)")
+    segment_hidden: tuple[int, ...] | None = setting("search", None, values.layer_sizes, "N ...",
+        "with segments, hidden layers of these sizes in place of the linear policy; 0 for none "
+        "(default: 64 64, or 128 128 beyond 64 inputs, unless --agent is given)")
     sigma: float | None = setting("search", None, positive, "X",
         "the first step size; with segments, of the outputs and not of the weights (default: "
         "0.8 / sqrt(n) for a linear policy of n parameters, and 0.5 with segments)")
@@ -141,8 +142,8 @@ class Settings:
         "hold the step size between these two (default: a factor of 1000 around --sigma; with "
         "segments, from a thirtieth of it to 0.5)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
-        "candidates in a generation (default: 16 to 128, by the number of parameters; 256 to "
-        "2,048 with segments)")
+        "candidates in a generation (default: 16 to 128, by the number of parameters; with "
+        "segments, as many as make 2,048 steps)")
     max_popsize: int | None = setting("search", None, whole(2, 10**9), "N",
         "let stalls and restarts double them up to this (default: restarts alone double them)")
     episodes: int | None = setting("search", None, whole(1, 10**6), "N",

@@ -29,7 +29,7 @@ class EnvInfo:
     step_seconds: float = 0.0  # roughly, or 0 if that is not known
 
     # Random rollouts find these, before a new run.
-    rewards_vary: bool = False  # from step to step, apart from an episode's last
+    counts_steps: bool = False  # whether each step but an episode's last earns the same, and not 0
     starts_vary: bool = False  # from episode to episode, beside how observations vary within one
     terminates: bool = False
     alive_bonus: float = 0.0  # the reward for merely surviving that is worth taking out

@@ -99,7 +99,9 @@ def _setup(
     portfolio = Portfolio(Problem(config, policy, env))
     lazy = bool(checkpoint and checkpoint["lazy_workers"])
     workers = 1 if s.workers == "auto" and s.copies == 1 else s.workers  # one may be all there is
-    useful = config.stored["popsize"] * config.episodes.episodes
+    useful = config.segments.rows if "segment" in config.methods else 1
+    if "episode" in config.methods:
+        useful = max(useful, config.episodes.popsize * config.episodes.episodes)
     spawner = Spawner(workers, s.ray, s.worker_timeout, useful, lazy)
     backend = open_backend(s, named, policy, spawner, stack)
     s = replace(s, workers=spawner.workers)

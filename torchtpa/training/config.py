@@ -45,10 +45,12 @@ class SegmentConfig:
 
     sigma: float
     sigma_limits: tuple[float, float]
-    popsize: int
-    length: int
+    popsize: int  # or 0 for as many segments as make `steps`
+    steps: int  # of a generation
+    rows: int  # the episodes to keep running, if the runner can
+    length: int  # or 0 to follow how fast observations change
     discount: float
-    hidden: int
+    hidden: tuple[int, ...]  # if any, the sizes of the MLP that replaces the linear policy
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class RunConfig:
     device: str
     normalize: str
     inputs: int  # how many of the observation's first numbers the search learns from
+    weights: int  # that a search of the run's own network moves
     is_linear: bool  # whether the network is the linear preset
     has_init: bool
     ranges: Mapping[str, Any]

@@ -25,10 +25,11 @@ FAR_FROM_DEFAULT = 4  # a factor of σ
 RIVAL_HIDDEN = 12
 LARGEST_EXHAUSTED = 24  # weights; a larger linear policy stalls from noise long before it runs out
 SEGMENT_SIGMA, POLISHING_SIGMA = 0.5, 0.2
-SEGMENT_HIDDEN, FEW_INPUTS = 32, 64  # units, for so many inputs; more are features enough
-SEGMENT_SHRINKING = 30  # of σ at most, since the mean's step shrinks with it
-EXPLORING_POPSIZE = 4096
-GENERATION_NUMBERS = 1 << 25  # of the weights and observations of a generation's segments
+NARROW, WIDE, FEW_INPUTS = 64, 128, 64  # units of each hidden layer, by the number of inputs
+SEGMENT_SHRINKING = 30  # of σ at most
+SEGMENT_STEPS, SHORT_EPISODE = 2048, 100
+SEGMENT_ROWS, DEVICE_ROWS = 16, 256
+GENERATION_NUMBERS = 1 << 23  # of the observations of a generation on segments
 
 
 def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str, Any]:
@@ -71,8 +72,9 @@ def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str,
 
 def segment_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str, Any]:
     """Return the settings of the search on segments, with each default filled in."""
-    inputs, from_nothing = flatdim(env.observation_space), s.init is None and s.agent == "linear"
-    hidden = SEGMENT_HIDDEN * (from_nothing and inputs <= FEW_INPUTS and not _is_one_hot(env))
+    width = WIDE if policy.inputs > FEW_INPUTS else NARROW
+    needs_layers = s.init is None and s.agent == "linear" and not _is_one_hot(env)
+    hidden = (width, width) if needs_layers else ()
     sigma = s.sigma or nearest_sigma(segment_sigma(s), s.sigma_limits)
     limits = s.sigma_limits or segment_sigma_limits(sigma)
     if not limits[0] <= sigma <= limits[1]:
@@ -81,8 +83,6 @@ def segment_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str,
     return {
         "sigma": sigma,
         "sigma_limits": limits,
-        "popsize": s.popsize
-        or segment_popsize(policy.weights, s.segment_length * inputs, env.limit),
         "discount": discount if s.discount is None else s.discount,
         "segment_hidden": hidden if s.segment_hidden is None else s.segment_hidden,
     }
@@ -107,18 +107,21 @@ def segment_sigma_limits(sigma: float) -> tuple[float, float]:
     return sigma / SEGMENT_SHRINKING, max(sigma, SEGMENT_SIGMA)
 
 
-def segment_popsize(n: int, observed: int, limit: float = math.inf) -> int:
-    """For `n` weights, and so many numbers in a segment's observations."""
-    usual = 256 if limit <= 100 else 512 if n <= 64 else 1024 if n <= 1500 else 2048
-    return _affordable(usual, n, observed)
+def segment_steps(env: EnvInfo) -> int:
+    """Return the steps of a generation, which are fewer if episodes are short or images large."""
+    usual = SEGMENT_STEPS // 2 if env.limit <= SHORT_EPISODE else SEGMENT_STEPS
+    affordable = GENERATION_NUMBERS // flatdim(env.observation_space) // 256 * 256
+    return max(256, min(usual, affordable))
 
 
-def exploring_popsize(n: int, observed: int) -> int:
-    return _affordable(EXPLORING_POPSIZE, n, observed)
-
-
-def _affordable(popsize: int, n: int, observed: int) -> int:
-    return max(64, min(popsize, GENERATION_NUMBERS // (n + 3 * observed) // 16 * 16))
+def segment_rows(s: Settings) -> int:
+    """Return how many episodes run side by side. In torch, many cost little more than a few."""
+    if s.copies:
+        return s.copies
+    popsize = (s.popsize if s.fitness == "segment" else None) or 0
+    if s.backend == "tensor":
+        return max(SEGMENT_ROWS if s.device == "cpu" else DEVICE_ROWS, popsize // SEGMENT_ROWS)
+    return min(SEGMENT_ROWS, popsize or SEGMENT_ROWS)
 
 
 def usual_popsize(n: int) -> int:

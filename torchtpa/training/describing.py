@@ -31,7 +31,7 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
     limits += [f"a return of {s.target:g}"] if s.target < math.inf else []
     lines = [
         f"{setup.named.name}: {agent} policy of {total:,} parameters{part}, population "
-        f"{spec.popsize:,}, {rule} from sigma {spec.sigma:g}, seed {config.seed}, played "
+        f"{search.popsize:,}, {rule} from sigma {spec.sigma:g}, seed {config.seed}, played "
         f"{setup.backend.how}",
         f"Stops at {' or '.join(limits)}. Writing to {folder}",
     ]
@@ -57,7 +57,12 @@ def first_notes(setup: Setup) -> list[str]:
     if s.reason and not setup.portfolio.run.generation:
         way = "segments" if s.methods[0] == "segment" else "whole episodes"
         notes.append(f"Candidates are scored on {way}, as {s.reason}.")
-    if (bonus := _alive_bonus(setup)) and s.adapts_alive_bonus:
+    bonus = (
+        _alive_bonus(setup)
+        if setup.portfolio.problem.env.terminates or not s.adapts_alive_bonus
+        else 0
+    )
+    if bonus and s.adapts_alive_bonus:
         notes.append(
             f"Merely surviving is rewarded, so training takes {bonus:.3g} out of each step's "
             "reward. A run begun with --alive-bonus 0 does not."
@@ -101,7 +106,8 @@ def caveats(setup: Setup) -> list[str]:
     """For the bar, since a training return far from the evaluation's looks like a fault."""
     applies = {
         "cut by patience": setup.config.episodes.patience,
-        "ranked by a shaped one": _alive_bonus(setup) or setup.config.reward_clip,
+        "ranked by a shaped one": (setup.portfolio.run.uneven and _alive_bonus(setup))
+        or setup.config.reward_clip,
     }
     return [caveat for caveat, holds in applies.items() if holds]
 

@@ -23,7 +23,6 @@ from torchtpa.training.methods.base import (
     Snapshot,
 )
 from torchtpa.training.methods.episodes import Episodes
-from torchtpa.training.methods.segments.exploring import ExploringSearch
 from torchtpa.training.methods.segments.search import Segments
 from torchtpa.utils.errors import warn
 
@@ -38,6 +37,7 @@ class Portfolio:
         self.paused: Method | None = None
         self.restarts, self.trials = IPOP(problem.config.episodes.restarts), Trials(trials)
         self.has_met_nan = False  # in this process, so that a run resumes once its task is mended
+        self.steps_left = math.inf  # in the budget, as the trainer last estimated them
         self.notes: list[str | None] = []  # on the generation that is under way
         self.compared: list[Outcome] = []  # of the trial and the paused search, as they come
 
@@ -108,7 +108,7 @@ class Portfolio:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         def search_in(part: Mapping[str, Any]) -> Method:
-            search = self._new_search(SearchSpec(**part["config"]))
+            search = self._new_search(SearchSpec.from_state_dict(part["config"]))
             search.load_state_dict(part)
             return search
 
@@ -119,8 +119,7 @@ class Portfolio:
         self.trials.load_state_dict(state["trials"])
 
     def _new_search(self, spec: SearchSpec, moments: Moments | None = None) -> Method:
-        on_segments = ExploringSearch if spec.explores else Segments
-        kind = on_segments if spec.fitness == "segment" else Episodes
+        kind = Segments if spec.fitness == "segment" else Episodes
         return kind(self.problem, spec, moments or self.problem.policy.normalizer.moments)
 
     def _restart_if_due(self) -> None:
@@ -135,7 +134,7 @@ class Portfolio:
         search = self.search
         if self.paused is not None:
             self.trials.watch(search, self.paused)
-        elif spec := self.trials.due(search):
+        elif spec := self.trials.due(search, self.problem, self.steps_left):
             moments = search.moments if spec.hidden or spec.fitness != search.spec.fitness else None
             self.paused, self.search = search, self._new_search(spec, moments)
             self.notes.append(self.trials.announcement(spec, search.spec))
@@ -155,7 +154,7 @@ class Portfolio:
                 f"The {'new' if wins else 'first'} search goes on, with a return of "
                 f"{max(new, old):.4g} to {min(new, old):.4g}."
             )
-            if not wins and trial.spec.hidden and not trial.spec.explores:
+            if not wins and trial.spec.hidden:
                 self.notes.append(paused.after_stall())
 
     def _warn_of_nan(self, generation: GenerationStats) -> None:

@@ -8,7 +8,12 @@ from torchtpa.cmaes.rules import TPA, Rule, find_rule
 from torchtpa.settings.schema import Settings, export_settings
 from torchtpa.tasks.info import EnvInfo
 from torchtpa.training.config import Budget, EpisodeConfig, PolicyInfo, RunConfig, SegmentConfig
-from torchtpa.training.defaults import episode_defaults, segment_defaults
+from torchtpa.training.defaults import (
+    episode_defaults,
+    segment_defaults,
+    segment_rows,
+    segment_steps,
+)
 from torchtpa.training.heuristics.fitness import choose_methods
 
 
@@ -20,7 +25,7 @@ def resolve(
     `env.threshold` is that of the task on which the policy is scored, and `given` names the
     options that came from the user and not from a preset.
     """
-    methods, reason = choose_methods(options, env, policy)
+    methods, reason = choose_methods(options, env, policy, given)
     target = math.inf if env.threshold is None else env.threshold
     s = replace(options, target=target if options.target is None else options.target)
     if "segment" not in methods:
@@ -49,7 +54,10 @@ def resolve(
             adapts_horizon=s.horizon == "auto" and not (s.horizon_doubling or s.patience or s.cvar),
         ),
         segments=SegmentConfig(
-            length=s.segment_length,
+            popsize=(0 if "episode" in methods else s.popsize) or 0,
+            steps=segment_steps(env),
+            rows=segment_rows(s),
+            length=s.segment_length or 0,
             **{name.removeprefix("segment_"): value for name, value in on_segments.items()},
         ),
         budget=Budget(
@@ -63,6 +71,7 @@ def resolve(
         device=s.device,
         normalize=s.normalize or "running",
         inputs=policy.inputs,
+        weights=policy.weights,
         is_linear=s.agent == "linear",
         has_init=s.init is not None,
         ranges=s.ranges or {},

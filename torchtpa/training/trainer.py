@@ -83,6 +83,7 @@ class Trainer:
         """Play the rollouts that the searches ask for, until a generation is complete."""
         began, rollouts, stats = time.perf_counter(), self.setup.backend.training, None
         stage = self.curriculum.begin_generation() if self.curriculum else b""
+        self.portfolio.steps_left = self._steps_left()
         while stats is None:
             request = self.portfolio.ask(rollouts.slots)
             request = replace(request, deadline=self._deadline(), stage=stage, tally=tally)
@@ -176,6 +177,11 @@ class Trainer:
             seconds = max(seconds - scoring, (1 - SCORING_SHARE) * seconds)
         generations = run.generation / s.max_generations
         return max(run.env_steps / s.max_steps, generations, self.seconds / seconds)
+
+    def _steps_left(self) -> float:
+        done, seconds = self.portfolio.run.env_steps, self.seconds
+        in_time = (done + 1) * (self.budget.max_seconds - seconds) / seconds
+        return min(self.budget.max_steps - done, in_time)
 
     def _deadline(self) -> float:
         """By `time.time`. A generation that is still under way then is dropped."""

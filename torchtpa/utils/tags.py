@@ -8,7 +8,7 @@ DESCRIPTIONS = {
     "Generations whose episodes were cut short are left out.",
     "at a glance/4 steps of an episode": "The mean length of the training episodes. Generations "
     "whose episodes were cut short are left out.",
-    "return/eval": "The search mean's return on a few whole, fresh episodes, in trials too.",
+    "return/eval": "The search mean's return on a few whole, fresh episodes.",
     "return/cvar": "The mean of the worst share of those episodes, as cvar sets it.",
     "return/whole": "The candidates' mean return, in the generations that played whole episodes.",
     "return/mean": "The candidates' mean return over training episodes. It drops when those are "
@@ -18,9 +18,9 @@ DESCRIPTIONS = {
     "probe/plus": "The fitness of the probe that takes a longer step than the last one.",
     "probe/minus": "The fitness of the probe that takes a shorter step than the last one.",
     "search/sigma": "The step size: how far candidates spread. With segments, how far outputs do.",
-    "search/alpha_s": "The last change of ln sigma, or with segments of ln search/step_length.",
+    "search/alpha_s": "The smoothed verdict of the probes. Above 0, it lengthens the step.",
     "search/axis_ratio": "The search distribution's longest axis over its shortest.",
-    "search/step_length": "With segments, the factor of the mean's step that the probes set.",
+    "search/step_length": "The same as search/rate.",
     "search/rate": "The length of the mean's step, which TPA sets, in the layerwise search and "
     "on segments.",
     "search/mean_rate": "The share of its step that the mean takes, which the probes set.",
@@ -35,6 +35,7 @@ DESCRIPTIONS = {
     "tuning/trial": "1 while a second search is tried and the first is paused.",
     "episode/length": "The mean steps of a training episode, which may be cut short.",
     "time/steps_per_second": "Training steps in a second of the clock.",
+    "trial/": "The tag of the same name, for a second search while it is tried.",
     "info/": "This number of info: its last value in a training episode, averaged.",
     "gains/": "This parameter of your module, at the search mean.",
     "curriculum/": "This keyword, as the curriculum gave it for the generation.",

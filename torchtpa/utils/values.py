@@ -98,6 +98,11 @@ def several(read_one: Reader, count: int | None = None) -> Reader:
     return read
 
 
+def layer_sizes(value: Any) -> tuple[int, ...]:
+    """Read the sizes of some layers, where a single 0 stands for no layer."""
+    return tuple(size for size in several(whole(0, 10**4))(value) if size)
+
+
 def code(value: Any) -> Any:
     """A name, or from Python the thing itself."""
     if hasattr(value, "observation_space") and not isinstance(value, type):

@@ -54,6 +54,7 @@ class Console(Callback):
         if report.score is not None:
             self.last_eval = f"  eval {report.score.mean:.5g}"
         caveats = [f"first {played.horizon:,} steps"] if played.was_cut_short else []
+        caveats += ["of the second search"] if played.on_trial else []
         caveats += describing.caveats(self.setup)
         caveat = f" ({', '.join(caveats)})" if caveats else ""
         mean = f"{played.mean_return:.5g}" if len(played.returns) else "not yet known"

@@ -12,6 +12,7 @@ from torchtpa.training.gains import gains
 from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils import text
 
+OF_THE_RUN = ("generation", "env_steps", "tuning/", "time/", "curriculum/")
 ALWAYS = ("generation", "env_steps", "return/mean", "return/eval", "search/sigma")
 
 
@@ -58,7 +59,10 @@ class Metrics(Callback):
         if len(lengths):
             row["episode/length"] = float(lengths.mean())
         row["time/steps_per_second"] = played.steps / played.seconds
-        self.rows.append(row | self.constants | self._info_means(played) | self._gains())
+        row |= self.constants | self._info_means(played) | self._gains()
+        if played.on_trial:  # A second search starts from nothing, which would look like a crash.
+            row = {tag if tag.startswith(OF_THE_RUN) else f"trial/{tag}": row[tag] for tag in row}
+        self.rows.append(row)
 
     def is_comparable(self, played: GenerationStats) -> bool:
         """Whether its episodes were whole ones, of the search that is not on trial."""
@@ -99,11 +103,12 @@ def _search_metrics(stats: GenerationStats) -> dict[str, float]:
         "search/sigma": stats.sigma,
         "search/alpha_s": stats.alpha_s,
         "search/axis_ratio": stats.axis_ratio,
-        "search/step_length": stats.rate,
+        "search/rate": stats.rate,
+        "search/step_length": stats.rate,  # Programs may read it under this name too.
         "tuning/popsize": stats.popsize,
         "tuning/episodes": stats.episodes,
         "tuning/horizon": stats.episode_limit,
-        "tuning/hidden": stats.hidden,
+        "tuning/hidden": sum(stats.hidden),
         "tuning/segments": int(stats.fitness == "segment"),
         "tuning/alive_bonus": stats.alive_bonus,
         "tuning/trial": int(stats.on_trial),

@@ -31,12 +31,9 @@ class Notices(Callback):
         if len(self.returns_seen) < 2 and len(played.returns):
             self.returns_seen |= {played.returns[0], played.returns[-1]}
         if self.generations == FLAT_GENERATIONS and len(self.returns_seen) == 1:
-            may_explore = any(spec.explores for spec in self.setup.portfolio.trials.waiting)
             self._say(
                 f"Every candidate has had a return of {min(self.returns_seen):g}, so there is "
                 "nothing to rank them by. Check the reward, or add one for partial success."
-                + " If this lasts, the run will explore by varying every action."
-                * may_explore
             )
         is_at_limit = played.sigma >= s.sigma_limits[1] > s.sigma_limits[0]
         is_at_limit &= played.fitness == "episode"  # which begin there

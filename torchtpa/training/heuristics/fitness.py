@@ -1,14 +1,22 @@
 """Whether to score candidates on whole episodes or on segments, and which of them first."""
 
-from torchtpa.settings.schema import Settings
+from collections.abc import Collection
+
+from torchtpa.settings.schema import EPISODE_SETTINGS, SHARED_SEARCH_SETTINGS, Settings, flag
 from torchtpa.tasks.info import EnvInfo
 from torchtpa.training.config import PolicyInfo
 from torchtpa.training.defaults import LARGEST_EXHAUSTED
 from torchtpa.utils.errors import InputError
 
 
-def choose_methods(s: Settings, env: EnvInfo, policy: PolicyInfo) -> tuple[tuple[str, ...], str]:
-    """Return the methods in the order of their turns, and why `auto` chose the first."""
+def choose_methods(
+    s: Settings, env: EnvInfo, policy: PolicyInfo, given: Collection[str]
+) -> tuple[tuple[str, ...], str]:
+    """Return the methods in the order of their turns, and why the first was chosen.
+
+    Whole episodes see rewards that are slow to come, and they are cheap for few weights, but only
+    if one episode says much about a policy.
+    """
     if policy.is_recurrent and s.fitness == "segment":
         raise InputError(
             "--fitness segment cannot train a recurrent policy, since each candidate would "
@@ -16,13 +24,16 @@ def choose_methods(s: Settings, env: EnvInfo, policy: PolicyInfo) -> tuple[tuple
             "gymnasium.wrappers:FrameStackObservation."
         )
     if s.fitness != "auto":
-        return (s.fitness,), ""
+        deciding = [name for name in (*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS) if name in given]
+        if "fitness" in given or not deciding:
+            return (s.fitness,), ""
+        return (s.fitness,), f"{flag(deciding[0])} was given without --fitness"
     if policy.is_recurrent:
         return ("episode",), "the policy is recurrent"
-    if not env.rewards_vary:
-        return ("episode", "segment"), "the first episodes' steps all earn the same"
     if policy.weights > LARGEST_EXHAUSTED:
-        return ("segment", "episode"), "rewards vary from step to step, and there are many weights"
+        return ("segment", "episode"), "there are many weights"
+    if env.counts_steps:
+        return ("episode", "segment"), "there are few weights, and every step earns the same"
     if env.starts_vary:
-        return ("segment", "episode"), "rewards vary from step to step, and starts do too"
-    return ("episode", "segment"), "there are few weights"
+        return ("segment", "episode"), "episodes start in very different states"
+    return ("episode", "segment"), "there are few weights, and episodes start alike"

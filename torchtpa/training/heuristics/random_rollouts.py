@@ -28,7 +28,8 @@ def with_findings(info: EnvInfo, episodes: list[list[Step]]) -> EnvInfo:
     starts_vary = (starts.var(0) > VARIED_STARTS * everywhere.var(0)).any()
     return replace(
         info,
-        rewards_vary=rewards_vary(episodes),
+        counts_steps=not rewards_vary(episodes)
+        and any(s.reward for e in episodes for s in e[1:-1]),
         starts_vary=bool(starts_vary) and max(map(len, episodes)) > SHORT_EPISODE,
         terminates=any(steps[-1].terminated for steps in episodes),
         alive_bonus=alive_bonus(episodes),

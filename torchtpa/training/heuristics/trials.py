@@ -1,14 +1,11 @@
-"""Pause a search for a while, to see whether another configuration does better."""
+"""Trials: pause a search for a while, to see whether a second one does better."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchtpa.settings.schema import nearest_sigma
-from torchtpa.training.defaults import (
-    hidden_sigma,
-    usual_popsize,
-)
+from torchtpa.training.defaults import hidden_sigma, usual_popsize
 from torchtpa.training.heuristics.ties import Ties
 from torchtpa.training.methods.base import Method, Problem, SearchSpec
 from torchtpa.training.methods.subspace import Subspace
@@ -20,122 +17,120 @@ GIVEN_SIGMA_GENERATIONS, TRIAL_SIGMA_GENERATIONS = 3, 5
 BETWEEN_COMPARISONS, LONGEST_TRIAL = 16, 64  # generations
 EPISODE_SHARE = 0.5  # of the steps that stalled segments have had, for a trial of whole episodes
 MOST_TRIES = 3  # of a hidden layer on whole episodes
-# Well clear of the numbers of restarts.
-SIGMA_NUMBER, HIDDEN_NUMBER, SEGMENT_NUMBER, EXPLORING_NUMBER = 100, 200, 300, 400
+SIGMA_NUMBER, HIDDEN_NUMBER, SEGMENT_NUMBER = 100, 200, 300  # well clear of those of restarts
 
 
 @dataclass
 class Trials(Stateful):
-    """The queue of configurations to try, and the rules for when a trial begins and ends."""
+    """The queue of searches to try, and the rules for when a trial begins and ends."""
 
     waiting: list[SearchSpec]
     comparison_due: bool = False
     defeats: int = 0
     ties: Ties = field(default_factory=Ties)
 
-    def due(self, search: Method) -> SearchSpec | None:
-        """A σ far from the default is challenged early, returns that tie by exploring, and
-        anything else by a stall.
+    def due(self, search: Method, problem: Problem, steps_left: float) -> SearchSpec | None:
+        """Return the search to try now, if any.
+
+        A σ far from the default is challenged early. Any other search waits until progress has
+        stalled or all returns have long been equal, and needs enough steps left to win.
         """
-        explorer = next((c for c in self.waiting if c.explores), None)
-        if explorer and self.ties.have_lasted:
-            self.ties.steps = 0
-            return self.waiting.pop(self.waiting.index(explorer))
-        if (spec := next((c for c in self.waiting if not c.explores), None)) is None:
-            return None
-        due = search.stalled and not search.is_noise_limited
-        if _tries_sigma(spec):
-            due = search.generations >= GIVEN_SIGMA_GENERATIONS
-        return self.waiting.pop(self.waiting.index(spec)) if due else None
+        for spec in self.waiting:
+            if _tries_sigma(spec):
+                is_due = search.generations >= GIVEN_SIGMA_GENERATIONS
+            else:
+                is_due = search.stalled and not search.is_noise_limited
+                is_due |= self.ties.have_lasted and spec.fitness != search.spec.fitness
+                is_due &= steps_left >= _steps_to_win(spec, search, problem)
+            if is_due:
+                self.waiting.remove(spec)
+                return spec
+        return None
 
     def announcement(self, spec: SearchSpec, paused: SearchSpec) -> str:
         if _tries_sigma(spec):
             return f"Sigma began far from the default, so a search from {spec.sigma:g} is tried."
-        if spec.explores:
-            return "No candidate earns anything, so a search that varies every action is tried."
-        way = "segments" if spec.fitness == "segment" else "whole episodes"
-        tried = [f"on {way}"] * (spec.fitness != paused.fitness)
-        tried += [f"with {spec.hidden} hidden units"] * bool(spec.hidden)
-        return f"Progress has stalled, so a search {' '.join(tried) or 'from the start'} is tried."
+        if spec.fitness != paused.fitness:
+            how = "on segments" if spec.fitness == "segment" else "on whole episodes"
+        else:
+            how = f"with {sum(spec.hidden)} hidden units" if spec.hidden else "from the start"
+        return f"Progress has stalled, so a search {how} is tried."
 
     def watch(self, trial: Method, paused: Method) -> None:
+        """Decide after each generation of a trial whether the two searches are compared."""
         if _tries_sigma(trial.spec):
             self.comparison_due = trial.generations % TRIAL_SIGMA_GENERATIONS == 0
-        elif trial.spec.explores:
-            self.comparison_due = trial.generations % BETWEEN_COMPARISONS == 0
-            self.comparison_due |= self.ties.have_lasted
         elif trial.spec.fitness == paused.spec.fitness == "episode":
             self.comparison_due = trial.generations % BETWEEN_COMPARISONS == 0
-        # The two ways learn at such different rates that only the end of a trial tells.
+        # The two methods learn at such different rates that only the end of a trial tells.
         elif trial.spec.fitness == "segment":
             self.comparison_due = trial.generations >= LONGEST_TRIAL
         else:
             self.comparison_due = trial.steps >= EPISODE_SHARE * paused.steps
 
     def verdict(self, trial: Method, paused: Method, new: float, old: float) -> bool | None:
-        """From the two returns, whether the trial wins. None while it may still catch up."""
+        """Tell from the two returns whether the trial wins, or None while it may catch up."""
         self.comparison_due, spec = False, trial.spec
         if _tries_sigma(spec):
             return bool(new >= old)
-        if spec.explores and not new > old:
-            return self._after_exploring(spec)
         if new > old or "segment" in (spec.fitness, paused.spec.fitness):
             return bool(new > old)
         if trial.generations < LONGEST_TRIAL:
             return None
         if self.defeats + 1 < MOST_TRIES:
-            self.defeats += 1  # its first weights may have been to blame
+            self.defeats += 1  # Its first weights may have been to blame.
             self.waiting.append(replace(spec, number=spec.number + 1))
         return False
 
     def call_off(self, spec: SearchSpec) -> bool:
-        """If a stall began this trial, it waits for the next one. Returns whether it does."""
-        if spec.explores or _tries_sigma(spec):
+        """Let a trial that a stall began wait for the next stall. Return whether it was one."""
+        if _tries_sigma(spec):
             return False
         self.comparison_due = False
         self.waiting.insert(0, spec)
         return True
 
-    def _after_exploring(self, spec: SearchSpec) -> bool | None:
-        """It goes on while it finds rewards. If it does not, the two take ever longer turns."""
-        if not self.ties.have_lasted:
-            return None
-        self.ties.steps, self.ties.patience = 0, 2 * self.ties.patience
-        self.waiting.append(replace(spec, number=spec.number + 1))
-        return False
-
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"waiting": [vars(spec).copy() for spec in self.waiting]}
-
     def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
         super().load_state_dict(state)
-        self.waiting = [SearchSpec(**spec) for spec in state["waiting"]]
+        self.waiting = list(map(SearchSpec.from_state_dict, state["waiting"]))
 
 
 def planned_searches(problem: Problem) -> list[SearchSpec]:
-    """A run's first search, and then its trials."""
-    config, s, on_segments = problem.config, problem.config.episodes, problem.config.segments
-    segments = SearchSpec(on_segments.sigma, on_segments.popsize, on_segments.hidden, 0, "segment")
-    if "episode" not in config.methods:
-        return [segments]
-    specs = [SearchSpec(s.sigma, s.popsize)]
-    if "segment" in config.methods:
-        if problem.env.rewards_vary:
-            specs.insert(config.methods.index("segment"), replace(segments, number=SEGMENT_NUMBER))
-        specs.append(replace(segments, popsize=4096, number=EXPLORING_NUMBER, explores=True))
-    if s.rival_sigma:
+    """Return a run's first search, and then those that it may try."""
+    config, s, own = problem.config, problem.config.episodes, problem.config.segments
+    number = SEGMENT_NUMBER if "episode" in config.methods else 0
+    first_of = {
+        "episode": SearchSpec(s.sigma, s.popsize),
+        "segment": SearchSpec(own.sigma, own.popsize, own.hidden, number, "segment"),
+    }
+    specs = [first_of[method] for method in config.methods]
+    if "episode" in config.methods and s.rival_sigma:
         sigma = nearest_sigma(s.rival_sigma, s.sigma_limits)
-        specs.insert(1, SearchSpec(sigma, s.popsize, 0, SIGMA_NUMBER))
-    if s.rival_hidden:
+        specs.insert(1, SearchSpec(sigma, s.popsize, (), SIGMA_NUMBER))
+    if "episode" in config.methods and s.rival_hidden:
         if not config.is_linear:
             raise InputError("--rival-hidden is for the linear agent. Leave one of them out.")
         policy = problem.policy.with_hidden(s.rival_hidden)
         space = Subspace(policy, config.inputs, keep_others=False)
         popsize = max(s.popsize, min(usual_popsize(len(space.start)), s.max_popsize or s.popsize))
         sigma = nearest_sigma(hidden_sigma(space.inputs), s.sigma_limits)
-        specs.append(SearchSpec(sigma, popsize, s.rival_hidden, HIDDEN_NUMBER))
+        # It goes before segments, which would take far more steps to show what they can do.
+        place = len(specs) - (specs[-1].fitness == "segment")
+        specs.insert(place, SearchSpec(sigma, popsize, (s.rival_hidden,), HIDDEN_NUMBER))
     return specs
 
 
 def _tries_sigma(spec: SearchSpec) -> bool:
     return SIGMA_NUMBER <= spec.number < HIDDEN_NUMBER
+
+
+def _steps_to_win(spec: SearchSpec, paused: Method, problem: Problem) -> float:
+    """Estimate the steps that a second search needs to overtake the first, and gain from that."""
+    config = problem.config
+    if spec.fitness == "segment":
+        return 2 * LONGEST_TRIAL * config.segments.steps
+    limit = min(problem.env.limit, 1000)
+    if paused.spec.fitness == "episode":
+        return BETWEEN_COMPARISONS * spec.popsize * limit
+    # CMA-ES needs about as many episodes as its covariance matrix has entries.
+    return max(paused.steps, 2 * config.weights**2 * limit)

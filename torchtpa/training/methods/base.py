@@ -34,11 +34,17 @@ class SearchSpec:
     """The configuration of one search: the run's first, a restart, or a trial."""
 
     sigma: float
-    popsize: int
-    hidden: int = 0  # if not 0, an MLP of this size in place of the run's own network
+    popsize: int  # On segments, 0 leaves it to follow their length.
+    hidden: tuple[int, ...] = ()  # if any, the sizes of an MLP that replaces the run's own network
     number: int = 0  # which sets its random numbers apart
     fitness: str = "episode"
-    explores: bool = False  # with segments, for a sparse reward
+
+    def state_dict(self) -> dict[str, Any]:
+        return vars(self).copy()
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Any]) -> "SearchSpec":
+        return cls(**{**state, "hidden": tuple(state["hidden"])})
 
 
 @dataclass
@@ -58,7 +64,7 @@ class Snapshot:
     weights: Tensor
     moments: Moments
     generation: int
-    hidden: int = 0  # as in `SearchSpec`
+    hidden: tuple[int, ...] = ()  # as in `SearchSpec`
     search: int = 0  # the `number` of the search that it is from
 
     def batch(self, seeds: np.ndarray, **more: Any) -> Batch:
@@ -76,7 +82,9 @@ class Snapshot:
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> "Snapshot":
         moments = Moments.from_state_dict(state["moments"])
-        return cls(state["weights"], moments, state["generation"], state["hidden"], state["search"])
+        return cls(
+            state["weights"], moments, state["generation"], tuple(state["hidden"]), state["search"]
+        )
 
 
 @dataclass
@@ -90,7 +98,7 @@ class GenerationStats:
     probes: tuple[float, ...]  # the fitness of plus and minus; empty without probes
     fitness: str  # "episode" or "segment"
     popsize: int
-    hidden: int  # as in `SearchSpec`
+    hidden: tuple[int, ...]  # as in `SearchSpec`
     alive_bonus: float
     sigma: float
     alpha_s: float  # the last change of the logarithm of what the probes adapt
@@ -176,7 +184,7 @@ class Method(Stateful, ABC):
         return self.spec.popsize
 
     def interrupt(self) -> None:
-        """Other episodes have taken the place of any that it had left running."""
+        """Discard the running episodes, since evaluation has reused their environments."""
 
     def after_stall(self) -> str | None:
         """Spend more on each generation, if there is room, and say how."""
@@ -192,7 +200,7 @@ class Method(Stateful, ABC):
         return Snapshot(weights, self.moments, generation, self.spec.hidden, self.spec.number)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"config": vars(self.spec).copy(), "steps": self.steps} | super().state_dict()
+        return {"config": self.spec.state_dict(), "steps": self.steps} | super().state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
         super().load_state_dict(state, *convert)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchtpa.utils.stateful import Stateful
 
-EPOCHS, MINIBATCH, RATE = 4, 512, 2e-3
+EPOCHS, RATE = 4, 2e-3
+MINIBATCH, MOST_MINIBATCHES = 256, 16  # of an epoch
 FIRST_DECAY, SECOND_DECAY = 0.9, 0.99  # of Adam's moments
 RESCALING = 0.1  # the weight of a generation's targets in their running mean and deviation
 
@@ -36,6 +37,11 @@ class Baseline(Stateful):
         outputs = _forward(self._split(self.weights), x.flatten(0, -2))[-1]
         return self.centre + self.spread * outputs.view(x.shape[:-1])
 
+    def start_at(self, value: float) -> None:
+        """Give every state this value, unless the baseline has been fitted already."""
+        if not self.spread:
+            self.centre = value
+
     def fit(self, x: Tensor, targets: Tensor) -> None:
         if not len(x) or not self._rescale(targets):
             return
@@ -44,7 +50,7 @@ class Baseline(Stateful):
         weights, parts = self._split(self.weights), self._split(gradient)
         for _ in range(EPOCHS):
             order = torch.randperm(len(x), generator=self.generator, device=x.device)
-            for rows in order.tensor_split(max(1, len(x) // MINIBATCH)):
+            for rows in order.tensor_split(min(max(1, len(x) // MINIBATCH), MOST_MINIBATCHES)):
                 backward(weights, x[rows], targets[rows], parts)
                 self._adam(gradient)
 
@@ -65,6 +71,7 @@ class Baseline(Stateful):
 
     def _adam(self, gradient: Tensor) -> None:
         self.updates += 1
+        gradient.add_(1e-15)  # The moments of dead units would sink to slow, denormal numbers.
         self.first.lerp_(gradient, 1 - FIRST_DECAY)
         self.second.lerp_(gradient.square_(), 1 - SECOND_DECAY)
         rate = RATE * (1 - SECOND_DECAY**self.updates) ** 0.5 / (1 - FIRST_DECAY**self.updates)

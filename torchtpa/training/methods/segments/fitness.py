@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-TRACE = 0.95  # the λ of the baseline's λ-returns
-TAIL = 0.9  # the same for the steps after a segment, which still say something of it
+TD_LAMBDA = 0.95  # the λ of the baseline's λ-returns
+GAE_LAMBDA = 0.92  # the same for the steps after a segment, which still say something of it
 CLIP = 4.0  # standard deviations
 
 
 def discounted_sums(terms: Tensor, decays: Tensor) -> Tensor:
-    """sums[t] = terms[t] + decays[t] sums[t + 1] along each row, in log₂ of its length passes."""
+    """Return sums[t] = terms[t] + decays[t] sums[t + 1] along each row, in log₂ passes."""
     sums, decays, span = terms.clone(), decays.clone(), 1
     while span < sums.shape[1]:
         sums[:, :-span] += decays[:, :-span] * sums[:, span:]
@@ -18,14 +18,14 @@ def discounted_sums(terms: Tensor, decays: Tensor) -> Tensor:
     return sums
 
 
-def segment_fitness(errors: Tensor, decays: Tensor, length: int) -> Tensor:
-    """From tables (slots, steps) of TD errors, and of the discount or 0 where an episode ends."""
-    later = discounted_sums(errors, TAIL * decays) - errors
-    return errors.reshape(-1, length).sum(1) + later.reshape(-1, length)[:, -1]
+def segment_fitness(td_errors: Tensor, decays: Tensor, length: int) -> Tensor:
+    """Return each segment's fitness, from tables (slots, steps) of TD errors and discounts."""
+    later = discounted_sums(td_errors, GAE_LAMBDA * decays) - td_errors
+    return td_errors.reshape(-1, length).sum(1) + later.reshape(-1, length)[:, -1]
 
 
 def standardised(fitness: Tensor, broken: Tensor) -> Tensor:
-    """Clipped z-scores. A segment that met NaN is as bad as any can be."""
+    """Return clipped z-scores. A segment that met NaN is as bad as any can be."""
     usable = fitness[~broken]
     spread = float(usable.std()) if len(usable) > 1 else 0.0
     scores = (fitness - usable.mean()) / spread if spread else torch.zeros_like(fitness)

@@ -1,12 +1,12 @@
-"""An evolution strategy on a policy's weights, where a candidate plays a few steps alone."""
+"""The layerwise search on a policy, where a candidate plays a few steps of a running episode."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.observations import Moments, normalize
@@ -14,6 +14,7 @@ from torchtpa.rollouts.interface import Running, SegmentBatch, Shaping, Transiti
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.training.heuristics.stall import ReturnStall
 from torchtpa.training.methods.base import (
+    Counters,
     GenerationStats,
     Method,
     Problem,
@@ -22,119 +23,139 @@ from torchtpa.training.methods.base import (
 )
 from torchtpa.training.methods.segments.baseline import Baseline
 from torchtpa.training.methods.segments.fitness import (
-    TRACE,
+    TD_LAMBDA,
     discounted_sums,
     segment_fitness,
     standardised,
 )
-from torchtpa.training.methods.segments.layers import Layers
-from torchtpa.training.methods.segments.step_length import PROBE_SHARE, PROBE_WIDTH, StepLength
-from torchtpa.utils.devices import large_empty, precise_dtype, require_memory
+from torchtpa.training.methods.segments.noise import OutputNoise
+from torchtpa.training.methods.segments.outliers import tamed_observations, tamed_rewards
+from torchtpa.training.methods.segments.update import Update
+from torchtpa.utils.devices import precise_dtype, require_memory
+from torchtpa.utils.parameters import Layout
 
-SLOTS, FEWEST_TURNS = 16, 4  # running episodes, and the segments of each in a generation
-MEAN_RATE = 1 / 8  # times √λ
-AVERAGED = 16  # the policy is the average of about the last 1/16 of the means
+FEWEST_STEPS = 16  # of each running episode in a generation, where there are very many
+CHANGE, LONGEST = 0.1, 16  # A segment lasts until a normalised input has changed by this variance.
+AVERAGED = 32  # The policy is the average of about the last 1/32 of the means.
 NARROW, WIDE, MANY_INPUTS = 64, 128, 32  # the baseline's width, by the number of inputs
-LONG_EPISODE = 1000  # steps; a check need not wait for longer ones to end
-UNUSABLE_GENERATIONS = 10
-CHUNK = 1 << 18  # numbers of the candidates that are made at a time, so that they stay in the cache
+REMEMBERED = 4096  # the most steps of the last generation to which the baseline is fitted again
+LONG_EPISODE = 1000  # steps; a periodic evaluation need not wait for longer ones to end
+UNUSABLE_GENERATIONS, RECENT_EPISODES = 10, 16
 
 
 class Segments(Method):
     """A search by segments, whose fitness is their reward plus the change in a fitted value."""
 
     saved = (
-        *("generations", "mean", "average", "moments", "baseline_moments", "baseline"),
-        *("step_length", "recent_returns", "unusable_for", "stall", "uninterrupted"),
+        "generations",
+        "mean",
+        "average",
+        "moments",
+        "baseline_moments",
+        "baseline",
+        "change",
+        "rewards_seen",
+        "recent_returns",
+        "unusable_for",
+        "stall",
+        "uninterrupted",
     )
 
     def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
         super().__init__(problem, spec, moments)
-        self.problem, self.device = problem, torch.device(self.config.device)
+        config, self.own, self.limit = self.config, self.config.segments, problem.env.limit
+        self.device = torch.device(config.device)
         # The baseline takes care of an alive bonus, so only one that the user names is taken out.
-        bonus = 0.0 if self.config.adapts_alive_bonus else self.config.alive_bonus
-        self.shaping = Shaping(bonus, self.config.reward_clip)
-        self.sigma_limits = self.config.segments.sigma_limits
+        bonus = 0.0 if config.adapts_alive_bonus else config.alive_bonus
+        self.shaping = Shaping(bonus, config.reward_clip)
         self.generator = torch.Generator(self.device).manual_seed(self.seed)
-        self.layers = Layers(self.policy, self.space.moved, self.device)
-        self.mean = self.average = self.space.origin.to(self.device)
-        width = WIDE if self.space.inputs > MANY_INPUTS else NARROW
-        self.baseline = Baseline(self.space.inputs, width, self.generator)
+        if spec.hidden:  # torch's own start shrinks the signal by √3 in each layer.
+            for layer in (
+                part for part in self.policy.network.modules() if isinstance(part, nn.Linear)
+            ):
+                layer.weight.detach().mul_(math.sqrt(3))
+        self.mean = self.average = Layout.of(self.policy.network).flatten().to(self.device)
+        self.update = Update(self.policy, self.space.moved, config.inputs, self.generator)
+        outputs = sum(self.policy.decoder.widths)
+        self.noise = OutputNoise(outputs, spec.sigma, self.own.sigma_limits)
+        width = WIDE if config.inputs > MANY_INPUTS else NARROW
+        self.baseline = Baseline(config.inputs, width, self.generator)
         self.baseline_moments = Moments.empty(
             len(moments.mean)
-        )  # the policy's may be frozen or off
-        self.step_length, self.stall = StepLength(), ReturnStall()
-        self.recent_returns: list[float] = []
+        )  # The policy's may be frozen or off.
+        self.earlier: list[Tensor] = []  # the last generation's inputs and targets of the baseline
+        self.change = 1.0  # the mean square of a normalised input's change in one step
+        self.rewards_seen = [math.inf, -math.inf]  # the lowest and the highest
+        self.stall, self.recent_returns = ReturnStall(), list[float]()
         self.running: Running | None = None
         self.generations = self.unusable_for = self.uninterrupted = 0
-        self._require_memory(spec.popsize)
+        self._require_memory(self.workload[1])
 
-    @torch.no_grad()
-    def ask(self, run, slots_for):
-        slots = slots_for(min(SLOTS, self.spec.popsize))
-        length = self.length
-        popsize = slots * max(math.ceil(self.spec.popsize / slots), FEWEST_TURNS * (slots > SLOTS))
-        self._require_memory(popsize)
-        normals, sides = self._sample(popsize)
-        steps = popsize // slots * length
-        seeds = episode_seeds(
-            self.config.seed, Purpose.TRAINING, run.env_steps, slots * (steps + 1)
+    def ask(self, run: Counters, slots: Callable[[int], int]) -> SegmentBatch:
+        rows, length = slots(self.own.rows), self.length
+        fewest = FEWEST_STEPS if rows > RECENT_EPISODES else 1
+        turns = math.ceil(max(self.workload[1] / rows, fewest) / length)
+        self._require_memory(rows * turns * length)
+        shape = rows, turns, len(self.noise.A)
+        self.z = torch.randn(
+            shape, generator=self.generator, dtype=torch.float32, device=self.device
         )
-        # A resumed run may have another number of slots.
-        running = self.running if self.running and len(self.running.seeds) == slots else None
-        self.asked = normals, sides, running, popsize, steps, length
+        count = rows * (turns * length + 1)
+        seeds = episode_seeds(self.config.seed, Purpose.TRAINING, run.env_steps, count)
+        if self.running and len(self.running.seeds) != rows:  # as a resumed run may find
+            self.running = None
         return SegmentBatch(
-            parameters=self._candidates(normals),
+            parameters=self.mean[None],
+            mutations=self.z @ self.noise.A.T.to(self.z),
             **self.moments.normalization(),
             hidden=self.spec.hidden,
-            seeds=seeds.reshape(slots, -1),
+            seeds=seeds.reshape(rows, -1),
             length=length,
-            running=running,
+            running=self.running,
         )
 
     @torch.no_grad()
-    def tell(self, played, run):
-        normals, sides, running, popsize, steps, length = self.asked
-        self.running = played.running_after(running)
-        self.uninterrupted = self.uninterrupted * (running is not None) + steps
-
-        before, after = (self._tensor(table) for table in (played.before, played.after))
-        valid = torch.as_tensor(played.valid, device=self.device)
-        finite = (before.sum(2) + self._tensor(played.rewards)).isfinite()
-        usable, broken = valid & finite, (valid & ~finite).reshape(popsize, length).any(1)
-        seen = Moments.of_tensor(before, usable)
-        if not self.generations:  # its candidates had no statistics to go by, so it only observes
-            self._observe(seen)
+    def tell(self, result: Transitions, run: Counters) -> GenerationStats:
+        length, z = self.length, self.z.flatten(0, 1)
+        self.uninterrupted = (self.uninterrupted if self.running else 0) + result.rewards.shape[1]
+        self.running = result.running_after(self.running)
+        obs, next_obs, rewards = map(self._tensor, (result.obs, result.next_obs, result.rewards))
+        valid = torch.as_tensor(result.valid, device=self.device)
+        finite = ((obs * 0).sum(2) + rewards).isfinite()
+        usable, broken = valid & finite, (valid & ~finite).reshape(-1, length).any(1)
+        seen = Moments.of_tensor(tamed_observations(obs[usable], self.baseline_moments))
         self.baseline_moments += seen
-        fitness = self._fitness(played, before, after, usable)
-        x = self._normalized(before, self.moments).flatten(0, 1)
-        inputs = self.layers.inputs(self.mean, x)
-        factor = self.step_length.factor
-        if self.generations:
-            self._update(normals, sides, self._scores(played, fitness, broken), inputs)
-            self._observe(seen)
+        probes: tuple[float, ...] = ()
         if seen.count:
-            for block, rows in zip(self.layers.kroneckers, inputs, strict=True):
-                block.observe(rows[usable.flatten()])
+            fitness = self._fitness(result, obs, next_obs, rewards, usable, length)
+            # The first candidates had no statistics to go by. And until two steps have differed,
+            # any fitness is the baseline's error, which would only lead the mean astray.
+            has_signal = self.rewards_seen[0] < self.rewards_seen[1] or broken.any()
+            if self.generations and has_signal:
+                x = self._normalized(obs, self.moments).flatten(0, 1)
+                probes = self._move(x, z, standardised(fitness, broken), valid.flatten(), length)
+        self._observe(seen)
         self.generations += 1
         self.unusable_for = 0 if seen.count else self.unusable_for + 1
-        probes = [float(fitness[sides == side].mean()) for side in (1, -1) if sides.any()]
-        return self._record(played, tuple(probes), math.log(self.step_length.factor / factor))
+        return self._stats(result, probes, len(z))
 
     @property
     def length(self) -> int:
-        """Of a segment."""
-        return self.config.segments.length
-
-    @property
-    def sigma(self) -> float:
-        """About how far a candidate's outputs are from the mean's."""
-        last = self.layers.kroneckers[-1:]
-        return self.spec.sigma * (last[0].scale if last else 1.0)
+        """The steps of a segment: the user's, or more where observations change more slowly."""
+        doublings = round(math.log2(CHANGE / max(self.change, CHANGE / LONGEST)))
+        return self.own.length or int(min(2 ** max(0, doublings), max(1, self.limit // 8)))
 
     @property
     def stop_reason(self) -> StopReason | None:
         return StopReason.NO_FINITE_VALUE if self.unusable_for >= UNUSABLE_GENERATIONS else None
+
+    @property
+    def popsize(self) -> int:
+        return self.spec.popsize or self.own.steps // self.length
+
+    @property
+    def workload(self) -> tuple[float, int]:
+        return math.inf, self.popsize * self.length
 
     def snapshot(self, generation: int) -> Snapshot:
         spec = self.spec
@@ -142,10 +163,6 @@ class Segments(Method):
 
     def finalists(self, generation: int) -> list[Snapshot]:
         return [self.snapshot(generation)]
-
-    @property
-    def workload(self) -> tuple[float, int]:
-        return math.inf, self.spec.popsize * self.length
 
     def forget_returns(self) -> None:
         self.stall = ReturnStall()
@@ -155,7 +172,9 @@ class Segments(Method):
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
-            "blocks": [block.state_dict() for block in self.layers.blocks],
+            "noise": self.noise.state_dict(),
+            "update": self.update.state_dict(),
+            "earlier": self.earlier,
             "running": self.running and self.running.state_dict(),
             "generator": self.generator.get_state(),
             "device": self.device.type,
@@ -166,106 +185,80 @@ class Segments(Method):
             return tensor.to(self.device, copy=True)
 
         super().load_state_dict(state, here)
+        if state["noise"] is not None:  # A migrated run may have none of these two.
+            self.noise.load_state_dict(state["noise"])
+        if state["update"] is not None:
+            self.update.load_state_dict(state["update"], here)
+        self.earlier = list(map(here, state["earlier"]))
         self.running = state["running"] and Running.from_state_dict(state["running"])
-        for block, own in zip(self.layers.blocks, state["blocks"], strict=True):
-            block.load_state_dict(own, here)
         if state["device"] == self.device.type:
             self.generator.set_state(state["generator"])
-        else:  # another kind of device has another kind of generator
+        else:  # Another kind of device has another kind of generator.
             self.generator.manual_seed(self.seed + self.generations)
 
-    def _sample(self, popsize: int) -> tuple[list[Tensor], Tensor]:
-        """Each block's Z for each segment, and the segments of the probes: +1, -1, or else 0."""
-        blocks = self.layers.blocks
-        sides = torch.zeros(popsize, device=self.device, dtype=torch.float32)
-        normals = [
-            large_empty((popsize, *b.places.shape), torch.float32, self.device).normal_(
-                generator=self.generator
-            )
-            for b in blocks
-        ]
-        if any(block.direction.any() for block in blocks):
-            probes = torch.randperm(popsize, generator=self.generator, device=self.device)[
-                : 2 * int(PROBE_SHARE * popsize / 2)
-            ]
-            sides[probes[::2]], sides[probes[1::2]] = 1, -1
-            for z, block in zip(normals, blocks, strict=True):
-                size = float(block.direction.square().mean().sqrt()) or 1.0
-                z[probes] = sides[probes, None, None] * block.direction * (PROBE_WIDTH / size)
-        return normals, sides
-
-    def _candidates(self, normals: list[Tensor]) -> Tensor:
-        candidates = large_empty((len(normals[0]), len(self.mean)), torch.float32, self.device)
-        size = max(1, CHUNK // len(self.mean)) if self.mean.is_cpu else len(candidates)
-        for chunk, *parts in zip(
-            *(table.split(size) for table in (candidates, *normals)), strict=True
-        ):
-            chunk.copy_(self.mean)
-            for z, block in zip(parts, self.layers.blocks, strict=True):
-                mutations = block.mutations(z).flatten(1)
-                chunk.index_add_(1, block.places.flatten(), mutations, alpha=self.spec.sigma)
-        return candidates
-
     def _fitness(
-        self, played: Transitions, before: Tensor, after: Tensor, usable: Tensor
+        self,
+        played: Transitions,
+        obs: Tensor,
+        next_obs: Tensor,
+        rewards: Tensor,
+        usable: Tensor,
+        length: int,
     ) -> Tensor:
-        """By the baseline as it was before these steps, which is then fitted to them."""
-        discount, columns = self.config.segments.discount, slice(self.config.inputs)
-        assert discount is not None
-        x, x_after = (
-            self._normalized(t, self.baseline_moments)[..., columns] for t in (before, after)
-        )
-        rewards = self._tensor(
-            self.shaping.clipped(played.rewards) - self.shaping.alive_bonus
-        ).float()
+        """Score the segments by the baseline as it was before them, and then fit it to them."""
+        discount, moments, used = self.own.discount, self.baseline_moments, self.config.inputs
+        x, next_x = (self._normalized(table, moments)[..., :used] for table in (obs, next_obs))
+        rewards = tamed_rewards(self.shaping.clipped(rewards) - self.shaping.alive_bonus, usable)
         terminated, ended = (
-            torch.as_tensor(t, device=self.device) for t in (played.terminated, played.ended)
+            torch.as_tensor(table, device=self.device)
+            for table in (played.terminated, played.ended)
         )
-        values, later = self.baseline(x), self.baseline(x_after).masked_fill_(terminated, 0)
-        errors = (rewards + discount * later - values).masked_fill_(~usable, 0)
+        # An episode's end counts as one more step, which earns nothing.
+        earned = torch.cat([rewards[usable], rewards.new_zeros(int(terminated.any()))])
+        lowest, highest = map(float, earned.aminmax())
+        self.rewards_seen = [min(lowest, self.rewards_seen[0]), max(highest, self.rewards_seen[1])]
+        varying = max(1, np.count_nonzero(moments.squares[:used]))
+        change = float((next_x - x)[usable].square_().sum(1).mean()) / varying
+        self.change += max(0.2, 1 / (1 + self.generations)) * (change - self.change)
+
+        # A constant in every reward would otherwise take many generations to reach the values.
+        going_on = discount * float((~terminated)[usable].float().mean())
+        self.baseline.start_at(float(rewards[usable].mean()) / max(1 - going_on, 1 / self.limit))
+        values, next_values = self.baseline(x), self.baseline(next_x).masked_fill_(terminated, 0)
+        td_errors = (rewards + discount * next_values - values).float().masked_fill_(~usable, 0)
         decays = (usable & ~ended).float() * discount
-        targets = values + discounted_sums(errors, TRACE * decays)
-        self.baseline.fit(x[usable], targets[usable])
-        return segment_fitness(errors, decays, self.length)
+        targets = values + discounted_sums(td_errors, TD_LAMBDA * decays)
+        latest = [x[usable], targets[usable]]
+        both = zip(latest, self.earlier, strict=False)
+        self.baseline.fit(*([torch.cat(pair) for pair in both] or latest))
+        self.earlier = [table[:: math.ceil(len(table) / REMEMBERED)].clone() for table in latest]
+        return segment_fitness(td_errors, decays, length)
 
-    def _scores(self, played: Transitions, fitness: Tensor, broken: Tensor) -> Tensor:
-        return standardised(fitness, broken)
-
-    def _total(self, weights: Tensor) -> float:
-        """By which the candidates' weights are divided."""
-        return float(weights.abs().sum())
-
-    def _update(
-        self, normals: list[Tensor], sides: Tensor, scores: Tensor, inputs: list[Tensor]
-    ) -> None:
-        popsize, sampled = len(scores), sides == 0
-        self.step_length.adapt(scores[sides > 0], scores[sides < 0])
-        weights = (scores - scores[sampled].mean()) * sampled
-        weights /= self._total(weights) or 1.0
-        rate = MEAN_RATE * popsize**0.5 * self.step_length.factor * self.spec.sigma
-        by_segment = [rows.view(popsize, -1, rows.shape[1]) for rows in inputs]
-        step = torch.zeros_like(self.mean)
-        for k, (block, z) in enumerate(zip(self.layers.blocks, normals, strict=True)):
-            step[block.places] = block.update(
-                z, weights, by_segment[k] if k < len(inputs) else None
-            )
-        self.mean = self.mean + rate * step
+    def _move(
+        self, x: Tensor, z: Tensor, weights: Tensor, valid: Tensor, length: int
+    ) -> tuple[float, ...]:
+        """Update the mean and the noise from the segments' weights. Return the probes' fitness."""
+        if not weights.any():
+            return ()
+        noise = self.noise.A.to(z)
+        wanted = weights[:, None] * z @ torch.linalg.inv(self.noise.A).to(z)
+        wanted = wanted.repeat_interleave(length, 0) * valid[:, None]
+        probes = self.update.probe(self.mean, x, wanted, length)
+        self.mean = self.update.step(self.mean, x, wanted, noise)
         self.average = self.average.lerp(self.mean, AVERAGED / (self.generations + AVERAGED - 1))
-        low, high = self.sigma_limits
-        for last in self.layers.kroneckers[-1:]:
-            last.A *= min(max(self.sigma, low), high) / self.sigma
+        self.noise.update(z, weights)
+        return probes
 
-    def _record(
-        self, played: Transitions, probes: tuple[float, ...], alpha_s: float
+    def _stats(
+        self, played: Transitions, probes: tuple[float, ...], popsize: int
     ) -> GenerationStats:
         returns, lengths, infos = (
             zip(*played.episodes, strict=True) if played.episodes else ((), (), ())
         )
-        finite, slots = [value for value in returns if math.isfinite(value)], len(played.rewards)
+        finite = [value for value in returns if math.isfinite(value)]
         self.stalled = self.stall.update(finite)
-        self.recent_returns = [*self.recent_returns, *finite][-max(len(finite), SLOTS) :]
-        last = self.layers.kroneckers[-1:]
-        long_enough = self.uninterrupted >= min(self.problem.env.limit, LONG_EPISODE)
+        self.recent_returns = [*self.recent_returns, *finite][-max(len(finite), RECENT_EPISODES) :]
+        long_enough = self.uninterrupted >= min(self.limit, LONG_EPISODE)
         return GenerationStats(
             returns=np.sort(self.recent_returns),
             lengths=np.array(lengths, np.int64),
@@ -273,16 +266,16 @@ class Segments(Method):
             steps=played.steps,
             probes=probes,
             fitness="segment",
-            popsize=played.steps // self.length,
+            popsize=popsize,
             hidden=self.spec.hidden,
             alive_bonus=self.shaping.alive_bonus,
-            sigma=self.sigma,
-            alpha_s=alpha_s,
-            axis_ratio=last[0].axis_ratio() if last else 1.0,
-            rate=self.step_length.factor,
+            sigma=self.noise.sigma,
+            alpha_s=self.update.rate.alpha_s,
+            axis_ratio=self.noise.axis_ratio(),
+            rate=self.update.rate.value,
             met_nan=not np.isfinite(played.rewards).all(),
             building=played.building,
-            interruptible=bool(long_enough) or len(returns) >= slots,
+            interruptible=bool(long_enough) or len(returns) >= len(played.rewards),
         )
 
     def _tensor(self, table: Any) -> Tensor:
@@ -294,11 +287,10 @@ class Segments(Method):
         shift, scale = map(self._tensor, moments.shift_and_scale())
         return normalize(observations, shift, scale, moments.clip).nan_to_num_(0, 0, 0)
 
-    def _require_memory(self, popsize: int) -> None:
-        observations = self.length * len(self.moments.mean)
+    def _require_memory(self, steps: int) -> None:
         require_memory(
-            popsize * (16 * len(self.mean) + 48 * observations),
+            steps * (64 * len(self.moments.mean) + 24 * self.update.replay.units),
             self.device,
-            f"A generation of {popsize:,} segments",
+            f"A generation of {steps:,} steps on segments",
             "Use a smaller --popsize, or --fitness episode.",
         )

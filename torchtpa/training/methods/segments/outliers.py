@@ -1,0 +1,47 @@
+"""Keep one wild observation or reward from spoiling the statistics of a whole run."""
+
+import torch
+from torch import Tensor
+
+from torchtpa.policies.observations import Moments
+
+FAR = 100.0  # standard deviations, or spans of a generation's ordinary observations
+WILD_SHARE = 0.005  # of a generation's observations, at each end, that are not ordinary
+FAR_REWARD = 1000.0  # times the median size of the rewards' departures from their median
+LARGEST_REWARD = 1e15  # whose square float32 still holds
+
+
+def tamed_observations(rows: Tensor, known: Moments) -> Tensor:
+    """Return the rows (count, inputs), with values far beyond the others brought nearer.
+
+    One such value would inflate its input's deviation for ever, and the policy would go blind to it.
+    """
+    if len(rows) < 2:
+        return rows
+    shift, scale = (torch.tensor(a, device="cpu").to(rows) for a in known.shift_and_scale())
+    lowest, highest = rows.aminmax(dim=0)
+    distance = torch.maximum(highest - shift, shift - lowest) * scale
+    suspects = (distance > FAR).nonzero()[:, 0]
+    if not len(suspects):
+        return rows
+    columns, rank = rows[:, suspects], 2 + int(WILD_SHARE * len(rows))
+    low, high = (columns.topk(rank, 0, largest).values[-1] for largest in (False, True))
+    reach = FAR * (high - low)
+    low, high = low - reach, high + reach
+    if known.count:  # What has been seen may only grow by this factor in a generation.
+        centre, limit = shift[suspects], FAR / scale[suspects]
+        low, high = (end.clamp(centre - limit, centre + limit) for end in (low, high))
+    tamed = rows.clone()
+    tamed[:, suspects] = columns.clamp(low, high)
+    return tamed
+
+
+def tamed_rewards(rewards: Tensor, usable: Tensor) -> Tensor:
+    """Return the rewards, with a huge penalty or prize limited to one that still dwarfs the rest."""
+    rewards = rewards.clamp(-LARGEST_REWARD, LARGEST_REWARD)
+    median = rewards[usable].median()
+    departures = (rewards[usable] - median).abs()
+    if not departures.any():
+        return rewards
+    reach = FAR_REWARD * departures[departures > 0].median()
+    return rewards.clamp(median - reach, median + reach)

@@ -1,0 +1,137 @@
+"""Run a policy's network on stored observations, with its layers' outputs mutated."""
+
+import itertools
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.func import vmap
+
+from torchtpa.layerwise.blocks import Block, Layer
+from torchtpa.layerwise.calls import LinearCall
+from torchtpa.layerwise.interception import Discovery, Interception
+from torchtpa.policies.policy import Policy
+from torchtpa.utils.parameters import Layout, copy_module
+
+RANK = 256  # of each layer's whitening
+
+
+@dataclass(frozen=True)
+class Site:
+    """One call of a layer in the forward pass of one observation."""
+
+    layer: Layer
+    number: int  # among that layer's calls
+    units: slice  # its outputs' places among those of all sites
+    inputs: Tensor  # zeros in the shape of its rows of inputs
+
+
+class Replay:
+    """A copy of the network, as a function of a table with a row for each observation.
+
+    Attributes:
+        sites: the calls of its layers, in order.
+        last: the site whose outputs are the network's own, if there is one.
+        others: the parameters that belong to no layer.
+    """
+
+    def __init__(self, policy: Policy, device: torch.device) -> None:
+        self.network, self.convention = copy_module(policy.network).to(device), policy.convention
+        self.layout = Layout.of(self.network)
+        x = torch.zeros(len(policy.normalizer.shift), dtype=torch.float32, device=device)
+        with torch.no_grad(), Discovery(self.layout.parameters.values(), RANK) as discovery:
+            self._plain(x)
+        blocks = discovery.blocks()
+        self.layers = {key: layer for key, layer in discovery.layers.items() if not layer.in_place}
+        taken = {id(p) for layer in self.layers.values() for p in layer.parameters}
+        others = {id(p): p for block in blocks for p in block.parameters if id(p) not in taken}
+        self.others = [Block(parameter) for parameter in others.values()]
+        self.sites, self.last = self._find_sites(x)
+        self.units = self.sites[-1].units.stop if self.sites else 0
+        try:
+            with warnings.catch_warnings(action="error"), torch.no_grad():
+                vmap(self._watched)(x.expand(2, -1))
+            self.can_vmap = True
+        except Exception:  # That includes vmap's warning that it would only loop.
+            self.can_vmap = False
+
+    def outputs(self, weights: Tensor, x: Tensor) -> Tensor:
+        self.layout.write(weights)
+        return self._for_each_row(lambda row: (self._plain(row),), x)[0]
+
+    def watch(self, weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Return the outputs, the values of all sites' units, and each site's rows of inputs."""
+        self.layout.write(weights)
+        outputs, units, *inputs = self._for_each_row(self._watched, x)
+        return outputs, units, [rows.flatten(0, 1) for rows in inputs]
+
+    def mutated(self, x: Tensor, changes: Tensor) -> Tensor:
+        """Return the outputs of the last weights, with each row's `changes` added to the units."""
+
+        def one(row: Tensor, change: Tensor) -> tuple[Tensor]:
+            def visit(site: Site, call: LinearCall, y: Tensor) -> Tensor:
+                return y + call.as_outputs(change[site.units].reshape(-1, site.layer.outputs), y)
+
+            return (self._visited(row, visit),)
+
+        return self._for_each_row(one, x, changes)[0]
+
+    def _plain(self, x: Tensor) -> Tensor:
+        return self.convention.call(self.network, x, [])[0]
+
+    def _watched(self, x: Tensor) -> tuple[Tensor, ...]:
+        seen: dict[int, tuple[Tensor, Tensor]] = {}
+
+        def visit(site: Site, call: LinearCall, y: Tensor) -> Tensor:
+            rows = call.rows().clone() if site.layer.copies_inputs else call.rows()
+            seen[id(site)] = call.output_rows(y).flatten().clone(), rows
+            return y
+
+        outputs = self._visited(x, visit)
+        # A branch of the network may have left a site out.
+        found = [
+            seen.get(id(site)) or (x.new_zeros(site.units.stop - site.units.start), site.inputs)
+            for site in self.sites
+        ]
+        return outputs, torch.cat([x[:0], *(y for y, _ in found)]), *(rows for _, rows in found)
+
+    def _visited(self, x: Tensor, visit: Callable[[Site, LinearCall, Tensor], Tensor]) -> Tensor:
+        sites, calls = {(site.layer, site.number): site for site in self.sites}, Counter[Layer]()
+
+        def at_layer(layer: Layer, call: LinearCall, compute: Callable[[], Tensor]) -> Tensor:
+            calls[layer] += 1
+            site = sites.get((layer, calls[layer]))
+            return compute() if site is None else visit(site, call, compute())
+
+        with Interception(self.layers, at_layer):
+            return self._plain(x)
+
+    def _for_each_row(self, function: Callable[..., Any], *tables: Tensor) -> list[Tensor]:
+        """A user's network has only promised to take one observation."""
+        if self.can_vmap:
+            return list(vmap(function)(*tables))
+        results = itertools.starmap(function, zip(*tables, strict=True))
+        return [torch.stack(column) for column in zip(*results, strict=True)]
+
+    @torch.no_grad()
+    def _find_sites(self, x: Tensor) -> tuple[list[Site], Site | None]:
+        sites: list[Site] = []
+        marks: list[Tensor] = []
+
+        def note(layer: Layer, call: LinearCall, compute: Callable[[], Tensor]) -> Tensor:
+            y, first = compute(), sites[-1].units.stop if sites else 0
+            number = 1 + sum(site.layer is layer for site in sites)
+            units = slice(first, first + y.numel())
+            sites.append(Site(layer, number, units, torch.zeros_like(call.rows())))
+            # Marked outputs show whether anything comes between a layer and the actions.
+            marks.append(torch.linspace(-7, 9, y.numel(), dtype=y.dtype, device=y.device))
+            return marks[-1].view(y.shape).clone()
+
+        with Interception(self.layers, note):
+            outputs = self._plain(x)
+        is_last = sites and outputs.shape == marks[-1].shape and torch.equal(outputs, marks[-1])
+        return sites, sites[-1] if is_last else None

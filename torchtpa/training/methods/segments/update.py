@@ -1,0 +1,171 @@
+"""Move a policy's weights so that its outputs move the way that the segments have shown."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtpa.layerwise.adaptation import Rate, verdict_of
+from torchtpa.layerwise.blocks import Block
+from torchtpa.policies.actions import BoxHead
+from torchtpa.policies.policy import Policy
+from torchtpa.training.methods.segments.replay import Replay
+from torchtpa.training.methods.segments.response import Response
+from torchtpa.utils.stateful import Stateful
+
+FIRST_RATE, HIGHEST_RATE = 0.2, 0.25  # of the change of the outputs, in units of their noise
+BIAS, FLOOR_TIME = 0.7, 40  # of TPA
+FIRST_RIDGE, HIDDEN_RIDGE = 0.05, 0.2  # of the whitening
+OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
+EDGE, PULL = 1.1, 0.3  # An output beyond the edge is clipped anyway, and so is pulled back.
+MEASURED_ROWS = 512
+PAIRS, MUTATION = 8, 0.02  # for the parameters that belong to no layer
+
+
+class Update(Stateful):
+    """The layerwise step of a policy's mean, whose length TPA sets by replayed probes."""
+
+    saved = ("rate", "response", "last_step", "steps")
+
+    def __init__(
+        self, policy: Policy, searched: Tensor, inputs: int, generator: torch.Generator
+    ) -> None:
+        """`searched` marks the weights that may move, and `inputs` counts the inputs in use."""
+        self.generator, device = generator, generator.device
+        self.replay, self.searched, self.inputs = (
+            Replay(policy, device),
+            searched.to(device),
+            inputs,
+        )
+        self.bounded = torch.cat([_bounded(head) for head in policy.decoder.heads]).to(device)
+        self.response = Response(self.replay, len(self.bounded), generator)
+        self.rate = Rate(FIRST_RATE, HIGHEST_RATE, BIAS, FLOOR_TIME, peak=FIRST_RATE)
+        self.last_step, self.steps = torch.zeros_like(self.searched, dtype=torch.float32), 0
+
+    def probe(self, mean: Tensor, x: Tensor, wanted: Tensor, length: int) -> tuple[float, ...]:
+        """Score the mean plus and minus half of its last step, and adapt the rate.
+
+        These segments had no part in choosing that step. A probe's fitness is how far it would
+        have moved their outputs the way that they `wanted`.
+        """
+        if not self.last_step.any():
+            return ()
+        outputs = self.replay.outputs(mean, x)
+        plus, minus = (
+            ((self.replay.outputs(mean + side * self.last_step, x) - outputs) * wanted)
+            .view(-1, length * wanted.shape[1])
+            .sum(1)
+            for side in (0.5, -0.5)
+        )
+        self.rate.adapt(verdict_of(plus - minus))
+        return float(plus.mean()), float(minus.mean())
+
+    def step(self, mean: Tensor, x: Tensor, wanted: Tensor, noise: Tensor) -> Tensor:
+        """Return the new mean. `noise` is the matrix A of the outputs' mutations."""
+        replay = self.replay
+        outputs, units, inputs = replay.watch(mean, x)
+        wanted = wanted - PULL * self.bounded * (outputs - outputs.clamp(-EDGE, EDGE))
+        wanted = wanted.nan_to_num_(0, 0, 0)
+        credit = self.response.credit(x, outputs, units, wanted)
+        if replay.last is not None:  # Its outputs move as CMA-ES moves its mean, along C.
+            credit = torch.cat([credit, wanted @ noise @ noise.T], 1)
+        direction = self._of_layers(credit, inputs)
+        some = slice(None, None, math.ceil(len(x) / MEASURED_ROWS))
+        if replay.others:
+            direction += self._of_others(mean, x, wanted)
+        direction = (direction * self.searched).nan_to_num_(0, 0, 0)
+
+        def change_at(length: float) -> float:
+            moved = replay.outputs(mean + length * direction, x[some]) - outputs[some]
+            return _root_mean_square(moved @ inverse.T)
+
+        # Each layer's part moves its own outputs by 1, so the right length is near this one.
+        inverse = torch.linalg.inv(noise.cpu()).to(noise)
+        length = self.rate.value * float(noise.norm()) / len(noise) ** 0.5 / 2
+        for _ in range(2):
+            change = change_at(length)
+            length *= min(3.0, self.rate.value / change) if change else 1.0
+        self.last_step, self.steps = length * direction, self.steps + 1
+        return mean + self.last_step
+
+    def state_dict(self) -> dict[str, Any]:
+        layers = self.replay.layers.values()
+        whitening = [[layer.whitening.state_dict(), layer.sample] for layer in layers]
+        return super().state_dict() | {"layers": whitening}
+
+    def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
+        super().load_state_dict(state, *convert)
+        for layer, (own, sample) in zip(self.replay.layers.values(), state["layers"], strict=True):
+            layer.whitening.load_state_dict(own, *convert)
+            layer.sample = sample.to(layer.device)
+
+    def _of_layers(self, credit: Tensor, inputs: list[Tensor]) -> Tensor:
+        sites, changes = self.replay.sites, {}
+        if sites and self.inputs < inputs[0].shape[-1] and not self.searched.all():
+            inputs[0] = inputs[0].clone()
+            inputs[0][:, self.inputs :] = 0
+        for layer in self.replay.layers.values():
+            own = [
+                (site, rows)
+                for site, rows in zip(sites, inputs, strict=True)
+                if site.layer is layer
+            ]
+            if not own:
+                continue
+            rows = torch.cat([rows for _, rows in own]).nan_to_num_(0, 0, 0)
+            credits = torch.cat(
+                [credit[:, site.units].reshape(-1, layer.outputs) for site, _ in own]
+            )
+            if self.steps < OBSERVE_EVERY or self.steps % OBSERVE_EVERY == 0:
+                order = torch.randperm(len(rows), generator=self.generator, device=rows.device)
+                layer.observe(rows[order[:OBSERVED_ROWS]], OBSERVED_SHARE)
+            ridge = FIRST_RIDGE if layer is sites[0].layer else HIDDEN_RIDGE
+            layer.direction.zero_()
+            layer.add_credit(credits, rows, 0.0, ridge)
+            layer.measure()
+            if layer.length:
+                changes[layer] = layer.direction / layer.length
+        return self._flat(changes)
+
+    def _of_others(self, mean: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
+        """Return a direction from mirrored mutations of whole parameters, replayed on all rows."""
+        direction, outputs = torch.zeros_like(mean), self.replay.outputs
+        for _ in range(PAIRS):
+            mutation = self._flat(
+                {
+                    b: b.direction.normal_(0, b.unit, generator=self.generator)
+                    for b in self.replay.others
+                }
+            )
+            change = outputs(mean + MUTATION * mutation, x) - outputs(mean - MUTATION * mutation, x)
+            direction += float((change * wanted).nansum()) * mutation
+        if not (size := _root_mean_square(direction) / _root_mean_square(mutation)):
+            return direction
+        small = MUTATION / size * direction
+        change = _root_mean_square(outputs(mean + small, x) - outputs(mean, x))
+        return small / max(change, MUTATION / 100)
+
+    def _flat(self, changes: Mapping[Any, Tensor]) -> Tensor:
+        """Return these changes of some blocks as one change of the flat weights."""
+        flat, layout = torch.zeros_like(self.last_step), self.replay.layout
+        places = dict(
+            zip(map(id, layout.parameters.values()), flat.split(layout.sizes), strict=True)
+        )
+        block: Block
+        for block, change in changes.items():
+            for parameter, part in zip(block.parameters, block.parts(change), strict=True):
+                places[id(parameter)].view(part.shape).add_(part)
+        return flat
+
+
+def _bounded(head: Any) -> Tensor:
+    """Return 1 for each output of an action head that is clipped at ±1, and 0 for any other."""
+    if not isinstance(head, BoxHead):
+        return torch.zeros(head.width, dtype=torch.float32, device="cpu")
+    return head.is_bounded.float()
+
+
+def _root_mean_square(values: Tensor) -> float:
+    return float(values.nan_to_num(0, 0, 0).square().mean().sqrt())
