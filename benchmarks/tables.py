@@ -161,16 +161,29 @@ def valley() -> Table:
         yield row["solver"], f"{row['f']:.1e}", number(row["evaluations"]), number(row["seconds"])
 
 
-def pretrained() -> Table:
-    def cell(rows: list[Row], when: str) -> str:
-        training, held_out = 100 * np.mean([row[when] for row in rows], 0)
-        return f"**{held_out:.1f}** ({training:.1f})"
+def layerwise() -> Table:
+    def cell(found: list[Row]) -> str:
+        values = found[0]["accuracy"] if found else None
+        return f"{median(values):.1f} ({min(values):.1f} to {max(values):.1f})" if values else ""
 
-    rows, methods = read_rows("pretrained"), ("torchtpa", "fixed σ")
-    yield "σ₀", *methods
-    yield "before tuning", *(cell(select(rows, method=method), "before") for method in methods)
-    for sigma in sorted({row["sigma"] for row in rows}):
-        yield f"{sigma:g}", *(cell(select(rows, method=m, sigma=sigma), "after") for m in methods)
+    rows = read_rows("layerwise")
+    solvers = "torchtpa", "OpenES", "MeZO", "rank one", "backpropagation"
+    yield "work", *solvers, "forward passes"
+    for ours in select(rows, solver="torchtpa"):
+        cells = (cell(select(rows, goal=ours["goal"], solver=solver)) for solver in solvers)
+        yield ours["goal"], *cells, f"{100 * median(ours['forward_share']):.0f} %"
+
+
+def growth() -> Table:
+    yield "weights", "loss", "an evaluation, ms", "in forward passes", "memory, in weights"
+    for row in read_rows("growth"):
+        yield (
+            f"{row['weights'] / 1e6:.1f} M",
+            f"{row['first']:.2f} to {row['last']:.2f}",
+            number(1000 * row["evaluation"]),
+            f"{row['evaluation'] / row['forward']:.1f}",
+            f"{1 + row['bytes'] / 4 / row['weights']:.1f}",
+        )
 
 
 def _claims(noisy: bool) -> Table:

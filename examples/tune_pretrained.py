@@ -1,7 +1,7 @@
 """Tune all of distilgpt2's blocks for a reward on the text that it writes. Needs `transformers`.
 
 The reward counts cheerful words in a sampled continuation, so it has no gradient. Each prompt of a
-batch tests a mutation of its own. It takes about ten minutes on one core.
+batch tests a mutation of its own. It takes a quarter of an hour on one core.
 """
 
 import argparse
@@ -31,7 +31,7 @@ OPENINGS = [
     "We felt the {} was",
     "And then the {} got",
 ]
-BATCH, NEW_TOKENS, HELD_OUT = 32, 6, 5  # the last counts things
+BATCH, NEW_TOKENS, HELD_OUT = 32, 3, 5  # the last counts things
 
 
 class Writer:
@@ -63,7 +63,7 @@ def prompts_about(things: list[str]) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=10.0)
+    parser.add_argument("--minutes", type=float, default=15.0)
     parser.add_argument("--seed", type=int, default=0)
     flags = parser.parse_args()
     torch.manual_seed(flags.seed)

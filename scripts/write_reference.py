@@ -87,7 +87,12 @@ def prose(thing: Any) -> str:
 
 
 def members(kind: type) -> Iterator[str]:
-    for name, member in vars(kind).items():
+    for name, member in (
+        item
+        for base in kind.__mro__[::-1]
+        if "torchtpa" in base.__module__
+        for item in vars(base).items()
+    ):
         if name[0] != "_" and (isinstance(member, property) or inspect.isfunction(member)):
             shown = name if isinstance(member, property) else signature(name, member)
             about = " ".join((member.__doc__ or "").split())

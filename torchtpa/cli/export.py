@@ -23,16 +23,26 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--opset", type=checked(whole(1)), metavar="N", help="of ONNX (default: the exporter's own)"
     )
+    parser.add_argument(
+        "--name", metavar="NAME", help="in C, define NAME_act in place of policy_act"
+    )
 
 
-def run(path: str, kind: str | None, out: Path | None, opset: int | None, **settings: Any) -> None:
+def run(
+    path: str,
+    kind: str | None,
+    out: Path | None,
+    opset: int | None,
+    name: str | None,
+    **settings: Any,
+) -> None:
     from torchtpa.policies.export import SUFFIXES, export_policy, kind_of
     from torchtpa.runs.saved_run import SavedRun
 
     saved = SavedRun(path, settings, with_task=False)
     kind = kind or kind_of(out)
     out = out or Path(saved.origin).with_suffix(SUFFIXES[kind])
-    inputs, outputs = export_policy(saved.policy, out, kind, opset)
+    inputs, outputs = export_policy(saved.policy, out, kind, opset, name)
     how = ", and checked its actions against the policy's" * (kind != "c")
     print(printable(f"Wrote {out}{how}."))
     print(printable(f"inputs:  {', '.join(inputs)}"))

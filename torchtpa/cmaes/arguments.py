@@ -64,7 +64,9 @@ def read_sigma_limits(limits: Any, sigma: float) -> tuple[float, float]:
 
 def read_mean(value: Any, like: Tensor, box: Box | None, name: str = "The start") -> Tensor:
     """The point of the search space that stands for the caller's."""
-    point = read_start(value, name).to(like.device)
+    point = read_start(value, name)
+    # A list becomes float64, which must be narrowed first for a device that lacks it.
+    point = point.to(like.device, min(point.dtype, like.dtype, key=lambda dtype: dtype.itemsize))
     if point.shape != like.shape:
         raise InputError(f"{name} must have {len(like)} entries, not {len(point)}.")
     if box is None:

@@ -13,6 +13,7 @@ from torchtpa.layerwise.whitening import Frequencies, Whitening
 from torchtpa.utils.stateful import Stateful
 
 Draw = Callable[[Sequence[int], torch.device], Tensor]  # gives normal numbers of a shape
+POWER=1
 SAMPLE = 32  # rows of inputs on which the length of a step is measured
 SMALLEST_UNIT = 0.05  # of a layer's outputs beside its inputs, for one that starts at zero
 UNIT_AT_ZERO = 0.1  # for any other parameter that starts at zero
@@ -24,12 +25,14 @@ class Block(Stateful):
     Attributes:
         unit: the scale of its mutations and steps. It stays as it began, since steps in
             proportion to the present size would let the weights grow without bound.
+        growth: the factor by which its mutations have grown since.
         direction: the weighted sum of recent mutations, along which the mean moves.
         length: of the direction, by the measure in which `unit` is given.
         in_place: whether a mutation must be written into the parameters to take effect.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ("unit", "direction", "length")
+    saved: ClassVar[tuple[str, ...]] = ("unit", "growth", "direction", "length")
+    growth = 1.0
     in_place = True
 
     def __init__(self, parameter: Tensor) -> None:
@@ -61,7 +64,7 @@ class Layer(Block):
     Its unit is the deviation of its outputs, and its inputs are whitened.
     """
 
-    saved = (*Block.saved, "whitening", "sample")
+    saved = (*Block.saved, "first_spread", "whitening", "sample")
     in_place = False
     copies_inputs = False  # because the network changes them in place after the layer's call
 
@@ -77,10 +80,7 @@ class Layer(Block):
         self.direction, self.length = zeros.T if self.is_transposed else zeros, 0.0
         self.whitening: Whitening | Frequencies = self._new_whitening(rank)
         self.sample = zeros[:0]
-        outputs = y.detach().float()
-        # The mean absolute deviation is not swayed by a transformer's few huge activations.
-        self.unit = math.sqrt(math.pi / 2) * float((outputs - outputs.mean()).abs().mean())
-        self.unit = max(self.unit, self._smallest_unit(call)) or UNIT_AT_ZERO
+        self.first_spread = self.unit = max(_spread(y), self._smallest_unit(call)) or UNIT_AT_ZERO
 
     @property
     def gain(self) -> float:
@@ -124,6 +124,11 @@ class Layer(Block):
             product = torch.cat([product, credit.sum(0)[:, None]], 1)
         self.direction.mul_(keep).add_(self.whitening.apply(product, ridge))
 
+    def follow_outputs(self, y: Tensor) -> None:
+        """Let mutations grow with the outputs, or a grown layer's would be lost among the others."""
+        if 0 < (spread := _spread(y)) < math.inf:
+            self.growth = max(1.0, spread / self.first_spread)**POWER
+
     def measure(self) -> None:
         self.length = _root_mean_square(self.sample @ self.direction.T) if len(self.sample) else 0.0
 
@@ -164,6 +169,12 @@ class Embedding(Layer):
 
     def _smallest_unit(self, call: LinearCall) -> float:
         return 0.0
+
+
+def _spread(y: Tensor) -> float:
+    """Estimate the outputs' deviation in a way that a transformer's few huge ones do not sway."""
+    outputs = y.detach().float()
+    return math.sqrt(math.pi / 2) * float((outputs - outputs.mean()).abs().mean())
 
 
 def _root_mean_square(values: Tensor) -> float:

@@ -74,7 +74,7 @@ class Group(Stateful):
         for _ in range(self._probe_pairs):
             probes.append(passes.play(Probe(self._step_sizes()), (1, -1)))
             check()
-        sizes = {block: self.sigma.value * block.unit for block in self.blocks}
+        sizes = {block: self.sigma.value * block.unit * block.growth for block in self.blocks}
         costs, checked, give_credit = self._play(sizes, passes, table, key, check)
 
         # Nothing has changed up to here, so a generation that is cut short can be played again.

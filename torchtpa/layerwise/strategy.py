@@ -102,6 +102,7 @@ class LayerwiseES:
             def note(layer: Layer, call: LinearCall, compute: Callable[[], Tensor]) -> Tensor:
                 y, call.x = compute(), call.x.clone()
                 calls.append((layer, call))
+                layer.follow_outputs(y)
                 return y
 
             self.passes.plain(note)
@@ -124,7 +125,7 @@ class LayerwiseES:
         if not self.groups:
             return math.nan
         pairs = [(block, group.sigma.value) for group in self.groups for block in group.blocks]
-        total = sum(block.size * sigma * block.unit / block.gain for block, sigma in pairs)
+        total = sum(block.size * sigma * block.unit * block.growth / block.gain for block, sigma in pairs)
         return total / sum(block.size for block in self.blocks)
 
     @property

@@ -17,7 +17,7 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.layerwise.losses import as_losses
 from torchtpa.optimize import methods
-from torchtpa.optimize.evaluation.closure import vmapped_losses
+from torchtpa.optimize.evaluation.closure import require_substitution, vmapped_losses
 from torchtpa.optimize.noise.defaults import against_noise, has_noise_defaults, shows_noise
 from torchtpa.optimize.noise.layer_inputs import LayerInputs
 from torchtpa.optimize.options import NAMES, read_options
@@ -176,6 +176,8 @@ class Optimizer(torch.optim.Optimizer):
                 self._has_met_noise = True
                 self._layout.write(weights)
                 self._begin()
+            if self._vectorized and not self.es.evaluations:
+                require_substitution(closure, self._layout, weights)
             self._watch_layers(closure)
             begun = self.es.generation
             while self.es.generation == begun:

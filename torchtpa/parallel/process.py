@@ -16,6 +16,8 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any, NoReturn
 
+import psutil
+
 from torchtpa.parallel.remote import CLOSING_SECONDS, RemoteHandler
 from torchtpa.parallel.shipping import Bundle
 
@@ -127,8 +129,11 @@ def _send(stream: IO[bytes], message: Any) -> None:
 
 
 def _kill_with_children(pid: int) -> None:
-    with contextlib.suppress(OSError):
-        if sys.platform == "win32":
+    with contextlib.suppress(OSError, psutil.Error):
+        if sys.platform == "win32":  # It cannot signal a group of processes to end.
+            for child in psutil.Process(pid).children(recursive=True):
+                with contextlib.suppress(psutil.Error):
+                    child.kill()
             os.kill(pid, signal.SIGTERM)
         else:
             os.killpg(pid, signal.SIGKILL)

@@ -21,7 +21,7 @@ from torchtpa.rollouts.interface import (
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.utils.cgroups import allowed_cores
 from torchtpa.utils.devices import CPU, require_memory, total_memory
-from torchtpa.utils.errors import InputError
+from torchtpa.utils.errors import InputError, warn
 
 WORKER_BYTES = 250 * 10**6  # an interpreter with torch loaded
 Make = Callable[[Recipe, torch.device], Rollouts]  # it is pickled, and called in each worker
@@ -91,6 +91,10 @@ class Spawner:
             self.workers = min(allowed_cores(), self.useful, room) if device == CPU else 1
             self.lazy = True
         self.workers = int(self.workers or 1)
+        if self.workers > 1 and device != CPU:
+            warn(
+                f"Workers run their networks on the CPU, so only the search itself is on {device}."
+            )
         return self.workers
 
 

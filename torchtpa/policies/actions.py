@@ -1,5 +1,6 @@
 """From a network's raw outputs to members of the action space."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -101,7 +102,7 @@ class ActionDecoder(nn.Module):
         self.heads = [_head(leaf) for leaf in self.leaves]
         self.registered = nn.ModuleList(self.heads)  # a plain list is quicker to walk
         self.widths = [head.width for head in self.heads]
-        self.has_choices = all(isinstance(h, DiscreteHead | MultiDiscreteHead) for h in self.heads)
+        self.has_choices = any(isinstance(h, DiscreteHead | MultiDiscreteHead) for h in self.heads)
         self.nested = not isinstance(space, Leaf)
 
     def forward(self, outputs: Tensor, mask: Any = None) -> list[Tensor]:
@@ -126,13 +127,56 @@ class ActionDecoder(nn.Module):
         """One flag for each output, from one array, or from one for each discrete part."""
         if not self.has_choices:
             raise InputError(f"A mask chooses among discrete actions, and these are {self.space}.")
-        flags, width = _joined(mask, batch, self.space), sum(self.widths)
+        width = sum(self.widths)
+        is_choice = [isinstance(head, DiscreteHead | MultiDiscreteHead) for head in self.heads]
+        if all(is_choice):
+            flags = _joined(mask, batch, self.space)
+        else:
+            flags = self._mixed_mask(mask, batch, is_choice)
         if flags.shape != (*batch, width):
             raise InputError(
                 f"The action mask has {flags.shape[-1]} entries, but {self.space} has {width} "
                 "choices. Give a flag for each, or train with --no-action-masks to ignore it."
             )
         return flags
+
+    def _mixed_mask(self, mask: Any, batch: tuple[int, ...], is_choice: list[bool]) -> np.ndarray:
+        """Read the mask of an action with other parts too, whose outputs are all allowed."""
+        choices, flags = (
+            np.repeat(is_choice, self.widths),
+            np.ones((*batch, sum(self.widths)), bool),
+        )
+        is_flat = hasattr(mask, "shape") or (
+            isinstance(mask, list | tuple) and np.isscalar(mask[0])
+        )
+        if is_flat:
+            given = _joined(mask, batch)
+            if given.shape[-1] != choices.sum():
+                return given | ~choices if given.shape == flags.shape else given
+            flags[..., choices] = given
+            return flags
+        parts = zip(_parts_of_mask(self.space, mask), self.heads, is_choice, strict=True)
+        found = []
+        for part, head, chooses in parts:
+            if isinstance(head, BinaryHead) and part is not None and np.any(np.not_equal(part, 2)):
+                raise InputError(
+                    "The action mask fixes a MultiBinary part, which a policy cannot follow. Make "
+                    "that part MultiDiscrete, or train with --no-action-masks."
+                )
+            is_masked = chooses and part is not None
+            found.append(_joined(part, batch) if is_masked else np.ones((*batch, head.width), bool))
+        return np.concatenate(found, -1)
+
+
+def _parts_of_mask(space: spaces.Space, mask: Any) -> list[Any]:
+    """Return the mask of each leaf of the space, or None where it has none."""
+    if isinstance(space, spaces.Dict):
+        pairs = [(part, mask and mask.get(key)) for key, part in space.spaces.items()]
+    elif isinstance(space, spaces.Tuple):
+        pairs = list(itertools.zip_longest(space.spaces, mask or ()))
+    else:
+        return [mask]
+    return [leaf for part, own in pairs for leaf in _parts_of_mask(part, own)]
 
 
 def _legal(outputs: Tensor, mask: Any) -> Tensor:

@@ -25,8 +25,8 @@ static void policy_linear(const float *x, long inputs, const float *weights, con
                           float *y, long outputs) {
     for (long o = 0; o < outputs; o++) {
         float sum = 0.0f;
-        for (long i = 0; i < inputs; i++) sum += weights[o * inputs + i] * x[i];
-        y[o] = sum + bias[o];
+        for (long i = 0; i < inputs; i++) sum += POLICY_READ(weights[o * inputs + i]) * x[i];
+        y[o] = sum + POLICY_READ(bias[o]);
     }
 }""",
     "policy_convolve": """
@@ -42,9 +42,9 @@ static void policy_convolve(const float *x, long depth, long height, long width,
                     long at = channels_last ? (r * width + c) * depth + d
                                             : (d * height + r) * width + c;
                     if (r >= 0 && r < height && c >= 0 && c < width)
-                        sum += weights[f * depth * 9 + k] * x[at];
+                        sum += POLICY_READ(weights[f * depth * 9 + k]) * x[at];
                 }
-                *y++ = sum + bias[f];
+                *y++ = sum + POLICY_READ(bias[f]);
             }
 }""",
     "policy_largest": """

@@ -1,5 +1,6 @@
 """A built-in feed-forward policy as a C99 header, with no dependencies and no allocation."""
 
+import hashlib
 import math
 import re
 import textwrap
@@ -25,19 +26,31 @@ MASKED = (
     "void policy_act_masked(const float *observation, const unsigned char *mask, float *action)"
 )
 TEMPLATE = """\
-/* A policy for {task}, exported by torchtpa.
+/* A policy for @task, exported by torchtpa.
  *
  * policy_act takes one raw observation and gives the action. A discrete value is its index.
-{layout}
+@layout
  *
  * It keeps {stack:,} bytes of numbers on the stack. Include this header in one source file, or
  * define POLICY_LINKAGE as static first.
  */
-#ifndef TORCHTPA_POLICY_H
-#define TORCHTPA_POLICY_H
+#ifndef TORCHTPA_POLICY_{digest}_H
+#define TORCHTPA_POLICY_{digest}_H
 
 #ifndef POLICY_LINKAGE
 #define POLICY_LINKAGE
+#endif
+
+/* Most microcontrollers keep constants in flash by themselves. AVR must be told to. */
+#ifndef POLICY_FLASH
+#ifdef __AVR__
+#include <avr/pgmspace.h>
+#define POLICY_FLASH PROGMEM
+#define POLICY_READ(number) pgm_read_float(&(number))
+#else
+#define POLICY_FLASH
+#define POLICY_READ(number) (number)
+#endif
 #endif
 
 #define POLICY_OBSERVATION_SIZE {observation_size}
@@ -61,7 +74,11 @@ POLICY_LINKAGE {PLAIN} {{
 """
 
 
-def c_header(policy: BasePolicy) -> str:
+def c_header(policy: BasePolicy, name: str | None = None) -> str:
+    """Return the header's text. Everything that it defines begins with `name`."""
+    name = "policy" if name is None else name
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise InputError(f"name must be a C identifier, such as left_leg, not {name!r}.")
     if type(policy.network) not in (MLP, Convolutional):
         raise InputError(
             "C is written for the linear, mlp and conv agents, and not for a recurrent policy or "
@@ -73,9 +90,10 @@ def c_header(policy: BasePolicy) -> str:
     code.write_action()
     needed = "".join(code.lines) + "policy_clip" * ("policy_tanh" in "".join(code.lines))
     task = str(policy.task.get("env") or policy.task.get("vector_env") or "a task")
-    return TEMPLATE.format(
-        task=_as_comment(PurePath(task).name if names_file(task) else task),
-        layout="\n".join(f" *   {_as_comment(line)}" for line in code.layout),
+    text = TEMPLATE.format(
+        digest=hashlib.sha256("".join(code.constants + code.lines).encode())
+        .hexdigest()[:12]
+        .upper(),
         stack=4 * sum(code.room.values()),
         observation_size=code.sizes["observation"],
         action_size=code.sizes["action"],
@@ -86,6 +104,11 @@ def c_header(policy: BasePolicy) -> str:
         more=UNMASKED * policy.masked,
         **code.room,
     )
+    text = re.sub(r"\bpolicy_", f"{name}_", text)
+    text = re.sub(r"(\b|(?<=TORCHTPA_))POLICY_(?!LINKAGE|FLASH|READ)", f"{name.upper()}_", text)
+    layout = "\n".join(f" *   {_as_comment(line)}" for line in code.layout)
+    task = _as_comment(PurePath(task).name if names_file(task) else task)
+    return text.replace("@layout", layout).replace("@task", task)
 
 
 class _Code:
@@ -109,7 +132,8 @@ class _Code:
             for k, (start, count) in enumerate(groups, first):
                 self._each(count, f"a[{at} + i] = (long)observation[{k}] == i + {start};")
                 at += count
-            if normalizer.shift.dtype == torch.float64 and leaf.dtype == np.float64:
+            is_wide = not np.can_cast(leaf.dtype or np.float32, np.float32)
+            if normalizer.shift.dtype == torch.float64 and is_wide:
                 warn(
                     "Some observations are so far from 0 that a float blurs their changes, so the "
                     "C policy may act otherwise. Centre them in the environment, and train again."
@@ -118,7 +142,9 @@ class _Code:
             shift, scale = (self._constant(n, getattr(normalizer, n)) for n in ("shift", "scale"))
             clip = _literal(normalizer.moments.clip)
             self._each(
-                at, f"a[i] = policy_clip((a[i] - {shift}[i]) * {scale}[i], -{clip}, {clip});"
+                at,
+                f"a[i] = policy_clip((a[i] - POLICY_READ({shift}[i])) * POLICY_READ({scale}[i]), "
+                f"-{clip}, {clip});",
             )
 
     def run_network(self) -> None:
@@ -162,7 +188,7 @@ class _Code:
 
     def _scale(self, head: BoxHead, output: str, first: int) -> None:
         offset, scale, low, high = (
-            f"{self._constant(f'{name}{first}', getattr(head, name))}[i]"
+            f"POLICY_READ({self._constant(f'{name}{first}', getattr(head, name))}[i])"
             for name in ("offset", "scale", "low", "high")
         )
         self._each(head.width, f"if ({output} != {output}) {output} = 0.0f; /* NaN */")
@@ -186,7 +212,9 @@ class _Code:
         if not all(map(math.isfinite, numbers)):
             raise InputError(f"This policy has NaN or infinity in its {name}. Train it again.")
         rows = textwrap.indent(textwrap.fill(", ".join(map(_literal, numbers)), 96), "    ")
-        self.constants.append(f"static const float policy_{name}[{len(numbers)}] = {{\n{rows}\n}};")
+        self.constants.append(
+            f"static const float policy_{name}[{len(numbers)}] POLICY_FLASH = {{\n{rows}\n}};"
+        )
         return f"policy_{name}"
 
 

@@ -60,7 +60,7 @@ def kind_of(path: Path | None) -> str:
 
 
 def export_policy(
-    policy: BasePolicy, path: Path, kind: str, opset: int | None = None
+    policy: BasePolicy, path: Path, kind: str, opset: int | None = None, name: str | None = None
 ) -> tuple[list[str], list[str]]:
     """Write `path`, and return the names of its inputs and outputs."""
     if path.suffix.lower() in {*OTHER_FORMATS, *SUFFIXES.values()} - {SUFFIXES[kind]}:
@@ -70,9 +70,13 @@ def export_policy(
         )
     if opset is not None and kind != "onnx":
         raise InputError("An opset belongs to ONNX. Leave it out, or export to a .onnx file.")
+    if name is not None and kind != "c":
+        raise InputError("A name belongs to a C header. Leave it out, or export to a .h file.")
     policy = copy_module(policy).cpu()  # the check resets it, and the caller may be in an episode
     flat = FlatPolicy(policy).eval()
-    content = c_header(policy).encode() if kind == "c" else _checked_program(flat, kind, opset)
+    content = (
+        c_header(policy, name).encode() if kind == "c" else _checked_program(flat, kind, opset)
+    )
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)
     return flat.inputs, flat.outputs

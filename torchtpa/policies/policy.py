@@ -27,10 +27,15 @@ class Policy(BasePolicy):
         storage.save_record(file, "policy", policy_record(self))
         return file
 
-    def export(self, path: str | os.PathLike[str], opset: int | None = None) -> Path:
-        """Write an ONNX model; or by the suffix, a `torch.export` program (.pt2) or C99 (.h)."""
+    def export(
+        self, path: str | os.PathLike[str], opset: int | None = None, *, name: str | None = None
+    ) -> Path:
+        """Write an ONNX model; or by the suffix, a `torch.export` program (.pt2) or C99 (.h).
+
+        A C header defines `policy_act`, or with a `name` such as "left_leg", `left_leg_act`.
+        """
         file = Path(path).expanduser()
-        export_policy(self, file, kind_of(file), opset)
+        export_policy(self, file, kind_of(file), opset, name)
         return file
 
 

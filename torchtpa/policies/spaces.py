@@ -81,6 +81,17 @@ def same_shapes(first: Space, second: Space) -> bool:
     return shapes(first) == shapes(second)
 
 
+def same_bounds(first: Space, second: Space) -> bool:
+    """Tell whether two spaces of the same shapes also allow the same values."""
+    pairs = zip(leaves(first, ""), leaves(second, ""), strict=True)
+    return all(
+        np.allclose(getattr(one, end), getattr(other, end))
+        for (_, one), (_, other) in pairs
+        for end in ("low", "high", "start")
+        if hasattr(one, end)
+    )
+
+
 def describe(space: Space) -> dict[str, Any]:
     if isinstance(space, spaces.Dict):
         keys = [key if isinstance(key, int) else str(key) for key in space.spaces]

@@ -19,7 +19,7 @@ from torchtpa.utils.errors import InputError, OutOfTime
 
 # The statistics take a stretch of steps at a time. Only then must the host wait for a device.
 STRETCH_ON_HOST, STRETCH_ON_DEVICE = 128, 25
-STRETCH_NUMBERS = 1 << 20  # of the observations that one stretch keeps
+STRETCH_NUMBERS = 1 << 20  # of the observations that one stretch keeps on the host
 
 
 class LockstepRunner:
@@ -149,9 +149,10 @@ def _counted(alive: np.ndarray, finite: np.ndarray, ended: np.ndarray) -> tuple[
 
 
 def _longest_stretch(observations: Array) -> int:
-    most = STRETCH_ON_DEVICE if isinstance(observations, Tensor) else STRETCH_ON_HOST
+    if isinstance(observations, Tensor):
+        return STRETCH_ON_DEVICE
     rows, inputs = observations.shape
-    return max(4, min(most, STRETCH_NUMBERS // (rows * inputs)))
+    return max(4, min(STRETCH_ON_HOST, STRETCH_NUMBERS // (rows * inputs)))
 
 
 def _finite(seen: Array) -> np.ndarray:

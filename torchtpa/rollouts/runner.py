@@ -22,8 +22,7 @@ from torchtpa.rollouts.segments import SegmentRunner
 from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.exploring import one_reward
 from torchtpa.tasks.single_envs import SingleEnvs
-from torchtpa.tasks.task import ENDLESS, Task
-from torchtpa.tasks.team import Team
+from torchtpa.tasks.task import ENDLESS, Task, was_cut
 from torchtpa.utils.errors import InputError
 
 SLOTS = 32  # live environments; more would save little overhead, and cost cache and memory
@@ -212,10 +211,7 @@ class Runner:
             raise self._blame(index, error) from error
 
     def _finish(self, episode: Episode) -> None:
-        at_limit = self.clock - episode.began == self.task.limit
-        if isinstance(episode.env, Team):  # whose limit counts the moves of all its agents
-            at_limit = episode.env.was_cut
-        self.cut[episode.index] = self.imposed and at_limit and not episode.terminated
+        self.cut[episode.index] = self.imposed and not episode.terminated and was_cut(episode.env)
         total = self.statistics.returns[episode.index] + sum(episode.rewards)
         usable = not episode.broken and math.isfinite(total)
         if not usable:

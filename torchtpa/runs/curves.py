@@ -9,12 +9,14 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchtpa.runs import plots
 from torchtpa.runs.folder import CONFIG_FILE
-from torchtpa.settings.schema import FIELDS
+from torchtpa.settings.schema import EPISODE_SETTINGS, FIELDS, SHARED_SEARCH_SETTINGS
 from torchtpa.settings.toml_files import read_toml
 from torchtpa.utils import events, figures
 from torchtpa.utils.errors import InputError, quiet_logging
 from torchtpa.utils.figures import Curve
 from torchtpa.utils.text import printable
+
+FOR_EPISODES = (*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS)
 
 
 def find_logs(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
@@ -42,12 +44,14 @@ def read_curves(folder: Path) -> dict[str, Curve]:
 
 
 def plot_runs(folders: Sequence[Path], out: Path) -> None:
-    groups = {label: list(map(read_curves, group)) for label, group in _groups(folders).items()}
+    curves = {folder: read_curves(folder) for folder in folders}
+    groups = {label: [curves[f] for f in group] for label, group in _groups(curves).items()}
     figures.write(plots.draw(groups), out)
 
 
-def _groups(folders: Sequence[Path]) -> dict[str, list[Path]]:
+def _groups(curves: dict[Path, dict[str, Curve]]) -> dict[str, list[Path]]:
     """Runs that differ only in seed, budget or machine, under a label of what sets them apart."""
+    folders = list(curves)
     configs = [read_toml(folder / CONFIG_FILE) for folder in folders]
     shaping = [
         n for n in FIELDS if FIELDS[n]["group"] in ("task", "policy", "search") or n == "backend"
@@ -56,7 +60,14 @@ def _groups(folders: Sequence[Path]) -> dict[str, list[Path]]:
     groups = defaultdict(list)
     for folder, config in zip(folders, configs, strict=True):
         siblings = [other for other in configs if other.get("env") == config.get("env")]
-        varied = [n for n in names if any(other.get(n) != config.get(n) for other in siblings)]
+        # Those of whole episodes would mislead, where a run only ever played segments.
+        unused = () if 0 in curves[folder].get("tuning/segments", ([], [0]))[1] else FOR_EPISODES
+        unused = () if config.get("fitness") == "segment" else unused
+        varied = [
+            n
+            for n in names
+            if n not in unused and any(other.get(n) != config.get(n) for other in siblings)
+        ]
         if "sigma" in varied and "sigma_limits" in varied:
             varied.remove("sigma_limits")  # they follow σ
         words = [str(config.get("env")), *(f"{name}={config.get(name)}" for name in varied)]

@@ -4,8 +4,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torchtpa.policies.memory import hidden_memory
 from torchtpa.policies.policy import Policy
-from torchtpa.policies.spaces import same_shapes
+from torchtpa.policies.spaces import same_bounds, same_shapes
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.settings.schema import SMALLEST_DEFAULT_POPSIZE, Settings
 from torchtpa.tasks.checks import check_task, check_vector
@@ -28,6 +29,11 @@ class NamedTask:
     copies: int | None
 
     def require_fit(self, policy: Policy) -> None:
+        if name := hidden_memory(policy):
+            raise InputError(
+                f"The network keeps memory in its own {name!r}, which all episodes and candidates "
+                "would share. Give it initial_state() and forward(x, state) -> (y, state) instead."
+            )
         if self.info.team and policy.initial_state(1):
             raise InputError(
                 f"The agents of {self.name} would share a recurrent policy's memory. Use a "
@@ -41,11 +47,12 @@ class NamedTask:
         return Recipe(self.task, policy, *episodes, *copies, self.info.trace)
 
 
-def scored_task(settings: dict[str, Any]) -> dict[str, Any]:
+def scored_task(settings: dict[str, Any], has_own_limit: bool = False) -> dict[str, Any]:
     """The settings, with any `eval_env` in the place of the task that is trained on."""
     if settings.get("eval_env") is None:
         return settings
     of_training = ("vector_env", "tensor_env", "eval_env", "curriculum", "reuse_envs", "backend")
+    of_training += ("max_episode_steps",) if has_own_limit else ()
     kept = {name: value for name, value in settings.items() if name not in of_training}
     return type(settings)(kept | {"env": settings["eval_env"], "env_kwargs": {}, "wrappers": ()})
 
@@ -79,11 +86,17 @@ def open_scored(s: Settings, named: NamedTask, stack: ExitStack) -> tuple[Settin
         return s, named
     users_wish = (s.reuse_envs and named.task is not None and not named.info.forgetful) or None
     backend = "gymnasium" if s.backend == "gymnasium" else "auto"
-    s = Settings(**scored_task(vars(s)), reuse_envs=users_wish, backend=backend)
+    # Training's time limit serves only an environment that has none.
+    has_own_limit = (
+        s.max_episode_steps is not None and not open_task(s.eval_env, {}, (), None)[1].capped
+    )
+    s = Settings(**scored_task(vars(s), has_own_limit), reuse_envs=users_wish, backend=backend)
     scored = open_named(s, stack)
     for role in ("observation_space", "action_space"):
         ours, theirs = getattr(named.info, role), getattr(scored.info, role)
-        if not same_shapes(ours, theirs):
+        if not same_shapes(ours, theirs) or (
+            role == "action_space" and not same_bounds(ours, theirs)
+        ):
             raise InputError(
                 f"--eval-env has the {role} {theirs}, but training has {ours}. It is used as it "
                 "is, so give a factory that adds any wrappers and arguments."

@@ -1,5 +1,6 @@
 """Draw runs' curves, with a median and a band over seeds."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from torchtpa.utils import figures
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.figures import Curve
 
+LABEL_WIDTH = 120  # characters
 PANELS = {
     "return/eval": "return on fresh episodes",
     "return/whole": "return of the candidates",
@@ -43,7 +45,12 @@ def draw(groups: Mapping[str, Sequence[Mapping[str, Curve]]]) -> Any:
     panels[-1].set_yscale("log")
     low, high = panels[-1].get_ylim()
     panels[-1].set_ylim(low / 2, high * 2)  # or a σ that holds still would look wild
-    legend = figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+    columns = 2 if max(map(len, labels)) <= LABEL_WIDTH // 2 else 1
+    labels = [textwrap.fill(label, LABEL_WIDTH) for label in labels]
+    figure.set_figheight(4 + 0.2 * sum(1 + label.count("\n") for label in labels) / columns)
+    legend = figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False
+    )
     for entry in legend.get_texts():
         entry.set_parse_math(False)
     return figure

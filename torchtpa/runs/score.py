@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchtpa.rollouts.interface import Outcome
-
-SUCCESS_KEYS = ("is_success", "success")
+from torchtpa.tasks.team import SUCCESS_KEYS
 
 
 def tail_terms(returns: np.ndarray, share: float) -> np.ndarray:

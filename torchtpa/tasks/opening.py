@@ -13,7 +13,7 @@ from gymnasium.wrappers import TimeLimit
 from torchtpa.policies.spaces import leaves
 from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.registered import unchanged_spec
-from torchtpa.tasks.task import ENDLESS, Task, layers_of, time_limit_of, try_make
+from torchtpa.tasks.task import ENDLESS, HARMLESS, Task, layers_of, time_limit_of, try_make
 from torchtpa.tasks.team import Team
 from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.tasks.vector_facts import own_time_limit
@@ -50,7 +50,7 @@ def open_task(
     elif own is not None and limit == math.inf:
         warn(f"{name} keeps its own time limit of {own:,} steps.")
     task = replace(task, bulky=any("mujoco" in kind.__module__ for kind in type(core).__mro__))
-    stock = all(type(layer).__module__ == TimeLimit.__module__ for layer in outer)
+    stock = all(type(w) in HARMLESS or type(w).__module__ == TimeLimit.__module__ for w in outer)
     team = core.size if isinstance(core, Team) else 0
     return task, EnvInfo(
         *spaces,

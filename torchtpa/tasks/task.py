@@ -11,7 +11,6 @@ from torchtpa.tasks.team import Team, is_multi_agent
 from torchtpa.utils import user_code
 from torchtpa.utils.errors import InputError, install_hint, suggest, warn
 
-HARMLESS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)  # the wrappers that `gym.make` adds
 ENDLESS = 2**62  # as a number of steps
 
 
@@ -31,7 +30,9 @@ class Task:
         if isinstance(self.source, str):
             if self.source in gym.registry and "mujoco" in str(gym.spec(self.source).entry_point):
                 _route_mujoco_warnings()
-            env = gym.make(self.source, self.limit, disable_env_checker=True, **kwargs)
+            unlimited = None if self.limit is None else -1  # as `gym.make` writes it
+            env = gym.make(self.source, unlimited, disable_env_checker=True, **kwargs)
+            env = env if self.limit is None else ImposedLimit(env, self.limit)
         else:
             env = _called(self.source, "The environment factory", (), kwargs)
             if is_multi_agent(env):
@@ -69,11 +70,31 @@ def time_limit_of(env: gym.Env) -> int | None:
     return min(limits, default=None)
 
 
+class ImposedLimit(TimeLimit):
+    """A time limit of ours or the user's, which remembers whether it ended the episode."""
+
+    was_cut = False
+
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self._elapsed_steps += 1  # type: ignore[operator]
+        self.was_cut = self._elapsed_steps >= self._max_episode_steps and not truncated  # type: ignore[operator]
+        return observation, reward, terminated, truncated or self.was_cut, info
+
+
+HARMLESS = (TimeLimit, ImposedLimit, OrderEnforcing, PassiveEnvChecker)  # They change no step.
+
+
+def was_cut(env: gym.Env) -> bool:
+    """Tell whether the episode that has just ended did so by an imposed limit alone."""
+    return any(vars(layer).get("was_cut") for layer in layers_of(env))
+
+
 def _limited(env: gym.Env, steps: int) -> gym.Env:
     for layer in layers_of(env):
         if isinstance(layer, TimeLimit) and layer._max_episode_steps < steps:
             layer._max_episode_steps = ENDLESS  # or it would end the episode first
-    return TimeLimit(env, steps)
+    return ImposedLimit(env, steps)
 
 
 def try_make(task: Task, **more_kwargs: Any) -> gym.Env:

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from torchtpa.policies.spaces import same_shapes
 from torchtpa.utils.errors import InputError
+
+SUCCESS_KEYS = ("is_success", "success")  # of `info`
 
 
 def is_multi_agent(env: Any) -> bool:
@@ -48,6 +52,7 @@ class Team(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         self.moves, self.was_cut = 0, False
+        self.latest: dict[Any, dict[str, Any]] = {}  # of each agent that has played, its last info
         self.observations, self.infos = self.env.reset(seed=seed, options=options)
         self._line_up(list(self.env.agents))
         return self._shown()
@@ -60,23 +65,40 @@ class Team(gym.Env):
         last = self.observations[self.agents[-1]]
         self.observations, rewards, terminated, truncated, self.infos = self.env.step(self.actions)
         self.moves += 1
+        for agent, own in self.infos.items():
+            self.latest.setdefault(agent, {}).update(_items(own))
         reward = sum(map(float, rewards.values()))
         going = [a for a in self.env.agents if not (terminated.get(a) or truncated.get(a))]
         if not going:
             timed_out = any(map(bool, truncated.values()))
-            info = {key: value for own in self.infos.values() for key, value in _items(own)}
             observation = self.observations.get(self.agents[-1], last)
-            return observation, reward, not timed_out, timed_out, info
+            return observation, reward, not timed_out, timed_out, self._of_team()
         self._line_up(going)
         self.was_cut = self.moves >= self.limit
         observation, info = self._shown()
-        return observation, reward, False, self.was_cut, info
+        return observation, reward, False, self.was_cut, self._of_team() if self.was_cut else info
 
     def render(self) -> Any:
         return self.env.render()
 
     def close(self) -> None:
         self.env.close()
+
+    def _of_team(self) -> dict[str, Any]:
+        """Return the episode's last info, with each number averaged over the agents that give it.
+
+        The team succeeds only if all its agents do.
+        """
+        own, info = list(self.latest.values()), dict[str, Any]()
+        for key in dict.fromkeys(key for one in own for key in one):
+            values = [one[key] for one in own if key in one]
+            if key in SUCCESS_KEYS:
+                info[key] = all(bool(one.get(key)) for one in own)
+            elif all(isinstance(value, Real | np.bool_) for value in values):
+                info[key] = sum(map(float, values)) / len(values)
+            else:
+                info[key] = values[-1]
+        return info
 
     def _line_up(self, agents: list[Any]) -> None:
         self._require_alike(agents)

@@ -54,7 +54,8 @@ class TensorAdapter(BatchedEnv):
     @torch.inference_mode()
     def step(self, actions: Any) -> tuple[Tensor, Tensor, Tensor]:
         self.state, rewards, ended = self.env.step(self.state, actions)
-        return self._observe(), rewards, ended
+        # These are copies, because a CUDA graph writes each step's results into the same memory.
+        return self._observe(), rewards.clone(), ended.clone()
 
     def _observe(self) -> Tensor:
         # A copy, because an environment may update its state in place.

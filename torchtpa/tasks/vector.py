@@ -14,12 +14,17 @@ from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.observations import flatten_batch
 from torchtpa.policies.spaces import put_together, take_apart
 from torchtpa.tasks.batched_env import Array, BatchedEnv
-from torchtpa.tasks.task import keeping_statistics
-from torchtpa.tasks.vector_facts import attribute, layers_of_vector, single_space
+from torchtpa.tasks.vector_facts import (
+    attribute,
+    layers_of_vector,
+    single_space,
+    statistics_wrappers,
+)
 from torchtpa.utils import user_code
 from torchtpa.utils.errors import InputError
 
 PRIVILEGED = "critic"  # Isaac Lab's and mjlab's group of observations that a robot cannot sense
+STUCK, CHECK_EVERY = 3, 25  # steps in a row that are truncated, and steps between two looks
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,7 @@ class VectorAdapter(BatchedEnv):
     ) -> None:
         """Unless `keep_groups`, a critic's observations are left out."""
         self.task, self.rows, self.env = task, rows, task.make(rows)
+        self.steps_unchecked = 0
         self.is_mid_call = self.has_given_mask = False
         self.observation_space = single_space(self.env, "observation", task.name)
         self.action_space = single_space(self.env, "action", task.name)
@@ -86,10 +92,12 @@ class VectorAdapter(BatchedEnv):
         self.decoder = ActionDecoder(self.action_space)
         mode = (getattr(self.env, "metadata", None) or {}).get("autoreset_mode")
         mode = getattr(mode, "value", mode)  # one that does not say may do either
+        self.mode_is_unknown = mode is None
+        self.truncations: Array = 0  # in a row, for each row
         self.waits_for_reset = mode == "Disabled"
         self.spends_a_step_on_reset = mode not in ("SameStep", "Disabled")
         self.hides_last_observation = mode != "NextStep"
-        self.with_statistics = keeping_statistics(layers_of_vector(self.env))
+        self.with_statistics = statistics_wrappers(self.env)
         self.seeding = self._find_seeding()
         # Without a seed for each row, episodes would depend on when it grew. And simulators on a
         # device may hang when they are opened a second time.
@@ -102,6 +110,7 @@ class VectorAdapter(BatchedEnv):
         return min(wanted, self.rows)
 
     def reset(self, seeds: np.ndarray) -> Array:
+        self.truncations = 0
         each = np.resize(seeds, self.rows).tolist()
         arguments = {"each": {"seed": each}, "all": {"seed": each[0]}, "none": {}}[self.seeding]
         return self._take(*self._call(self.env.reset, **arguments))
@@ -112,6 +121,8 @@ class VectorAdapter(BatchedEnv):
         rewards, terminated, truncated = map(self._column, (rewards, terminated, truncated))
         ended = (terminated != 0) | (truncated != 0)
         self.truncated = ended & (terminated == 0)
+        if self.mode_is_unknown:
+            self._require_resets(self.truncated)
         if self.waits_for_reset and ended.any():
             mask = self.mask
             flat = self._take(*self._call(self.env.reset, options={"reset_mask": ended}))
@@ -136,6 +147,19 @@ class VectorAdapter(BatchedEnv):
                 worker.join()
             core.closed = True
         _close(self.env)
+
+    def _require_resets(self, truncated: Array) -> None:
+        """Refuse an environment whose rows stay truncated, since nothing ever resets them."""
+        self.truncations = (self.truncations + 1) * truncated
+        self.steps_unchecked += 1
+        if self.steps_unchecked >= CHECK_EVERY:  # A look waits for the device.
+            self.steps_unchecked = 0
+            if self.truncations.max() >= STUCK:
+                raise InputError(
+                    f"{self.task.name} does not reset a row whose episode has ended. Add a wrapper "
+                    "that does, such as ManiSkillVectorEnv. If every episode is one step long, set "
+                    'its metadata["autoreset_mode"].'
+                )
 
     def _call(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         self.is_mid_call = True

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from torchtpa.tasks.task import time_limit_of
+from torchtpa.tasks.task import keeping_statistics, layers_of, time_limit_of
 from torchtpa.utils.errors import InputError
 
 NO_LIMIT = 2**31 - 1  # as EnvPool writes it
@@ -24,6 +24,18 @@ def attribute(env: Any, name: str) -> Any:
     """Gymnasium's wrappers for a single environment do not pass attributes on."""
     found = (getattr(layer, name, None) for layer in layers_of_vector(env))
     return next((value for value in found if value is not None), None)
+
+
+def statistics_wrappers(env: Any) -> list[str]:
+    """Name the wrappers that normalise by running statistics, around the rows or inside them."""
+    *_, core = layers = list(layers_of_vector(env))
+    if isinstance(core, gym.vector.SyncVectorEnv):
+        layers += [layer for row in core.envs for layer in layers_of(row)]
+    names = keeping_statistics(layers)
+    if isinstance(core, gym.vector.AsyncVectorEnv):
+        inside = {"obs_rms": "NormalizeObservation", "return_rms": "NormalizeReward"}
+        names += [name for mark, name in inside.items() if any(core.call("has_wrapper_attr", mark))]
+    return list(dict.fromkeys(names))
 
 
 def own_time_limit(env: Any) -> int | None:

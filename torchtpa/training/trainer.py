@@ -196,6 +196,8 @@ class Trainer:
         """Environments that were kept, batched or sent to workers know nothing of the change."""
         named = self.setup.scored
         recipe = named.recipe(self.setup.policy) if self.setup.may_change else None
+        if recipe is not None and named.copies == 1:  # The one copy must be closed first.
+            self.evaluator.rollouts.close()
         if recipe is not None and recipe.has_changed():
             warn(
                 f"{named.name} has changed since the run began, and is scored as it is now. "

@@ -1,8 +1,10 @@
 """The kinds of named variable, and the coordinate by which a search moves each."""
 
+import copy
+import enum
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,16 @@ from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import Invalid, Reader, number, read_value, switch, table, whole
 
 LARGEST_WHOLE = 10**15  # a float64 holds each of them exactly
+
+
+class _Default(enum.Enum):
+    FIRST_OPTION = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<the first option>"
+
+
+FIRST_OPTION = _Default.FIRST_OPTION  # None would not do, since it may be an option itself.
 
 
 @dataclass(frozen=True)
@@ -104,14 +116,21 @@ class Choice:
     """
 
     options: Sequence[Any]
-    first: Any = None
+    first: Any = FIRST_OPTION
 
     def __post_init__(self) -> None:
         options = self.options.tolist() if hasattr(self.options, "tolist") else self.options
         if not isinstance(options, Sequence) or isinstance(options, str | bytes) or not options:
             raise InputError(f"Choice takes a list of options, not {reprlib.repr(options)}.")
         object.__setattr__(self, "options", tuple(options))
-        if self.first is not None and not self._places():
+        if any(isinstance(part, _Range | Choice) for part in _contents(self.options)):
+            raise InputError(
+                "A Choice's option cannot hold a Real, Integer or Choice, which f would get as it "
+                "is. Give that variable a name of its own, and let f ignore it where it has no use."
+            )
+        if self.first is None and not self._places():  # Here None can only mean the default.
+            object.__setattr__(self, "first", FIRST_OPTION)
+        if self.first is not FIRST_OPTION and not self._places():
             raise InputError(f"Choice's first value, {self.first!r}, is not among its options.")
 
     @property
@@ -120,17 +139,40 @@ class Choice:
 
     @property
     def start(self) -> float:
-        return 0 if self.first is None else self._places()[0]
+        return 0 if self.first is FIRST_OPTION else self._places()[0]
 
     def value(self, coordinate: float) -> Any:
-        return self.options[round(coordinate)]
+        """Return the option. A list, dict, set or array is copied, so that `f` cannot alter it."""
+        return _copied(self.options[round(coordinate)])
 
     def _places(self) -> list[int]:
         same = [at for at, option in enumerate(self.options) if option is self.first]
-        return same or [at for at, option in enumerate(self.options) if option == self.first]
+        return same or [at for at, option in enumerate(self.options) if _equal(option, self.first)]
 
 
 Variable = Real | Integer | Choice
+
+
+def _contents(value: Any) -> Iterator[Any]:
+    """Yield a value, and all that it holds in lists, tuples, sets and dicts."""
+    yield value
+    if isinstance(value, list | tuple | set | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _contents(part)
+
+
+def _copied(option: Any) -> Any:
+    if type(option) in (list, tuple):
+        return type(option)(map(_copied, option))
+    if type(option) is dict:
+        return {key: _copied(value) for key, value in option.items()}
+    is_data = isinstance(option, list | dict | set | bytearray) or hasattr(option, "__array__")
+    return copy.deepcopy(option) if is_data else option
+
+
+def _equal(first: Any, second: Any) -> bool:
+    same = first == second
+    return bool(same.all() if hasattr(same, "all") else same)
 
 
 def read_ranges(value: Any) -> dict[str, dict[str, Any]]:

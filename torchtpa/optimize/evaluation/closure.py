@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
-from torchtpa.layerwise.losses import mean_rows
+from torchtpa.layerwise.losses import as_losses, mean_rows
+from torchtpa.optimize.noise.defaults import shows_noise
 from torchtpa.utils.errors import InputError
+from torchtpa.utils.generators import generator_states, set_generator_states
 from torchtpa.utils.modules import Substitution
 from torchtpa.utils.parameters import Layout
 
@@ -17,7 +19,11 @@ REMEDY = "Leave out vectorized=True to score the candidates one by one."
 
 
 def vmapped_losses(
-    closure: Callable[[], Any], layout: Layout, points: Tensor, noisy: bool
+    closure: Callable[[], Any],
+    layout: Layout,
+    points: Tensor,
+    noisy: bool,
+    held: Tensor | None = None,
 ) -> list[float]:
     """It leaves NaN in the parameters, so that a closure that reads their memory is noticed."""
 
@@ -28,7 +34,7 @@ def vmapped_losses(
             raise InputError(f"Under vmap the closure must return a tensor of losses. {REMEDY}")
         return loss if loss.numel() == 1 else mean_rows(loss[None])
 
-    layout.write(torch.full_like(points[0], math.nan))
+    layout.write(torch.full_like(points[0], math.nan) if held is None else held)
     randomness = "same" if noisy else "different"
     try:
         with torch.no_grad():
@@ -41,3 +47,25 @@ def vmapped_losses(
             f"hold a detached alias of a parameter. {REMEDY}"
         )
     return losses.tolist()
+
+
+def require_substitution(closure: Callable[[], Any], layout: Layout, point: Tensor) -> None:
+    """Raise unless the closure gives the same loss under vmap as with the point in place.
+
+    A scripted module or a detached alias reads the real parameters, and a loss such as an error
+    rate would hide the NaN that they hold meanwhile.
+    """
+    states = generator_states(point.device)
+    layout.write(point)
+    with torch.no_grad():
+        plain = float(as_losses(closure()).mean())
+    seen = []
+    for held in (point, torch.full_like(point, math.nan)):
+        set_generator_states(states, point.device)
+        seen += vmapped_losses(closure, layout, point[None], True, held)
+    set_generator_states(states, point.device)
+    if not shows_noise(plain, seen[0]) and shows_noise(*seen):
+        raise InputError(
+            "Under vmap the closure reads parameters in a way that no candidate can reach, as a "
+            f"scripted module does. {REMEDY}"
+        )

@@ -59,10 +59,10 @@ class Objective:
     def wait(self, futures: Collection[Future[Any]]) -> list[Future[Any]]:
         """Wait until a future is done, and return all that are, in the order given."""
         deadline = self.deadline()
-        left = None if deadline == math.inf else max(0.0, deadline - time.monotonic())
-        done = wait(futures, left, FIRST_COMPLETED).done
-        if futures and not done:
-            raise OutOfTime
+        # On Windows, Ctrl-C cannot break into a wait, so each one is short.
+        while not (done := wait(futures, _until(deadline), FIRST_COMPLETED).done) and futures:
+            if time.monotonic() >= deadline:
+                raise OutOfTime
         return [future for future in futures if future in done]
 
     def value(self, future: Future[Any], point: Tensor) -> float:
@@ -126,6 +126,10 @@ class Objective:
             if not self.tolerant:
                 raise
             return Failed.by(error)
+
+
+def _until(deadline: float) -> float:
+    return min(max(0.0, deadline - time.monotonic()), 0.25)
 
 
 def _is_singular(error: Exception) -> bool:

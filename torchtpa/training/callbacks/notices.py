@@ -44,7 +44,9 @@ class Notices(Callback):
                 f"{AT_LIMIT_GENERATIONS} generations, so larger steps cost the candidates nothing. "
                 "If returns have levelled off, try more --episodes or other --sigma-limits."
             )
-        if played.lengths.max(initial=0) >= info.limit:
+        # If the same task is scored, its final episodes show whether it ends by itself just there.
+        is_scored = self.setup.named is self.setup.scored
+        if played.lengths.max(initial=0) >= info.limit and not is_scored:
             self._say_capped(self.setup.named)
         if (
             played.building > MOSTLY

@@ -14,7 +14,7 @@ LARGEST_REWARD = 1e15  # whose square float32 still holds
 def tamed_observations(rows: Tensor, known: Moments) -> Tensor:
     """Return the rows (count, inputs), with values far beyond the others brought nearer.
 
-    One such value would inflate its input's deviation for ever, and the policy would go blind to it.
+    One such value would inflate its input's deviation for ever, and blind the policy to it.
     """
     if len(rows) < 2:
         return rows
@@ -37,7 +37,7 @@ def tamed_observations(rows: Tensor, known: Moments) -> Tensor:
 
 
 def tamed_rewards(rewards: Tensor, usable: Tensor) -> Tensor:
-    """Return the rewards, with a huge penalty or prize limited to one that still dwarfs the rest."""
+    """Return the rewards, with a huge one limited to a size that still dwarfs the rest."""
     rewards = rewards.clamp(-LARGEST_REWARD, LARGEST_REWARD)
     median = rewards[usable].median()
     departures = (rewards[usable] - median).abs()
