@@ -104,7 +104,7 @@ def backpropagation(work: Work, seconds: float, rate: float) -> None:
     while (left := end - time.monotonic()) > 0:
         adam.param_groups[0]["lr"] = rate * left / seconds
         adam.zero_grad()
-        work.loss(work.model).mean().backward()  # type: ignore[no-untyped-call]
+        work.loss(work.model).mean().backward()
         adam.step()
 
 
@@ -113,7 +113,8 @@ def mirrored_es(
     work: Work, seconds: float, sigma: float, rate: float, pairs: int, rank_one: bool
 ) -> None:
     """With one pair and plain steps this is MeZO, and with more pairs and Adam it is OpenES."""
-    parameters, end = list(work.model.parameters()), time.monotonic() + seconds
+    parameters: list[Tensor] = list(work.model.parameters())
+    end = time.monotonic() + seconds
     optimizer = (torch.optim.Adam if pairs > 1 else torch.optim.SGD)(parameters, rate)
 
     def sample(p: Tensor) -> Tensor:
@@ -144,7 +145,7 @@ PEERS: dict[str, Callable[..., None]] = {
     "backpropagation": backpropagation,
 }
 # For each goal: its work, its seconds, and for each peer the settings among which it is tuned.
-GOALS: dict[str, tuple[Callable[[str], Work], float, dict[str, list[tuple[float, ...]]]]] = {
+GOALS: dict[str, tuple[Callable[[str], Work], float, dict[str, Any]]] = {
     "a loss for each example": (fashion, 45, {"backpropagation": [(2e-3,)]}),
     "sign activations": (fashion, 45, {}),
     "accuracy as the goal": (fashion, 45, {}),

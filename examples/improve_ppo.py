@@ -1,54 +1,39 @@
-"""Improve a policy from Stable-Baselines3's PPO on a reward that PPO never saw.
+"""Improve a policy from Stable-Baselines3's PPO on a goal that PPO cannot take.
 
-PPO learns to balance CartPole. The new reward also wants the cart one metre to the right.
+PPO maximises the mean return. The search goes on from its policy, and maximises the mean of the
+worst quarter of the episodes, on a CartPole whose pole is pushed at random.
 """
 
-import argparse
 import tempfile
 from typing import Any
 
 import gymnasium as gym
 from stable_baselines3 import PPO
-from torch import nn
 
 import torchtpa
 
 
-class ParkRight(gym.Wrapper):
+class Gusts(gym.Wrapper):
     def step(self, action: Any) -> Any:
-        observation, _, *rest = super().step(action)
-        return observation, 1 - abs(observation[0] - 1) / 2, *rest
+        self.unwrapped.state[3] += self.np_random.normal(0, 0.2)  # type: ignore[attr-defined]
+        return super().step(action)
 
 
-def parking() -> gym.Env:
-    return ParkRight(gym.make("CartPole-v1"))
+def windy() -> gym.Env:
+    return Gusts(gym.make("CartPole-v1", max_episode_steps=200))
 
 
-def improve(seed: int, ppo_steps: int = 20_000, steps: int = 300_000) -> tuple[float, float]:
-    """The new return before and after, on the same fresh episodes."""
-    ppo = PPO("MlpPolicy", "CartPole-v1", seed=seed).learn(ppo_steps)
-    network = nn.Sequential(ppo.policy.mlp_extractor.policy_net, ppo.policy.action_net)
-    network[0].requires_grad_(False)  # the last layer's 130 weights are enough to search
-
+def improve(ppo_steps: int = 20_000, steps: int = 1_000_000) -> tuple[float, float]:
+    """Return the mean of the worst tenth of 300 fresh episodes, before and after."""
+    ppo = PPO("MlpPolicy", windy(), policy_kwargs={"net_arch": [16]}, seed=0).learn(ppo_steps)
+    policy = torchtpa.from_sb3(ppo)
     with tempfile.TemporaryDirectory() as out:
         result = torchtpa.train(
-            parking,
-            agent=network,
-            normalize="off",
-            sigma=0.02,
-            max_steps=steps,
-            seed=seed,
-            out=out,
-            quiet=True,
+            windy, init=policy, cvar=0.25, sigma=0.05, max_steps=steps, out=out, quiet=True
         )
-    after = torchtpa.evaluate(result, parking, 30).mean
-    result.policy.network.load_state_dict(network.state_dict())
-    return torchtpa.evaluate(result, parking, 30).mean, after
+    before, after = (torchtpa.evaluate(p, windy, 300).worst_tenth for p in (policy, result))
+    return before, after
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=[0])
-    for seed in parser.parse_args().seeds:
-        before, after = improve(seed)
-        print(f"seed {seed}: PPO's policy earns {before:.0f}, and {after:.0f} after the search")
+    print("The worst tenth of the episodes earned {:.0f}, and now earns {:.0f}.".format(*improve()))

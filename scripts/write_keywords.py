@@ -35,7 +35,7 @@ def spelt_out(keywords: type) -> Callable[[Function], Function]:
 
     return decorate
 '''
-PATHS = ("out", "config", "resume", "init")
+PATHS = ("out", "config", "resume")
 
 
 def accepted(name: str, hint: object) -> str:
@@ -43,6 +43,8 @@ def accepted(name: str, hint: object) -> str:
     shown = FIELDS[name]["shown"]
     if hint is bool or hint == bool | None:
         return "bool"
+    if name == "init":
+        return "Any"
     if name in PATHS:
         return "str | os.PathLike[str]"
     if shown[0] in "NX" and shown[1:2] in ("", "|", " "):

@@ -117,7 +117,7 @@ def final_state(folder):
     if "optimizer" in search:
         parts = [search["optimizer"]["mean"], search["optimizer"]["model"]["C"]]
     else:
-        parts = [search["mean"], search["blocks"][-1]["direction"], search["baseline"]["weights"]]
+        parts = [search["mean"], search["noise"]["A"], search["baseline"]["weights"]]
     parts.append(search["moments"]["mean"])
     return torch.cat([part.double().flatten() for part in (*weights, *parts)])
 

@@ -27,6 +27,7 @@ _HOMES = {
     "TrainResult": "runs.result",
     "TrainResults": "runs.results",
     "evaluate": "runs.evaluation",
+    "from_sb3": "policies.sb3",
     "load_policy": "policies.policy",
     "minimize": "optimize.function",
     "minimize_many": "optimize.many",
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from torchtpa.optimize.scipy_bridge import scipy_method as scipy_method
     from torchtpa.policies.policy import Policy as Policy
     from torchtpa.policies.policy import load_policy as load_policy
+    from torchtpa.policies.sb3 import from_sb3 as from_sb3
     from torchtpa.runs.evaluation import Evaluation as Evaluation
     from torchtpa.runs.evaluation import evaluate as evaluate
     from torchtpa.runs.evaluation import play as play

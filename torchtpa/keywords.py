@@ -52,16 +52,18 @@ class TrainSettings(TypedDict, total=False):
     horizon_doubling: float | None
     """let --horizon grow, doubling in every N training steps (default: it stays as it is)."""
     reuse_envs: bool | None
-    """reset environments instead of building one for each episode (default: only those known to
-    forget earlier episodes)."""
+    """reset environments instead of building one for each episode (default: wherever a check shows
+    that a reset one plays as a new one does)."""
     agent: Any
     """linear, mlp, recurrent, conv, a TOML file, or file.py:factory."""
     hidden: float | Sequence[float] | None
     """sizes of the hidden layers, or conv's channels; alone, it selects mlp."""
     activation: str | None
-    """tanh or relu."""
+    """tanh, relu, leaky_relu, elu, silu."""
     bias: bool | None
     """give the layers biases."""
+    squash: float | Literal["inf"] | None
+    """clip a linear or mlp policy's outputs at X and pass them through tanh, as SAC does."""
     ranges: Mapping[str, Any] | str | None
     """bounds and scales for your own module's parameters, such as '{"kp": {"low": 0.01, "high":
     100, "log": true}}'; in Python, a Real for each."""
@@ -71,19 +73,21 @@ class TrainSettings(TypedDict, total=False):
     """running statistics; frozen as --init or the first generation gives them; or off, for raw
     observations (default: running; off if --init had it off, with --ranges, and for a module of up
     to 16 parameters without a Linear layer)."""
-    init: str | os.PathLike[str] | None
-    """start from a saved policy, with its network and observation statistics."""
+    init: Any
+    """start from a saved policy, with its network and observation statistics; in Python, a Policy
+    will do."""
     fitness: str | None
     """score a candidate on whole episodes, or on a segment of a running one; auto chooses by what
     the episodes show, unless you set how whole episodes are searched."""
     segment_length: float | None
-    """steps that a candidate plays, with segments."""
+    """steps that a candidate plays, with segments (default: 1 to 16, and more where observations
+    change slowly)."""
     discount: float | None
     """of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.99, or to
     0.995 if episodes end early)."""
-    segment_hidden: float | None
-    """with segments, N hidden units in place of the linear policy; 0 for none (default: 32 for up
-    to 64 inputs, unless --agent is given)."""
+    segment_hidden: float | Sequence[float] | None
+    """with segments, hidden layers of these sizes in place of the linear policy; 0 for none
+    (default: 64 64, or 128 128 beyond 64 inputs, unless --agent is given)."""
     sigma: float | None
     """the first step size; with segments, of the outputs and not of the weights (default: 0.8 /
     sqrt(n) for a linear policy of n parameters, and 0.5 with segments)."""
@@ -91,8 +95,8 @@ class TrainSettings(TypedDict, total=False):
     """hold the step size between these two (default: a factor of 1000 around --sigma; with
     segments, from a thirtieth of it to 0.5)."""
     popsize: float | None
-    """candidates in a generation (default: 16 to 128, by the number of parameters; 256 to 2,048
-    with segments)."""
+    """candidates in a generation (default: 16 to 128, by the number of parameters; with segments,
+    as many as make 2,048 steps)."""
     max_popsize: float | None
     """let stalls and restarts double them up to this (default: restarts alone double them)."""
     episodes: float | None

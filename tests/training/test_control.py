@@ -271,13 +271,18 @@ class Lock(gym.Env):
 
 
 @pytest.mark.filterwarnings("ignore:Every candidate")
-def test_exploring_finds_a_sparse_reward_and_resumes(train):
-    result = train(Lock, max_steps=6e4, reuse_envs=True)
-    assert result.history["tuning/segments"][-1] == 1 and result.history["return/best"][0] == 0
-    assert train(Lock, resume=result.run_dir, max_steps=3e5, target=1).eval_return == 1
+def test_segments_find_a_sparse_reward(train):
+    assert train(Lock, max_steps=3e5, target=1, reuse_envs=True).eval_return == 1
 
 
 @pytest.mark.filterwarnings("ignore:Every candidate")
-def test_exploring_that_finds_nothing_gives_way(train):
-    history = train(Lock, env_kwargs={"prize": 0}, max_steps=1.2e5, reuse_envs=True).history
-    assert max(history["tuning/segments"]) == 1 and history["tuning/segments"][-1] == 0
+@pytest.mark.parametrize(("budget", "tried"), [(1e6, True), (2e5, False)])
+def test_a_second_search_needs_room_to_win_and_has_its_own_tags(train, budget, tried):
+    def stop(progress):
+        return progress.env_steps > 6e4
+
+    history = train(
+        "MountainCar-v0", env_kwargs={"goal_velocity": 9}, max_steps=budget, callback=stop
+    ).history
+    assert history["tuning/trial"][-1] == tried == ("trial/search/sigma" in history)
+    assert np.isnan(history["search/sigma"][-1]) == tried

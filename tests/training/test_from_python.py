@@ -316,12 +316,3 @@ def test_ctrl_c_saves_a_set_and_it_resumes_as_one(train, tmp_path, capsys):
         final_state(folder / "seed-1"),
         final_state(train(env, seed=1, max_generations=until).run_dir),
     )
-
-
-def test_a_policy_from_ppo_improves_on_a_new_reward(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    from improve_ppo import improve
-
-    with torch.random.fork_rng():
-        before, after = improve(seed=100, ppo_steps=2048, steps=60_000)
-    assert after > before + 30

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from torch import nn
 
 from torchtpa import InputError, RolloutError, load_policy
+from torchtpa.layerwise.adaptation import Rate
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import SegmentBatch
@@ -24,9 +25,10 @@ from torchtpa.settings.toml_files import read_toml
 from torchtpa.tasks.batched import open_batched
 from torchtpa.tasks.vector import VectorAdapter, VectorTask
 from torchtpa.training.methods.segments import baseline, fitness
-from torchtpa.training.methods.segments.covariance import Kronecker
-from torchtpa.training.methods.segments.layers import Layers
-from torchtpa.training.methods.segments.step_length import StepLength
+from torchtpa.training.methods.segments.noise import OutputNoise
+from torchtpa.training.methods.segments.replay import Replay
+from torchtpa.training.methods.segments.response import Response
+from torchtpa.training.methods.segments.update import Update
 from torchtpa.utils.parameters import Layout
 
 SMALL = {"fitness": "segment", "popsize": 64}
@@ -45,41 +47,55 @@ def test_a_segments_fitness_is_its_errors_and_a_fading_share_of_those_after_it()
             total, t = sum(row[first : first + 4]), first + 3
             while t < 19 and goes_on[t]:
                 t += 1
-                total += (0.9 * 0.97) ** (t - first - 3) * row[t]
+                total += (0.92 * 0.97) ** (t - first - 3) * row[t]
             expected.append(total)
     assert_allclose(fitness.segment_fitness(errors, decays, 4), expected, atol=1e-5)
 
 
-def test_a_layers_update_follows_its_equations():
-    block = Kronecker(torch.arange(18).view(3, 6), 0.6, 0.03)
-    inputs = random(500, 6) @ random(6, 6, seed=1)
-    block.observe(inputs)
-    block.A = torch.eye(3) + 0.1 * random(3, 3, seed=2)
-    a, p = block.A.clone(), block.P.clone()
-    moments = inputs.T @ inputs / 500
-    whitened = p @ (moments + 0.03 * moments.trace() / 6 * torch.eye(6)) @ p
-    assert_allclose(whitened / whitened[0, 0], np.eye(6), atol=1e-3)
-    assert float((inputs @ p).square().sum(1).mean()) == pytest.approx(1, rel=1e-4)
+def test_the_noise_follows_its_equation_and_keeps_above_its_floor():
+    noise, z, w = OutputNoise(3, 0.5, (0, 1)), random(50, 3), random(50, seed=1)
+    noise.update(z, w)
+    g = sum(weight * torch.outer(row, row) for weight, row in zip(w - w.mean(), z, strict=True))
+    g = (0.3 * g + 0.7 * g.diag().diag()) / w.abs().sum()
+    assert_allclose(noise.A, 0.5 * torch.linalg.matrix_exp(0.1 * g), atol=1e-6)
+    for _ in range(119):
+        noise.update(z, -z.square().sum(1))
+    assert_allclose(noise.A.norm(dim=1), 0.8 * 0.5 / 2, rtol=1e-4)
 
-    z, x, w = random(50, 3, 6, seed=3), inputs[:200].view(50, 4, 6), random(50, seed=4) / 40
-    step = block.update(z, w, x)
-    x = x @ p
-    felt = z @ x.mT @ torch.linalg.inv(x @ x.mT + 0.003 * 4 * torch.eye(4)) @ x
-    felt /= felt.square().mean().sqrt()
-    assert_allclose(step, 0.6 * a @ torch.tensordot(w, felt, 1) @ p, atol=1e-5)
-    g = torch.tensordot(w, felt @ felt.mT, 1) / 6
-    assert_allclose(
-        block.A, a @ torch.linalg.matrix_exp(0.1 * (0.3 * g + 0.7 * g.diag().diag())), atol=1e-5
+
+def two_layers(inputs, outputs):
+    return nn.Sequential(nn.Linear(inputs, 8), nn.ReLU(), nn.Linear(8, outputs))
+
+
+@torch.no_grad()
+def test_replayed_mutations_find_how_outputs_respond_to_hidden_units():
+    policy = Policy(Agent(two_layers), toys.box(-1, 1, (4,)), toys.box(-1, 1, (2,)))
+    replay, x, wanted = Replay(policy, CPU), 2 * random(500, 4), random(500, 2, seed=1)
+    response = Response(replay, 2, torch.Generator().manual_seed(0))
+    outputs, units, _ = replay.watch(Layout.of(policy.network).flatten(), x)
+    for _ in range(30):
+        credit = response.credit(x, outputs, units, wanted)
+    exact = (wanted @ policy.network[2].weight) * (units[:, :8] > 0)
+    assert (credit - exact).norm() < 0.15 * exact.norm()
+
+
+@torch.no_grad()
+def test_a_step_moves_the_outputs_by_the_rate_and_its_probes_judge_it():
+    policy = Policy(Agent(two_layers), toys.box(-1, 1, (4,)), toys.box(-np.inf, np.inf, (2,)))
+    mean, x, noise = (
+        Layout.of(policy.network).flatten(),
+        random(400, 4),
+        torch.tensor([0.5, 0.1]).diag(),
     )
-
-
-def test_a_wide_layer_needs_no_square_of_its_size():
-    block = Kronecker(torch.arange(600 * 700).view(600, 700), 1.0, 0.03)
-    block.observe(3 * random(32, 700))
-    block.update(random(8, 600, 700), random(8), 3 * random(8, 4, 700))
-    assert block.A.numel() == block.P.numel() == 1
-    moved = block.mutations(random(600, 700)) @ (3 * random(700, seed=1))
-    assert float(moved.std()) == pytest.approx(1, rel=0.15)
+    update = Update(policy, torch.ones_like(mean, dtype=bool), 4, torch.Generator().manual_seed(0))
+    moved = update.step(mean, x, x[:, :2], noise)
+    change = update.replay.outputs(moved, x) - update.replay.outputs(mean, x)
+    assert float((change @ noise.inverse()).square().mean().sqrt()) == pytest.approx(0.2, rel=0.02)
+    plus, minus = update.probe(moved, x, x[:, :2], 4)
+    assert plus > 0 > minus and update.rate.value > 0.2
+    for _ in range(20):
+        update.probe(moved, x, -x[:, :2], 4)
+    assert update.rate.value < 0.05
 
 
 def test_the_baselines_gradient_is_autograds_and_it_fits_any_scale():
@@ -97,15 +113,11 @@ def test_the_baselines_gradient_is_autograds_and_it_fits_any_scale():
         assert float((value(x) / scale - 50 - x[:, 0].abs()).std()) < 0.1
 
 
-def test_the_probes_set_the_length_of_the_step():
-    def factor_after(lead):
-        rule = StepLength()
-        for _ in range(70):
-            rule.adapt(torch.full((32,), lead), torch.full((32,), -lead))
-        return rule.factor
-
-    assert factor_after(0.1) == 1 and factor_after(0.0) == pytest.approx(0.5**0.5)
-    assert factor_after(-0.1) < 0.5
+def test_without_a_verdict_the_rate_falls_as_one_over_the_root_of_time():
+    rate = Rate(0.2, 0.25, 0.7, 40, peak=0.2)
+    for _ in range(120):
+        rate.adapt(0.0)
+    assert rate.value == pytest.approx(0.1)
 
 
 class Unusual(nn.Module):
@@ -123,15 +135,16 @@ class Unusual(nn.Module):
         return self.last(h) * self.gain if h.sum() < 99 else x
 
 
-def test_only_linear_layers_that_are_called_once_get_factors():
+@torch.no_grad()
+def test_each_call_of_a_layer_is_replayed_even_where_vmap_cannot_go():
     policy = Policy(Agent(Unusual), toys.box(-1, 1, (2,)), toys.box(-1, 1))
-    weights, x = Layout.of(policy.network).flatten(), random(5, 2)
-    layers = Layers(policy, torch.ones_like(weights, dtype=bool), CPU)
-    assert [block.places.shape for block in layers.kroneckers] == [(4, 3), (1, 4)]
-    places = torch.cat([block.places.flatten() for block in layers.blocks])
-    assert sorted(places.tolist()) == list(range(len(weights)))
-    with torch.no_grad():
-        assert_allclose(layers.inputs(weights, x)[0], np.c_[x, np.ones(5)])
+    replay, x = Replay(policy, CPU), random(5, 2)
+    assert [site.number for site in replay.sites] == [1, 1, 2, 1] and not replay.can_vmap
+    assert [block.size for block in replay.others] == [1, 4, 4]
+    outputs, units, inputs = replay.watch(Layout.of(policy.network).flatten(), x)
+    assert_allclose(inputs[0], x)
+    assert_allclose(units[:, :4], policy.network.first(x), atol=1e-6)
+    assert_allclose(replay.mutated(x, torch.eye(13)[[12] * 5]), outputs + 1, atol=1e-6)
 
 
 def play(runner, policy, batches=3, slots=4, fresh=None):
@@ -139,7 +152,8 @@ def play(runner, policy, batches=3, slots=4, fresh=None):
     running, played = None, []
     for number in range(batches):
         batch = SegmentBatch(
-            parameters=random(slots * 3, Layout.of(policy.network).size, seed=number),
+            parameters=random(1, Layout.of(policy.network).size, seed=number),
+            mutations=random(slots, 3, sum(policy.decoder.widths), seed=number + 9),
             **policy.normalizer.moments.normalization(),
             seeds=1000 * number + np.arange(slots * 13).reshape(slots, 13),
             length=4,
@@ -157,11 +171,12 @@ def test_each_candidate_plays_its_own_steps_of_an_episode_that_goes_on():
     observation, _ = env.reset(seed=13)  # the second slot's
     for number, found in enumerate(played):
         for t in range(12):
-            Layout.of(policy.network).write(random(12, 6, seed=number)[3 + t // 4])
-            assert_allclose(found.before[1, t], observation, atol=1e-6)
+            Layout.of(policy.network).write(random(1, 6, seed=number)[0])
+            policy.network.layers[0].bias.detach().add_(random(4, 3, 2, seed=number + 9)[1, t // 4])
+            assert_allclose(found.obs[1, t], observation, atol=1e-6)
             observation, reward, terminated, truncated, _ = env.step(policy.act(observation))
             assert_allclose(
-                [*found.after[1, t], found.rewards[1, t]], [*observation, reward], atol=1e-5
+                [*found.next_obs[1, t], found.rewards[1, t]], [*observation, reward], atol=1e-5
             )
             assert (found.terminated[1, t], found.ended[1, t]) == (
                 terminated,
@@ -187,10 +202,10 @@ def test_batched_tasks_play_the_same_segments_and_replay_them_exactly(env, devic
 
     ways = play(batched(), policy), play(real, policy), play(None, policy, fresh=batched)
     for found, expected, replayed in zip(*ways, strict=True):
-        assert_allclose(found.before, expected.before, rtol=1e-3, atol=1e-3)
+        assert_allclose(found.obs, expected.obs, rtol=1e-3, atol=1e-3)
         assert_allclose(found.rewards, expected.rewards, rtol=1e-3, atol=1e-3)
         assert_array_equal([found.terminated, found.ended], [expected.terminated, expected.ended])
-        assert_array_equal(found.after, replayed.after)
+        assert_array_equal(found.next_obs, replayed.next_obs)
     assert any(found.ended.any() for found in ways[0])
 
 
@@ -206,7 +221,7 @@ def test_a_vector_environments_own_resets_never_count_as_steps(mode):
     for found in play(LockstepRunner(envs, 10, policy, CPU), policy):
         counts = found.valid & ~found.terminated
         assert found.ended.any() and counts.mean() > 0.4
-        assert_allclose(-np.abs(found.after).sum(2)[counts], found.rewards[counts], atol=1e-6)
+        assert_allclose(-np.abs(found.next_obs).sum(2)[counts], found.rewards[counts], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", toys.ACTIONS)
@@ -250,12 +265,12 @@ def test_action_masks(train, way):
 
 @pytest.mark.parametrize("backend", ["batched", "tensor"])
 def test_a_reward_that_comes_later_is_learnt_through_the_baseline(train, backend):
-    result = train("Pendulum-v1", fitness="segment", backend=backend, max_steps=3e5)
-    assert result.eval_return > -700 and result.policy.agent["hidden"] == [32]
-    assert {"probe/plus", "probe/minus", "search/step_length"} < result.history.keys()
-    assert result.history["search/step_length"][-1] < 1
+    result = train("Pendulum-v1", fitness="segment", backend=backend, max_steps=1.5e5)
+    assert result.eval_return > -400 and result.policy.agent["hidden"] == [64, 64]
+    assert {"probe/plus", "probe/minus", "search/rate"} < result.history.keys()
+    assert result.history["search/rate"][-1] < 0.2
     stored = torch.load(result.run_dir / "policy.pt", weights_only=True)["weights"]
-    assert sum(map(torch.numel, stored.values())) == 4 * 32 + 33  # and so no baseline
+    assert sum(map(torch.numel, stored.values())) == 4 * 64 + 65 * 64 + 65  # and so no baseline
 
 
 def test_the_scale_of_the_rewards_does_not_matter(train):
@@ -358,13 +373,13 @@ def test_what_cannot_work_is_refused_by_name(train, settings, message):
 @pytest.mark.parametrize(
     ("env", "settings", "line", "stored"),
     [
-        (toys.drift, {"hidden": 8}, "on segments, as rewards vary", "auto"),
-        ("Reacher-v5", {}, "on segments, as rewards vary from step to step, and starts", "auto"),
-        ("Swimmer-v5", {}, "whole episodes until that stalls", "auto"),
-        (toys.drift, {}, "whole episodes until that stalls", "auto"),
+        (toys.drift, {"hidden": 8}, "on segments, as there are many weights", "auto"),
+        ("Reacher-v5", {}, "on segments, as episodes start in very different states", "auto"),
+        ("Swimmer-v5", {}, "whole episodes, as there are few weights, and episodes start", "auto"),
         (toys.drift, {"agent": "recurrent"}, "as the policy is recurrent", "episode"),
-        ("Acrobot-v1", {"hidden": 8}, "steps all earn the same", "auto"),
-        (toys.drift, {"hidden": 8, "popsize": 8}, "tpa-level", "episode"),
+        ("Acrobot-v1", {}, "every step earns the same", "auto"),
+        (toys.drift, {"hidden": 8, "popsize": 8}, "episodes, as --popsize was given", "episode"),
+        (toys.drift, {"sigma": 0.3, "discount": 0.9}, "on segments, as --discount was", "segment"),
     ],
 )
 def test_auto_says_what_it_chose(train, capsys, env, settings, line, stored):
@@ -376,7 +391,7 @@ def test_auto_says_what_it_chose(train, capsys, env, settings, line, stored):
 
 def test_a_presets_way_gives_way_to_the_users(train):
     brief = {"max_generations": 1, "eval_episodes": 1}
-    assert train("CartPole-v1", fitness="segment", **brief).history["tuning/popsize"] == [512]
+    assert train("CartPole-v1", fitness="segment", **brief).history["tuning/segments"] == [1]
     assert train("CartPole-v1", **brief).history["tuning/popsize"] == [8]
 
 
@@ -391,8 +406,10 @@ def test_auto_changes_over_when_a_search_stalls(train, capsys):
         def reward_for(self, action):
             return -((float(action[0]) - self.x[0] ** 2) ** 2)
 
-    result = train(Parabola, target=-1, quiet=False, max_generations=200)
-    assert "so a search on segments with 32 hidden units is tried" in capsys.readouterr().out
+    result = train(
+        Parabola, target=-1, quiet=False, rival_hidden=None, agent=None, max_generations=200
+    )
+    assert "so a search on segments is tried" in capsys.readouterr().out
     assert result.stop_reason == "target" and result.history["tuning/segments"][-1]
 
     class Dice(toys.Sign):  # nothing to learn

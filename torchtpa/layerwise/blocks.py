@@ -13,7 +13,6 @@ from torchtpa.layerwise.whitening import Frequencies, Whitening
 from torchtpa.utils.stateful import Stateful
 
 Draw = Callable[[Sequence[int], torch.device], Tensor]  # gives normal numbers of a shape
-POWER=1
 SAMPLE = 32  # rows of inputs on which the length of a step is measured
 SMALLEST_UNIT = 0.05  # of a layer's outputs beside its inputs, for one that starts at zero
 UNIT_AT_ZERO = 0.1  # for any other parameter that starts at zero
@@ -25,7 +24,7 @@ class Block(Stateful):
     Attributes:
         unit: the scale of its mutations and steps. It stays as it began, since steps in
             proportion to the present size would let the weights grow without bound.
-        growth: the factor by which its mutations have grown since.
+        growth: the factor by which mutations for single examples have grown since.
         direction: the weighted sum of recent mutations, along which the mean moves.
         length: of the direction, by the measure in which `unit` is given.
         in_place: whether a mutation must be written into the parameters to take effect.
@@ -125,9 +124,9 @@ class Layer(Block):
         self.direction.mul_(keep).add_(self.whitening.apply(product, ridge))
 
     def follow_outputs(self, y: Tensor) -> None:
-        """Let mutations grow with the outputs, or a grown layer's would be lost among the others."""
+        """Let mutations grow with the root of the outputs' growth, so that they are still felt."""
         if 0 < (spread := _spread(y)) < math.inf:
-            self.growth = max(1.0, spread / self.first_spread)**POWER
+            self.growth = math.sqrt(max(1.0, spread / self.first_spread))
 
     def measure(self) -> None:
         self.length = _root_mean_square(self.sample @ self.direction.T) if len(self.sample) else 0.0

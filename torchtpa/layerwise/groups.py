@@ -61,6 +61,9 @@ class Group(Stateful):
         """How many calls of the loss the next generation makes."""
         return 2 * self.pairs + 2 * self._probe_pairs + self._plain_passes
 
+    def mutation_sizes(self) -> dict[Block, float]:
+        return {block: self.sigma.value * block.unit for block in self.blocks}
+
     def step(
         self,
         passes: Passes,
@@ -74,8 +77,7 @@ class Group(Stateful):
         for _ in range(self._probe_pairs):
             probes.append(passes.play(Probe(self._step_sizes()), (1, -1)))
             check()
-        sizes = {block: self.sigma.value * block.unit * block.growth for block in self.blocks}
-        costs, checked, give_credit = self._play(sizes, passes, table, key, check)
+        costs, checked, give_credit = self._play(self.mutation_sizes(), passes, table, key, check)
 
         # Nothing has changed up to here, so a generation that is cut short can be played again.
         if probes:
@@ -137,6 +139,9 @@ class ExampleGroup(Group):
     def __init__(self, layouts: Mapping[Block, str]) -> None:
         super().__init__(list(layouts), PER_EXAMPLE, pairs=1)
         self.layouts = layouts
+
+    def mutation_sizes(self) -> dict[Block, float]:
+        return {block: size * block.growth for block, size in super().mutation_sizes().items()}
 
     def _play(
         self,

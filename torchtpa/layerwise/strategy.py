@@ -124,8 +124,8 @@ class LayerwiseES:
         """The deviation of a weight that would move the layers' outputs as far as mutations do."""
         if not self.groups:
             return math.nan
-        pairs = [(block, group.sigma.value) for group in self.groups for block in group.blocks]
-        total = sum(block.size * sigma * block.unit * block.growth / block.gain for block, sigma in pairs)
+        sizes = (item for group in self.groups for item in group.mutation_sizes().items())
+        total = sum(block.size * size / block.gain for block, size in sizes)
         return total / sum(block.size for block in self.blocks)
 
     @property

@@ -109,7 +109,7 @@ def optimize_module(
             loss(module)  # This gives them their shapes.
             limits = replace(limits, evaluations=limits.evaluations - 1)
         file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
-        chosen, size = chosen or (file and file.method), Layout.of(module).size
+        chosen, size = chosen or (file.method if file else None), Layout.of(module).size
         watchers = partial(open_callbacks, stack, logdir=logdir, progress=progress)
         if chosen == "cma" or not (chosen or methods.suits_layerwise(size, losses=1)):
             first_sigma = methods.CMA_SIGMA if sigma is None else sigma

@@ -278,7 +278,7 @@ class Optimizer(torch.optim.Optimizer):
         methods.announce_layerwise(weights)
 
     def _new_layerwise(self) -> Any:
-        sigmas = {}
+        sigmas: dict[torch.Tensor, float | None] = {}
         for number, group in enumerate(self.param_groups):
             was_given = self._sigma_was_given or number in self._with_own_sigma
             sigma = group["sigma"] if was_given or group["sigma"] != methods.CMA_SIGMA else None

@@ -41,7 +41,7 @@ class Spawner:
         self, recipe: Recipe, make: Make, device: torch.device, stack: contextlib.ExitStack
     ) -> Rollouts:
         bundle = functools.cache(lambda: shipping.pack(functools.partial(_InWorker, recipe, make)))
-        longest = recipe.limit
+        longest = recipe.info.limit
         rollouts: Rollouts
         if self.ray is not None:
             bundle()

@@ -27,6 +27,7 @@ class Agent:
     hidden: Sequence[int] = ()
     activation: str = "tanh"
     bias: bool = True
+    squash: float | None = None  # as in `MLP`
 
     @property
     def is_preset(self) -> bool:
@@ -35,7 +36,9 @@ class Agent:
     def export(self) -> dict[str, Any]:
         source = self.source if isinstance(self.source, str) else user_code.UNNAMED
         shape = {"hidden": list(self.hidden), "activation": self.activation, "bias": self.bias}
-        return {"source": source, **shape}
+        return {"source": source, **shape} | (
+            {} if self.squash is None else {"squash": self.squash}
+        )
 
     def build(self, observation_space: spaces.Space, outputs: int, seed: int) -> nn.Module:
         """A float32 network on the CPU, in eval mode. Global random state is left as it was."""
@@ -80,4 +83,8 @@ class Agent:
             image = observation_space.shape or ()
             return Convolutional(image, self.hidden, outputs, self.activation, self.bias)
         sizes = [spaces.flatdim(observation_space), *self.hidden, outputs]
-        return (Recurrent if self.source == "recurrent" else MLP)(sizes, self.activation, self.bias)
+        if self.source == "recurrent":
+            return Recurrent(sizes, self.activation, self.bias)
+        network = MLP(sizes, self.activation, self.bias)
+        network.squash = self.squash
+        return network

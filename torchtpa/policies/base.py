@@ -76,6 +76,7 @@ class BasePolicy(nn.Module):
             (sizes,) if isinstance(sizes, int) else sizes,
             self.agent["activation"],
             self.agent["bias"],
+            self.agent.get("squash"),
         )
         policy = type(self)(agent, self.observation_space, self.action_space, seed)
         policy.masked, policy.task = self.masked, self.task

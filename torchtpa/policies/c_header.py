@@ -84,6 +84,8 @@ def c_header(policy: BasePolicy, name: str | None = None) -> str:
             "C is written for the linear, mlp and conv agents, and not for a recurrent policy or "
             "your own module. Export to .onnx, or train one of those."
         )
+    if policy.agent["activation"] not in ("tanh", "relu"):
+        raise InputError("C is written for tanh and relu activations alone. Export to .onnx.")
     code = _Code(policy)
     code.read_observation()
     code.run_network()
@@ -169,6 +171,11 @@ class _Code:
             self.latest, self.room[y] = y, max(self.room[y], outputs)
             if number < len(layers):
                 self.lines.append(f"policy_{network.activation.__name__}({y}, {outputs});")
+        if (limit := getattr(network, "squash", None)) is not None:
+            self._each(
+                outputs, f"{y}[i] = policy_clip({y}[i], -{_literal(limit)}, {_literal(limit)});"
+            )
+            self.lines.append(f"policy_tanh({y}, {outputs});")
 
     def write_action(self) -> None:
         at, y, mask = 0, self.latest, "mask" if self.policy.masked else "0"

@@ -20,7 +20,9 @@ def policy_file(path: str | os.PathLike[str]) -> Path:
     return given / POLICY_FILE if given.is_dir() else given
 
 
-def read_policy_record(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_policy_record(path: str | os.PathLike[str] | BasePolicy) -> dict[str, Any]:
+    if isinstance(path, BasePolicy):
+        return policy_record(path)
     return storage.load_record(policy_file(path), "policy")
 
 

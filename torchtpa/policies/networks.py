@@ -1,6 +1,7 @@
 """The preset networks, from flat normalised observations to raw outputs."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import torch
@@ -8,7 +9,13 @@ from torch import Tensor, nn
 
 from torchtpa.utils.errors import InputError
 
-ACTIVATIONS = {"tanh": torch.tanh, "relu": torch.relu}
+ACTIVATIONS: dict[str, Callable[..., Tensor]] = {
+    "tanh": torch.tanh,
+    "relu": torch.relu,
+    "leaky_relu": nn.functional.leaky_relu,
+    "elu": nn.functional.elu,
+    "silu": nn.functional.silu,
+}
 
 
 class DenseNetwork(nn.Module):
@@ -22,7 +29,9 @@ class DenseNetwork(nn.Module):
 
 
 class MLP(DenseNetwork):
-    """With no hidden sizes, a linear policy."""
+    """A multilayer perceptron, which with no hidden sizes is a linear policy."""
+
+    squash: float | None = None  # if given, the outputs are clipped at this and go through tanh
 
     def __init__(self, sizes: Sequence[int], activation: str, bias: bool) -> None:
         super().__init__(list(pairwise(sizes)), activation, bias)
@@ -31,7 +40,11 @@ class MLP(DenseNetwork):
         *hidden, last = self.layers
         for layer in hidden:
             x = self.activation(layer(x))
-        return last(x)
+        if self.squash is None:
+            return last(x)
+        return (
+            last(x) if self.squash == math.inf else last(x).clamp(-self.squash, self.squash)
+        ).tanh()
 
 
 class Recurrent(DenseNetwork):

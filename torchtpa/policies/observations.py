@@ -84,7 +84,7 @@ class Moments:
             return other if other.count else self
         count, shift = self.count + other.count, other.mean - self.mean
         squares = self.squares + other.squares + shift**2 * (self.count * other.count / count)
-        return Moments(count, self.mean + shift * (other.count / count), squares)
+        return Moments(count, self.mean + shift * (other.count / count), squares, self.clip)
 
     def shift_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
         """What `normalize` needs. A feature that has never changed keeps its own units.

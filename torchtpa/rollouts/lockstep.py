@@ -10,15 +10,16 @@ from torch import Tensor
 from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.actor import Actor, Actors
-from torchtpa.rollouts.episode import numbers_in
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, SegmentBatch, Transitions
-from torchtpa.rollouts.segments import SegmentRunner
+from torchtpa.rollouts.segments import STRETCH_ON_DEVICE, SegmentRunner
 from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.batched_env import Array, BatchedEnv
+from torchtpa.tasks.infos import numbers_in
+from torchtpa.tasks.task import ENDLESS
 from torchtpa.utils.errors import InputError, OutOfTime
 
 # The statistics take a stretch of steps at a time. Only then must the host wait for a device.
-STRETCH_ON_HOST, STRETCH_ON_DEVICE = 128, 25
+STRETCH_ON_HOST = 128
 STRETCH_NUMBERS = 1 << 20  # of the observations that one stretch keeps on the host
 
 
@@ -37,7 +38,12 @@ class LockstepRunner:
         self.envs, self.limit, self.policy = envs, limit, policy
         self.device, self.imposed = device, imposed
         self.actors: Actors | None = None
-        self.segments = SegmentRunner(envs, limit, policy.masked, self._actors_for)
+        self.segments = SegmentRunner(
+            envs,
+            limit if imposed or not envs.resets_itself else ENDLESS,
+            policy.masked,
+            self._actors_for,
+        )
 
     def run(self, batch: Batch) -> Outcome:
         self.segments.is_intact = False

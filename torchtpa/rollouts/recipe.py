@@ -3,7 +3,6 @@
 from contextlib import closing
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 
 from torchtpa.policies.policy import Policy
@@ -12,6 +11,7 @@ from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.runner import Runner
 from torchtpa.tasks.batched import open_batched
 from torchtpa.tasks.checks import same_trace, trace_of
+from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.task import Task
 
 
@@ -21,28 +21,30 @@ class Recipe:
 
     task: Task
     policy: Policy
-    limit: int  # of an episode's steps
-    imposed: bool  # whether that is not the task's own
+    info: EnvInfo
     reuse_envs: bool
     copies: int | None
-    trace: np.ndarray | None  # of the task as this process builds it
 
     def real(self, device: torch.device) -> Runner:
         """On the task's own environment, from which every reported score comes."""
-        more = self.reuse_envs, self.copies, self.imposed
-        return Runner(self.task, self.policy, device, *more)
+        runner = Runner(
+            self.task, self.policy, device, self.reuse_envs, self.copies, self.info.imposed
+        )
+        # A check cannot prove that reuse is harmless, so no reported score rests on it.
+        runner.reports_on_new_envs = self.info.replays
+        return runner
 
     def batched(self, device: torch.device, threads: int = 1) -> "FastOrReal":
         envs = open_batched(self.task, threads)
-        fast = LockstepRunner(envs, self.limit, self.policy, device, self.imposed)
+        fast = LockstepRunner(envs, self.info.limit, self.policy, device, self.info.imposed)
         return FastOrReal(fast, self.real(device))
 
     def has_changed(self) -> bool:
         """Whether a new environment plays otherwise than the first one did."""
-        if self.trace is None:
+        if self.info.trace is None:
             return False
         with closing(self.task.make()) as env:
-            return not same_trace(trace_of(env), self.trace)
+            return not same_trace(trace_of(env), self.info.trace)
 
 
 @dataclass

@@ -16,11 +16,12 @@ from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves
 from torchtpa.rollouts.actor import Actors
 from torchtpa.rollouts.copies import Copies
-from torchtpa.rollouts.episode import Episode, numbers_in
+from torchtpa.rollouts.episode import Episode
 from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, SegmentBatch, Transitions
 from torchtpa.rollouts.segments import SegmentRunner
 from torchtpa.rollouts.statistics import EpisodeStatistics
 from torchtpa.tasks.exploring import one_reward
+from torchtpa.tasks.infos import numbers_in
 from torchtpa.tasks.single_envs import SingleEnvs
 from torchtpa.tasks.task import ENDLESS, Task, was_cut
 from torchtpa.utils.errors import InputError
@@ -40,6 +41,8 @@ STEP_CONTRACT = (
 
 class Runner:
     """A rollout runner on Gymnasium environments. Each running episode has a slot."""
+
+    reports_on_new_envs = False
 
     def __init__(
         self,
@@ -150,7 +153,7 @@ class Runner:
                         reward if type(reward) in NUMBERS else one_reward(reward)
                     )
                     if info:
-                        episode.info.update(info)
+                        episode.info.add(info)
                     if masked:
                         episode.mask = self.decoder.mask_in(info)
                     if terminated or truncated:
@@ -203,7 +206,7 @@ class Runner:
             self.live.append(episode)
             observation, info = env.reset(seed=self.seeds[index])
             episode.view[...] = observation if self.flatten is None else self.flatten(observation)
-            episode.info.update(info or {})
+            episode.info.last.update(info or {})
             episode.mask = self.decoder.mask_in(info) if self.masked else None
         except InputError:
             raise
@@ -219,9 +222,10 @@ class Runner:
         self.finished.append(episode)
         if len(self.finished) == RECORDED_TOGETHER:
             self._record([])
-        if episode.info and (self.batch.training or self.batch.reported):
-            self.infos.append(numbers_in(episode.info))
-        self.envs.give_back(episode.env, usable)
+        if episode.info.last and (self.batch.training or self.batch.reported):
+            self.infos.append(numbers_in(episode.info.summary()))
+        is_spent = self.batch.reported and self.reports_on_new_envs
+        self.envs.give_back(episode.env, usable and not is_spent)
 
     def _record(self, live: list[Episode]) -> None:
         """Hand the statistics the new rewards of these episodes and of the finished ones."""

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchtpa.rollouts.actor import Actor, Actors
-from torchtpa.rollouts.episode import numbers_in
 from torchtpa.rollouts.interface import EpisodeError, Running, SegmentBatch, Transitions
 from torchtpa.tasks.batched_env import Array, BatchedEnv
+from torchtpa.tasks.infos import numbers_in
 from torchtpa.utils.errors import InputError, OutOfTime
+
+STRETCH_ON_DEVICE = 25  # steps that a simulator on a device takes before the host looks
 
 
 class SegmentRunner:
@@ -86,27 +88,36 @@ class SegmentRunner:
         valid = np.ones((steps + 1, slots), bool)
         valid[0] = self.lengths >= 0
         self.finished: list[list[Any]] = [[] for _ in range(slots)]
-        for t in range(steps):
-            if t % batch.length == 0:
-                batch.check_time()
-            before.append(self.observations)
-            outputs.append(actor.outputs(self.observations) + mutations[:, t // batch.length])
-            self.observations, reward, done = envs.step(self._actions(actor, outputs[-1]))
-            after.append(self.observations)
+        # Where the simulator resets its own rows, the host need not look at every step.
+        may_wait = envs.resets_itself and isinstance(self.observations, Tensor)
+        t = 0
+        while t < steps:
+            batch.check_time()
+            count = min(STRETCH_ON_DEVICE, self.limit - int(self.lengths.max())) if may_wait else 1
+            stretch, seen = range(t, min(t + max(1, count), steps)), []
+            for t in stretch:
+                before.append(self.observations)
+                outputs.append(actor.outputs(self.observations) + mutations[:, t // batch.length])
+                self.observations, reward, done = envs.step(self._actions(actor, outputs[-1]))
+                after.append(self.observations)
+                # Any NaN or infinity, in the observation too, makes the reward NaN.
+                seen.append((reward + (self.observations * 0).sum(1), done, envs.truncated))
             if batch.tally:
-                batch.tally(slots, 0)
-            # Any NaN or infinity, in the observation too, makes the reward NaN.
-            rewards[t] = _on_host(reward) + _on_host(self.observations.sum(1)) * 0
-            self.returns += rewards[t]
-            self.lengths += 1
-            done = _on_host(done) != 0
-            over = done | (self.lengths >= self.limit) | ~np.isfinite(self.returns)
-            if over.any():
-                truncated = done & _on_host(envs.truncated)
-                terminated[t] = done & ~truncated
-                valid[t] &= ~(truncated & envs.hides_last_observation)
-                ended[t] = self._restart(over, done, batch.seeds[:, t + 1])
-                valid[t + 1] = self.lengths >= 0
+                batch.tally(slots * len(stretch), 0)
+            for t, (reward, done, truncated) in zip(stretch, _all_on_host(seen), strict=True):
+                rewards[t] = reward
+                self.returns += reward
+                self.lengths += 1
+                over = done = done != 0
+                if t == stretch[-1]:  # Only here can the host itself end an episode.
+                    over = done | (self.lengths >= self.limit) | ~np.isfinite(self.returns)
+                if over.any():
+                    truncated = done & (truncated != 0)
+                    terminated[t] = done & ~truncated
+                    valid[t] &= ~(truncated & envs.hides_last_observation)
+                    ended[t] = self._restart(over, done, batch.seeds[:, t + 1])
+                    valid[t + 1] = self.lengths >= 0
+            t += 1
         return Transitions(
             obs=_stacked(before),
             next_obs=_stacked(after),
@@ -145,6 +156,17 @@ class SegmentRunner:
 
 def _stacked(steps: list[Array]) -> Array:
     return torch.stack(steps, 1) if isinstance(steps[0], Tensor) else np.stack(steps, 1)
+
+
+def _all_on_host(steps: list[tuple[Array, ...]]) -> Any:
+    """Fetch some steps' columns from their device, with one wait."""
+    like = steps[0][0]
+    if not isinstance(like, Tensor):
+        return steps
+    columns = [
+        torch.as_tensor(c, device=like.device).to(like).expand_as(like) for s in steps for c in s
+    ]
+    return _on_host(torch.stack(columns)).reshape(len(steps), -1, len(like))
 
 
 def _on_host(values: Any) -> Any:

@@ -16,6 +16,7 @@ from torchtpa.utils import events, storage, text
 from torchtpa.utils.errors import InputError, warn
 
 CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "result.json"
+PROGRESS_FILE = "progress.csv"
 SET_FILE = "seeds.json"  # in the folder above the runs of `train_many`
 
 
@@ -40,7 +41,15 @@ class RunFolder:
     @classmethod
     def create(cls, out: str | None, task_name: str) -> "RunFolder":
         folder = cls(_unused_path(task_name) if out is None else Path(out).expanduser())
-        names = (CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE, POLICY_FILE, SET_FILE, events.PATTERN)
+        names = (
+            CHECKPOINT_FILE,
+            CONFIG_FILE,
+            RESULT_FILE,
+            POLICY_FILE,
+            SET_FILE,
+            PROGRESS_FILE,
+            events.PATTERN,
+        )
         held = next((file.name for name in names for file in folder.path.glob(name)), None)
         if held:
             folder.close()

@@ -41,17 +41,23 @@ class NamedTask:
             )
 
     def recipe(self, policy: Policy) -> Recipe | None:
-        episodes, copies = (self.info.limit, self.info.imposed), (self.reuse_envs, self.copies)
         if self.task is None:
             return None
-        return Recipe(self.task, policy, *episodes, *copies, self.info.trace)
+        return Recipe(self.task, policy, self.info, self.reuse_envs, self.copies)
 
 
 def scored_task(settings: dict[str, Any], has_own_limit: bool = False) -> dict[str, Any]:
     """The settings, with any `eval_env` in the place of the task that is trained on."""
     if settings.get("eval_env") is None:
         return settings
-    of_training = ("vector_env", "tensor_env", "eval_env", "curriculum", "reuse_envs", "backend")
+    of_training: tuple[str, ...] = (
+        "vector_env",
+        "tensor_env",
+        "eval_env",
+        "curriculum",
+        "reuse_envs",
+        "backend",
+    )
     of_training += ("max_episode_steps",) if has_own_limit else ()
     kept = {name: value for name, value in settings.items() if name not in of_training}
     return type(settings)(kept | {"env": settings["eval_env"], "env_kwargs": {}, "wrappers": ()})
@@ -74,8 +80,8 @@ def open_named(s: Settings, stack: ExitStack, record: dict[str, Any] | None = No
             info = replace(vector_facts(vector, s.max_episode_steps), masked=masked)
             return NamedTask(recipe.name, None, info, vector, True, s.copies)
     task, info = open_task(s.env, s.env_kwargs, s.wrappers, s.max_episode_steps)
-    reuse_envs = info.forgetful if s.reuse_envs is None else s.reuse_envs
-    info = check_task(task, info, reuse_envs, s.copies)
+    info = check_task(task, info, s.reuse_envs, s.copies)
+    reuse_envs = info.forgetful or info.replays if s.reuse_envs is None else s.reuse_envs
     copies = 1 if info.alone else s.copies
     return NamedTask(task.name, task, info, vector, reuse_envs, copies)
 
@@ -84,7 +90,8 @@ def open_scored(s: Settings, named: NamedTask, stack: ExitStack) -> tuple[Settin
     """The task that policies are checked and scored on, and the settings that name it."""
     if s.eval_env is None:
         return s, named
-    users_wish = (s.reuse_envs and named.task is not None and not named.info.forgetful) or None
+    is_known = named.task is None or named.info.forgetful or named.info.replays
+    users_wish = (s.reuse_envs and not is_known) or None
     backend = "gymnasium" if s.backend == "gymnasium" else "auto"
     # Training's time limit serves only an environment that has none.
     has_own_limit = (

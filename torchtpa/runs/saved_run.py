@@ -16,6 +16,7 @@ from torchtpa.policies.file import (
     require_same_shapes,
 )
 from torchtpa.policies.policy import Policy, restore_policy
+from torchtpa.policies.sb3 import from_sb3, is_sb3
 from torchtpa.runs.named_task import NamedTask, open_named, scored_task
 from torchtpa.settings.layers import explicit_layers, merge, require_task
 from torchtpa.settings.resume import WRAPPED_ALREADY, require_code_named, without_markers
@@ -28,6 +29,7 @@ from torchtpa.utils.storage import reading
 
 def open_policy(source: Any, given: dict[str, Any], stack: ExitStack) -> tuple[Policy, NamedTask]:
     """`source` is as for `SavedRun`, or a plain module."""
+    source = from_sb3(source) if is_sb3(source) else source
     if isinstance(source, nn.Module) and not isinstance(source, Policy):
         require_task(said := _said(given))
         named = open_named(replace(Settings(**said), backend="gymnasium"), stack)

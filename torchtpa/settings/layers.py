@@ -6,6 +6,7 @@ from typing import Any
 
 from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.file import read_policy_record
+from torchtpa.policies.sb3 import from_sb3, is_sb3
 from torchtpa.settings.resume import CODE
 from torchtpa.settings.schema import (
     EPISODE_SETTINGS,
@@ -22,7 +23,7 @@ from torchtpa.settings.schema import (
 from torchtpa.settings.toml_files import Stored, anchor, read_toml
 from torchtpa.utils.errors import InputError, suggest
 from torchtpa.utils.storage import reading
-from torchtpa.utils.user_code import UNNAMED
+from torchtpa.utils.user_code import UNNAMED, name_of
 from torchtpa.utils.values import storable
 
 PACKAGE = Path(__file__).resolve().parents[1]
@@ -35,6 +36,7 @@ FOLLOWERS = {
         "hidden",
         "activation",
         "bias",
+        "squash",
         "sigma",
         "sigma_limits",
         "rival_sigma",
@@ -61,6 +63,9 @@ DENSE_AGENTS = ("linear", "mlp", "recurrent")
 
 def explicit_layers(keywords: dict[str, Any]) -> list[dict[str, Any]]:
     """What the user said, weakest first: their --config file, then flags or keywords."""
+    for name in ("init", "agent"):  # Such a model is a network together with its weights.
+        if is_sb3(keywords.get(name)):
+            keywords = keywords | {name: None, "init": from_sb3(keywords[name])}
     given = anchor(read_settings(keywords), Path.cwd())
     layers = [given]
     if "config" in given:
@@ -209,13 +214,15 @@ def _with_agent_file(layer: dict[str, Any]) -> dict[str, Any]:
     return from_file | layer | {"agent": from_file["agent"]}
 
 
-def _network_of(init: str, said: dict[str, Any]) -> dict[str, Any]:
+def _network_of(init: Any, said: dict[str, Any]) -> dict[str, Any]:
     """The settings that rebuild a saved policy's network. The user's own must be named again."""
     with reading(init):
         stored = dict(read_policy_record(init)["agent"])
         source = stored.pop("source")
     if source in PRESETS:
-        return read_settings({"agent": source, **stored}, init)
+        return read_settings({"agent": source, **stored}, name_of(init))
+    if "agent" not in said and not isinstance(init, str):
+        return {"agent": init.network}
     if "agent" not in said:
         raise InputError(f"{init} uses your own network ({source}). Name it again with --agent.")
     return {}
@@ -234,6 +241,8 @@ def _check_together(s: Settings) -> None:
             if layered
             else "--hidden is for the mlp, recurrent and conv agents. Choose one, or leave it out."
         )
+    if s.squash is not None and s.agent not in ("linear", "mlp"):
+        raise InputError("--squash is for the linear and mlp agents. Choose one, or leave it out.")
     if s.agent == "recurrent" and len(s.hidden) > 1:
         raise InputError("The recurrent agent has one hidden layer. Give --hidden one size.")
     if isinstance(s.first_inputs, int) and s.agent not in DENSE_AGENTS:

@@ -19,6 +19,7 @@ BACKENDS = {
     "vector": "your --vector-env",
     "tensor": "physics written in torch, on --device",
 }
+ACTIVATIONS = ("tanh", "relu", "leaky_relu", "elu", "silu")
 TPA_SETTINGS = ("alpha", "probe_width", "beta", "smoothing", "postpone_mean")
 GOAL_SETTINGS = ("cvar", "ranges")  # They say what a good policy is, and need whole episodes.
 # How whole episodes are searched. Giving any of these chooses whole episodes.
@@ -100,17 +101,19 @@ class Settings:
     horizon_doubling: int | None = setting("task", None, whole(1), "N",
         "let --horizon grow, doubling in every N training steps (default: it stays as it is)")
     reuse_envs: bool | None = setting("task", None, switch, "",
-        "reset environments instead of building one for each episode (default: only those "
-        "known to forget earlier episodes)")
+        "reset environments instead of building one for each episode (default: wherever a check "
+        "shows that a reset one plays as a new one does)")
 
     agent: Any = setting("policy", "linear", values.code, "AGENT",
         "linear, mlp, recurrent, conv, a TOML file, or file.py:factory")
     hidden: tuple[int, ...] = setting("policy", (), several(whole(1, 10**6)), "N ...",
         "sizes of the hidden layers, or conv's channels; alone, it selects mlp")
-    activation: str = setting("policy", "tanh", choice("tanh", "relu"), "NAME",
-        "tanh or relu")
+    activation: str = setting("policy", "tanh", choice(*ACTIVATIONS), "NAME",
+        ", ".join(ACTIVATIONS))
     bias: bool = setting("policy", True, switch, "",
         "give the layers biases")
+    squash: float | None = setting("policy", None, either(positive, "inf"), "X|inf",
+        "clip a linear or mlp policy's outputs at X and pass them through tanh, as SAC does")
     ranges: Mapping[str, Any] | None = setting("policy", None, read_ranges, "JSON",
         "bounds and scales for your own module's parameters, such as "
         "'{\"kp\": {\"low\": 0.01, \"high\": 100, \"log\": true}}'; in Python, a Real for each")
@@ -120,8 +123,9 @@ class Settings:
         "running statistics; frozen as --init or the first generation gives them; or off, for raw "
         "observations (default: running; off if --init had it off, with --ranges, and for a module "
         "of up to 16 parameters without a Linear layer)")
-    init: str | None = setting("policy", None, values.text, "RUN_OR_POLICY",
-        "start from a saved policy, with its network and observation statistics")
+    init: str | None = setting("policy", None, values.saved_policy, "RUN_OR_POLICY",
+        "start from a saved policy, with its network and observation statistics; in Python, "
+        "a Policy will do")
 
     fitness: str = setting("search", "auto", choice("auto", "episode", "segment"), "KIND",
         "score a candidate on whole episodes, or on a segment of a running one; auto chooses by "

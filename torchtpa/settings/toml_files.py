@@ -86,7 +86,7 @@ def anchor(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
 
     references = "env", "agent", "tensor_env", "vector_env", "eval_env", "curriculum"
     change: dict[str, Any] = dict.fromkeys(references, reference)
-    change["init"] = absolute
+    change["init"] = lambda init: absolute(init) if isinstance(init, str) else init
     change["wrappers"] = lambda wrappers: tuple(map(reference, wrappers))
     return type(settings)({n: change[n](v) if n in change else v for n, v in settings.items()})
 

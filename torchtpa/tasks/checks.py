@@ -10,6 +10,7 @@ import numpy as np
 
 from torchtpa.tasks.exploring import Step, explore, explore_rows
 from torchtpa.tasks.info import EnvInfo
+from torchtpa.tasks.reuse import forgets_on_reset
 from torchtpa.tasks.task import HARMLESS, Task, keeping_statistics, layers_of, try_make
 from torchtpa.tasks.vector import PRIVILEGED, VectorAdapter
 from torchtpa.utils.errors import InputError, warn
@@ -25,7 +26,7 @@ def same_trace(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, 1e-5, 1e-7, equal_nan=True)
 
 
-def check_task(task: Task, info: EnvInfo, reuse_envs: bool, copies: int | None) -> EnvInfo:
+def check_task(task: Task, info: EnvInfo, reuse_envs: bool | None, copies: int | None) -> EnvInfo:
     """Refuse what cannot be trained on, and warn of what would be trained on wrongly."""
     try:
         return _check(task, info, reuse_envs, copies)
@@ -51,7 +52,7 @@ def check_vector(envs: VectorAdapter) -> bool:
     return envs.has_given_mask
 
 
-def _check(task: Task, info: EnvInfo, reuse_envs: bool, copies: int | None) -> EnvInfo:
+def _check(task: Task, info: EnvInfo, reuse_envs: bool | None, copies: int | None) -> EnvInfo:
     with closing(try_make(task)) as env:
         steps = list(explore(env, SEED, STEPS))
         again, times = zip(
@@ -78,8 +79,16 @@ def _check(task: Task, info: EnvInfo, reuse_envs: bool, copies: int | None) -> E
                 f"The copies of {task.name} disturb each other, so one is played at a time. Keep "
                 "its state in the instance to go faster, or give --copies 1."
             )
-    _warn_of_memory(task, layers, not reuse_envs and not same_trace(first, _numbers(again)))
-    return replace(info, masked=masked, alone=alone, trace=first, step_seconds=seconds)
+    remembers = not same_trace(first, _numbers(again))
+    _warn_of_memory(
+        task, layers, remembers and not (info.forgetful if reuse_envs is None else reuse_envs)
+    )
+    replays = (
+        not (info.forgetful or remembers) and reuse_envs is None and forgets_on_reset(task, seconds)
+    )
+    return replace(
+        info, masked=masked, alone=alone, trace=first, step_seconds=seconds, replays=replays
+    )
 
 
 def _trace_beside_another(task: Task) -> np.ndarray | None:

@@ -15,7 +15,7 @@ class EnvInfo:
     action_space: gym.Space
     threshold: float | None
     limit: int  # of an episode's steps
-    forgetful: bool  # whether a reset environment plays as a new one does
+    forgetful: bool  # whether its kind is known to forget earlier episodes when it is reset
     imposed: bool = False  # whether `limit` is ours or the user's, and not the task's own
     capped: bool = False  # whether `limit` is ours, because the task seems to have none
     registered: EnvSpec | None = None  # if the task is exactly this one
@@ -25,6 +25,7 @@ class EnvInfo:
     # The environment checker finds these.
     masked: bool = False  # whether `info` says which actions are legal
     alone: bool = False  # whether only one copy can be live at a time
+    replays: bool = False  # whether one of another kind, once reset, played as a new one does
     trace: np.ndarray | None = None  # what `trace_of` gives for any new copy, if that is certain
     step_seconds: float = 0.0  # roughly, or 0 if that is not known
 

@@ -9,6 +9,7 @@ import numpy as np
 from torchtpa.policies.policy import Policy
 from torchtpa.tasks.batched_env import BatchedEnv
 from torchtpa.tasks.exploring import one_reward
+from torchtpa.tasks.infos import EpisodeInfo
 
 
 class SingleEnvs(BatchedEnv):
@@ -29,7 +30,7 @@ class SingleEnvs(BatchedEnv):
 
     def reset(self, seeds: np.ndarray) -> np.ndarray:
         self.close()
-        self.infos: list[dict[str, Any]] = [{} for _ in seeds]
+        self.infos = [EpisodeInfo() for _ in seeds]
         self.mask = np.ones((len(seeds), sum(self.policy.decoder.widths)), bool)
         self.finite = np.ones(len(seeds), bool)  # an environment that met NaN is not used again
         return self.reset_rows(np.arange(len(seeds)), seeds)
@@ -37,11 +38,12 @@ class SingleEnvs(BatchedEnv):
     def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         observations = []
         for row, seed in zip(rows.tolist(), seeds.tolist(), strict=True):
-            self.row_at_fault, self.infos[row] = row, {}
+            self.row_at_fault, self.infos[row] = row, EpisodeInfo()
             if row in self.envs:
                 self.give_back(self.envs.pop(row), self.finite[row])
             self.envs[row] = self.borrow()
             observations.append(self._take(row, *self.envs[row].reset(seed=seed)))
+            self.infos[row].sums.clear()  # A reset earns nothing.
         return np.array(observations)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,7 +67,7 @@ class SingleEnvs(BatchedEnv):
         return table, column, terminations | truncations
 
     def info(self, row: int) -> dict[str, Any]:
-        return self.infos[row]
+        return self.infos[row].summary()
 
     def close(self) -> None:
         while self.envs:
@@ -75,7 +77,7 @@ class SingleEnvs(BatchedEnv):
     def _take(self, row: int, observation: Any, info: Any) -> np.ndarray:
         self.latest[row] = observation
         if info:
-            self.infos[row].update(info)
+            self.infos[row].add(info)
         if self.policy.masked:
             mask = self.policy.decoder.mask_in(info)
             self.mask[row] = True if mask is None else mask  # type: ignore[index]

@@ -77,8 +77,8 @@ class ImposedLimit(TimeLimit):
 
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._elapsed_steps += 1  # type: ignore[operator]
-        self.was_cut = self._elapsed_steps >= self._max_episode_steps and not truncated  # type: ignore[operator]
+        steps = self._elapsed_steps = (self._elapsed_steps or 0) + 1  # type: ignore[assignment]
+        self.was_cut = steps >= self._max_episode_steps and not truncated
         return observation, reward, terminated, truncated or self.was_cut, info
 
 

@@ -14,6 +14,7 @@ from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.observations import flatten_batch
 from torchtpa.policies.spaces import put_together, take_apart
 from torchtpa.tasks.batched_env import Array, BatchedEnv
+from torchtpa.tasks.infos import reward_terms
 from torchtpa.tasks.vector_facts import (
     attribute,
     layers_of_vector,
@@ -111,6 +112,8 @@ class VectorAdapter(BatchedEnv):
 
     def reset(self, seeds: np.ndarray) -> Array:
         self.truncations = 0
+        self.sums: dict[str, np.ndarray] = {}  # of each term of the reward, over each row's episode
+        self.goes_on: Array = True
         each = np.resize(seeds, self.rows).tolist()
         arguments = {"each": {"seed": each}, "all": {"seed": each[0]}, "none": {}}[self.seeding]
         return self._take(*self._call(self.env.reset, **arguments))
@@ -121,6 +124,8 @@ class VectorAdapter(BatchedEnv):
         rewards, terminated, truncated = map(self._column, (rewards, terminated, truncated))
         ended = (terminated != 0) | (truncated != 0)
         self.truncated = ended & (terminated == 0)
+        if self.device is None and isinstance(info, Mapping):
+            self._add_terms(info, ended)
         if self.mode_is_unknown:
             self._require_resets(self.truncated)
         if self.waits_for_reset and ended.any():
@@ -135,7 +140,8 @@ class VectorAdapter(BatchedEnv):
     def info(self, row: int) -> Mapping[str, Any]:
         own = _of_row(self.last_info, row)
         # A row that has reset itself within the step has its last info set aside.
-        return own["final_info"] if isinstance(own.get("final_info"), Mapping) else own
+        last = own["final_info"] if isinstance(own.get("final_info"), Mapping) else own
+        return {**last, **{key: column[row] for key, column in self.sums.items()}}
 
     def close(self) -> None:
         *_, core = layers_of_vector(self.env)
@@ -147,6 +153,17 @@ class VectorAdapter(BatchedEnv):
                 worker.join()
             core.closed = True
         _close(self.env)
+
+    def _add_terms(self, info: Mapping[Any, Any], ended: np.ndarray) -> None:
+        """Add this step's terms of the reward to each row's sums."""
+        self.sums = {key: column * self.goes_on for key, column in self.sums.items()}
+        self.goes_on, final = ~ended, info.get("final_info")
+        for part in (info, final if isinstance(final, Mapping) else {}):
+            for key in reward_terms(tuple(part)):
+                if (
+                    column := np.asarray(part[key])
+                ).shape == ended.shape and column.dtype.kind in "fiu":
+                    self.sums[key] = self.sums.get(key, 0.0) + column * part.get(f"_{key}", True)
 
     def _require_resets(self, truncated: Array) -> None:
         """Refuse an environment whose rows stay truncated, since nothing ever resets them."""

@@ -114,6 +114,10 @@ def _setup(
         evaluation = open_backend(
             replace(scoring, ray=None), scored, policy, local, stack
         ).evaluation
+    evaluator = Evaluator(config, evaluation, backend.check_share, start)
+    if backend.name == "vector" and named.vector is not None and not named.vector.may_grow:
+        evaluator.rows = named.vector.rows if scored is named else 0
+        _warn_of_idle_rows(config, named.vector.rows)
     return Setup(
         config=config,
         named=named,
@@ -122,7 +126,7 @@ def _setup(
         policy=policy,
         portfolio=portfolio,
         backend=backend,
-        evaluator=Evaluator(config, evaluation, backend.check_share, start),
+        evaluator=evaluator,
         workers=spawner,
         may_change=callable(s.eval_env) if s.eval_env else bool(callable(s.env) or s.wrappers),
     )
@@ -138,13 +142,13 @@ def _curriculum(s: Settings) -> Callable[..., Any] | None:
 def _first_policy(
     s: Settings, named: NamedTask, checkpoint: dict[str, Any] | None
 ) -> tuple[Settings, Policy]:
-    agent = Agent(s.agent, s.hidden, s.activation, s.bias)
+    agent = Agent(s.agent, s.hidden, s.activation, s.bias, s.squash)
     policy = Policy(agent, named.info.observation_space, named.info.action_space, s.seed)
     policy.masked = s.action_masks and named.info.masked
     if checkpoint is not None:
         load_weights(policy, checkpoint["start"], "the checkpoint")
     elif s.init is not None:
-        load_weights(policy, read_policy_record(s.init), s.init)
+        load_weights(policy, read_policy_record(s.init), user_code.name_of(s.init))
 
     moments = policy.normalizer.moments
     if s.ranges and checkpoint is None:
@@ -156,8 +160,8 @@ def _first_policy(
     if s.normalize == "off":
         if moments.count:
             raise InputError(
-                f"{s.init} was trained on normalised observations. Use --normalize frozen to keep "
-                "its statistics as they are."
+                f"{user_code.name_of(s.init)} was trained on normalised observations. Use "
+                "--normalize frozen to keep its statistics as they are."
             )
         policy.normalizer.set_moments(moments.raw())
     return s, policy
@@ -181,6 +185,15 @@ def _surveyed(s: Settings, named: NamedTask, checkpoint: dict[str, Any] | None) 
     episodes = random_rollouts(named.task, named.vector, named.reuse_envs, seconds)
     info = with_findings(named.info, episodes)
     return info if wants_bonus else replace(info, alive_bonus=0.0)
+
+
+def _warn_of_idle_rows(config: RunConfig, rows: int) -> None:
+    used = (config.episodes.popsize + 2) * config.episodes.episodes
+    if config.methods[0] == "episode" and 2 * used < rows:
+        warn(
+            f"Whole episodes use {used:,} of the simulator's {rows:,} rows, and the others idle. "
+            "Raise --popsize or --episodes, lower --copies, or use --fitness segment."
+        )
 
 
 def _warn_of_diagonal(s: Settings, config: RunConfig, policy: PolicyInfo) -> None:

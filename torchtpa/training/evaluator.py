@@ -29,6 +29,8 @@ class Evaluator(Stateful):
         *("length", "steps", "last_return"),
     )
 
+    rows = 0  # of a simulator that steps all its rows, however few are wanted
+
     def __init__(
         self, config: RunConfig, rollouts: Rollouts, share: float, start: Snapshot | None
     ) -> None:
@@ -75,9 +77,10 @@ class Evaluator(Stateful):
         if self.check_steps <= self.share * env_steps:
             # As a run grows, its budget goes half into more checks and half into better ones.
             episodes = min(round(math.sqrt(self.share * env_steps / self.length)), 32)
-            seeds = self._fresh_seeds(max(episodes if self.steps else 0, self._fewest))
+            episodes = max(episodes if self.steps else 0, self._fewest, min(self.rows, 256))
+            seeds = self._fresh_seeds(episodes)
             outcome = self._play(snapshot, seeds)
-            self.check_steps += outcome.steps
+            self.check_steps += self._cost(outcome)
             score = Score.of(outcome.returns, self.config.cvar)
             estimate = score.objective[0]
         # Failed confirmations get a share of their own, and an allowance for runs so short that
@@ -132,7 +135,7 @@ class Evaluator(Stateful):
         returns = np.empty(0)
         for stage in sorted({min(size, total) for size in (4, 16, 40, total)}):
             outcome = self._play(snapshot, self._fresh_seeds(stage - len(returns)))
-            self.confirm_steps += outcome.steps
+            self.confirm_steps += self._cost(outcome)
             self.confirm_episodes += len(outcome.returns)
             returns = np.concatenate([returns, outcome.returns])
             score = Score.of(returns, self.config.cvar)
@@ -149,6 +152,10 @@ class Evaluator(Stateful):
         self.shortlist = sorted(entries, key=lambda entry: entry[1].rank, reverse=True)[:SHORTLIST]
         if first is not None and self.shortlist[0] is not first:
             self.confirmed = -math.inf
+
+    def _cost(self, outcome: Outcome) -> int:
+        """Return the steps that a simulator took, which may have stepped idle rows too."""
+        return max(outcome.steps, self.rows * int(outcome.lengths.max()))
 
     def _fresh_seeds(self, count: int) -> np.ndarray:
         self.seeds_used += count

@@ -22,6 +22,7 @@ from torchtpa.training.callbacks.checkpoints import Checkpoints
 from torchtpa.training.callbacks.console import Console
 from torchtpa.training.callbacks.history import Metrics
 from torchtpa.training.callbacks.notices import Notices
+from torchtpa.training.callbacks.table import ProgressTable
 from torchtpa.training.callbacks.tensorboard import TensorBoard
 from torchtpa.training.curriculum import Curriculum
 from torchtpa.training.describing import closing_notes
@@ -56,6 +57,7 @@ class Trainer:
         self.callbacks: list[Callback] = [
             self.history,
             board,
+            ProgressTable(folder.path, self.history),
             self.best,
             self.checkpoints,
             self.notices,

@@ -26,7 +26,7 @@ def unused_options(
 
 
 def _why_unused(name: str, value: Any, config: RunConfig, s: Settings) -> str | None:
-    is_merged = name in ("env_kwargs", "backend", "workers", "config", "fitness")
+    is_merged = name in ("init", "agent", "env_kwargs", "backend", "workers", "config", "fitness")
     if not is_merged and storable(getattr(s, name)) != storable(value):
         return "here, since it was written for a setting that a later one has replaced"
     if name in SEGMENT_SETTINGS and config.methods[0] != "segment":

@@ -36,7 +36,8 @@ DESCRIPTIONS = {
     "episode/length": "The mean steps of a training episode, which may be cut short.",
     "time/steps_per_second": "Training steps in a second of the clock.",
     "trial/": "The tag of the same name, for a second search while it is tried.",
-    "info/": "This number of info: its last value in a training episode, averaged.",
+    "info/": "This number of info: its last value in a training episode, or for a term of the "
+    "reward its sum, averaged over episodes.",
     "gains/": "This parameter of your module, at the search mean.",
     "curriculum/": "This keyword, as the curriculum gave it for the generation.",
     "result/eval_return": "The saved policy's mean return on episodes that training never saw.",

@@ -103,6 +103,12 @@ def layer_sizes(value: Any) -> tuple[int, ...]:
     return tuple(size for size in several(whole(0, 10**4))(value) if size)
 
 
+def saved_policy(value: Any) -> Any:
+    """Read a path, or from Python a `Policy` or a result that holds one."""
+    value = getattr(value, "policy", value)
+    return value if hasattr(value, "normalizer") else text(value)
+
+
 def code(value: Any) -> Any:
     """A name, or from Python the thing itself."""
     if hasattr(value, "observation_space") and not isinstance(value, type):

@@ -1,7 +1,6 @@
 """Call the user's function: here or on workers, in time, and surviving its failures if asked."""
 
 import contextlib
-import math
 import os
 import time
 from collections.abc import Callable, Collection

@@ -49,6 +49,7 @@ class BatchedMujoco(BatchedEnv):
         self._engine_for(len(seeds))
         self._use_rows(len(seeds))
         self.place = self.position(self.d)
+        self.sums: Columns = {}  # of each term of the reward, over each row's episode
         return self.reset_rows(np.arange(len(seeds)), seeds)
 
     def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> np.ndarray:
@@ -63,6 +64,8 @@ class BatchedMujoco(BatchedEnv):
             for name, values in fields.items():
                 values.append(getattr(env.data, name).copy())
         engine.state[rows] = starts[of_row]
+        for column in self.sums.values():
+            column[rows] = 0
         first = SimpleNamespace(**{name: np.array(v)[of_row] for name, v in fields.items()})
         if self.place is not None:
             self.place[rows] = self.position(first)
@@ -77,19 +80,21 @@ class BatchedMujoco(BatchedEnv):
             before, self.place = self.place, self.position(d)
             self.velocity: Any = (self.place - before) / self.dt
         self.alive = self.healthy(d)
-        self.terms, self.infos = self.reward_terms(d, actions), {}
+        terms, self.infos = self.reward_terms(d, actions), {}
+        self.sums = {name: self.sums.get(name, self.zeros) + term for name, term in terms.items()}
         goes_on = self.alive is None or not getattr(self.env, "_terminate_when_unhealthy", True)
-        rewards = functools.reduce(operator.add, self.terms.values())
+        rewards = functools.reduce(operator.add, terms.values())
         return self.observe(d), rewards, self.never if goes_on else ~self.alive
 
     def keep(self, rows: np.ndarray) -> None:
         assert self.engine is not None
         self.engine.state[: len(rows)] = self.engine.state[rows]
         self.place = None if self.place is None else self.place[rows]
+        self.sums = {name: column[rows] for name, column in self.sums.items()}
         self._use_rows(len(rows))
 
     def info(self, row: int) -> dict[str, Any]:
-        self.infos = self.infos or self.terms | self.more_info(self.d)
+        self.infos = self.infos or self.sums | self.more_info(self.d)
         return {name: column[row] for name, column in self.infos.items()}
 
     def close(self) -> None:
@@ -108,7 +113,7 @@ class BatchedMujoco(BatchedEnv):
     def _use_rows(self, rows: int) -> None:
         assert self.engine is not None
         self.d = SimpleNamespace(**{n: table[:rows] for n, table in self.engine.fields.items()})
-        self.never = np.zeros(rows, bool)
+        self.never, self.zeros = np.zeros(rows, bool), np.zeros(rows)
 
 
 def squares(values: np.ndarray) -> np.ndarray:

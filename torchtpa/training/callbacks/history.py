@@ -4,8 +4,8 @@ import math
 from collections import defaultdict
 from pathlib import Path
 
-from torchtpa.rollouts.episode import MOST_INFO_KEYS
 from torchtpa.runs.curves import read_curves
+from torchtpa.tasks.infos import MOST_INFO_KEYS
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.gains import gains
@@ -59,7 +59,9 @@ class Metrics(Callback):
         if len(lengths):
             row["episode/length"] = float(lengths.mean())
         row["time/steps_per_second"] = played.steps / played.seconds
-        row |= self.constants | self._info_means(played) | self._gains()
+        played.info = self._info_means(played)
+        row |= self.constants | {f"info/{text.printable(k)}": v for k, v in played.info.items()}
+        row |= self._gains()
         if played.on_trial:  # A second search starts from nothing, which would look like a crash.
             row = {tag if tag.startswith(OF_THE_RUN) else f"trial/{tag}": row[tag] for tag in row}
         self.rows.append(row)
@@ -94,7 +96,7 @@ class Metrics(Callback):
         for key, is_flag in self.only_ever_true.items():
             # A flag that appears only when it is true, as `is_success` may, is else false.
             if count := len(played.lengths) if is_flag else len(columns[key]):
-                means[f"info/{text.printable(key)}"] = sum(columns[key]) / count
+                means[key] = sum(columns[key]) / count
         return means
 
 

@@ -56,7 +56,8 @@ class Notices(Callback):
             self.said.add("building")
             self._say(
                 f"{played.building:.0%} of the time goes to building a new environment for each "
-                "episode. If its reset clears everything, start the run with --reuse-envs."
+                "episode, as a reset one is not known to play like a new one. If that does no "
+                "harm, start the run with --reuse-envs."
             )
 
     def of_outcome(self, chosen: Snapshot, score: Score) -> None:

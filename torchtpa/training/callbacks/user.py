@@ -1,6 +1,6 @@
 """Tell the user's `callback` of each generation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -18,6 +18,8 @@ class Progress:
     Attributes:
         mean_return: of this generation's candidates. Their episodes may be shorter than whole ones.
         eval_return: of the search mean on whole, fresh episodes, when it was last checked.
+        info: each number of the environment's `info`, averaged over the episodes that ended in this
+            generation. A term of the reward is summed over an episode, and any other is its last.
     """
 
     generation: int
@@ -26,6 +28,7 @@ class Progress:
     eval_return: float | None
     sigma: float
     _make_policy: Callable[[], Policy] = field(repr=False, compare=False)
+    info: Mapping[str, float] = field(default_factory=dict)
 
     @cached_property
     def policy(self) -> Policy:
@@ -48,5 +51,6 @@ class UserCallback(Callback):
             self.setup.evaluator.last_return,
             report.played.sigma,
             partial(self.setup.portfolio.snapshot.as_policy, self.setup.policy),
+            report.played.info,
         )
         return is_true(self.function(progress))

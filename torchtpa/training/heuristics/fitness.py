@@ -2,11 +2,21 @@
 
 from collections.abc import Collection
 
-from torchtpa.settings.schema import EPISODE_SETTINGS, SHARED_SEARCH_SETTINGS, Settings, flag
+from gymnasium.spaces import Discrete
+
+from torchtpa.settings.schema import (
+    EPISODE_SETTINGS,
+    SEGMENT_SETTINGS,
+    SHARED_SEARCH_SETTINGS,
+    Settings,
+    flag,
+)
 from torchtpa.tasks.info import EnvInfo
 from torchtpa.training.config import PolicyInfo
 from torchtpa.training.defaults import LARGEST_EXHAUSTED
 from torchtpa.utils.errors import InputError
+
+LARGEST_TABLE = 100  # weights that count as few if each state has its own, and uses no others
 
 
 def choose_methods(
@@ -24,16 +34,18 @@ def choose_methods(
             "gymnasium.wrappers:FrameStackObservation."
         )
     if s.fitness != "auto":
-        deciding = [name for name in (*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS) if name in given]
+        own = SEGMENT_SETTINGS if s.fitness == "segment" else EPISODE_SETTINGS
+        deciding = [name for name in (*own, *SHARED_SEARCH_SETTINGS) if name in given]
         if "fitness" in given or not deciding:
             return (s.fitness,), ""
         return (s.fitness,), f"{flag(deciding[0])} was given without --fitness"
     if policy.is_recurrent:
         return ("episode",), "the policy is recurrent"
-    if policy.weights > LARGEST_EXHAUSTED:
+    is_table = isinstance(env.observation_space, Discrete) and policy.weights <= LARGEST_TABLE
+    if policy.weights > LARGEST_EXHAUSTED and not is_table:
         return ("segment", "episode"), "there are many weights"
     if env.counts_steps:
         return ("episode", "segment"), "there are few weights, and every step earns the same"
-    if env.starts_vary:
+    if env.starts_vary and not is_table:
         return ("segment", "episode"), "episodes start in very different states"
     return ("episode", "segment"), "there are few weights, and episodes start alike"

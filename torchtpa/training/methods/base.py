@@ -106,6 +106,7 @@ class GenerationStats:
     rate: float | None = None  # of the mean's step, with segments
     episodes: int | None = None  # that each candidate played, with whole episodes
     episode_limit: int | None = None  # the steps that those episodes could take, if known
+    info: dict[str, float] = field(default_factory=dict)  # the means of `infos`, once recorded
     on_trial: bool = False  # whether another search is paused meanwhile
     keywords: dict[str, float] = field(default_factory=dict)  # the numbers that a curriculum gave
     horizon: int | None = None  # at which its episodes were cut short

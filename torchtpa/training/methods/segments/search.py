@@ -217,7 +217,7 @@ class Segments(Method):
         earned = torch.cat([rewards[usable], rewards.new_zeros(int(terminated.any()))])
         lowest, highest = map(float, earned.aminmax())
         self.rewards_seen = [min(lowest, self.rewards_seen[0]), max(highest, self.rewards_seen[1])]
-        varying = max(1, np.count_nonzero(moments.squares[:used]))
+        varying = max(1, int(np.count_nonzero(moments.squares[:used])))
         change = float((next_x - x)[usable].square_().sum(1).mean()) / varying
         self.change += max(0.2, 1 / (1 + self.generations)) * (change - self.change)
 

@@ -20,6 +20,7 @@ BIAS, FLOOR_TIME = 0.7, 40  # of TPA
 FIRST_RIDGE, HIDDEN_RIDGE = 0.05, 0.2  # of the whitening
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
 EDGE, PULL = 1.1, 0.3  # An output beyond the edge is clipped anyway, and so is pulled back.
+DPULL, DEDGE = 0.0, 0.5
 MEASURED_ROWS = 512
 PAIRS, MUTATION = 8, 0.02  # for the parameters that belong to no layer
 
@@ -67,6 +68,9 @@ class Update(Stateful):
         replay = self.replay
         outputs, units, inputs = replay.watch(mean, x)
         wanted = wanted - PULL * self.bounded * (outputs - outputs.clamp(-EDGE, EDGE))
+        if DPULL and not self.bounded.any():
+            c = outputs - outputs.mean(1, keepdim=True)
+            wanted = wanted - DPULL * (c - c.clamp(-DEDGE, DEDGE))
         wanted = wanted.nan_to_num_(0, 0, 0)
         credit = self.response.credit(x, outputs, units, wanted)
         if replay.last is not None:  # Its outputs move as CMA-ES moves its mean, along C.
@@ -144,8 +148,8 @@ class Update(Stateful):
         if not (size := _root_mean_square(direction) / _root_mean_square(mutation)):
             return direction
         small = MUTATION / size * direction
-        change = _root_mean_square(outputs(mean + small, x) - outputs(mean, x))
-        return small / max(change, MUTATION / 100)
+        effect = _root_mean_square(outputs(mean + small, x) - outputs(mean, x))
+        return small / max(effect, MUTATION / 100)
 
     def _flat(self, changes: Mapping[Any, Tensor]) -> Tensor:
         """Return these changes of some blocks as one change of the flat weights."""
