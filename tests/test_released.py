@@ -16,6 +16,11 @@ ON_EPISODES = [
 ]
 
 
+def sizes(settings):
+    """Format 3 stored one layer's size, where today's has a list."""
+    return [settings["segment_hidden"]] if "segment_hidden" in settings else None
+
+
 def assert_same_policy(folder, released):
     found, expected = (torchtpa.load_policy(path).state_dict() for path in (folder, released))
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4)  # processors round apart
@@ -57,6 +62,8 @@ def test_a_checkpoint_opens_whole_and_is_saved_in_todays_format(train, tmp_path,
         found, expected = (state["search"]["optimizer"][name] for state in (after, before))
         torch.testing.assert_close(found, expected, rtol=0, atol=0)
     assert torch.equal(after["search"]["moments"]["mean"], before["search"]["moments"]["mean"])
+    assert after["settings"].pop("segment_hidden", None) == sizes(before["settings"])
+    before["settings"].pop("segment_hidden", None)
     changed = {n for n, value in before["settings"].items() if after["settings"].get(n) != value}
     assert changed <= {"max_generations", "eval_episodes", "max_popsize"}  # now left out if unused
 

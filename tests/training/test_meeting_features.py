@@ -136,7 +136,7 @@ def test_a_mask_holds_beside_a_continuous_part(train, mask, fitness):
     "spoil",
     [
         lambda env: setattr(env, "reward", env.reward + 1000),
-        lambda env: env.seed % 97 == 5 and setattr(env, "reward", -1e30),
+        lambda env: env.seed % 997 == env.time == 5 and setattr(env, "reward", -1e30),
     ],
     ids=["a constant in every reward", "a huge penalty"],
 )

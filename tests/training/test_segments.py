@@ -58,9 +58,9 @@ def test_the_noise_follows_its_equation_and_keeps_above_its_floor():
     g = sum(weight * torch.outer(row, row) for weight, row in zip(w - w.mean(), z, strict=True))
     g = (0.3 * g + 0.7 * g.diag().diag()) / w.abs().sum()
     assert_allclose(noise.A, 0.5 * torch.linalg.matrix_exp(0.1 * g), atol=1e-6)
-    for _ in range(119):
-        noise.update(z, -z.square().sum(1))
-    assert_allclose(noise.A.norm(dim=1), 0.8 * 0.5 / 2, rtol=1e-4)
+    for _ in range(359):
+        noise.update(random(4000, 3), -random(4000, 3).square().sum(1))
+    assert_allclose(noise.A.norm(dim=1), 0.8 * 0.5 / 10**0.5, rtol=1e-4)
 
 
 def two_layers(inputs, outputs):
@@ -87,7 +87,9 @@ def test_a_step_moves_the_outputs_by_the_rate_and_its_probes_judge_it():
         random(400, 4),
         torch.tensor([0.5, 0.1]).diag(),
     )
-    update = Update(policy, torch.ones_like(mean, dtype=bool), 4, torch.Generator().manual_seed(0))
+    update = Update(
+        policy, torch.ones_like(mean, dtype=bool), 2048, torch.Generator().manual_seed(0)
+    )
     moved = update.step(mean, x, x[:, :2], noise)
     change = update.replay.outputs(moved, x) - update.replay.outputs(mean, x)
     assert float((change @ noise.inverse()).square().mean().sqrt()) == pytest.approx(0.2, rel=0.02)
@@ -416,5 +418,5 @@ def test_auto_changes_over_when_a_search_stalls(train, capsys):
         def reward_for(self, action):
             return self.np_random.random()
 
-    train(Dice, hidden=8, quiet=False, max_generations=50)
+    train(Dice, hidden=2, segment_length=4, quiet=False, max_generations=50, max_steps=1e8)
     assert "so a search on whole episodes is tried" in capsys.readouterr().out

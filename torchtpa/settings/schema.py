@@ -132,7 +132,7 @@ class Settings:
         "what the episodes show, unless you set how whole episodes are searched")
     segment_length: int | None = setting("search", None, whole(1, 64), "N",
         "steps that a candidate plays, with segments (default: 1 to 16, and more where "
-        "observations change slowly)")
+        "observations change slowly; 4 with --popsize)")
     discount: float | None = setting("search", None, number(0, 1), "X",
         "of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.99, "
         "or to 0.995 if episodes end early)")

@@ -11,7 +11,7 @@ import numpy as np
 from torchtpa.tasks.exploring import explore
 from torchtpa.tasks.task import Task, layers_of
 
-SEED, OTHER_SEEDS = 0, (1, 2, 3)
+SEEDS = range(4)
 FEWEST_STEPS, MOST_STEPS, SECONDS = 8, 100, 0.1  # of each of the check's episodes
 
 
@@ -23,11 +23,16 @@ def forgets_on_reset(task: Task, step_seconds: float) -> bool:
     """
     steps = int(min(MOST_STEPS, max(FEWEST_STEPS, SECONDS / max(step_seconds, 1e-9))))
     with closing(task.make()) as env:
-        first, state = _played(env, SEED, steps), _numbers_of(env)
-        for seed in OTHER_SEEDS:
+        for seed in SEEDS:
             _played(env, seed, steps)
-        again = _played(env, SEED, steps)
-        return np.array_equal(first, again, equal_nan=True) and state == _numbers_of(env)
+        reused = [(_played(env, seed, steps), _numbers_of(env)) for seed in SEEDS]
+    for seed, (played, numbers) in zip(SEEDS, reused, strict=True):
+        with closing(task.make()) as env:
+            if not np.array_equal(played, _played(env, seed, steps), equal_nan=True):
+                return False
+            if numbers != _numbers_of(env):
+                return False
+    return True
 
 
 def _played(env: gym.Env, seed: int, steps: int) -> np.ndarray:

@@ -87,8 +87,9 @@ def _setup(
     for task in (named, scored):
         task.require_fit(policy)
     env = replace(_surveyed(s, named, checkpoint), threshold=scored.info.threshold)
-    inputs = len(policy.normalizer.shift)
-    inputs = min(s.first_inputs, inputs) if isinstance(s.first_inputs, int) else inputs
+    inputs = tuple(range(len(policy.normalizer.shift)))
+    inputs = inputs[: s.first_inputs] if isinstance(s.first_inputs, int) else inputs
+    inputs = tuple(checkpoint["surveyed"]["inputs"] or inputs) if checkpoint else inputs
     space = Subspace(policy, inputs, keep_others=s.init is not None)
     if not space.origin.isfinite().all():
         raise InputError("The network's weights hold NaN or infinity. Initialise them first.")

@@ -12,7 +12,7 @@ class PolicyInfo:
     """What the defaults need to know about the network with which a run begins."""
 
     weights: int  # that the search may move
-    inputs: int  # that it learns from
+    inputs: tuple[int, ...]  # the places in the flat observation that it learns from
     is_recurrent: bool
 
 
@@ -76,7 +76,7 @@ class RunConfig:
     seed: int
     device: str
     normalize: str
-    inputs: int  # how many of the observation's first numbers the search learns from
+    inputs: tuple[int, ...]  # the places in the flat observation that the search learns from
     weights: int  # that a search of the run's own network moves
     is_linear: bool  # whether the network is the linear preset
     has_init: bool

@@ -34,7 +34,7 @@ GENERATION_NUMBERS = 1 << 23  # of the observations of a generation on segments
 
 def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str, Any]:
     """Return the settings of the search on whole episodes, with each default filled in."""
-    inputs, n, one_hot = policy.inputs, policy.weights, _is_one_hot(env)
+    inputs, n, one_hot = len(policy.inputs), policy.weights, _is_one_hot(env)
     # The low-rank model has been measured on exact values alone, and not on noisy returns.
     covariance = "full" if n <= LARGEST_AUTO_FULL else "diagonal"
     usual = preset("agents", s.agent).get("sigma") or _usual_sigma(s.agent, inputs, n)
@@ -72,7 +72,7 @@ def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str,
 
 def segment_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str, Any]:
     """Return the settings of the search on segments, with each default filled in."""
-    width = WIDE if policy.inputs > FEW_INPUTS else NARROW
+    width = WIDE if len(policy.inputs) > FEW_INPUTS else NARROW
     needs_layers = s.init is None and s.agent == "linear" and not _is_one_hot(env)
     hidden = (width, width) if needs_layers else ()
     sigma = s.sigma or nearest_sigma(segment_sigma(s), s.sigma_limits)

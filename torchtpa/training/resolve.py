@@ -16,6 +16,8 @@ from torchtpa.training.defaults import (
 )
 from torchtpa.training.heuristics.fitness import choose_methods
 
+GIVEN_POPSIZE_LENGTH = 4  # of a segment, so that a given --popsize fixes a generation's steps
+
 
 def resolve(
     options: Settings, env: EnvInfo, policy: PolicyInfo, given: Collection[str] = ()
@@ -37,6 +39,7 @@ def resolve(
     stored = (on_segments if "segment" in methods else {}) | (
         on_episodes if "episode" in methods else {}
     )
+    segments = (0 if "episode" in methods else s.popsize) or 0
     is_automatic = s.alive_bonus == "auto"
     return RunConfig(
         methods=methods,
@@ -54,10 +57,10 @@ def resolve(
             adapts_horizon=s.horizon == "auto" and not (s.horizon_doubling or s.patience or s.cvar),
         ),
         segments=SegmentConfig(
-            popsize=(0 if "episode" in methods else s.popsize) or 0,
+            popsize=segments,
             steps=segment_steps(env),
             rows=segment_rows(s),
-            length=s.segment_length or 0,
+            length=s.segment_length or (GIVEN_POPSIZE_LENGTH if segments else 0),
             **{name.removeprefix("segment_"): value for name, value in on_segments.items()},
         ),
         budget=Budget(

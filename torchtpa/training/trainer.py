@@ -47,7 +47,10 @@ class Trainer:
         self.constant_state = {
             "settings": dict(self.config.stored),
             "start": policy_record(setup.policy),
-            "surveyed": {"alive_bonus": self.config.alive_bonus},
+            "surveyed": {
+                "alive_bonus": self.config.alive_bonus,
+                "inputs": list(self.config.inputs),
+            },
             "lazy_workers": setup.workers.lazy,
         }
         self.history, self.best = Metrics(setup, folder.path), BestPolicy(setup, folder)

@@ -46,6 +46,8 @@ def choose_methods(
         return ("segment", "episode"), "there are many weights"
     if env.counts_steps:
         return ("episode", "segment"), "there are few weights, and every step earns the same"
+    if not (env.has_costs or is_table):  # Costs would teach segments to do nothing.
+        return ("segment", "episode"), "no step has a cost"
     if env.starts_vary and not is_table:
         return ("segment", "episode"), "episodes start in very different states"
     return ("episode", "segment"), "there are few weights, and episodes start alike"

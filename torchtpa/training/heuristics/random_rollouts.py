@@ -30,6 +30,7 @@ def with_findings(info: EnvInfo, episodes: list[list[Step]]) -> EnvInfo:
         info,
         counts_steps=not rewards_vary(episodes)
         and any(s.reward for e in episodes for s in e[1:-1]),
+        has_costs=any(step.reward < 0 for steps in episodes for step in steps),
         starts_vary=bool(starts_vary) and max(map(len, episodes)) > SHORT_EPISODE,
         terminates=any(steps[-1].terminated for steps in episodes),
         alive_bonus=alive_bonus(episodes),

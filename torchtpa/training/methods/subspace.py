@@ -2,7 +2,7 @@
 what scale.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -22,13 +22,13 @@ class Subspace:
     def __init__(
         self,
         policy: Policy,
-        used: int,
+        used: Collection[int],
         *,
         keep_others: bool,
         ranges: Mapping[str, Any] | None = None,
     ) -> None:
         network, inputs = policy.network, len(policy.normalizer.shift)
-        unused = list(range(used, inputs))
+        unused = sorted(set(range(inputs)) - set(used))
         self.inputs = inputs - len(unused)
         layout = Layout.of(network)
         self.origin = layout.flatten()

@@ -75,11 +75,12 @@ class Segments(Method):
             ):
                 layer.weight.detach().mul_(math.sqrt(3))
         self.mean = self.average = Layout.of(self.policy.network).flatten().to(self.device)
-        self.update = Update(self.policy, self.space.moved, config.inputs, self.generator)
+        steps = max(spec.popsize * self.own.length or self.own.steps, FEWEST_STEPS * self.own.rows)
+        self.update = Update(self.policy, self.space.moved, steps, self.generator)
         outputs = sum(self.policy.decoder.widths)
         self.noise = OutputNoise(outputs, spec.sigma, self.own.sigma_limits)
-        width = WIDE if config.inputs > MANY_INPUTS else NARROW
-        self.baseline = Baseline(config.inputs, width, self.generator)
+        width = WIDE if self.space.inputs > MANY_INPUTS else NARROW
+        self.baseline = Baseline(self.space.inputs, width, self.generator)
         self.baseline_moments = Moments.empty(
             len(moments.mean)
         )  # The policy's may be frozen or off.
@@ -206,8 +207,8 @@ class Segments(Method):
         length: int,
     ) -> Tensor:
         """Score the segments by the baseline as it was before them, and then fit it to them."""
-        discount, moments, used = self.own.discount, self.baseline_moments, self.config.inputs
-        x, next_x = (self._normalized(table, moments)[..., :used] for table in (obs, next_obs))
+        discount, moments, used = self.own.discount, self.baseline_moments, list(self.config.inputs)
+        x, next_x = (self._normalized(table, moments)[..., used] for table in (obs, next_obs))
         rewards = tamed_rewards(self.shaping.clipped(rewards) - self.shaping.alive_bonus, usable)
         terminated, ended = (
             torch.as_tensor(table, device=self.device)
@@ -217,13 +218,13 @@ class Segments(Method):
         earned = torch.cat([rewards[usable], rewards.new_zeros(int(terminated.any()))])
         lowest, highest = map(float, earned.aminmax())
         self.rewards_seen = [min(lowest, self.rewards_seen[0]), max(highest, self.rewards_seen[1])]
-        varying = max(1, int(np.count_nonzero(moments.squares[:used])))
+        varying = max(1, int(np.count_nonzero(moments.squares[used])))
         change = float((next_x - x)[usable].square_().sum(1).mean()) / varying
         self.change += max(0.2, 1 / (1 + self.generations)) * (change - self.change)
 
         # A constant in every reward would otherwise take many generations to reach the values.
         going_on = discount * float((~terminated)[usable].float().mean())
-        self.baseline.start_at(float(rewards[usable].mean()) / max(1 - going_on, 1 / self.limit))
+        self.baseline.start_at(float(rewards[usable].mean()) / max(1 - going_on, 1e-3))
         values, next_values = self.baseline(x), self.baseline(next_x).masked_fill_(terminated, 0)
         td_errors = (rewards + discount * next_values - values).float().masked_fill_(~usable, 0)
         decays = (usable & ~ended).float() * discount

@@ -16,6 +16,7 @@ from torchtpa.training.methods.segments.response import Response
 from torchtpa.utils.stateful import Stateful
 
 FIRST_RATE, HIGHEST_RATE = 0.2, 0.25  # of the change of the outputs, in units of their noise
+USUAL_STEPS, MOMENTUM = 2048, 0.5
 BIAS, FLOOR_TIME = 0.7, 40  # of TPA
 FIRST_RIDGE, HIDDEN_RIDGE = 0.05, 0.2  # of the whitening
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
@@ -31,18 +32,19 @@ class Update(Stateful):
     saved = ("rate", "response", "last_step", "steps")
 
     def __init__(
-        self, policy: Policy, searched: Tensor, inputs: int, generator: torch.Generator
+        self, policy: Policy, searched: Tensor, steps: int, generator: torch.Generator
     ) -> None:
-        """`searched` marks the weights that may move, and `inputs` counts the inputs in use."""
+        """`searched` marks the weights that may move.
+
+        A generation of more `steps` gives a surer direction, which can be followed farther.
+        """
         self.generator, device = generator, generator.device
-        self.replay, self.searched, self.inputs = (
-            Replay(policy, device),
-            searched.to(device),
-            inputs,
-        )
+        self.replay, self.searched = Replay(policy, device), searched.to(device)
         self.bounded = torch.cat([_bounded(head) for head in policy.decoder.heads]).to(device)
         self.response = Response(self.replay, len(self.bounded), generator)
-        self.rate = Rate(FIRST_RATE, HIGHEST_RATE, BIAS, FLOOR_TIME, peak=FIRST_RATE)
+        scale = (steps / USUAL_STEPS) ** 0.25
+        self.rate = Rate(scale * FIRST_RATE, scale * HIGHEST_RATE, BIAS, FLOOR_TIME)
+        self.rate.peak = self.rate.value
         self.last_step, self.steps = torch.zeros_like(self.searched, dtype=torch.float32), 0
 
     def probe(self, mean: Tensor, x: Tensor, wanted: Tensor, length: int) -> tuple[float, ...]:
@@ -96,20 +98,25 @@ class Update(Stateful):
 
     def state_dict(self) -> dict[str, Any]:
         layers = self.replay.layers.values()
-        whitening = [[layer.whitening.state_dict(), layer.sample] for layer in layers]
+        whitening = [
+            [layer.whitening.state_dict(), layer.sample, layer.direction.clone()]
+            for layer in layers
+        ]
         return super().state_dict() | {"layers": whitening}
 
     def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
         super().load_state_dict(state, *convert)
-        for layer, (own, sample) in zip(self.replay.layers.values(), state["layers"], strict=True):
+        for layer, (own, sample, direction) in zip(
+            self.replay.layers.values(), state["layers"], strict=True
+        ):
             layer.whitening.load_state_dict(own, *convert)
             layer.sample = sample.to(layer.device)
+            layer.direction.copy_(direction)
 
     def _of_layers(self, credit: Tensor, inputs: list[Tensor]) -> Tensor:
         sites, changes = self.replay.sites, {}
-        if sites and self.inputs < inputs[0].shape[-1] and not self.searched.all():
-            inputs[0] = inputs[0].clone()
-            inputs[0][:, self.inputs :] = 0
+        if not self.searched.all():  # The first layer must not count on inputs that it cannot use.
+            inputs[0] = inputs[0] * self.searched[: inputs[0].shape[1]]
         for layer in self.replay.layers.values():
             own = [
                 (site, rows)
@@ -126,8 +133,7 @@ class Update(Stateful):
                 order = torch.randperm(len(rows), generator=self.generator, device=rows.device)
                 layer.observe(rows[order[:OBSERVED_ROWS]], OBSERVED_SHARE)
             ridge = FIRST_RIDGE if layer is sites[0].layer else HIDDEN_RIDGE
-            layer.direction.zero_()
-            layer.add_credit(credits, rows, 0.0, ridge)
+            layer.add_credit(credits, rows, MOMENTUM, ridge)
             layer.measure()
             if layer.length:
                 changes[layer] = layer.direction / layer.length
