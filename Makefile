@@ -3,7 +3,7 @@ ARGS ?= --env CartPole-v1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint report generated floors
+.PHONY: train test lint report generated floors gpu
 
 train: .venv/.core
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -23,6 +23,10 @@ floors:
 	$(PYTHON) -m venv .venv-floors
 	.venv-floors/bin/python -m pip install --quiet --constraint floors.txt --editable '.[dev]'
 	.venv-floors/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+gpu: .venv/.dev
+	$(BIN)/python -m pytest -k cuda
+	$(BIN)/python benchmarks/bench_gpu.py
 
 generated: .venv/.dev
 	$(BIN)/python scripts/write_keywords.py

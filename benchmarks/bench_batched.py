@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.mujoco.walker2d_v5 import Walker2dEnv
 from measuring import Row
-from torch import nn
 
 import torchtpa
 
@@ -43,7 +43,7 @@ def training_seconds(env: str, steps: int, **settings: Any) -> float:
         return time.perf_counter() - began
 
 
-def episodes_of_a_run(env: str, steps: int) -> Episodes:
+def episodes_of_a_run(env: str, steps: int, **settings: Any) -> Episodes:
     """The same seed plays the same episodes the ordinary way, where a wrapper can see them."""
     episodes: Episodes = []
 
@@ -57,7 +57,7 @@ def episodes_of_a_run(env: str, steps: int) -> Episodes:
             self.actions.append(action)
             return super().step(action)
 
-    training_seconds(env, steps, wrappers=[Recorder], reuse_envs=True)
+    training_seconds(env, steps, wrappers=[Recorder], reuse_envs=True, **settings)
     return episodes
 
 
@@ -92,12 +92,37 @@ def two_threads() -> Iterator[Row]:
 
 
 def segments() -> Iterator[Row]:
-    """Steps a second against whole episodes, and on two threads against one."""
-    for env in ("Hopper-v5", "HalfCheetah-v5", "Ant-v5", "Humanoid-v5"):
-        run = partial(seconds_a_step, env)
-        one, two = (partial(run, fitness="segment", workers=count) for count in (1, 2))
-        speeds = {"episodes": race(one, run), "threads": race(two, one)}
+    """Time a step with 256 × 256 units against 64 × 64, and on two threads against one."""
+    for env in ("HalfCheetah-v5", "Hopper-v5"):
+        run = partial(seconds_a_step, env, fitness="segment")
+        speeds = {
+            "wide": race(run, partial(run, segment_hidden=[256, 256])),
+            "threads": race(partial(run, workers=2), run),
+        }
         yield {"env": env} | {name: row["ratio"] for name, row in speeds.items()}
+
+
+class OwnWalker(Walker2dEnv):
+    """A user's subclass with its own reward, for which no batched form exists."""
+
+    def step(self, action: Any) -> Any:
+        observation, reward, *rest = super().step(action)
+        return observation, reward - 0.1 * abs(observation[1]), *rest
+
+
+def own_simulator() -> Iterator[Row]:
+    """Time a step of training against one of a bare loop over `env.step`."""
+    gym.register("OwnWalker-v0", lambda: OwnWalker(), max_episode_steps=1000)
+    for fitness in ("segment", "episode"):
+        episodes = episodes_of_a_run(
+            "OwnWalker-v0", STEPS["Walker2d-v5"], agent=None, fitness=fitness
+        )
+        steps = sum(len(actions) for _, actions in episodes)
+        ours = partial(
+            training_seconds, "OwnWalker-v0", STEPS["Walker2d-v5"], agent=None, fitness=fitness
+        )
+        row = race(ours, partial(bare_seconds, "OwnWalker-v0", episodes))
+        yield {"fitness": fitness, "steps": steps} | row
 
 
 def seconds_a_step(env: str, **settings: Any) -> float:
@@ -106,27 +131,13 @@ def seconds_a_step(env: str, **settings: Any) -> float:
 
     def note(progress: Any) -> bool:  # a budget alone could end the run after one generation
         marks.append((time.perf_counter(), progress.env_steps))
-        return bool(marks[-1][1] - marks[0][1] >= STEPS[env])
+        return bool(marks[-1][1] - marks[0][1] >= STEPS[env] // 3)
 
     training_seconds(env, 100 * STEPS[env], agent=None, callback=note, **settings)
     return (marks[-1][0] - marks[0][0]) / (marks[-1][1] - marks[0][1])
 
 
-def own_module() -> Iterator[Row]:
-    def two_layers(inputs: int, outputs: int) -> nn.Module:
-        network = nn.Sequential(nn.Linear(inputs, 16), nn.Tanh(), nn.Linear(16, outputs))
-        for parameter in network[
-            -1
-        ].parameters():  # as in the preset, so that the runs are the same
-            nn.init.zeros_(parameter)
-        return network
-
-    for env in ("Pendulum-v1", "HalfCheetah-v5"):
-        run = partial(training_seconds, env, STEPS[env] // 2, sigma=0.1, popsize=16)
-        yield {"env": env} | race(partial(run, agent=two_layers), partial(run, agent="mlp"), 5)
-
-
 if __name__ == "__main__":
-    parts = {"batched": against_bare, "threads": two_threads, "own_module": own_module}
-    parts["segments"] = segments
+    parts = {"batched": against_bare, "threads": two_threads, "segments": segments}
+    parts["own_simulator"] = own_simulator
     measuring.run_timings(__doc__, parts, parts)

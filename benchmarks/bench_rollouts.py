@@ -8,11 +8,9 @@ import measuring  # isort: skip
 import logging
 import pickle
 import statistics
-import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,9 +27,7 @@ from searching import open_search
 from stable_baselines3 import PPO
 
 from torchtpa.rollouts.interface import Batch
-from torchtpa.rollouts.runner import Runner
 from torchtpa.training.build import Setup
-from torchtpa.utils.devices import CPU
 from torchtpa.utils.parameters import Layout
 
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
@@ -101,48 +97,6 @@ def one_core() -> Iterator[Row]:
             yield {"env": env} | compare(
                 contenders, ["EvoTorch", "ARS"], 3 if "Half" in env else ROUNDS
             )
-
-
-class Recorder(gym.Wrapper):
-    def __init__(self, env: gym.Env, episodes: list[tuple[int, list[Any]]]) -> None:
-        super().__init__(env)
-        self.episodes = episodes
-
-    def reset(self, **options: Any) -> Any:
-        self.actions: list[Any] = []
-        self.episodes.append((options["seed"], self.actions))
-        return super().reset(**options)
-
-    def step(self, action: Any) -> Any:
-        self.actions.append(action)
-        return super().step(action)
-
-
-def share_of_limit() -> Iterator[Row]:
-    """A generation, against a bare loop over the same seeds and actions."""
-    for env in TASKS:
-        with ordinary(env) as setup, gym.make(env) as bare:
-            search, shares = setup.portfolio, []
-            episodes: list[tuple[int, list[Any]]] = []
-            assert setup.named.task is not None
-            task = replace(setup.named.task, wrappers=[(Recorder, {"episodes": episodes})])
-            recorder = Runner(task, setup.policy, CPU, reuse_envs=True)
-            while search.run.env_steps < 20_000:  # past the first, very short episodes
-                ours(setup)
-            for _ in range(ROUNDS):
-                episodes.clear()
-                state = search.state_dict()
-                ours(setup, recorder)
-                search.load_state_dict(state)
-                began = time.perf_counter()
-                ours(setup)
-                trained = time.perf_counter()
-                for seed, actions in episodes:
-                    bare.reset(seed=seed)
-                    for action in actions:
-                        bare.step(action)
-                shares.append((time.perf_counter() - trained) / (trained - began))
-        yield {"env": env} | _spread(shares)
 
 
 def two_workers() -> Iterator[Row]:
@@ -243,33 +197,9 @@ def time_to_solve() -> Iterator[Row]:
         )
 
 
-GROWTH = """
-import resource, sys, torchtpa
-popsize, generations, out = sys.argv[1:]
-result = torchtpa.train(
-    "Pendulum-v1", no_preset=True, popsize=popsize, max_generations=generations, max_steps=1e9,
-    episodes=1, max_episode_steps=50, eval_episodes=1, out=out, quiet=True,
-)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result.seconds / result.env_steps)
-"""
-
-
-def growth() -> Iterator[Row]:
-    """Whole runs, with their logging, evaluation and checkpoints."""
-    for popsize, generations in ((16, 50), (160, 50), (16, 500)):
-        with tempfile.TemporaryDirectory() as out:
-            megabytes, seconds = measuring.in_fresh_process(GROWTH, popsize, generations, out)
-        yield {
-            "popsize": popsize,
-            "generations": generations,
-            "megabytes": megabytes,
-            "microseconds": 1e6 * seconds,
-        }
-
-
 if __name__ == "__main__":
     logging.getLogger("evotorch").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
-    parts = {"one_core": one_core, "limit": share_of_limit, "workers": two_workers}
-    parts |= {"tensor": tensor_backend, "solve": time_to_solve, "growth": growth}
+    parts = {"one_core": one_core, "workers": two_workers}
+    parts |= {"tensor": tensor_backend, "solve": time_to_solve}
     measuring.run_timings(__doc__, parts | {"ray": on_ray}, parts)

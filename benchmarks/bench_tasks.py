@@ -9,6 +9,7 @@ import importlib
 import shutil
 import time
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -18,6 +19,7 @@ from measuring import Row
 import torchtpa
 
 DOOR_KEY = "minigrid:MiniGrid-DoorKey-5x5-v0"
+BREAKOUT, FETCH = "MinAtar/Breakout-v1", "gymnasium_robotics:FetchReach-v4"
 BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "Acrobot-v1": (300_000, 5),
     "MountainCar-v0": (500_000, 5),
@@ -26,19 +28,24 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "FrozenLake-v1": (500_000, 5),
     "LunarLander-v3": (300_000, 5),
     "LunarLanderContinuous-v3": (300_000, 5),
-    "MinAtar/Breakout-v1": (1_000_000, 5),
+    BREAKOUT: (1_000_000, 5),
     DOOR_KEY: (500_000, 5),
     "mpe2.simple_spread_v4:parallel_env": (500_000, 3),
+    "shimmy:dm_control/finger-spin-v0": (300_000, 5),
+    "shimmy:dm_control/reacher-easy-v0": (300_000, 5),
+    "shimmy:dm_control/cheetah-run-v0": (300_000, 5),
+    "shimmy:dm_control/cartpole-swingup-v0": (300_000, 5),
+    FETCH: (500_000, 5),
     "Reacher-v5": (1_000_000, 5),
     "InvertedDoublePendulum-v5": (500_000, 5),
     "Swimmer-v5": (500_000, 5),
-    "HalfCheetah-v5": (3_000_000, 5),
-    "Hopper-v5": (2_000_000, 5),
-    "Walker2d-v5": (3_000_000, 5),
-    "BipedalWalker-v3": (3_000_000, 5),
-    "Ant-v5": (4_000_000, 3),
+    "HalfCheetah-v5": (1_000_000, 5),
+    "Hopper-v5": (1_000_000, 5),
+    "Walker2d-v5": (1_000_000, 5),
+    "BipedalWalker-v3": (1_000_000, 5),
+    "Ant-v5": (2_000_000, 3),
+    "Humanoid-v5": (2_000_000, 3),
 }
-WITH_PRESETS = {"Walker2d-v5": (3_000_000, 5), "Ant-v5": (10_000_000, 3)}
 FIRST_SEED = 10  # the defaults were tuned on seeds from 100 up, and 0 to 4 were seen meanwhile
 RUNS = Path("runs", "benchmark")
 
@@ -55,6 +62,10 @@ def trained(env: str, seed: int, steps: int, folder: Path, **settings: Any) -> t
     """A run ends with the generation that crosses its budget, so it takes a little more."""
     if env.startswith("MinAtar") and env not in gym.registry:
         importlib.import_module("minatar.gym").register_envs()
+    if env == BREAKOUT:
+        settings["agent"] = "conv"
+    if env == FETCH:
+        _mend_joint_types()
     if env == DOOR_KEY:  # its observations hold text, which no policy here takes
         settings["wrappers"] = ["minigrid.wrappers:ImgObsWrapper"]
     settings |= {"resume" if (folder / "checkpoint.pt").exists() else "out": folder}
@@ -62,6 +73,16 @@ def trained(env: str, seed: int, steps: int, folder: Path, **settings: Any) -> t
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt
     return result
+
+
+def _mend_joint_types() -> None:
+    """Gymnasium-Robotics 1.4 compares integers with enums that MuJoCo 4.2 no longer lets match."""
+    utils: Any = importlib.import_module("gymnasium_robotics.utils.mujoco_utils")
+    mujoco = importlib.import_module("mujoco")
+    joints = SimpleNamespace(
+        **{name: int(kind) for name, kind in mujoco.mjtJoint.__members__.items()}
+    )
+    utils.mujoco = SimpleNamespace(**vars(mujoco) | {"mjtJoint": joints})
 
 
 def whole_budget(env: str, seed: int, steps: int, **settings: Any) -> torchtpa.TrainResult:
@@ -78,7 +99,7 @@ def as_row(result: torchtpa.TrainResult) -> Row:
     share = np.diff(steps, prepend=0) @ np.array(result.history["tuning/segments"]) / steps[-1]
     return row | {
         "segments": float(share),
-        "agent": result.policy.agent["source"],
+        "successes": result.success_rate,
         "curve": curve.tolist(),
     }
 
@@ -89,10 +110,6 @@ def timed(env: str, seed: int) -> Row:
     resumed = run_folder(env, seed, steps, no_preset=True).exists()
     row = as_row(whole_budget(env, seed, steps, no_preset=True))
     return row if resumed else row | {"seconds": time.process_time() - began}
-
-
-def with_preset(env: str, seed: int) -> Row:
-    return as_row(whole_budget(env, seed, WITH_PRESETS[env][0]))
 
 
 def cartpole(seed: int, no_preset: bool) -> Row:
@@ -117,7 +134,7 @@ def episode(act: Any, env: gym.Env, seed: int) -> float:
 
 if __name__ == "__main__":
     parser = measuring.jobs_parser(__doc__)
-    parser.add_argument("table", choices=("tasks", "presets", "cartpole"))
+    parser.add_argument("table", choices=("tasks", "cartpole"))
     parser.add_argument("envs", nargs="*", help="only these tasks")
     parser.add_argument("--seeds", type=int, default=5, help="at most so many of each task")
     flags = parser.parse_args()
@@ -128,13 +145,6 @@ if __name__ == "__main__":
             for s in seeds(min(BUDGETS[e][1], flags.seeds))
         ]
         measuring.run_jobs("tasks", jobs, timed, flags.processes)
-    elif flags.table == "presets":
-        jobs = [
-            {"env": e, "seed": s}
-            for e in flags.envs or WITH_PRESETS
-            for s in range(WITH_PRESETS[e][1])
-        ]
-        measuring.run_jobs("presets", jobs, with_preset, flags.processes)
     else:
         jobs = [{"seed": seed, "no_preset": bare} for bare in (False, True) for seed in seeds(90)]
         measuring.run_jobs("cartpole", jobs, cartpole, flags.processes)

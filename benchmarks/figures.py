@@ -36,40 +36,34 @@ def bbob() -> Figure:
 
 def tasks() -> Figure:
     measured = measured_tasks()
-    figure, panels = grid(-(-len(measured) // 3), 3)
+    figure, panels = grid(-(-len(measured) // 4), 4)
     for axes, (env, runs) in zip(panels.flat, measured.items(), strict=False):
         for run in runs:
             steps = np.linspace(0, run["steps"] / 1000, len(run["curve"]))
             axes.plot(steps, run["curve"], color="C0", alpha=0.6)
-        axes.set(title=env, xlabel="thousand steps")
+        axes.set(title=env.partition(":")[2] or env, xlabel="thousand steps")
     for axes in panels.flat[len(measured) :]:
         axes.remove()
     return figure
 
 
-def humanoid() -> Figure:
-    figure = Figure((7.2, 3.1), layout="constrained")
-    axes = figure.subplots()
-    for run in {row["seed"]: row for row in read_rows("humanoid")}.values():  # each one's longest
-        steps = np.linspace(0, run["steps"] / 1e6, len(run["curve"]))
-        axes.plot(steps, run["curve"], label=f"seed {run['seed']}")
-    axes.set(xlabel="million steps", ylabel="evaluation return")
-    axes.grid(alpha=0.3)
-    return with_legend(figure)
-
-
 def ppo() -> Figure:
     """Our checks are spread over a run's minutes as they are over its steps."""
-    figure, panels = grid(1, 3)
-    for axes, row in zip(panels.flat, read_rows("ppo"), strict=False):
-        for number, run in enumerate(measured_tasks()[row["env"]]):
-            minutes = np.linspace(0, run["seconds"] / 60, len(run["curve"]))
-            label = None if number else "torchtpa"
-            axes.plot(minutes, run["curve"], color="C0", alpha=0.6, label=label)
-        minutes, _, returns = np.transpose(row["curve"])
-        axes.plot(minutes, returns, color="C1", label="PPO")
-        axes.set(title=row["env"], xlabel="minutes")
+    rows = read_rows("ppo")
+    envs = list(dict.fromkeys(row["env"] for row in rows))
+    figure, panels = grid(2, len(envs))
+    for (by_steps, by_minutes), env in zip(panels.T, envs, strict=True):
+        for number, run in enumerate(measured_tasks()[env]):
+            shares, label = np.linspace(0, 1, len(run["curve"])), None if number else "torchtpa"
+            by_steps.plot(shares * run["steps"] / 1e6, run["curve"], "C0", alpha=0.6, label=label)
+            by_minutes.plot(shares * run["seconds"] / 60, run["curve"], "C0", alpha=0.6)
+        for number, row in enumerate(select(rows, env=env)):
+            minutes, steps, returns = np.transpose(row["curve"])
+            by_steps.plot(steps / 1e6, returns, "C1", label=None if number else "PPO")
+            by_minutes.plot(minutes, returns, "C1")
+        by_steps.set(title=env, xlabel="million steps")
+        by_minutes.set(xlabel="minutes")
     return with_legend(figure)
 
 
-ALL = (bbob, tasks, humanoid, ppo)
+ALL = (bbob, tasks, ppo)

@@ -25,6 +25,8 @@ RESULTS = DOCS / "results"
 PACKAGES = ("torch", "gymnasium", "cma", "cmaes", "evotorch", "sb3-contrib", "ray")
 COCO_BUDGETS = (10, 30, 100, 300, 1000, 2000)  # evaluations for each dimension
 SURROGATE_BUDGETS = (20, 50, 100, 200)
+# A copy of a commit that is no repository can be told which one it is.
+COMMIT = os.environ.get("TORCHTPA_COMMIT") or subprocess.getoutput("git rev-parse --short HEAD")
 Row = dict[str, Any]
 
 
@@ -54,7 +56,9 @@ def select(rows: Iterable[Row], **wanted: Any) -> list[Row]:
 
 def write_rows(name: str, rows: Iterable[Row], mode: str = "w") -> None:
     RESULTS.mkdir(parents=True, exist_ok=True)
-    lines = [json.dumps(_rounded(row), separators=(",", ":")) + "\n" for row in rows]
+    lines = [
+        json.dumps(_rounded(row) | {"commit": COMMIT}, separators=(",", ":")) + "\n" for row in rows
+    ]
     with (RESULTS / f"{name}.jsonl").open(mode) as file:
         file.writelines(lines)
 

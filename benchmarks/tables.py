@@ -26,6 +26,14 @@ PUBLISHED = {  # PPO's and ARS's returns and steps; docs/results.md gives the so
     "Walker2d-v5": ("3,479", "2,994 at 75 M"),
     "BipedalWalker-v3": ("288 at 5 M", ""),
     "Ant-v5": ("3,258 at 1 M †", "2,334 at 75 M"),
+    "Humanoid-v5": ("787 at 1 M †", "878 at 10 M"),
+}
+SAC = {  # at 1 M steps
+    "HalfCheetah-v5": "11,321",
+    "Hopper-v5": "2,787",
+    "Walker2d-v5": "4,536",
+    "Ant-v5": "5,734",
+    "Humanoid-v5": "4,826",
 }
 
 
@@ -276,9 +284,30 @@ def threads() -> Table:
 
 
 def segments() -> Table:
-    yield "task", "against whole episodes", "two threads against one"
+    yield "task", "a step of 256 × 256 units, in steps of 64 × 64", "two threads against one"
     for row in read_rows("segments"):
-        yield row["env"], times(row["episodes"]), times(row["threads"])
+        yield row["env"], number(row["wide"]), times(row["threads"])
+
+
+def own_simulator() -> Table:
+    yield "scored on", "speed, as a share of the bare loop's", "range"
+    for row in read_rows("own_simulator"):
+        yield f"{row['fitness']}s", number(row["ratio"]), span(row["range"])
+
+
+def wide() -> Table:
+    yield "rows", "steps", "calls of `step`", "of them for evaluation", "return"
+    rows = read_rows("wide")
+    for count, steps in dict.fromkeys((row["rows"], row["budget"]) for row in rows):
+        runs = select(rows, rows=count, budget=steps)
+        share = f"{100 * middle(runs, 'evaluating'):.0f} %"
+        yield (
+            f"{count:,}",
+            f"{steps / 1e6:.1f} M",
+            number(middle(runs, "calls")),
+            share,
+            _with_range(runs),
+        )
 
 
 def measured_tasks() -> dict[str, list[Row]]:
@@ -291,19 +320,21 @@ def middle(rows: list[Row], key: str = "return") -> float:
 
 
 def tasks() -> Table:
-    yield "task", "steps", "median return", "each seed", "on segments", "minutes", "PPO", "ARS"
+    yield "task", "steps", "median return", "each seed", "minutes", "PPO", "SAC", "ARS", "commit"
     for env, runs in measured_tasks().items():
-        each = ", ".join(map(number, sorted(run["return"] for run in runs)))
-        steps = f"{middle(runs, 'steps') / 1e6:.2f} M"
-        minutes = f"{middle(runs, 'seconds') / 60:.2f}"
+        ppo, ars = PUBLISHED.get(env, ("", ""))
+        successes = [run["successes"] for run in runs if run.get("successes") is not None]
         yield (
-            env,
-            steps,
-            f"**{number(middle(runs))}**",
-            each,
-            f"{100 * middle(runs, 'segments'):.0f} %",
-            minutes,
-            *PUBLISHED.get(env, ("", "")),
+            env.partition(":")[2] if env.startswith(("shimmy", "gymnasium", "minigrid")) else env,
+            f"{middle(runs, 'steps') / 1e6:.1f} M",
+            f"**{number(middle(runs))}**"
+            + (f", {median(successes):.0%} successes" if successes else ""),
+            ", ".join(map(number, sorted(run["return"] for run in runs))),
+            f"{middle(runs, 'seconds') / 60:.1f}",
+            ppo,
+            SAC.get(env, ""),
+            ars,
+            ", ".join(dict.fromkeys(run.get("commit", "25763c5") for run in runs)),
         )
 
 
@@ -312,15 +343,8 @@ def ablations() -> Table:
     yield "task", "as it ships", *(f"without {decision}" for decision in decisions)
     for env in dict.fromkeys(row["env"] for row in rows):
         runs = (select(rows, env=env, decision=decision) for decision in decisions)
-        cells = (number(middle(found)) if found else "" for found in runs)
+        cells = map(_with_range, runs)
         yield env, _with_range(select(rows, env=env, decision=all_in)), *cells
-
-
-def humanoid() -> Table:
-    yield "seed", "steps", "return", "episode's steps", "metres forward"
-    for row in read_rows("humanoid"):
-        figures = (number(row[key]) for key in ("return", "length", "metres"))
-        yield row["seed"], f"{row['steps'] / 1e6:.1f} M", *figures
 
 
 def ppo() -> Table:

@@ -213,6 +213,9 @@ def _checkpoint_to_4(record: Record) -> Record:
     paused, trials = search["paused"], search["trials"]
     if "segment" in (part["config"].get("fitness") for part in (search, paused) if part):
         warn("This run goes on by today's rules: segments now use the layerwise search.")
+    grows = record["settings"].get("max_popsize", 0) > search["config"]["popsize"]
+    if grows and not record["settings"]["restarts"]:
+        warn("This run goes on by today's rules: a stall no longer doubles the population.")
     waiting = [_spec_to_4(spec) for spec in trials["waiting"] if not spec.get("explores")]
     shortlist = [entry | {"hidden": _sizes(entry["hidden"])} for entry in evaluator["shortlist"]]
     return record | {
@@ -225,7 +228,8 @@ def _checkpoint_to_4(record: Record) -> Record:
 def _method_to_4(search: Record) -> Record:
     spec = _spec_to_4(search["config"])
     if spec["fitness"] == "episode":
-        return search | {"config": spec}
+        counts = {name: search["schedule"][name] for name in ("episodes", "previous_episodes")}
+        return search | {"config": spec} | counts
     # The mean, the statistics and the baseline carry over. Of the old covariance, only the factor
     # over the last layer's outputs has a counterpart.
     factors = [block["A"] for block in search["blocks"] if "A" in block]

@@ -12,7 +12,6 @@ from torchtpa.tasks.opening import open_task
 from torchtpa.training.heuristics.alive_bonus import alive_bonus
 from torchtpa.training.heuristics.horizon import Horizon
 from torchtpa.training.heuristics.random_rollouts import random_rollouts
-from torchtpa.training.heuristics.schedule import Schedule
 
 
 def surveyed(env, scale=1.0, **kwargs):
@@ -86,14 +85,6 @@ def test_a_cut_spares_the_steps_after_the_last_termination_and_hides_none():
     assert balancing.marks[balancing.halvings - 1] == 62 and balancing.loses_nothing
     assert horizon_after([1000] * 24, 9 + 3 * RATES).halvings == 2
     assert horizon_after([900] * 12 + [1000] * 12, 9 + 3 * np.sort(RATES, 0)).halvings == 0
-
-
-def test_candidates_and_episodes_double_in_turn_up_to_their_limits():
-    schedule, popsize, sizes = Schedule(12, 1, 4), 4, []
-    for _ in range(5):
-        popsize = schedule.double(popsize)
-        sizes.append((popsize, schedule.episodes))
-    assert sizes == [(8, 1), (8, 2), (12, 2), (12, 4), (12, 4)]
 
 
 class Band(toys.Sign):

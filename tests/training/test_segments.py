@@ -47,7 +47,7 @@ def test_a_segments_fitness_is_its_errors_and_a_fading_share_of_those_after_it()
             total, t = sum(row[first : first + 4]), first + 3
             while t < 19 and goes_on[t]:
                 t += 1
-                total += (0.92 * 0.97) ** (t - first - 3) * row[t]
+                total += (0.95 * 0.97) ** (t - first - 3) * row[t]
             expected.append(total)
     assert_allclose(fitness.segment_fitness(errors, decays, 4), expected, atol=1e-5)
 

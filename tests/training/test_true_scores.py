@@ -124,12 +124,11 @@ def test_a_simulator_on_a_device_is_opened_once_and_its_critic_left_out(train):
         result = train(
             vector_env=lambda n: gym.make(spec, num_envs=n),
             popsize=8,
-            max_popsize=32,
             stall_generations=2,
             rival_hidden=0,
             max_generations=60,
         )
-    assert Lab.opened == 1 and max(result.history["tuning/popsize"]) > 8
+    assert Lab.opened == 1 and max(result.history["tuning/episodes"]) > 1
     assert list(result.policy.observation_space) == ["actor"] and result.eval_return > -0.3
     assert own_time_limit(Lab(1)) == 1200
 
@@ -256,18 +255,6 @@ def test_restarts_double_the_population_up_to_its_limit(train, most, sizes):
         partial(constant, 0.0), popsize=4, max_popsize=most, restarts=2, max_generations=70
     )
     assert sorted(set(result.history["tuning/popsize"])) == sizes
-
-
-def test_a_restart_doubles_the_population_that_a_stall_has_grown(train):
-    settings = {
-        "stall_generations": 2,
-        "popsize": 2,
-        "max_popsize": 64,
-        "episodes": 1,
-        "agent": "linear",
-    }
-    result = train(toys.cue, restarts=3, max_generations=150, **settings)
-    assert result.history["tuning/popsize"] == sorted(result.history["tuning/popsize"])
 
 
 def test_only_true_stops_a_run(train):

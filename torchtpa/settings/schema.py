@@ -149,7 +149,7 @@ class Settings:
         "candidates in a generation (default: 16 to 128, by the number of parameters; with "
         "segments, as many as make 2,048 steps)")
     max_popsize: int | None = setting("search", None, whole(2, 10**9), "N",
-        "let stalls and restarts double them up to this (default: restarts alone double them)")
+        "the most candidates, which limits the default and their doubling by --restarts")
     episodes: int | None = setting("search", None, whole(1, 10**6), "N",
         "episodes that each candidate plays (default: 1, and more once progress stalls)")
     max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",

@@ -35,6 +35,8 @@ def _why_unused(name: str, value: Any, config: RunConfig, s: Settings) -> str | 
         return "on segments"
     if name in TPA_SETTINGS and s.step_size not in ("tpa", "tpa-lagged"):
         return f"on {s.step_size}"
+    if name == "max_popsize" and value > config.episodes.popsize and not s.restarts:
+        return "without --restarts"
     if name == "decomposition" and config.episodes.covariance != "full":
         return f"on a {config.episodes.covariance} covariance"
     if name in ("activation", "bias") and config.stored["agent"] not in PRESETS:

@@ -9,7 +9,6 @@ import numpy as np
 from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules.base import Probes
-from torchtpa.cmaes.state import resized
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.policies.observations import Moments
@@ -19,7 +18,6 @@ from torchtpa.runs.score import maximised
 from torchtpa.tasks.task import ENDLESS
 from torchtpa.training.heuristics.alive_bonus import teaches_dying
 from torchtpa.training.heuristics.horizon import Horizon, rank_correlation, scheduled_horizon
-from torchtpa.training.heuristics.schedule import Schedule
 from torchtpa.training.heuristics.stall import Stall
 from torchtpa.training.methods.base import (
     Counters,
@@ -38,7 +36,7 @@ ENOUGH_EPISODES = 4  # for a candidate, to tell one that seldom fails from one t
 class Episodes(Method):
     """A search by whole episodes, which all candidates play on common random numbers."""
 
-    saved = ("average", "moments", "schedule", "stall", "horizon")
+    saved = ("average", "moments", "episodes", "previous_episodes", "stall", "horizon")
 
     def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
         super().__init__(problem, spec, moments)
@@ -47,7 +45,7 @@ class Episodes(Method):
         self.rule = self.own.rule
         self.es = self._new_optimizer(spec.popsize)
         self.average = self.es.mean.cpu()  # of the recent means
-        self.schedule = Schedule(self.own.max_popsize, self.own.episodes, self.own.max_episodes)
+        self.episodes, self.previous_episodes = self.own.episodes, 0  # that each candidate plays
         self.stall = Stall(self.own.stall_generations)
         length = 0 if self.limit == ENDLESS else self.limit
         self.horizon = Horizon(length) if self.own.adapts_horizon else None
@@ -57,7 +55,7 @@ class Episodes(Method):
         return self._batch(run, self._horizon(run))
 
     def tell(self, result: Outcome, run: Counters) -> GenerationStats | None:
-        es, begun, episodes = self.es, self.es.generation, self.schedule.episodes
+        es, begun, episodes = self.es, self.es.generation, self.episodes
         horizon, fitness = self._horizon(run), self._fitness(result)
         probes = tuple(float(fitness[row]) for row in es.probe_rows)
         es.tell(fitness)
@@ -103,7 +101,7 @@ class Episodes(Method):
 
     @property
     def workload(self) -> tuple[float, int]:
-        episodes = (self.es.popsize + 2) * self.schedule.episodes  # with the probes
+        episodes = (self.es.popsize + 2) * self.episodes  # with the probes
         return episodes, episodes * self.limit
 
     def forget_returns(self) -> None:
@@ -120,15 +118,11 @@ class Episodes(Method):
         return [self._snapshot_of(point, generation) for point in points]
 
     def after_stall(self) -> str | None:
-        episodes, popsize = self.schedule.episodes, self.schedule.double(self.es.popsize)
-        if popsize != self.es.popsize:
-            state, self.es = self.es.state_dict(), self._new_optimizer(popsize)
-            self.es.load_state_dict(resized(state, popsize))
-            return f"Progress has stalled, so the population is now {popsize}."
-        if self.schedule.episodes != episodes:
-            now = self.schedule.episodes
-            return f"Progress has stalled, so each candidate now plays {now} episodes."
-        return None
+        """Double each candidate's episodes, which tells a rare failure from none at all."""
+        if self.episodes >= self.own.max_episodes:
+            return None
+        self.episodes = min(2 * self.episodes, self.own.max_episodes)
+        return f"Progress has stalled, so each candidate now plays {self.episodes} episodes."
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"optimizer": self.es.state_dict()}
@@ -141,14 +135,13 @@ class Episodes(Method):
     def _batch(self, run: Counters, horizon: int | None) -> Batch:
         weights = self.space.weights(self.es.ask())
         seed = self.config.seed
-        schedule = self.schedule
-        first = run.generation * schedule.max_episodes
-        common = episode_seeds(seed, Purpose.TRAINING, first, schedule.episodes)
+        first = run.generation * self.own.max_episodes
+        common = episode_seeds(seed, Purpose.TRAINING, first, self.episodes)
         seeds = np.tile(common, (len(weights), 1))
         if len(weights) > self.es.popsize and self.rule.probes is Probes.LAGGED:
-            first -= schedule.max_episodes  # they play the episodes that chose their step
-            earlier = episode_seeds(seed, Purpose.TRAINING, first, schedule.previous_episodes)
-            seeds[-2:] = np.resize(earlier, schedule.episodes)
+            first -= self.own.max_episodes  # they play the episodes that chose their step
+            earlier = episode_seeds(seed, Purpose.TRAINING, first, self.previous_episodes)
+            seeds[-2:] = np.resize(earlier, self.episodes)
         return Batch.of(
             weights,
             seeds,
@@ -163,7 +156,7 @@ class Episodes(Method):
 
     def _fitness(self, outcome: Outcome) -> np.ndarray:
         """Of each policy, from those of its episodes."""
-        return maximised(outcome.fitness.reshape(-1, self.schedule.episodes), self.config.cvar)
+        return maximised(outcome.fitness.reshape(-1, self.episodes), self.config.cvar)
 
     def _horizon(self, run: Counters) -> int | None:
         if self.horizon is not None:
@@ -172,8 +165,8 @@ class Episodes(Method):
 
     def _autotune(self, outcome: Outcome) -> list[str]:
         """Watch for a stall, and adapt the horizon. Returns what it has changed."""
-        horizon, episodes = self.horizon, self.schedule.episodes
-        self.schedule.previous_episodes = episodes
+        horizon, episodes = self.horizon, self.episodes
+        self.previous_episodes = episodes
         by_failing = rank_correlation(outcome.lengths, outcome.fitness) > 0.5
         self.is_noise_limited = by_failing and episodes < ENOUGH_EPISODES
         fitness = [float(self._fitness(outcome).mean())]  # at each length of episode, longest first

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 TD_LAMBDA = 0.95  # the λ of the baseline's λ-returns
-GAE_LAMBDA = 0.92  # the same for the steps after a segment, which still say something of it
+GAE_LAMBDA = 0.95  # the same for the steps after a segment, which still say something of it
 CLIP = 4.0  # standard deviations
 
 

@@ -21,7 +21,6 @@ BIAS, FLOOR_TIME = 0.7, 40  # of TPA
 FIRST_RIDGE, HIDDEN_RIDGE = 0.05, 0.2  # of the whitening
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
 EDGE, PULL = 1.1, 0.3  # An output beyond the edge is clipped anyway, and so is pulled back.
-DPULL, DEDGE = 0.0, 0.5
 MEASURED_ROWS = 512
 PAIRS, MUTATION = 8, 0.02  # for the parameters that belong to no layer
 
@@ -70,9 +69,6 @@ class Update(Stateful):
         replay = self.replay
         outputs, units, inputs = replay.watch(mean, x)
         wanted = wanted - PULL * self.bounded * (outputs - outputs.clamp(-EDGE, EDGE))
-        if DPULL and not self.bounded.any():
-            c = outputs - outputs.mean(1, keepdim=True)
-            wanted = wanted - DPULL * (c - c.clamp(-DEDGE, DEDGE))
         wanted = wanted.nan_to_num_(0, 0, 0)
         credit = self.response.credit(x, outputs, units, wanted)
         if replay.last is not None:  # Its outputs move as CMA-ES moves its mean, along C.
