@@ -22,7 +22,7 @@ def with_fresh_tables(page: str) -> str:
 
 
 if __name__ == "__main__":
-    for path in DOCS.glob("*.md"):
+    for path in DOCS.rglob("*.md"):
         path.write_text(with_fresh_tables(path.read_text("utf-8")), "utf-8")
     for draw in figures.ALL:
         draw().savefig(DOCS / "images" / f"{draw.__name__}.png", dpi=80)

@@ -23,13 +23,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def spelt_out(keywords: type) -> Callable[[Function], Function]:
-    """Show these in place of a function's ** wherever its signature is read, as in a notebook."""
+    """Make `help` and notebooks show these keywords, with their defaults, in place of a **."""
 
     def decorate(function: Any) -> Any:
         signature = inspect.signature(function)
         own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-        kind, names = inspect.Parameter.KEYWORD_ONLY, keywords.__annotations__
-        more = [inspect.Parameter(n, kind, default=..., annotation=names[n]) for n in names]
+        kind, defaults = inspect.Parameter.KEYWORD_ONLY, DEFAULTS[keywords]
+        more = [
+            inspect.Parameter(name, kind, default=defaults.get(name), annotation=annotation)
+            for name, annotation in keywords.__annotations__.items()
+        ]
         function.__signature__ = signature.replace(parameters=[*own, *more])
         return function
 
@@ -78,7 +81,26 @@ def source() -> str:
         if parameter.kind is parameter.KEYWORD_ONLY:
             hint = inspect.formatannotation(parameter.annotation).replace("typing.", "")
             lines.append(f"    {parameter.name}: {'Any' if '.' in hint else hint}")
-    return "\n".join(lines) + "\n"
+    lines += ["", "", "DEFAULTS: dict[type, dict[str, Any]] = {  # Any other default is None."]
+    for kind, defaults in (
+        ("TrainSettings", train_defaults()),
+        ("SearchOptions", search_defaults()),
+    ):
+        shown = {name: value for name, value in defaults.items() if value not in (None, (), {})}
+        entries = (f"        {name!r}: {value!r}," for name, value in shown.items())
+        lines += [f"    {kind}: {{", *(entry.replace("'", '"') for entry in entries), "    },"]
+    return "\n".join([*lines, "}", ""])
+
+
+def train_defaults() -> dict[str, object]:
+    return {name: field["default"] for name, field in FIELDS.items()}
+
+
+def search_defaults() -> dict[str, object]:
+    """Return the defaults of `CMAES`, except those that `minimize` and its kin choose."""
+    parameters = inspect.signature(CMAES).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    return defaults | {"step_size": "tpa-robust", "diagonal_decoding": True}
 
 
 if __name__ == "__main__":

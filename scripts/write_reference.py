@@ -6,6 +6,7 @@ import enum
 import inspect
 import itertools
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ FILE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 HEAD = """# Reference
 
 Every setting, command and public name. `make generated` writes this page from the code.
+The names in `torchtpa.__all__` are the public interface, and the modules beneath may change.
 
 ## Settings
 
@@ -66,7 +68,7 @@ def commands() -> Iterator[str]:
 
 
 def signature(name: str, function: Any) -> str:
-    """As it stands in the source, without annotations, and with its ** unexpanded."""
+    """Return the signature as it stands in the source, but without annotations."""
     found = inspect.signature(function)
     if hasattr(function, "__signature__"):  # set by `spelt_out`
         bare = type(function)(
@@ -79,11 +81,17 @@ def signature(name: str, function: Any) -> str:
 
 
 def prose(thing: Any) -> str:
-    """A docstring as Markdown: its sections become lists, and its example a code block."""
-    text = inspect.cleandoc(thing.__doc__ or "")
-    head, _, sections = re.split(r"(?m)^(Args:\n|Attributes:\n|\Z)", text + "\n", maxsplit=1)
-    sections = re.sub(r"\n {8}(?=\S)", " ", sections)
-    return (head + re.sub(r"(?m)^ {4}([\w*]+): ", r"- `\1`: ", sections)).strip()
+    """Return a docstring as Markdown, with its sections as lists and its example as code."""
+    text, *sections = re.split(r"(?m)^([A-Z]\w+):\n", inspect.cleandoc(thing.__doc__ or ""))
+    parts = [text.strip()]
+    for title, body in zip(sections[::2], sections[1::2], strict=True):
+        body = textwrap.dedent(body).strip()
+        if title == "Example":
+            parts.append(f"```pycon\n{body}\n```")
+        else:
+            body = re.sub(r"\n {4}(?=[^\s-])", " ", body)
+            parts.append(f"{title}:\n\n" + re.sub(r"(?m)^([\w*]+): ", r"- `\1`: ", body))
+    return "\n\n".join(parts)
 
 
 def members(kind: type) -> Iterator[str]:
@@ -110,7 +118,9 @@ def public_names() -> Iterator[str]:
         if dataclasses.is_dataclass(thing):
             names = ", ".join(f"`{f.name}`" for f in dataclasses.fields(thing) if f.name[0] != "_")
             yield from (f"Fields: {names}.", "")
-        elif name != "Policy" and not name.endswith("Error"):  # which users do not build
+        elif name != "Policy" and not name.endswith(
+            ("Error", "Warning")
+        ):  # which users do not build
             call = thing.__init__ if inspect.isclass(thing) else thing
             yield from (f"`{signature(name, call)}`", "")
         yield from (prose(thing), "")

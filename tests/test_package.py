@@ -1,5 +1,7 @@
 """The wheel, and the examples in the manual."""
 
+import doctest
+import inspect
 import os
 import re
 import shlex
@@ -15,7 +17,7 @@ from torchtpa.cli import main
 from torchtpa.settings.schema import FIELDS, flag
 from torchtpa.training import api
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def test_the_wheel_trains_from_another_folder_with_its_presets(tmp_path):
@@ -51,6 +53,22 @@ def test_the_reference_is_current_and_whole(monkeypatch):
 
 def test_every_public_name_loads():
     assert all(getattr(torchtpa, name).__name__ == name for name in torchtpa.__all__)
+
+
+@pytest.mark.parametrize("name", torchtpa.__all__)
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    text = getattr(torchtpa, name).__doc__
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    failed, tried = doctest.DocTestRunner(verbose=False).run(example)
+    assert tried and not failed
+
+
+def test_help_shows_real_defaults():
+    shown = inspect.signature(torchtpa.train).parameters
+    assert ... not in [parameter.default for parameter in shown.values()]
+    assert (shown["seed"].default, shown["fitness"].default) == (0, "auto")
 
 
 @pytest.mark.parametrize(
@@ -90,5 +108,9 @@ def test_links_lead_somewhere_and_tables_match_the_result_files(page, monkeypatc
 
     text = page.read_text("utf-8")
     assert with_fresh_tables(text) == text, "run `make report`"
-    for target in re.findall(r"]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

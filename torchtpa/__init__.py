@@ -1,4 +1,4 @@
-"""Gradient-free training for PyTorch: CMA-ES with two-point step-size adaptation."""
+"""Gradient-free training for PyTorch: CMA-ES and a layerwise search, both with TPA."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -36,7 +36,7 @@ EARLIER_BEHAVIOUR: dict[int, Record] = {
 
 
 def upgraded_record(kind: str, record: Record, origin: object) -> Record:
-    """For the contents of a .pt file."""
+    """Return the contents of a .pt file, migrated to the present format."""
     version = _readable(record.get("format_version"), FORMAT, origin)
     if version == 1 and kind == "checkpoint":
         record = _checkpoint_to_2(record)
@@ -48,7 +48,7 @@ def upgraded_record(kind: str, record: Record, origin: object) -> Record:
 
 
 def upgraded_config(table: Mapping[str, Any], origin: object) -> Record | None:
-    """The settings in a run's own config.toml, or None if the file is a user's."""
+    """Return the settings in a run's own config.toml, or None if the file is a user's."""
     if "format_version" not in table and not table.keys() >= KEYS_OF_FORMAT_1:
         return None
     settings = {n: v for n, v in table.items() if n not in ("format_version", "torchtpa_version")}
@@ -83,7 +83,7 @@ def _settings(settings: Record, version: int) -> Record:
     if version <= 2 and settings.get("max_popsize") == settings.get("popsize"):
         settings = {
             n: v for n, v in settings.items() if n != "max_popsize"
-        }  # it meant no limit on restarts
+        }  # In those formats, this value meant that restarts had no limit.
     later = (values for since, values in EARLIER_BEHAVIOUR.items() if since > version)
     return {name: value for values in later for name, value in values.items()} | settings
 

@@ -9,13 +9,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def spelt_out(keywords: type) -> Callable[[Function], Function]:
-    """Show these in place of a function's ** wherever its signature is read, as in a notebook."""
+    """Make `help` and notebooks show these keywords, with their defaults, in place of a **."""
 
     def decorate(function: Any) -> Any:
         signature = inspect.signature(function)
         own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-        kind, names = inspect.Parameter.KEYWORD_ONLY, keywords.__annotations__
-        more = [inspect.Parameter(n, kind, default=..., annotation=names[n]) for n in names]
+        kind, defaults = inspect.Parameter.KEYWORD_ONLY, DEFAULTS[keywords]
+        more = [
+            inspect.Parameter(name, kind, default=defaults.get(name), annotation=annotation)
+            for name, annotation in keywords.__annotations__.items()
+        ]
         function.__signature__ = signature.replace(parameters=[*own, *more])
         return function
 
@@ -81,7 +84,7 @@ class TrainSettings(TypedDict, total=False):
     the episodes show, unless you set how whole episodes are searched."""
     segment_length: float | None
     """steps that a candidate plays, with segments (default: 1 to 16, and more where observations
-    change slowly)."""
+    change slowly; 4 with --popsize)."""
     discount: float | None
     """of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.99, or to
     0.995 if episodes end early)."""
@@ -98,7 +101,7 @@ class TrainSettings(TypedDict, total=False):
     """candidates in a generation (default: 16 to 128, by the number of parameters; with segments,
     as many as make 2,048 steps)."""
     max_popsize: float | None
-    """let stalls and restarts double them up to this (default: restarts alone double them)."""
+    """the most candidates, which limits the default and their doubling by --restarts."""
     episodes: float | None
     """episodes that each candidate plays (default: 1, and more once progress stalls)."""
     max_episodes: float | None
@@ -194,3 +197,44 @@ class SearchOptions(TypedDict, total=False):
     maximize: bool
     seed: int | None
     tolerances: Any
+
+
+DEFAULTS: dict[type, dict[str, Any]] = {  # Any other default is None.
+    TrainSettings: {
+        "action_masks": True,
+        "alive_bonus": "auto",
+        "horizon": "auto",
+        "agent": "linear",
+        "activation": "tanh",
+        "bias": True,
+        "first_inputs": "auto",
+        "fitness": "auto",
+        "step_size": "tpa-level",
+        "alpha": 0.1,
+        "beta": 0.0,
+        "probe_width": 0.5,
+        "smoothing": 0.3,
+        "postpone_mean": False,
+        "covariance": "auto",
+        "decomposition": "eigh",
+        "restarts": 0,
+        "seed": 0,
+        "max_steps": 1000000,
+        "eval_episodes": 100,
+        "device": "cpu",
+        "backend": "auto",
+        "no_preset": False,
+        "checkpoint_seconds": 10.0,
+        "quiet": False,
+    },
+    SearchOptions: {
+        "step_size": "tpa-robust",
+        "covariance": "auto",
+        "active": True,
+        "decomposition": "eigh",
+        "diagonal_decoding": True,
+        "mirrored": False,
+        "mean_rate": 1.0,
+        "maximize": False,
+    },
+}

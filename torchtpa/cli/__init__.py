@@ -24,7 +24,7 @@ COMMANDS: dict[str, Any] = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows has no σ
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe on Windows cannot encode σ.
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = Parser(prog="torchtpa", description=torchtpa.__doc__)
     parser.add_argument("--version", action="version", version=torchtpa.__version__)
@@ -63,5 +63,6 @@ def _show_traceback(error: BaseException | None) -> None:
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    text = str(message).removeprefix("\x1b[33mWARN: ").removesuffix("\x1b[0m")  # Gymnasium's colour
+    # Gymnasium colours its warnings.
+    text = str(message).removeprefix("\x1b[33mWARN: ").removesuffix("\x1b[0m")
     print(f"notice: {printable(text)}", file=sys.stderr)

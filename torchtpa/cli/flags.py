@@ -15,7 +15,8 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # Abbreviations would stop working whenever a new flag shared their first letters.
         super().__init__(allow_abbrev=False, **options)
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # also -1e3 and -inf
+        # This also accepts -1e3 and -inf as values.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         parsed, unknown = super().parse_known_args(args, namespace)
@@ -30,7 +31,10 @@ class Parser(argparse.ArgumentParser):
 
 
 def add_settings(parser: argparse.ArgumentParser, names: Iterable[str], title: str = "") -> None:
-    """A flag that is not given stays None, so that the weaker layers of settings show through."""
+    """Add a flag for each of these settings.
+
+    A flag that is not given stays None, so that the weaker layers of settings show through.
+    """
     groups: dict[str, Any] = {}
     for name in names:
         about, shown, default = (FIELDS[name][key] for key in ("about", "shown", "default"))
@@ -49,7 +53,7 @@ def add_settings(parser: argparse.ArgumentParser, names: Iterable[str], title: s
 
 
 def checked(read: Reader) -> Reader:
-    """An argparse `type` that reads and explains values as the settings do."""
+    """Return an argparse `type` that reads a value, and explains errors, as the settings do."""
 
     def convert(text: str) -> Any:
         try:
@@ -61,6 +65,6 @@ def checked(read: Reader) -> Reader:
 
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
-    """For the commands that open a trained policy."""
+    """Add the flags of the commands that open a trained policy."""
     parser.add_argument("path", metavar="RUN", help="a run folder, or a policy.pt")
     add_settings(parser, OPENING_SETTINGS, "to name your own code again, or to change the task")

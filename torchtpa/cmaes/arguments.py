@@ -15,7 +15,10 @@ from torchtpa.utils.values import read_value, whole
 
 
 def read_start(mean: Any, name: str = "The start") -> Tensor:
-    """A finite floating-point vector. Anything but a floating-point tensor becomes float64."""
+    """Return a finite floating-point vector.
+
+    Anything but a floating-point tensor becomes float64.
+    """
     if not (isinstance(mean, Tensor) and mean.is_floating_point()):
         device = mean.device if isinstance(mean, Tensor) else torch.device("cpu")
         mean = as_tensor(mean, name, torch.float64, device)
@@ -63,7 +66,7 @@ def read_sigma_limits(limits: Any, sigma: float) -> tuple[float, float]:
 
 
 def read_mean(value: Any, like: Tensor, box: Box | None, name: str = "The start") -> Tensor:
-    """The point of the search space that stands for the caller's."""
+    """Return the point of the search space that stands for the caller's."""
     point = read_start(value, name)
     # A list becomes float64, which must be narrowed first for a device that lacks it.
     point = point.to(like.device, min(point.dtype, like.dtype, key=lambda dtype: dtype.itemsize))
@@ -93,7 +96,7 @@ def read_whole(value: Any, name: str, least: int) -> int:
 
 
 def read_values(values: Any, count: int) -> list[float]:
-    """One float for each of `count` points."""
+    """Return one float for each of `count` points."""
     if isinstance(values, Mapping) and values.keys() == set(range(count)):
         values = [values[row] for row in range(count)]
     elif isinstance(values, Mapping | Set | str | bytes):
@@ -118,7 +121,7 @@ def read_values(values: Any, count: int) -> list[float]:
 
 
 def in_asked_order(points: Any, values: Any, asked: Tensor) -> list[float]:
-    """The values of the points that were asked for, which may come back in any order."""
+    """Return the values of the points that were asked for, which may come back in any order."""
     rows = [as_tensor(point, "A point", asked.dtype, asked.device).tolist() for point in points]
     found = defaultdict(list)
     for row, value in zip(rows, read_values(values, len(rows)), strict=True):
@@ -135,7 +138,7 @@ def in_asked_order(points: Any, values: Any, asked: Tensor) -> list[float]:
 
 
 def as_number(value: Any) -> float:
-    """One point's value, from a number, or a tensor or array that holds just one."""
+    """Return one point's value, from a number, or a tensor or array that holds just one."""
     try:
         return float(value.item() if hasattr(value, "item") else value)
     except (TypeError, ValueError, RuntimeError):

@@ -19,7 +19,7 @@ from torchtpa.cmaes.stopping import Monitor, Tolerances
 from torchtpa.utils.devices import precise_dtype, require_memory
 from torchtpa.utils.errors import InputError
 
-REASONS = [None, *StopReason]  # by their codes in `stop`
+REASONS = [None, *StopReason]  # A search's code in `stop` is an index into this list.
 
 
 class BatchedCMAES:
@@ -47,8 +47,9 @@ class BatchedCMAES:
         deviations = arguments.read_sigma(self._for_each(sigma, "sigma"), self.mean.flatten())
         self.sigma = self.first_sigma = deviations.view(count, n).amax(1)
         self.scales, self.box = deviations.view(count, n) / self.sigma[:, None], None
-        if bounds is not None:  # the searches side by side are one point of B n coordinates
-            if not isinstance(bounds, tuple):  # in two dimensions, SciPy's pairs would pass for it
+        if bounds is not None:  # All searches together are treated as one point of B n coordinates.
+            # In two dimensions, SciPy's list of pairs would be mistaken for (low, high).
+            if not isinstance(bounds, tuple):
                 raise InputError("bounds must be a tuple (lows, highs), and not a list of pairs.")
             low, high = arguments.read_pair(bounds, "bounds")
             low = self._for_each(-math.inf if low is None else low, "The low bound")
@@ -72,7 +73,7 @@ class BatchedCMAES:
         self.last_block = self.record[:, None]
 
     def ask(self) -> Tensor:
-        """(B, λ, n). The last two of each search are its probes, once it has taken a step."""
+        """Return points (B, λ, n). Once a search has taken a step, its last two are the probes."""
         shape, device = (len(self.mean), self.c.popsize, self.c.n), self.mean.device
         z = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=device)
         z = z.to(self.mean)
@@ -86,7 +87,7 @@ class BatchedCMAES:
         return self.handed_out(self.mean[:, None] + steps)
 
     def tell(self, costs: Tensor) -> None:
-        """(B, λ), with infinity in place of NaN."""
+        """Update the searches from their costs (B, λ), which have infinity in place of NaN."""
         c, (ordered, order) = self.c, costs.sort(dim=1, stable=True)
         weights, positive = self._shared_among_ties(costs, ordered)
         is_flat = ordered[:, 0] == ordered[:, -1]
@@ -129,7 +130,7 @@ class BatchedCMAES:
         return [REASONS[code] for code in self.stop.tolist()]
 
     def handed_out(self, points: Tensor) -> Tensor:
-        """Points (B, k, n) of the search spaces as the caller's."""
+        """Map points (B, k, n) of the search spaces into the caller's bounds and dtype."""
         if self.box is not None:
             rows = self.box.inside(points.transpose(0, 1).flatten(1).clone())
             points = rows.unflatten(1, self.mean.shape).transpose(0, 1)
@@ -139,13 +140,19 @@ class BatchedCMAES:
         return self.sigma[:, None] * self.scales * self.C.diagonal(dim1=1, dim2=2).sqrt()
 
     def _fit_scales(self) -> None:
-        """Steps much wider than the box would only sample its mirror images at random."""
+        """Shrink the scales to fit the box.
+
+        Steps much wider than the box would only sample its mirror images at random.
+        """
         if self.box is not None:
             room = self.box.width.view_as(self.mean) / (3 * self._deviations())
             self.scales = self.scales * room.clamp(max=1)
 
     def _shared_among_ties(self, costs: Tensor, ordered: Tensor) -> tuple[Tensor, Tensor]:
-        """Each candidate's weight for C, and for the mean."""
+        """Return each candidate's weight for C and for the mean.
+
+        Equal costs share their weights.
+        """
         first, last = (
             torch.searchsorted(ordered, costs.contiguous(), side=s) for s in ("left", "right")
         )
@@ -197,7 +204,7 @@ class BatchedCMAES:
         return no_better & (self.record_age >= half)
 
     def _for_each(self, value: Any, name: str) -> Tensor:
-        """One number for each coordinate of each search, flat."""
+        """Return one number for each coordinate of each search, flat."""
         table = arguments.as_tensor(value, name, self.mean.dtype, self.mean.device)
         try:
             return table.expand_as(self.mean).flatten()

@@ -22,7 +22,7 @@ class Box:
     def __init__(self, low: Tensor, high: Tensor, dtype: torch.dtype) -> None:
         fixed = (low == high) & low.isfinite()
         self.fixed, self.value = fixed if fixed.any() else None, low
-        # The search itself roams beside a fixed value, to no effect.
+        # A fixed variable is searched without bounds, and its value is then overwritten.
         low, high = low.where(~fixed, -math.inf), high.where(~fixed, math.inf)
         self.low, self.high = inward(low, dtype, math.inf), inward(high, dtype, -math.inf)
         crossed = ~(self.low < self.high)
@@ -32,7 +32,8 @@ class Box:
                 f"bounds must be (low, high) with low below high, but coordinate {i} has low "
                 f"{float(low[i]):g} and high {float(high[i]):g}."
             )
-        # As a device without float64 has them, where they are rounded before they are looked at.
+        # A device without float64 rounds the bounds first, and its saved states must match these
+        # too.
         self._as_float32 = (
             inward(low.float(), dtype, math.inf),
             inward(high.float(), dtype, -math.inf),
@@ -57,7 +58,7 @@ class Box:
         return points
 
     def preimage(self, point: Tensor) -> Tensor:
-        """The point of the search space that `inside` maps to this one."""
+        """Return the point of the search space that `inside` maps to this one."""
         x, margin = point.clamp(self.low, self.high), self.margin
         near_low = self.low - margin + 2 * (margin * (x - self.low)).sqrt()
         near_high = self.high + margin - 2 * (margin * (self.high - x)).sqrt()
@@ -80,7 +81,9 @@ class Box:
 
 
 def inward(bound: Tensor, dtype: torch.dtype, direction: float) -> Tensor:
-    """The nearest value of `dtype` that is not outside the bound: float32's 0.1 is above 0.1."""
+    """Return the nearest value of `dtype` that is not outside the bound: float32's 0.1 is above
+    0.1.
+    """
     rounded = bound.to(dtype)
     outside = rounded.to(bound) < bound if direction > 0 else rounded.to(bound) > bound
     moved = rounded.nextafter(torch.full_like(rounded, direction))

@@ -18,7 +18,7 @@ class Categories(Stateful):
         self.chances = [torch.ones(k, dtype=torch.float64, device="cpu") / k for k in sizes]
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        """The options' places, (count, variables). Stratified, since a population is small."""
+        """Draw option indices (count, variables), stratified because a population is small."""
         columns = []
         for chances in self.chances:
             order = torch.randperm(count, generator=generator, device="cpu")
@@ -30,7 +30,7 @@ class Categories(Stateful):
         return torch.stack([chances.argmax() for chances in self.chances]).double()
 
     def update(self, drawn: Tensor, weights: Tensor) -> None:
-        """A natural gradient step, and a margin that keeps every option in play."""
+        """Take a natural gradient step, and keep every option's chance above a margin."""
         margin = 1 - ALL_LIKELIEST ** (1 / len(self.chances))
         for chances, places in zip(self.chances, drawn.long().T, strict=True):
             chances.lerp_(torch.zeros_like(chances).index_add_(0, places, weights), RATE)

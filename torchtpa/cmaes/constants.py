@@ -31,7 +31,7 @@ def make_constants(n: int, popsize: int, *, diagonal: bool, active: bool) -> Con
     better, worse = _summing_to(1, raw[:mu]), raw[mu:]  # (5)
     mu_w = _selection_mass(better)  # (3)
 
-    if diagonal:  # n entries can be learnt faster than n²
+    if diagonal:  # The n entries of a diagonal can be learnt faster than the n² of a matrix.
         c_c = (1 + 1 / n + mu_w / n) / (math.sqrt(n) + 1 / n + 2 * mu_w / n)
         c_1 = 1 / (n + 2 * math.sqrt(n) + mu_w / n)
         c_mu = (mu_w + 1 / mu_w - 1.75) / (n + 4 * math.sqrt(n) + mu_w / 2)
@@ -44,16 +44,16 @@ def make_constants(n: int, popsize: int, *, diagonal: bool, active: bool) -> Con
     negative_mass = 0.0
     if active and mu > 1:
         negative_mass = min(
-            1 + c_1 / c_mu,  # C does not decay
+            1 + c_1 / c_mu,  # This limit keeps C from decaying.
             1 + 2 * _selection_mass(worse) / (mu_w + 2),
-            (1 - c_1 - c_mu) / (n * c_mu),  # C stays positive definite
+            (1 - c_1 - c_mu) / (n * c_mu),  # This limit keeps C positive definite.
         )
     weights = (*better, *_summing_to(-negative_mass, worse))
     return Constants(n, popsize, weights, mu_w, c_c, c_1, c_mu)
 
 
 def decoding_rates(c: Constants) -> tuple[float, float]:
-    """c₁ and c_μ for the scales of diagonal decoding (Akimoto and Hansen, 2020)."""
+    """Return c₁ and c_μ for the scales of diagonal decoding (Akimoto and Hansen, 2020)."""
     c_1 = 1 / (4 * (c.n + 1) ** 0.75 + c.mu_w / 2)
     mass = c.mu_w + 1 / c.mu_w - 2 + c.popsize / (2 * c.popsize + 10)
     return c_1, min(mass * c_1, 1 - c_1)

@@ -68,13 +68,13 @@ class Selection(NamedTuple):
 
 
 def sample(d: Distribution, generator: torch.Generator) -> None:
-    """y_k = A z_k ~ N(0, C), for (1)."""
+    """Draw y_k = A z_k ~ N(0, C), for equation 1."""
     popsize = d.constants.popsize
     z = standard_normal((popsize + 1) // 2 if d.mirrored else popsize, d.constants.n, generator)
     if d.mirrored:  # in pairs z, -z, of which the last is whole
         z = torch.stack([z, -z], 1).flatten(0, 1)[-popsize:]
     z = z.to(d.model.sample_dtype)
-    if d.has_ranked_probes:  # the rank form: the last two candidates lie along the last step
+    if d.has_ranked_probes:  # In the rank form, the last two candidates lie along the last step.
         assert d.y_mean is not None
         direction = d.model.whiten(d.y_mean)
         z[-2] = direction * (z[-2].norm() / direction.norm())
@@ -83,7 +83,7 @@ def sample(d: Distribution, generator: torch.Generator) -> None:
 
 
 def candidates(d: Distribution, rows: slice) -> Tensor:
-    """x_k = m + σ y_k (1)."""
+    """Return the candidates x_k = m + σ y_k (equation 1)."""
     # Made anew for each call, which saves a λ × n copy. Separate multiplies and adds round the
     # same for one row as for all, where a fused operation might not.
     steps = d.model.scaled_steps(d.sigma * d.scales, rows)
@@ -95,7 +95,7 @@ def select(d: Distribution, costs: list[float]) -> tuple[Selection, Tensor | Non
     ranks, z = _ranks(costs), d.model.z
     assert z is not None
     by_rank = [max(w, 0.0) for w in d.constants.weights]
-    if d.mirrored:  # a pair says which way is better even if both of it are bad
+    if d.mirrored:  # A pair shows which way is better even if both of its candidates are bad.
         by_rank = [(w - opposite) / 2 for w, opposite in zip(by_rank, by_rank[::-1], strict=True)]
     weights = z.new_tensor(_of_each(d, costs, ranks, by_rank))
     z_mean = (weights @ z).to(d.mean)
@@ -138,7 +138,7 @@ def adapt(
 
 
 def selection_weights(d: Distribution, costs: list[float]) -> list[float]:
-    """Each candidate's w_i, and 0 for the worse half."""
+    """Return each candidate's w_i, and 0 for the worse half."""
     return _of_each(d, costs, _ranks(costs), [max(w, 0.0) for w in d.constants.weights])
 
 

@@ -14,7 +14,7 @@ from torchtpa.utils.stateful import Stateful
 
 
 def as_sample(d: Distribution, step: Tensor) -> Tensor:
-    """The z that gives this step, but no longer than a sample could be."""
+    """Return the z that gives this step, but no longer than a sample could be."""
     n, z = d.constants.n, d.model.whiten(step / (d.sigma * d.scales))
     longest = math.sqrt(n) + 2 * n / (n + 2)
     return (z * (longest / z.norm().clamp(min=longest))).nan_to_num(0, 0, 0)
@@ -61,6 +61,6 @@ class Injections(Stateful):
         return points
 
     def put_back(self) -> None:
-        """For a population that is dropped."""
+        """Queue the injected points again, because their population has been dropped."""
         kept = [part for part in (self.playing, self.waiting) if part is not None]
         self.waiting, self.playing = torch.cat(kept) if kept else None, None

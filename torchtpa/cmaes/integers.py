@@ -31,11 +31,14 @@ class Integers:
         self.indices = sorted({int(i) % n for i in listed})
         self.mask = torch.zeros_like(d.mean, dtype=torch.bool)
         self.mask[self.indices] = True
-        # Any higher, and with many of them nearly every candidate would have one wrong.
+        # With a higher floor and many integers, nearly every candidate would have one of them
+        # wrong.
         self.floor = min(HIGHEST_FLOOR, d.constants.mu_w / n)
 
     def widened(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        """So that the whole numbers at the ends are drawn as often as those between."""
+        """Widen the bounds, so that the integers at the ends are drawn as often as
+        those between.
+        """
         least, most = low.ceil(), high.floor()
         if (empty := self.mask & (least > most) & (low <= high)).any():
             raise InputError(

@@ -8,10 +8,13 @@ VERDICT_WEIGHT = 3.0
 
 
 def advanced(clock: float, verdict: float) -> float:
-    """One generation later. The verdict is positive if the plus probe won."""
+    """Return the clock one generation later. The verdict is positive if the plus probe won."""
     return max(0.0, clock + 1 - VERDICT_WEIGHT * verdict)
 
 
 def factor(clock: float, half_life: float) -> float:
-    """The half-life is that of the step's square, in generations without a verdict."""
+    """Return the factor by which the step has shrunk at this clock.
+
+    The half-life is that of the step's square, in generations without a verdict.
+    """
     return (1 + clock / half_life) ** -0.5

@@ -18,7 +18,9 @@ class Limits:
     integers: Integers | None = None
 
     def sigma(self, d: Distribution, sigma: float) -> float:
-        """σ within the user's limits, short of overflow, and no wider than the box can use."""
+        """Return σ within the user's limits, short of overflow, and no wider than the
+        box can use.
+        """
         low, high = self.sigma_range
         deviations = d.model.deviations().mul_(d.scales)
         sigma = min(sigma, torch.finfo(self.dtype).max / 100 / max(float(deviations.max()), 1e-2))
@@ -27,7 +29,10 @@ class Limits:
         return min(max(sigma, low, torch.finfo(d.mean.dtype).tiny), high)
 
     def fit_scales(self, d: Distribution) -> None:
-        """Steps much wider than the box would only sample its mirror images at random."""
+        """Shrink the scales to fit the box, and keep integer variables moving.
+
+        Steps much wider than the box would only sample its mirror images at random.
+        """
         if self.box is not None:
             widest = self.box.width / (3 * d.sigma * d.model.deviations())
             d.scales = torch.minimum(d.scales, widest)
@@ -39,12 +44,12 @@ class Limits:
         d.mean.clamp_(-largest / 2, largest / 2)
 
     def nearest(self, points: Tensor) -> Tensor:
-        """The allowed points that are closest to these of the caller's."""
+        """Return the allowed points that are nearest to these."""
         if self.box is not None:
             points = points.clamp(*(bound.to(points) for bound in self.box.bounds()))
         return points if self.integers is None else self.integers.rounded(points)
 
     def handed_out(self, points: Tensor) -> Tensor:
-        """Rows of the search space as the caller's points. It may overwrite them."""
+        """Map rows of the search space to the caller's points. The rows may be overwritten."""
         points = points if self.box is None else self.box.inside(points)
         return (points if self.integers is None else self.integers.rounded(points)).to(self.dtype)

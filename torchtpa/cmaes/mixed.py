@@ -35,7 +35,8 @@ class MixedCMAES(CMAES):
         self._columns = list(space.choices)
         self._categories = Categories(list(space.choices.values()))
         self._drawn: Tensor | None = None
-        bounds = SimpleNamespace(lb=space.low, ub=space.high)  # a pair of two would be ambiguous
+        # With two variables, a (low, high) pair would be ambiguous.
+        bounds = SimpleNamespace(lb=space.low, ub=space.high)
         super().__init__(start, sigma, bounds=bounds, integers=space.whole, **options)
         if space.whole or space.logarithms:
             self._limits = replace(self._limits, integers=_Grid(space, self._d))
@@ -45,7 +46,8 @@ class MixedCMAES(CMAES):
             self._drawn = None
             own = super().ask()[: self.popsize, self._columns]
             drawn = self._categories.sample(self.popsize, self._state.generator)
-            if self._d.has_ranked_probes:  # which must differ in the step alone
+            # The two probes must differ only in their step, so they share their options.
+            if self._d.has_ranked_probes:
                 drawn[-1] = drawn[-2]
             if (injected := self._state.injections.playing) is not None:
                 drawn[: len(injected)] = own[: len(injected)]

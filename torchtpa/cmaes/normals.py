@@ -13,11 +13,11 @@ LEVELS = 1 << 16
 
 
 def standard_normal(rows: int, n: int, generator: torch.Generator) -> Tensor:
-    """In float32: they cost a fifth of float64's, and their 24 bits are ample for a search."""
+    """Draw float32 normals, which cost a fifth of float64's and are precise enough for a search."""
     device = generator.device
     if n < FROM_A_TABLE or device.type != "cpu":
         return torch.randn(rows, n, generator=generator, dtype=torch.float32, device=device)
-    # Among so many, 16 bits each are ample too, and three times faster to come by.
+    # In so many dimensions 16 bits for each are enough, and they are three times faster to draw.
     bits = np.random.SFC64(int(torch.randint(2**62, (), generator=generator, device=device)))
     z = large_empty((rows, n), torch.float32, device)
     for row in z:

@@ -21,7 +21,7 @@ def read_bounds(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def read_scipy_bounds(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
-    """A `Bounds`, a pair for each variable, or a list of one pair for all."""
+    """Read a SciPy `Bounds`, a pair for each variable, or a list of one pair for all."""
     if hasattr(bounds, "lb"):
         return _sides(bounds.lb.squeeze(), bounds.ub.squeeze(), start)
     pairs = list(bounds)
@@ -41,11 +41,15 @@ def _is_pairs(bounds: Any, n: int) -> bool:
 
 
 def _means_pairs(bounds: Any, as_pairs: tuple[Tensor, Tensor], start: Tensor) -> bool:
-    """In two dimensions both readings have the same shape. Ours wins, if it can be meant."""
+    """Tell whether bounds for two variables mean one pair for each.
+
+    Both readings then have the same shape, and (low, high) is preferred if it can be meant.
+    """
     low, high = _sides(bounds[0], bounds[1], start)
     if not ((as_pairs[0] <= start) & (start <= as_pairs[1])).all():
         return False
-    open_sides = any(end is None for pair in bounds for end in pair)  # which is SciPy's habit
+    # Writing None for an open side is SciPy's convention.
+    open_sides = any(end is None for pair in bounds for end in pair)
     if open_sides or not ((low <= start) & (start <= high) & (low < high)).all():
         return True
     two_arrays = isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)

@@ -4,7 +4,13 @@ from enum import StrEnum
 
 
 class StopReason(StrEnum):
-    """Why a search or a run ended. Each member equals its name as a string."""
+    """Why a search or a run ended. Each member equals its name as a string.
+
+    Example:
+        >>> import torchtpa
+        >>> torchtpa.minimize(lambda x: sum(x**2), [1.0], 0.5, max_evals=20).stop_reason == "budget"
+        True
+    """
 
     TARGET = "target"
     BUDGET = "budget"

@@ -15,7 +15,9 @@ class IPOP(Stateful):
     count: int = 0
 
     def next(self, popsize: int, evaluations: int = 0) -> tuple[int, float] | None:
-        """After a search of this size and length: a population size, and a factor for σ₀."""
+        """Return the next search's population size and its factor for σ₀, or None if
+        none is left.
+        """
         if not self.left:
             return None
         self.left, self.count = self.left - 1, self.count + 1
@@ -31,7 +33,7 @@ class BIPOP(IPOP):
     first_popsize: int
     largest_popsize: int
     seed: int
-    small: bool = False  # whether the present search is
+    small: bool = False  # whether the present search is a small, local one
     spent_small: int = 0
     spent_large: int = 0
 

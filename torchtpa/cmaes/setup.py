@@ -33,7 +33,7 @@ def first_distribution(
     active: bool,
     diagonal_decoding: bool,
 ) -> tuple[Distribution, dict[str, Any]]:
-    """Also the settings that a saved state must share with it."""
+    """Return the first distribution, and the settings that a saved state must share with it."""
     n, device, rule = len(start), start.device, find_rule(step_size)
     size = default_popsize(n) if popsize is None else popsize
     size = arguments.read_whole(size, "popsize", rule.least_popsize)
@@ -50,7 +50,8 @@ def first_distribution(
     model_name, model_class = find_model(kind, decomposition)
     constants = make_constants(n, size, diagonal=model_class.fast_rates, active=active)
     model = model_class(constants, device, start.dtype)
-    if diagonal_decoding and isinstance(model, FullCovariance):  # the others learn scales anyway
+    # The other models learn each variable's scale anyway.
+    if diagonal_decoding and isinstance(model, FullCovariance):
         model = DecodedCovariance(model)
 
     mean = start.to(precise_dtype(device), copy=True)
@@ -72,7 +73,7 @@ def first_distribution(
 
 
 def set_sampling(d: Distribution, mirrored: bool, mean_rate: Any) -> dict[str, Any]:
-    """Returns the settings that a saved state must share."""
+    """Set up mirroring and the mean's rate. Return the settings that a saved state must share."""
     rate = read_value(either(number(0, 1, above=True), "auto"), mean_rate, "mean_rate")
     d.mirrored = bool(mirrored)
     d.mean_rate = MeanRate(1.0, 0.0) if rate == "auto" else MeanRate(rate)

@@ -29,9 +29,9 @@ CHEAP_MODELS = {
 
 
 class Phase(Enum):
-    BETWEEN = auto()  # two generations: nothing is sampled yet
-    CANDIDATES = auto()  # wait for their values, with any lagged probes after them
-    PROBES = auto()  # wait for theirs, as a batch of their own
+    BETWEEN = auto()  # Nothing has been sampled for the next generation yet.
+    CANDIDATES = auto()  # The candidates, and any lagged probes, wait for their values.
+    PROBES = auto()  # The probes wait for their values, as a batch of their own.
 
 
 @dataclass
@@ -40,12 +40,13 @@ class State(Stateful):
 
     saved = ("monitor", "probes", "asked", "best_x", "best_f", "stop", "evaluations", "injections")
 
-    settings: dict[str, Any]  # which a saved state must share
-    box_names: Sequence[str | None]  # and one of these, as its bounds
+    settings: dict[str, Any]  # A saved state must have the same settings.
+    # A saved state must have one of these as the fingerprint of its bounds.
+    box_names: Sequence[str | None]
     distribution: Distribution
     monitor: Monitor
     generator: torch.Generator
-    model_is_open: bool = False  # the caller left it to "auto", so a saved state may bring its own
+    model_is_open: bool = False  # With "auto", a saved state may bring its own covariance model.
     phase: Phase = Phase.BETWEEN
     asked: bool = False  # whether the caller has the points that wait
     selection: Selection | None = None  # while its probes are out
@@ -85,7 +86,9 @@ class State(Stateful):
             raise InputError(f"The CMAES state is incomplete or damaged: {error!r}.") from error
 
     def adopt_model(self, name: str) -> None:
-        """Where "auto" chose one of the cheap models, take another, such as a saved search's."""
+        """Switch to a saved search's covariance model, if "auto" had chosen one of the
+        cheap ones.
+        """
         d, own = self.distribution, self.settings["covariance"]
         if self.model_is_open and name != own and {name, own} <= CHEAP_MODELS.keys():
             d.model = CHEAP_MODELS[name](d.constants, d.mean.device, d.model.sample_dtype)
@@ -102,7 +105,8 @@ class State(Stateful):
     def _load(self, state: Mapping[str, Any]) -> None:
         d, device = self.distribution, self.distribution.mean.device
 
-        def here(tensor: Tensor) -> Tensor:  # it may be from a device with another precision
+        # The state may come from a device with another precision.
+        def here(tensor: Tensor) -> Tensor:
             return tensor.to(device, precise_dtype(device), copy=True)
 
         d.load_state_dict(state, here)
@@ -113,17 +117,20 @@ class State(Stateful):
 
         self.phase, self.selection = Phase.BETWEEN if d.model.z is None else Phase.CANDIDATES, None
         if state["ranks"] is not None:
-            # The costs are not kept: a rule whose probes come afterwards needs those alone.
+            # The costs are not stored, since a rule whose probes come afterwards needs only the
+            # probes' values.
             means = here(state["z_mean"]), here(state["y_mean"])
             self.phase, self.selection = Phase.PROBES, Selection([], list(state["ranks"]), *means)
 
         stream = state["generator"].cpu()
         if state["device"] == device.type:
             self.generator.set_state(stream)
-        else:  # another kind of device has another kind of generator
+        else:  # Another kind of device has another kind of generator.
             self.generator.manual_seed(zlib.crc32(bytes(stream.tolist())))
 
 
 def resized(state: dict[str, Any], popsize: int) -> dict[str, Any]:
-    """A state from between two generations, for an optimizer with another population size."""
+    """Return a state from between two generations, for an optimizer with another
+    population size.
+    """
     return state | {"settings": state["settings"] | {"popsize": popsize}}

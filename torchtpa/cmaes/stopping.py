@@ -15,7 +15,9 @@ from torchtpa.utils.values import number, read_value
 
 @dataclass(frozen=True)
 class Tolerances:
-    """When `CMAES.stop_reason` is set. 0 turns `x` or `f` off, and `math.inf` any of the others.
+    """The thresholds at which `CMAES.stop_reason` is set.
+
+    0 turns `x` or `f` off, and `math.inf` any of the others.
 
     Attributes:
         x: `converged_x` once each coordinate's deviation is below this (times σ₀, if σ₀ < 1), or
@@ -28,6 +30,12 @@ class Tolerances:
         unusable: `no_finite_value` after this many generations in a row without a usable value.
         stagnation: `stagnated` after about this many generations without progress. None is
             100 + 100 n^1.5 / λ, and at most 20,000.
+
+    Example:
+        >>> import torchtpa
+        >>> rough = torchtpa.Tolerances(x=1e-3, f=0)
+        >>> print(torchtpa.minimize(lambda x: sum(x**2), [1.0], 0.5, tolerances=rough).stop_reason)
+        converged_x
     """
 
     x: float = 1e-11
@@ -66,9 +74,10 @@ class Monitor(Stateful):
         self.forget()
 
     def forget(self) -> None:
-        """The values so far, as when the function has changed."""
+        """Forget the values so far, because the function has changed."""
         self.unusable_for = self.flat_for = self.record_age = 0
-        self.first_spread = self.last_spread = self.record = math.inf  # spreads: nonzero ones
+        # Only spreads above zero are recorded.
+        self.first_spread = self.last_spread = self.record = math.inf
         self.recent_bests: list[float] = []
         self.block_bests: list[float] = []
         self.block_medians: list[float] = []

@@ -17,12 +17,7 @@ from torchtpa.utils.devices import require_memory, without_autocast
 
 
 class CMAES:
-    """CMA-ES with two-point step-size adaptation.
-
-        es = CMAES(torch.zeros(10), 0.5)
-        while es.stop_reason is None:
-            x = es.ask()
-            es.tell(f(x))
+    """CMA-ES with two-point step-size adaptation, which you drive by `ask` and `tell`.
 
     Args:
         mean: where to start. Points come on its device and in its dtype.
@@ -42,6 +37,18 @@ class CMAES:
         maximize: look for the largest value. Values keep their sign, going in and coming out.
         seed: for the optimizer's own generator. None draws one from the operating system.
         tolerances: when `stop_reason` is set.
+
+    Raises:
+        InputError: if an argument cannot be used.
+
+    Example:
+        >>> import torchtpa
+        >>> es = torchtpa.CMAES([1.0, 2.0, 3.0], 0.5, seed=0)
+        >>> while es.stop_reason is None:
+        ...     points = es.ask()
+        ...     es.tell(points.square().sum(1))
+        >>> es.best_f < 1e-9
+        True
     """
 
     def __init__(
@@ -84,7 +91,8 @@ class CMAES:
         limits.fit_scales(d)
 
     def ask(self) -> Tensor:
-        """The points to evaluate next, (k, n): candidates, probes, or candidates and then probes.
+        """Return the points to evaluate next, (k, n): candidates, probes, or candidates and then
+        probes.
 
         The tensor is the caller's to change. Until `tell`, every call gives the same points.
         """
@@ -132,7 +140,7 @@ class CMAES:
             if min(costs) == math.inf:
                 d.y_mean = None
                 return self._end_generation(s.monitor.saw_nothing())
-            # Whole numbers go on being varied, so only the better candidates can come to agree.
+            # Integer variables never stop being varied, so only the better candidates can converge.
             watched = len(costs) if self._limits.integers is None else max(2, len(costs) // 2)
             s.monitor.saw(sorted(costs)[:watched])
             s.selection, s.probes = select(d, costs)
@@ -200,7 +208,8 @@ class CMAES:
     def mean(self, value: Any) -> None:
         self._d.mean = arguments.read_mean(value, self._d.mean, self._limits.box)
         self._drop_population()
-        self._state.probes = self._d.y_mean = None  # they belong to a step that led elsewhere
+        # The probes belong to a step that led to the old mean.
+        self._state.probes = self._d.y_mean = None
 
     @property
     def sigma(self) -> float:
@@ -231,7 +240,7 @@ class CMAES:
 
     @property
     def generation(self) -> int:
-        """How many have been completed."""
+        """How many generations have been completed."""
         return self._d.generation
 
     @generation.setter
@@ -259,11 +268,11 @@ class CMAES:
 
     @property
     def stop_reason(self) -> StopReason | None:
-        """Advice as of the last whole generation. `ask` and `tell` go on working regardless."""
+        """Why the search should stop, or None. `ask` and `tell` go on working regardless."""
         return None if self._state.stop is None else StopReason(self._state.stop)
 
     def metrics(self) -> dict[str, float]:
-        """σ, α_s (the change of ln σ that the rule last asked for), C's axis ratio, and the
+        """Return σ, α_s (the change of ln σ that the rule last asked for), C's axis ratio, and the
         mean's rate if that adapts.
         """
         d = self._d
@@ -271,7 +280,10 @@ class CMAES:
         return {"sigma": d.sigma, "alpha_s": d.alpha_s, "axis_ratio": d.model.axis_ratio(), **rate}
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the whole state, as tensors and plain values. It can be taken at any point."""
+        """Return a copy of the whole state, as tensors and plain values.
+
+        It can be taken at any point.
+        """
         return self._state.state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:

@@ -54,7 +54,8 @@ class Rate(Stateful):
         self.verdicts += 1
         gain = max(LAST_GAIN, FIRST_GAIN / math.sqrt(self.verdicts))
         self.alpha_s += SMOOTHING * (verdict - self.bias - self.alpha_s)
-        if self.alpha_s + self.bias > UNANIMOUS:  # The weights have far to go, in their units.
+        # The weights are still far from their goal, so allow longer steps.
+        if self.alpha_s + self.bias > UNANIMOUS:
             self.highest = min(self.highest * CEILING_GROWTH, LARGEST_RATE)
         self.value = min(self.highest, self.value * math.exp(gain * self.alpha_s))
         overshoot = max(0.0, -1 - (self.alpha_s + self.bias))

@@ -48,7 +48,7 @@ class Group(Stateful):
     saved = ("rate", "sigma", "generation", "calls")
 
     def __init__(self, blocks: Sequence[Block], tuning: Tuning, pairs: int) -> None:
-        """A generation has so many mirrored `pairs` of calls of the loss."""
+        """Set up a group whose generations have so many mirrored `pairs` of calls of the loss."""
         self.blocks, self.tuning, self.pairs = blocks, tuning, pairs
         self.rate, self.sigma = (
             Rate(FIRST_RATE, tuning.highest_rate, tuning.bias),

@@ -41,7 +41,10 @@ class Discovery(TorchFunctionMode):
     """A context that sorts parameters into blocks, by how one call of the network uses them."""
 
     def __init__(self, parameters: Iterable[Tensor], rank: int) -> None:
-        """`rank` is the number of axes that each layer's whitening keeps."""
+        """Start with no layers known.
+
+        `rank` is the number of axes that each layer's whitening keeps.
+        """
         super().__init__()
         self.parameters, self.rank = {id(p): p for p in parameters if p.numel()}, rank
         self.layers: dict[Key, Layer] = {}

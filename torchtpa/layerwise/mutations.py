@@ -20,7 +20,7 @@ class Mutation:
     """A change of some blocks, in units of each block's `unit`. This base class changes nothing."""
 
     def __init__(self, sizes: Mapping[Block, float]) -> None:
-        """`sizes` has the factor for the change of each block that takes part."""
+        """Keep `sizes`, which has the factor for the change of each block that takes part."""
         self.sizes = sizes
 
     def begin_pass(self) -> None:

@@ -48,7 +48,7 @@ class LayerwiseES:
         seed: int | None = None,
         budget: float = math.inf,
     ) -> None:
-        """Each parameter has a first deviation for its weights, or None to find one."""
+        """Set up the search. `sigmas` has each parameter's first deviation, or None to find one."""
         self.weights, self.budget = Weights(parameters), budget
         self.given_sigmas = dict(zip(map(id, parameters), sigmas, strict=True))
         self.seed = secrets.randbits(62) if seed is None else seed
@@ -216,7 +216,10 @@ class LayerwiseES:
         return last if last.calls < self.shared_calls * (first.calls + last.calls) else first
 
     def _observes_next(self) -> bool:
-        """Inputs change quickly at first, so they are looked at after 2, 4, 8, ... generations."""
+        """Tell whether to watch the layers' inputs next.
+
+        They change quickly at first, so that is done after 2, 4, 8, ... generations.
+        """
         count = self.generation
         is_due = count > 1 and (count.bit_count() == 1 or count % OBSERVE_EVERY == 0)
         return is_due and bool(self.passes.layers)

@@ -33,7 +33,7 @@ def open_callbacks(
 
 
 def _logger(stack: contextlib.ExitStack, folder: Path, resumed_at: int) -> Callback:
-    from torchtpa.utils.events import EventFile  # TensorBoard is slow to import
+    from torchtpa.utils.events import EventFile  # TensorBoard is slow to import.
 
     events = stack.enter_context(contextlib.closing(EventFile(folder, resumed_at or None)))
 

@@ -63,7 +63,8 @@ class CMASearch(Search):
         self.earlier: tuple[float, Tensor] | None = None  # the best median cost, and its mean
         self.ended: StopReason | None = None  # by a stop rule, with no restart to follow
         self.stop_conditions += [_tried_every_point, lambda search: self.ended]
-        # With noise, the start and each search's mean play off, and the winner is scored afresh.
+        # With noise, the start and each search's mean are compared, and the winner is scored
+        # afresh.
         scorings = (3 + bool(self.restarts.allowed)) * noisy
         self.repeats = affordable_repeats(self.budget, scorings)
         self.budget -= scorings * self.repeats
@@ -140,7 +141,8 @@ class CMASearch(Search):
             return self.evaluator.score(finalists[rows].clone, within_budget=False).costs
 
         deadline = self.limits.deadline
-        if self.generations:  # Their result must be compared, however late it has become.
+        # If there is a result, it must be compared with the start even after the deadline.
+        if self.generations:
             self.limits = replace(self.limits, deadline=math.inf)
         try:
             winner, cost = play_off(score, len(finalists), self.repeats, deadline)

@@ -36,7 +36,8 @@ from torchtpa.utils.values import choice, read_value
 
 NAMED_RESTARTS = 9
 SMALL_BUDGET = 200  # evaluations for each variable
-ASYNCHRONOUS_RULES = ("tpa-robust", "tpa-rank", "fixed")  # whose probes are candidates
+# These rules use candidates as their probes.
+ASYNCHRONOUS_RULES = ("tpa-robust", "tpa-rank", "fixed")
 
 
 @spelt_out(SearchOptions)
@@ -97,6 +98,19 @@ def minimize(
         logdir: write σ and the objective here, for TensorBoard.
         progress: show a progress bar.
         **cmaes_options: passed to `CMAES`, such as `bounds`, `popsize`, `maximize` or `seed`.
+
+    Returns:
+        A `Result`, with the best point as `x` and its value as `f`.
+
+    Raises:
+        InputError: if an argument cannot be used.
+
+    Example:
+        >>> import torchtpa
+        >>> f = lambda x: (x[0] - 3) ** 2 + (x[1] + 1) ** 2
+        >>> result = torchtpa.minimize(f, [0, 0], sigma=1, seed=0)
+        >>> result.x.round(3).tolist()
+        [3.0, -1.0]
     """
     limits = Limits.read(max_evals, max_seconds, target)
     options = read_options(cmaes_options, minimize)

@@ -38,7 +38,10 @@ class History:
     """A row for each generation. A long search keeps every second one, then every fourth."""
 
     def __init__(self, numbers: Numbers | None, sign: float) -> None:
-        """Without `numbers`, the mean is never read, since copying a large one takes long."""
+        """Start an empty history.
+
+        Without `numbers` the mean is never read, which saves copying it.
+        """
         self.numbers, self.sign = numbers, sign
         self.rows: list[list[float]] = []
         self.stride, self.ratio_due = 1, 0.0
@@ -66,7 +69,7 @@ class History:
             self.rows, self.stride = self.rows[1::2], 2 * self.stride
 
     def columns(self, es: Strategy, evaluations: int, best: float) -> dict[str, list[float]]:
-        """With a last row for whatever came after the last one that was kept."""
+        """Return the history as columns, with a last row for the present state."""
         variables, rows = self.variables(es), self.rows
         if evaluations and (not rows or rows[-1][0] < evaluations):
             ratio = rows[-1][4] if rows else 1.0
@@ -76,11 +79,14 @@ class History:
         return {name: [row[k] for row in rows] for k, name in enumerate(names)}
 
     def is_gaining(self, evaluations: int, best: float, noisy: bool) -> bool:
-        """In the last fifth of the evaluations. Under noise, by the last third of the medians."""
+        """Tell whether the best value improved in the last fifth of the evaluations.
+
+        Under noise, the last third of the generations' medians is tested instead.
+        """
         rows = [row for row in self.rows if math.isfinite(row[1])]
         earlier = [row for row in rows if row[0] <= (1 - LATEST) * evaluations]
         if len(earlier) < 2:
-            return best < math.inf  # too early to call it stalled
+            return best < math.inf  # It is too early to call the search stalled.
         if not noisy:
             first, before = self.sign * earlier[0][1], self.sign * earlier[-1][1]
             return before - best > NOTICEABLE * min(abs(best), first - best)

@@ -26,7 +26,15 @@ class Results:
     Attributes:
         x: the best points evaluated, the starts included, (B, n).
         f: their values, (B,). Infinite, where none was usable.
-        evaluations: that each search had made when it stopped.
+        mean: the searches' last means, (B, n).
+        evaluations: how many points each search had evaluated when it stopped.
+        stop_reason: why each search ended.
+
+    Example:
+        >>> import torchtpa
+        >>> results = torchtpa.minimize_many(lambda x: (x**2).sum(-1), [[1.0, 1.0]] * 3, 0.5)
+        >>> results.x.shape, len(results.stop_reason)
+        ((3, 2), 3)
     """
 
     x: Any
@@ -53,16 +61,27 @@ def minimize_many(
 
     `f` receives, and the result holds, tensors on the device of `x0` if that is one, and else
     float64 NumPy arrays. Ctrl-C returns what has been found, and an exception from `f` carries it
-    as its `result`.
+    as its `result`. The arguments that are not listed here are those of `minimize`.
 
     Args:
         f: from points (B, k, n) to values (B, k). A search that has stopped gets its best point.
         x0: the starts, (B, n).
         sigma: the first step sizes: a number, or anything that broadcasts to (B, n).
-        max_evals: for each search.
+        max_evals: the most evaluations of each search.
         bounds: (low, high), each None or anything that broadcasts to (B, n).
 
-    The other arguments are those of `minimize`.
+    Returns:
+        A `Results`, with a row for each search.
+
+    Raises:
+        InputError: if an argument cannot be used.
+
+    Example:
+        >>> import torchtpa
+        >>> f = lambda x: ((x - [[[1.0]], [[2.0]]]) ** 2).sum(-1)  # two searches of one variable
+        >>> results = torchtpa.minimize_many(f, [[0.0], [0.0]], 0.5, seed=0)
+        >>> results.x.round(3).tolist()
+        [[1.0], [2.0]]
     """
     is_tensor = isinstance(x0, Tensor)
     es = BatchedCMAES(_read_starts(x0), sigma, popsize, bounds, seed, tolerances)

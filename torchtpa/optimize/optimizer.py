@@ -152,7 +152,7 @@ class Optimizer(torch.optim.Optimizer):
                 "step() needs a closure that returns the loss: step(lambda: loss(...))."
             )
         if self._is_lazy():
-            closure()  # which gives them their shapes
+            closure()  # The first call gives lazy parameters their shapes.
         if self._signature() != self._begun_with:
             self._begin()
         if self._method != "layerwise":
@@ -168,7 +168,8 @@ class Optimizer(torch.optim.Optimizer):
 
     def _step_by_cma(self, closure: Callable[[], Any]) -> list[float]:
         weights = self._layout.flatten()
-        if not torch.equal(weights, self._layout.rounded(self.es.mean)):  # changed by the caller
+        # The caller has changed the weights since the last step.
+        if not torch.equal(weights, self._layout.rounded(self.es.mean)):
             self.es.mean = weights
         losses: list[float] = []
         try:
@@ -213,7 +214,7 @@ class Optimizer(torch.optim.Optimizer):
         search = compat.upgraded_cmaes_state(state_dict["search"])
         settings = search["settings"]
         options = compat.options_as_begun(self._options, settings)
-        if not self._rule_was_given:  # a search goes on under the default that it began with
+        if not self._rule_was_given:  # A resumed search keeps the default rule that it began with.
             begun = settings["step_size"]
             names = {repr(rule): name for name, rule in RULES.items()}
             options = options | {"step_size": names.get(begun, options["step_size"])}
@@ -247,7 +248,7 @@ class Optimizer(torch.optim.Optimizer):
         return float(losses.mean())
 
     def _finds_noise(self, closure: Callable[[], Any]) -> bool:
-        """A training loop brings a new minibatch to each step, which changes a known loss."""
+        """Tell whether a known loss has changed, as it does when each step has a new minibatch."""
         es = self.es
         is_due = es.generation in NOISE_CHECKS and not (self._has_met_noise or self._noisy)
         if not (is_due and has_noise_defaults(self._options, self._layout.size)):
@@ -304,7 +305,7 @@ class Optimizer(torch.optim.Optimizer):
         return [(sigma, p.requires_grad) for p, sigma in self._members()]
 
     def _members(self) -> list[tuple[torch.Tensor, float]]:
-        """Each parameter once, with its group's σ."""
+        """Return each parameter once, with its group's σ."""
         return list(
             {p: group["sigma"] for group in self.param_groups for p in group["params"]}.items()
         )

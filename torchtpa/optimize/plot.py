@@ -19,7 +19,7 @@ ACROSS = 3  # panels
 
 
 def draw(curves: Mapping[str, Curve], options: Mapping[str, Sequence[str]]) -> Any:
-    """`options` are those of each choice, by its tag, whose curve holds their places."""
+    """Draw a search's curves. `options` labels the values of each choice's curve."""
     if "objective/best" not in curves:
         raise InputError("This search has no usable value yet, so there is nothing to plot.")
     variables = [tag for tag in curves if tag.startswith("variables/")]
@@ -46,6 +46,6 @@ def draw(curves: Mapping[str, Curve], options: Mapping[str, Sequence[str]]) -> A
 
 
 def _spans_decades(values: np.ndarray) -> bool:
-    """An exact 0 among them is the end of a descent, and may drop off the bottom."""
+    """Tell whether a logarithmic axis suits these values. An exact 0 may drop off its bottom."""
     positive = values[values > 0]
     return bool(values.min() >= 0 and len(positive) and positive.max() > 30 * positive.min())

@@ -20,13 +20,22 @@ class Result:
     Attributes:
         x: the best point evaluated, the start and all restarts included. With `noisy`, `mean`.
         f: its value, or with `noisy` the average of some fresh ones. Infinite, if none was usable.
-        mean: that of the search which ended best: the better answer when values are noisy.
+        mean: the mean of the search that ended best, which is the better answer under noise.
+        evaluations: how many points were evaluated.
+        generations: how many generations were completed.
+        stop_reason: why the search ended.
         feasible: None without constraints. If False, no point met them, and `x` came nearest.
         gaining: after a stop for the budget, whether the value still improved in the last fifth of
             the evaluations, so that more of them may help. None after any other stop.
         errors: a `Failure` for each trial that failed, under `on_error="worst"`.
         history: the curves, as a dict of equally long lists that `pandas.DataFrame` takes.
         method: the search that ran, "cma" or "layerwise".
+
+    Example:
+        >>> import torchtpa
+        >>> result = torchtpa.minimize(lambda x: sum(x**2), [1.0, 1.0], 0.5, target=1e-6, seed=0)
+        >>> result.f <= 1e-6, result.x.shape
+        (True, (2,))
     """
 
     x: Any
@@ -52,6 +61,6 @@ class Result:
 
 
 def attach(error: Exception, found: object) -> None:
-    with contextlib.suppress(AttributeError):  # its class may not allow attributes
+    with contextlib.suppress(AttributeError):  # The exception's class may not allow new attributes.
         error.result = found  # type: ignore[attr-defined]
         error.add_note("What the search had found is in this exception's `result`.")

@@ -40,9 +40,25 @@ def scipy_method(
     hessp: Any = None,
     **options: Any,
 ) -> Any:
-    """A `method` for SciPy. Its `options` are `minimize`'s, and derivatives are not used.
+    """Act as a `method` of `scipy.optimize.minimize`. Derivatives are not used.
 
-    `sigma` is by default a quarter of each variable's bounds, or else of its size or of 1.
+    The arguments that are listed here go into SciPy's `options`.
+
+    Args:
+        sigma: the first step size. By default it is a quarter of each variable's bounds, or else of
+            its size or of 1.
+        maxiter: the most generations.
+        maxfev: the most evaluations.
+        **options: any option of `minimize`.
+
+    Returns:
+        SciPy's `OptimizeResult`.
+
+    Example:
+        >>> import scipy.optimize, torchtpa
+        >>> f = lambda x: abs(x[0] - 2)
+        >>> scipy.optimize.minimize(f, [0.0], method=torchtpa.scipy_method).x.round(3).tolist()
+        [2.0]
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
@@ -64,7 +80,8 @@ def scipy_method(
     given |= options
     given |= {} if most else {"max_evals": 1}
     result = minimize(
-        partial(_with_arguments, fun, args),  # which, unlike a lambda, any process pool can send
+        # Any process pool can pickle a partial, but not a lambda.
+        partial(_with_arguments, fun, args),
         x0,
         usual if sigma is None else sigma,
         bounds=None if bounds is None else SimpleNamespace(lb=low, ub=high),
@@ -123,7 +140,8 @@ def _at_most_zero(constraints: Any, vectorized: bool) -> Callable[[np.ndarray], 
     def g(x: np.ndarray) -> np.ndarray:
         parts = []
         for function, low, high in ranges:
-            values = np.asarray(function(x.copy())).ravel()  # a copy, which it may change
+            # The function gets a copy, since it may change its argument.
+            values = np.asarray(function(x.copy())).ravel()
             low, high = (np.broadcast_to(end, values.shape) for end in (low, high))
             parts += [(low - values)[np.isfinite(low)], (values - high)[np.isfinite(high)]]
         return np.concatenate(parts)

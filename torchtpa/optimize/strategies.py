@@ -41,7 +41,8 @@ class StrategyFactory:
         es = self._build(start, sigma, options)
         limits = Internals(es).limits
         integers = limits.integers.indices if limits.integers else []
-        # Named variables are costly, and within a few hundred trials the usual size does better.
+        # Named variables are usually costly, and in a few hundred trials the default population
+        # does better.
         if integers and not space and options.get("popsize") is None:
             larger = max(es.popsize, integer_popsize(len(start), len(integers)))
             es = self._build(start, sigma, options | {"popsize": larger})
@@ -56,7 +57,8 @@ class StrategyFactory:
     def make(self, number: int, popsize: int, factor: float, start: Tensor) -> CMAES:
         """Build the strategy of this restart, with the first step size times `factor`."""
         options = self.options | {"popsize": popsize, "seed": self.seed + RESTART_STRIDE * number}
-        lowest = (self.options.get("sigma_limits") or (0,))[0]  # which a smaller σ₀ would break
+        # A restart's σ₀ must not be below the user's lower limit.
+        lowest = (self.options.get("sigma_limits") or (0,))[0]
         sigma = self.sigma if factor == 1 or lowest else self.first_deviations * factor
         return self._build(start, sigma, options)
 

@@ -22,7 +22,8 @@ class RayHandler(RemoteHandler):
         torch.set_num_threads(1)
 
     def run(self, batch: Any) -> Any:
-        return super().run(copy.deepcopy(batch))  # Ray's arrays are read-only, which torch warns of
+        # Ray's arrays are read-only, and torch warns of that.
+        return super().run(copy.deepcopy(batch))
 
 
 class Cluster:
@@ -56,7 +57,10 @@ class Cluster:
         self.counted = -RECOUNT_SECONDS, 0
 
     def cores(self) -> int:
-        """As of a few seconds ago, since nodes may join."""
+        """Return the cluster's CPUs.
+
+        They are counted again every few seconds, since nodes may join.
+        """
         if time.monotonic() > self.counted[0] + RECOUNT_SECONDS:
             self.counted = time.monotonic(), max(1, self._count())
         return self.counted[1]

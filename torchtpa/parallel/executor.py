@@ -28,7 +28,10 @@ class ProcessExecutor(ThreadPoolExecutor):
     """
 
     def __init__(self, processes: int, threads_each: int = 1, seconds: float | None = None) -> None:
-        """A worker that dies, or whose call takes longer than `seconds`, is replaced."""
+        """Start the workers.
+
+        A worker that dies, or whose call takes longer than `seconds`, is replaced.
+        """
         super().__init__(processes)
         self.new_worker = functools.partial(ProcessWorker, shipping.pack(Calls), threads_each)
         self.workers = [self.new_worker() for _ in range(processes)]
@@ -58,7 +61,8 @@ class ProcessExecutor(ThreadPoolExecutor):
         worker = self.idle.get()
         try:
             reply = worker.started.result()
-            if self.seconds and not reply:  # so that its imports are not timed
+            # Load the function first, so that its imports do not count against the time limit.
+            if self.seconds and not reply:
                 reply = worker.submit((call, False)).result()
             reply = reply or worker.submit((call, True)).result(self.seconds)
         except Exception as error:
@@ -72,7 +76,7 @@ class ProcessExecutor(ThreadPoolExecutor):
 
     def _replace(self, worker: ProcessWorker) -> ProcessWorker:
         with self.replacing:
-            if worker not in self.workers:  # the pool has been shut down
+            if worker not in self.workers:  # The pool has been shut down.
                 return worker
             worker.stop()
             self.workers[self.workers.index(worker)] = fresh = self.new_worker()
@@ -83,7 +87,7 @@ class Calls:
     """A worker's side. Calls and results go through cloudpickle, as they may hold a user's code."""
 
     def run(self, request: tuple[bytes, bool]) -> bytes | None:
-        """The call, and whether to make it or only to load it."""
+        """Load a pickled call, and make it if the request says so."""
         function, args, kwargs = pickle.loads(request[0])
         return cloudpickle.dumps(function(*args, **kwargs)) if request[1] else None
 

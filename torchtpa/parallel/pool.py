@@ -29,14 +29,14 @@ class Worker(Protocol):
         """Play a batch, or for None just answer."""
 
     def stop(self, gently: bool = False) -> None:
-        """An idle worker can be stopped `gently`, which closes its environments."""
+        """Stop the worker. An idle one can be stopped `gently`, which closes its environments."""
 
 
 def plan(episodes: int, workers: int, uneven: bool) -> list[slice]:
-    """Which episodes share a forward pass. It depends on the arguments alone.
+    """Split episodes into parts, each of which shares a forward pass. Timing plays no role.
 
-    Equal episodes are dealt out once. Uneven ones go out in ever smaller parts, so that
-    whoever finishes early takes more, and all finish at about the same time.
+    Equal episodes are dealt out once. Uneven ones go out in ever smaller parts, so that whoever
+    finishes early takes more, and all finish at about the same time.
     """
     parts: list[slice] = []
     at = 0
@@ -94,7 +94,10 @@ class WorkerPool:
         return min(max(wanted, workers), (self.copies or wanted) * workers)
 
     def run_segments(self, batch: SegmentBatch) -> Transitions:
-        """The workers get their parts in one order, so that each keeps its running episodes."""
+        """Play segments.
+
+        Each worker always gets the same part, so that it keeps its running episodes.
+        """
         self.size, began = self.wanted(), time.monotonic()
         if self.in_process is not None and not self._workers_took_over():
             transitions = self.in_process.run_segments(batch)
@@ -112,7 +115,8 @@ class WorkerPool:
         try:
             self._deal_until_done(parts, waiting, outcomes)
         finally:
-            for job in self.busy.values():  # what still comes back belongs to no later batch
+            # Results that still come back must not be taken for those of a later batch.
+            for job in self.busy.values():
                 job.part = None
         return [outcomes[index] for index in range(len(parts))]
 
@@ -166,7 +170,7 @@ class WorkerPool:
         return self.may_start and bool(self.idle)
 
     def _collect(self, patience: float) -> list[tuple[int, Outcome | Transitions | str]]:
-        """Each part that came back, with its outcome or with how its worker was lost."""
+        """Return each part that came back, with its outcome or with how its worker was lost."""
         wait(self.busy, patience, FIRST_COMPLETED)
         results: list[tuple[int, Outcome | Transitions | str]] = []
         for future, job in list(self.busy.items()):

@@ -61,7 +61,7 @@ class ProcessWorker:
         return self.messenger.submit(self._exchange, request)
 
     def interrupt(self) -> None:
-        """As Ctrl-C would, on any platform."""
+        """Interrupt the worker as Ctrl-C would, on any platform."""
         with contextlib.suppress(OSError):
             self._tell(INTERRUPT)
 
@@ -86,15 +86,16 @@ class ProcessWorker:
 
     def _hang_up(self) -> None:
         with contextlib.suppress(OSError), self.process:
-            pass  # leaving closes its pipes
+            pass  # Leaving the block closes the process's pipes.
 
 
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
-    """The worker's main function."""
+    """Answer requests until the parent closes the worker. This is the worker's main function."""
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     handler = RemoteHandler()
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may have it ignored
+    # A shell may have set this signal to be ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with contextlib.suppress(BrokenPipeError, KeyboardInterrupt):
         _send(replies, handler.start(inbox.get()))
         while True:
@@ -106,7 +107,7 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
 
 
 def _listen(requests: IO[bytes], inbox: queue.SimpleQueue[Any]) -> None:
-    """On a thread of its own, so that the parent's death is noticed even in mid-episode."""
+    """Read requests on a separate thread, so that the parent's death is noticed in mid-episode."""
     try:
         while True:
             message = pickle.load(requests)

@@ -28,7 +28,7 @@ class RemoteError:
     @classmethod
     def of(cls, error: BaseException, cause: BaseException) -> "RemoteError":
         pickled = pickle.dumps(RuntimeError(f"A worker raised {error!r}."))
-        with contextlib.suppress(Exception):  # not every exception survives the journey
+        with contextlib.suppress(Exception):  # Not every exception can be pickled and unpickled.
             pickle.loads(whole := cloudpickle.dumps(error))
             pickled = whole
         return cls(pickled, "\n" + "".join(traceback.format_exception(cause)))
@@ -47,7 +47,10 @@ class RemoteHandler:
         return None
 
     def run(self, request: Any) -> Any:
-        """None only asks whether the worker is alive."""
+        """Serve a request, and return any error as a value.
+
+        None only asks whether the worker is alive.
+        """
         try:
             return None if request is None else self.served.run(request)
         except Exception as error:

@@ -56,13 +56,15 @@ def pickled(payload: Any) -> bytes:
 def pack(payload: Any) -> Bundle:
     registered = {}
     for name, spec in getattr(sys.modules.get("gymnasium"), "registry", {}).items():
-        with contextlib.suppress(Exception):  # it may have nothing to do with this run
+        # An entry that cannot be pickled may have nothing to do with this run.
+        with contextlib.suppress(Exception):
             registered[name] = cloudpickle.dumps(spec)
     return Bundle(pickled(payload), _users_sources(), registered)
 
 
 def unpack(bundle: Bundle) -> Any:
-    sys.meta_path.append(_ShippedModules(bundle.sources))  # last: what the machine has comes first
+    # It goes last, so that the machine's own modules are preferred.
+    sys.meta_path.append(_ShippedModules(bundle.sources))
     payload = pickle.loads(bundle.payload)
     for name, spec in bundle.registered.items():
         # A worker that then plays another task finds out as it starts.
@@ -72,7 +74,7 @@ def unpack(bundle: Bundle) -> Any:
 
 
 def _users_sources() -> dict[str, tuple[str, bytes]]:
-    """Every loaded module that is neither installed nor part of torchtpa."""
+    """Return the source of every loaded module that is neither installed nor part of torchtpa."""
     folders = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
     sources = {}
     for name, module in list(sys.modules.items()):
@@ -100,6 +102,6 @@ class _ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return importlib.util.spec_from_loader(name, self, is_package=is_package)
 
     def exec_module(self, module: ModuleType) -> None:
-        if module.__name__ in self.sources:  # or else it is a folder without an __init__.py
+        if module.__name__ in self.sources:  # Otherwise it is a folder without an __init__.py.
             module.__file__, text = self.sources[module.__name__]
             exec(compile(text, module.__file__, "exec"), vars(module))

@@ -47,7 +47,7 @@ class Spawner:
             bundle()
             cluster = stack.enter_context(contextlib.closing(Cluster(self.ray)))
             given = self.workers if isinstance(self.workers, int) else None
-            self.workers = given or "auto"  # so that a resumed run counts again
+            self.workers = given or "auto"  # A resumed run then counts the cores again.
 
             def wanted() -> int:
                 return given or min(cluster.cores(), self.useful)
@@ -65,7 +65,7 @@ class Spawner:
         else:
             require_memory(count * WORKER_BYTES, CPU, f"{count} workers", "Use fewer.")
             if not self.lazy:
-                bundle()  # so that what cannot be sent is refused before the run folder is made
+                bundle()  # Code that cannot be sent must be refused before the run folder is made.
             in_process = make(recipe, CPU) if self.lazy else None
             rollouts = WorkerPool(
                 lambda: ProcessWorker(bundle()),
@@ -79,7 +79,7 @@ class Spawner:
         return rollouts
 
     def threads(self) -> int:
-        """For a back end that works in this process alone. They cost nothing to start."""
+        """Return how many threads a back end in this process should use."""
         if self.workers == "auto":
             self.workers, self.lazy = min(allowed_cores(), self.useful), True
         self.workers = int(self.workers or 1)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchtpa.policies.spaces import Leaf, leaves, put_together
 from torchtpa.utils.errors import InputError
 
-UNBOUNDED = 1e15  # environments write "no bound" as their dtype's largest value, too
+UNBOUNDED = 1e15  # Environments also write "no bound" as their dtype's largest value.
 
 
 class BoxHead(nn.Module):
@@ -100,31 +100,35 @@ class ActionDecoder(nn.Module):
         self.space = space
         self.leaves = [leaf for _, leaf in leaves(space, "action")]
         self.heads = [_head(leaf) for leaf in self.leaves]
-        self.registered = nn.ModuleList(self.heads)  # a plain list is quicker to walk
+        # This registers the heads. The plain list is kept because it is faster to iterate.
+        self.registered = nn.ModuleList(self.heads)
         self.widths = [head.width for head in self.heads]
         self.has_choices = any(isinstance(h, DiscreteHead | MultiDiscreteHead) for h in self.heads)
         self.nested = not isinstance(space, Leaf)
 
     def forward(self, outputs: Tensor, mask: Any = None) -> list[Tensor]:
-        """Outputs (batch, width) as a batch of actions for each leaf. `mask` has their shape."""
+        """Turn outputs (batch, width) into a batch of actions for each leaf.
+
+        `mask` has their shape.
+        """
         outputs = outputs if mask is None else _legal(outputs, mask)
         parts = outputs.split(self.widths, dim=1) if self.nested else (outputs,)
         return [head.forward(part) for head, part in zip(self.heads, parts, strict=True)]
 
     def for_env(self, outputs: Tensor, mask: Any = None) -> Any:
-        """Outputs (batch, width) as a sequence of actions for `env.step`."""
+        """Turn outputs (batch, width) into a sequence of actions for `env.step`."""
         if not self.nested:
             return _rows(self.space, self.forward(outputs, mask)[0])
         columns = map(_rows, self.leaves, self.forward(outputs, mask))
         return [put_together(self.space, iter(row)) for row in zip(*columns, strict=True)]
 
     def mask_in(self, info: Any) -> np.ndarray | None:
-        """Which outputs `info` allows, if it says."""
+        """Return the action mask in `info`, or None if it has none."""
         mask = info.get("action_mask") if isinstance(info, Mapping) else None
         return None if mask is None or not self.has_choices else self.read_mask(mask)
 
     def read_mask(self, mask: Any, batch: tuple[int, ...] = ()) -> np.ndarray:
-        """One flag for each output, from one array, or from one for each discrete part."""
+        """Return one flag for each output, from one array or from one for each discrete part."""
         if not self.has_choices:
             raise InputError(f"A mask chooses among discrete actions, and these are {self.space}.")
         width = sum(self.widths)

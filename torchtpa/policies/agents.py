@@ -41,14 +41,18 @@ class Agent:
         )
 
     def build(self, observation_space: spaces.Space, outputs: int, seed: int) -> nn.Module:
-        """A float32 network on the CPU, in eval mode. Global random state is left as it was."""
+        """Build a float32 network on the CPU, in eval mode.
+
+        Global random state is left as it was.
+        """
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(seed)
             if self.is_preset:
                 network = self._preset(observation_space, outputs)
             else:
                 network = self._users(inputs := spaces.flatdim(observation_space), outputs)
-                if any(map(nn.parameter.is_lazy, network.parameters())):  # drawn at the first call
+                # Lazy parameters are drawn at the first call.
+                if any(map(nn.parameter.is_lazy, network.parameters())):
                     discover(network.to("cpu", torch.float32).eval(), inputs, outputs)
         return network.to("cpu", torch.float32).eval()
 
@@ -62,7 +66,7 @@ class Agent:
             raise InputError(
                 f"The network factory must return a torch.nn.Module, not {type(network).__name__}."
             )
-        return copy_module(network)  # it may be handing out the same one each time
+        return copy_module(network)  # The factory may return the same module each time.
 
     def _preset(self, observation_space: spaces.Space, outputs: int) -> nn.Module:
         inputs = 1 if self.source == "conv" else spaces.flatdim(observation_space)

@@ -49,7 +49,8 @@ class BasePolicy(nn.Module):
 
     @torch.no_grad()
     def act(self, observation: Any, mask: Any = None) -> Any:
-        """The action for one raw observation, or the actions for a vector environment's batch.
+        """Return the action for one raw observation, or the actions for a vector environment's
+        batch.
 
         `mask` says which discrete actions are legal, as `info["action_mask"]` does.
         """
@@ -70,7 +71,7 @@ class BasePolicy(nn.Module):
         return concatenate(self.action_space, actions, table)
 
     def with_hidden(self, sizes: tuple[int, ...] | int, seed: int = 0) -> Self:
-        """A new policy for the same task, with an MLP as its network."""
+        """Return a new policy for the same task, with an MLP as its network."""
         agent = Agent(
             "mlp",
             (sizes,) if isinstance(sizes, int) else sizes,
@@ -83,16 +84,16 @@ class BasePolicy(nn.Module):
         return policy
 
     def initial_state(self, batch: int) -> calling.State:
-        """The recurrent state with which `batch` episodes start; empty without memory."""
+        """Return the recurrent state with which `batch` episodes start; empty without memory."""
         return [part.expand(batch, *part.shape).clone() for part in self._first_state()]
 
     def forward(
         self, observations: Any, state: calling.State | None = None, mask: Any = None
     ) -> Any:
-        """A batch of raw observations, as tensors, to a batch of actions.
+        """Map a batch of raw observations, as tensors, to a batch of actions.
 
-        Dict and Tuple spaces go in and out as dicts and tuples of tensors. A recurrent policy
-        also takes `state`, and returns (actions, state).
+        Dict and Tuple spaces go in and out as dicts and tuples of tensors. A recurrent policy also
+        takes `state`, and returns (actions, state).
         """
         x = self.normalizer(flatten_batch(self.observation_space, observations))
         state = self.initial_state(x.shape[0]) if state is None else state
@@ -112,6 +113,6 @@ class BasePolicy(nn.Module):
         return torch.stack(ys), [torch.stack(parts) for parts in zip(*states, strict=True)]
 
     def _first_state(self) -> calling.State:
-        with torch.device("cpu"):  # where a user's `torch.zeros(size)` lands
+        with torch.device("cpu"):  # A user's `torch.zeros(size)` must land on the CPU.
             state = calling.initial_state(self.network)
         return [part.to(self.normalizer.shift.device) for part in state]

@@ -204,7 +204,7 @@ class _Code:
         self._each(head.width, f"action[{first} + i] = {value};")
 
     def _place(self, array: str, name: str, leaf: Leaf) -> int:
-        """Where a leaf of a space begins in its C array."""
+        """Return where a leaf of a space begins in its C array."""
         first, count = self.sizes[array], math.prod(leaf.shape or ())
         self.sizes[array] += count
         span = f"{first} to {first + count - 1}" if count > 1 else first
@@ -226,7 +226,7 @@ class _Code:
 
 
 def _groups(leaf: Leaf) -> list[tuple[int, int]]:
-    """The first value and the number of values, for each discrete choice in it."""
+    """Return the first value and the number of values, for each discrete choice in it."""
     if not isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete):
         return []
     counts = leaf.n if isinstance(leaf, spaces.Discrete) else leaf.nvec
@@ -238,5 +238,5 @@ def _literal(value: float) -> str:
 
 
 def _as_comment(text: str) -> str:
-    """Without a star, a backslash or a trigraph, nothing can end a comment."""
+    """Replace the characters that could end a C comment: stars, backslashes and trigraphs."""
     return re.sub(r"[^A-Za-z0-9 _.,:/+=()<>-]", "_", text)[:200]

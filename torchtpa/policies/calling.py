@@ -27,7 +27,7 @@ class Convention:
     structure: Any  # of the state, such as an LSTM's pair; None without one
 
     def call(self, network: Callable[..., Any], x: Tensor, state: State) -> tuple[Tensor, State]:
-        """(inputs,) and a state to (outputs,) and the next state."""
+        """Call the network on one observation. Return its outputs and the next state."""
         x = x[None] if self.batch_axis else x
         y, after = self._call(
             network, x, [part[None] if self.state_axis else part for part in state]
@@ -35,7 +35,10 @@ class Convention:
         return y.reshape(-1), _shaped_like(state, after)
 
     def call_on_batch(self, network: nn.Module, x: Tensor, state: State) -> tuple[Tensor, State]:
-        """The same with a leading batch axis on everything, for a network that allows one."""
+        """Call the network on a batch.
+
+        Return its outputs and the next state, both with a batch axis.
+        """
         # A part of shape (1, size) came with a batch axis of its own.
         given = [part[:, 0] if part.ndim == 3 and part.shape[1] == 1 else part for part in state]
         y, after = self._call(network, x, given)

@@ -72,7 +72,8 @@ def export_policy(
         raise InputError("An opset belongs to ONNX. Leave it out, or export to a .onnx file.")
     if name is not None and kind != "c":
         raise InputError("A name belongs to a C header. Leave it out, or export to a .h file.")
-    policy = copy_module(policy).cpu()  # the check resets it, and the caller may be in an episode
+    # The check resets the policy, and the caller may be in the middle of an episode.
+    policy = copy_module(policy).cpu()
     flat = FlatPolicy(policy).eval()
     content = (
         c_header(policy, name).encode() if kind == "c" else _checked_program(flat, kind, opset)
@@ -97,7 +98,8 @@ def _checked_program(flat: FlatPolicy, kind: str, opset: int | None) -> bytes:
             contextlib.redirect_stderr(io.StringIO()),
         ):
             program = torch.export.export(flat, example, dynamic_shapes=shapes, strict=False)
-            for node in program.graph.nodes:  # it would tell where this machine keeps its files
+            # Stack traces would reveal the paths of this machine's files.
+            for node in program.graph.nodes:
                 node.meta.pop("stack_trace", None)
             content, run = _as_onnx(program, flat, opset) if kind == "onnx" else _as_torch(program)
             _check(policy, run, len(flat.actions))
@@ -130,7 +132,7 @@ def _as_onnx(program: Any, flat: FlatPolicy, opset: int | None) -> tuple[bytes, 
     assert model is not None
     proto = model.model_proto
     written = next(entry.version for entry in proto.opset_import if not entry.domain)
-    if opset not in (None, written):  # the exporter falls back in silence
+    if opset not in (None, written):  # The exporter falls back to another opset without saying so.
         raise InputError(f"This network cannot be written in opset {opset}. Use {written}.")
     for node in proto.graph.node:
         node.ClearField("metadata_props")
@@ -168,7 +170,7 @@ def _as_torch(program: Any) -> tuple[bytes, Inference]:
 
 
 def _check(policy: BasePolicy, run: Inference, action_leaves: int) -> None:
-    """Against `act`, which goes one observation at a time and shares no batching with it."""
+    """Compare an exported policy with `act`, which shares none of its batching."""
     steps = [_sample(policy, EPISODES, seed) for seed in range(1, STEPS + 1)]
     state, exported, masks = policy.initial_state(EPISODES), [], _masks(policy, EPISODES)
     for observations in steps:
@@ -183,7 +185,7 @@ def _check(policy: BasePolicy, run: Inference, action_leaves: int) -> None:
             expected = take_apart(policy.action_space, action)
             pairs = zip(actions, expected, strict=True)
             wrong += not all(np.allclose(got[episode], want, 1e-3, 1e-3) for got, want in pairs)
-    if wrong > 1:  # rounding can decide a near tie between two discrete actions
+    if wrong > 1:  # Rounding can decide a near tie between two discrete actions.
         raise InputError(
             f"The exported network chose other actions in {wrong} of {EPISODES * STEPS} cases, so "
             "nothing was written. Its forward must treat each row of a batch on its own."
@@ -195,7 +197,7 @@ def _sample(policy: BasePolicy, count: int, seed: int) -> list[Any]:
     space.seed(seed)
     if not (isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)):
         return [space.sample() for _ in range(count)]
-    # Like those seen in training: a wide Box's own samples would all be clipped.
+    # Draw observations like those of training, since a wide Box's own samples would all be clipped.
     shift, scale = policy.normalizer.moments.shift_and_scale()
     draws = shift + space.np_random.standard_normal((count, len(shift))) / scale
     return list(draws.reshape(count, *space.shape).astype(space.dtype))

@@ -58,7 +58,7 @@ def load_weights(policy: BasePolicy, record: dict[str, Any], origin: str) -> Non
 def require_same_shapes(
     record: dict[str, Any], observation: Space, action: Space, origin: str
 ) -> None:
-    """A policy fits another task only if each of its inputs and outputs has a place there."""
+    """Refuse a task in which some input or output of the policy has no place."""
 
     for role, has in (("observation", observation), ("action", action)):
         had = spaces.rebuild(record[f"{role}_space"])

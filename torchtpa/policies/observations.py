@@ -17,7 +17,7 @@ FAR = 1e3  # from 0; beyond, float32 may leave too few digits for a feature's ch
 
 
 def flatten_batch(space: spaces.Space, observations: Any) -> Tensor:
-    """`gymnasium.spaces.flatten` for a batch of tensors, so that it can be exported."""
+    """Flatten a batch of tensors as `gymnasium.spaces.flatten` would, in an exportable way."""
     parts = zip(leaves(space, "observation"), take_apart(space, observations), strict=True)
     return torch.cat([_flatten_leaf(leaf, batch) for (_, leaf), batch in parts], dim=1)
 
@@ -47,7 +47,7 @@ class Moments:
     clip: float = CLIP
 
     def raw(self) -> "Moments":
-        """Those that leave observations exactly as they are."""
+        """Return moments that leave observations exactly as they are."""
         return replace(Moments.empty(len(self.mean)), clip=math.inf)
 
     @property
@@ -79,7 +79,7 @@ class Moments:
         return cls(count, *torch.stack([mean, squares]).cpu().double().numpy())
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Chan's pairwise update, which stays accurate where the mean dwarfs the spread."""
+        """Merge two sets of moments by Chan's update, which is accurate even for a huge mean."""
         if not self.count or not other.count:
             return other if other.count else self
         count, shift = self.count + other.count, other.mean - self.mean
@@ -87,7 +87,7 @@ class Moments:
         return Moments(count, self.mean + shift * (other.count / count), squares, self.clip)
 
     def shift_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
-        """What `normalize` needs. A feature that has never changed keeps its own units.
+        """Return the shift and scale for `normalize`. A constant feature keeps its own units.
 
         The shift is float64 only where observations must be centred before they are narrowed.
         """
@@ -114,7 +114,7 @@ class Moments:
 
 
 def as_seen(rows: np.ndarray) -> np.ndarray:
-    """Observations as a network gets them: in float32, unless they must be centred first."""
+    """Return observations as a network gets them: in float32, unless they must be centred first."""
     return rows.astype(np.float32, copy=False) if np.abs(rows[0]).max() < FAR else rows
 
 

@@ -18,6 +18,13 @@ class Policy(BasePolicy):
     """A network with its observation statistics and spaces, from `train` or `load_policy`.
 
     Call `reset()` at the start of an episode and `act(observation)` at each step.
+
+    Example:
+        >>> import torchtpa
+        >>> result = torchtpa.train("CartPole-v1", max_steps=2000, quiet=True)
+        >>> result.policy.reset()
+        >>> int(result.policy.act([0.0, 0.0, 0.1, 0.0])) in (0, 1)
+        True
     """
 
     def save(self, path: str | os.PathLike[str]) -> Path:
@@ -47,6 +54,18 @@ def load_policy(path: str | os.PathLike[str], *, agent: Any = None, env: Any = N
         agent: for a policy with your own network: "file.py:factory", the factory, or a module.
         env: never needed, because the file holds the spaces. It is accepted so that the `agent`
             and `env` of a run can be passed alike to everything that opens it.
+
+    Returns:
+        The `Policy`.
+
+    Raises:
+        InputError: if the file cannot be read, or its network is your own and `agent` is missing.
+
+    Example:
+        >>> import torchtpa
+        >>> result = torchtpa.train("CartPole-v1", max_steps=2000, quiet=True)
+        >>> print(torchtpa.load_policy(result.run_dir).action_space)
+        Discrete(2)
     """
     return restore_policy(read_policy_record(path), agent, str(path))
 

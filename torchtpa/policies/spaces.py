@@ -13,7 +13,9 @@ Leaf = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
 
 
 def leaves(space: Space, name: str) -> Iterator[tuple[str, Leaf]]:
-    """The array-like parts of a space, named like `observation.goal.0`, in flattening order."""
+    """Return the array-like parts of a space, named like `observation.goal.0`, in
+    flattening order.
+    """
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for key, part in _children(space):
             yield from leaves(part, f"{name}.{key}")
@@ -27,7 +29,7 @@ def leaves(space: Space, name: str) -> Iterator[tuple[str, Leaf]]:
 
 
 def take_apart(space: Space, value: Any) -> Iterator[Any]:
-    """A member of the space as one value for each leaf."""
+    """Yield one value for each leaf, from a member of the space."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for key, part in _children(space):
             yield from take_apart(part, value[key])
@@ -36,7 +38,7 @@ def take_apart(space: Space, value: Any) -> Iterator[Any]:
 
 
 def put_together(space: Space, values: Iterator[Any]) -> Any:
-    """The reverse of `take_apart`."""
+    """Build a member of the space from one value for each leaf."""
     if isinstance(space, spaces.Dict):
         return {key: put_together(part, values) for key, part in space.spaces.items()}
     if isinstance(space, spaces.Tuple):
@@ -45,7 +47,9 @@ def put_together(space: Space, values: Iterator[Any]) -> Any:
 
 
 def read_observations(space: Space, given: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-    """One observation, or a batch of them, as flat rows; and () or (the size of the batch,)."""
+    """Return one observation or a batch as flat rows, and the batch's shape, which is
+    () for one.
+    """
     kinds: list[Any] = [leaf for _, leaf in leaves(space, "observation")]
     try:
         parts = [np.asarray(p.cpu() if hasattr(p, "cpu") else p) for p in take_apart(space, given)]
@@ -68,12 +72,12 @@ def read_observations(space: Space, given: Any) -> tuple[np.ndarray, tuple[int, 
 
 
 def same_axes(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
-    """Apart from those of length 1."""
+    """Tell whether two shapes are equal, apart from axes of length 1."""
     return [size for size in first if size != 1] == [size for size in second if size != 1]
 
 
 def same_shapes(first: Space, second: Space) -> bool:
-    """Whether each number of one has its place in the other."""
+    """Tell whether two spaces have the same leaves, with the same shapes."""
 
     def shapes(space: Space) -> list[tuple[Any, ...]]:
         return [(n, type(s).__name__, s.shape, spaces.flatdim(s)) for n, s in leaves(space, "")]
@@ -136,5 +140,5 @@ def _children(space: spaces.Dict | spaces.Tuple) -> Iterator[tuple[Any, Space]]:
 
 
 def _plain(bound: np.ndarray) -> Any:
-    """One number where all are equal, as in an image."""
+    """Return a bound as a list, or as one number if all are equal, as in an image."""
     return bound.flat[0].item() if len(np.unique(bound)) == 1 else bound.tolist()

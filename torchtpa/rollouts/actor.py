@@ -40,7 +40,10 @@ class Actor:
     """Batched inference for a population. Each slot has one policy's weights."""
 
     def __init__(self, policy: Policy, device: torch.device, on_host: bool = True) -> None:
-        """Observations and actions are NumPy's if `on_host`, and else tensors on `device`."""
+        """Prepare the forward pass.
+
+        Observations and actions are NumPy's if `on_host`, and else tensors on `device`.
+        """
         self.device, self.on_host, self.layout = device, on_host, Layout.of(policy.network)
         small = on_host and device == CPU and self.layout.size <= LARGEST_IN_NUMPY
         self.forward = _traced(policy, small) or Mapped(policy, device)
@@ -79,7 +82,10 @@ class Actor:
         self.state = [part[:0] for part in self.first_state]
 
     def assign(self, rows: Sequence[int] | np.ndarray, earlier: Sequence[int] | np.ndarray) -> None:
-        """Slot i now plays policy `rows[i]`, continuing slot `earlier[i]`, or new if that is -1."""
+        """Let slot i play policy `rows[i]`.
+
+        It continues slot `earlier[i]`, or is new if that is -1.
+        """
         self.forward.assign(self.array(rows))
         if self.state:
             join: Any = np.concatenate if self.in_numpy else torch.cat
@@ -87,7 +93,7 @@ class Actor:
             self.state = [join([part, first])[self.array(earlier)] for part, first in pairs]
 
     def each(self, y: Array, masks: Any = None) -> Any:
-        """From `outputs` to one action for each slot's environment."""
+        """Turn the outputs into one action for each slot's environment."""
         if self.discrete:
             return self.together(y, masks).tolist()
         if self.box is not None:
@@ -95,13 +101,13 @@ class Actor:
         return self.decoder.for_env(torch.as_tensor(y, device=CPU), masks)
 
     def together(self, y: Array, masks: Any = None) -> Any:
-        """The same as one batch of actions, as a vector environment takes them."""
+        """Turn the outputs into one batch of actions, as a vector environment takes them."""
         if self.discrete and masks is None:
             return y.argmax(1)
         if self.box is not None:
             low, high, scale, offset = self.box
             y = y if self.plain else y * scale + offset
-            return np.fmin(np.fmax(y, low), high)  # which also take out NaN
+            return np.fmin(np.fmax(y, low), high)  # These two functions also replace NaN.
         if not self.on_host:
             return put_together(self.decoder.space, iter(self.decoder.forward(y, masks)))
         pairs = zip(
@@ -112,7 +118,7 @@ class Actor:
         return put_together(self.decoder.space, (a.numpy().astype(s.dtype) for a, s in pairs))
 
     def outputs(self, observations: Array) -> Array:
-        """The networks' raw outputs, for flat raw observations (slots, inputs)."""
+        """Return the networks' raw outputs, for flat raw observations (slots, inputs)."""
         if self.in_numpy:
             x = np.subtract(observations, self.shift, dtype=self.shift.dtype, order="C")
             x = x.astype(np.float32, copy=False)
@@ -134,7 +140,7 @@ class Actor:
 
 @torch.no_grad()
 def _traced(policy: Policy, in_numpy: bool) -> Program | None:
-    """The network as a program, if it can be one, and gives what the network gives."""
+    """Return the network as a traced program, or None if that fails or gives other outputs."""
     network, layout, slots = copy_module(policy.network), Layout.of(policy.network), 3
     generator = torch.Generator().manual_seed(0)
 

@@ -22,7 +22,10 @@ class Copies:
         self.seconds = 0.0  # spent on building and closing
 
     def enter(self, stage: bytes) -> None:
-        """Those that are lent out finish their episodes, and are then closed."""
+        """Begin a curriculum's stage.
+
+        Environments in use finish their episodes, and are then closed.
+        """
         if stage != self.stage:
             self.close()
             self.stage, self.of_this_stage = stage, set()

@@ -61,14 +61,14 @@ class Batch(Population):
 
     @classmethod
     def of(cls, parameters: Tensor, seeds: np.ndarray, moments: Moments, **more: Any) -> "Batch":
-        """Each policy on its own row of `seeds`."""
+        """Build a batch in which each policy plays its own row of `seeds`."""
         rows = np.arange(len(parameters)).repeat(seeds.shape[1])
         return cls(
             parameters=parameters, rows=rows, seeds=seeds.ravel(), **moments.normalization(), **more
         )
 
     def part(self, episodes: slice) -> "Batch":
-        """Some of the episodes, with only their policies."""
+        """Return a batch of some of the episodes, with only their policies."""
         rows = self.rows[episodes]
         used = _as_array(self.parameters[rows[0] : rows[-1] + 1])
         return replace(self, parameters=used, rows=rows - rows[0], seeds=self.seeds[episodes])
@@ -196,7 +196,7 @@ class Rollouts(Protocol):
     def run(self, batch: Batch) -> Outcome: ...
 
     def slots(self, wanted: int) -> int:
-        """How many episodes it would keep running for segments."""
+        """Return how many episodes it would keep running for segments."""
 
     def run_segments(self, batch: SegmentBatch) -> Transitions: ...
 

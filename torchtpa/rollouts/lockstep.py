@@ -34,7 +34,10 @@ class LockstepRunner:
         device: torch.device,
         imposed: bool = False,
     ) -> None:
-        """Episodes that an `imposed` limit ends count as cut off."""
+        """Prepare to play on a batched environment.
+
+        Episodes that an `imposed` limit ends count as cut off.
+        """
         self.envs, self.limit, self.policy = envs, limit, policy
         self.device, self.imposed = device, imposed
         self.actors: Actors | None = None
@@ -54,7 +57,7 @@ class LockstepRunner:
                 [self.run(batch.part(slice(at, at + size))) for at in range(0, count, size)]
             )
         try:
-            with np.errstate(all="ignore"):  # rows that have ended may go anywhere
+            with np.errstate(all="ignore"):  # Rows that have ended may overflow harmlessly.
                 return self._run(batch)
         except (InputError, OutOfTime):
             raise
@@ -112,7 +115,10 @@ class LockstepRunner:
     def _stretch(
         self, actor: Actor, observations: Array, steps: int, over: np.ndarray, batch: Batch
     ) -> tuple[Array, np.ndarray, np.ndarray]:
-        """The hot loop: rewards and endings (steps, rows), after the observations around them."""
+        """Play some steps.
+
+        Return the observations around them, and rewards and endings (steps, rows).
+        """
         envs, act, on_host, masked = self.envs, actor.together, actor.on_host, self.policy.masked
         enough = int(over.sum()) + 1 if self.envs.costly_rows else len(over)
         seen, rewards, endings = [observations], [], []
@@ -125,7 +131,7 @@ class LockstepRunner:
             endings.append(ended)
             if batch.tally:
                 batch.tally(len(over), 0)
-            if on_host and 1 in ended.tobytes():  # a tenth of the cost of .any()
+            if on_host and 1 in ended.tobytes():  # This costs a tenth of .any().
                 over = over | ended
                 if over.tobytes().count(1) >= enough:
                     break
@@ -135,7 +141,7 @@ class LockstepRunner:
         return torch.stack(seen), table, torch.stack(endings).cpu().numpy() != 0
 
     def _actors_for(self, observations: Array) -> Actors:
-        """Tensors stay on their device, whichever that turns out to be."""
+        """Return the actors for these observations, on whichever device those are."""
         if self.actors is None:
             on_host = not isinstance(observations, Tensor)
             self.actors = Actors(
@@ -145,7 +151,7 @@ class LockstepRunner:
 
 
 def _counted(alive: np.ndarray, finite: np.ndarray, ended: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Which steps of a stretch count, which rows met NaN, and which have not ended.
+    """Return which steps of a stretch count, which rows met NaN, and which have not ended.
 
     Tables are (steps, rows). `finite` is of the observations, from before the first step on.
     """
@@ -165,7 +171,8 @@ def _finite(seen: Array) -> np.ndarray:
     if isinstance(seen, Tensor):
         return ((seen * 0).sum(2) == 0).cpu().numpy()
     finite: Any = np.isfinite(seen)
-    return np.ones(seen.shape[:2], bool) if finite.all() else finite.all(2)  # the first is faster
+    # The first form is faster.
+    return np.ones(seen.shape[:2], bool) if finite.all() else finite.all(2)
 
 
 def _moments(seen: Array, counted: np.ndarray) -> Moments:

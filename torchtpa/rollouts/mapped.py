@@ -31,7 +31,7 @@ class Mapped:
             with warnings.catch_warnings(action="error"):
                 vmap(self._one)(layout.split(vectors), x, state)
             self.batched = True
-        except Exception:  # or vmap's warning that it would only loop
+        except Exception:  # That includes vmap's warning that it would only loop.
             self.batched = False
 
     def __call__(self, x: Tensor, state: State) -> tuple[Tensor, State]:

@@ -26,7 +26,7 @@ class Recipe:
     copies: int | None
 
     def real(self, device: torch.device) -> Runner:
-        """On the task's own environment, from which every reported score comes."""
+        """Return a runner on the task's own environment, from which every reported score comes."""
         runner = Runner(
             self.task, self.policy, device, self.reuse_envs, self.copies, self.info.imposed
         )
@@ -40,7 +40,7 @@ class Recipe:
         return FastOrReal(fast, self.real(device))
 
     def has_changed(self) -> bool:
-        """Whether a new environment plays otherwise than the first one did."""
+        """Tell whether a new environment plays otherwise than the first one did."""
         if self.info.trace is None:
             return False
         with closing(self.task.make()) as env:

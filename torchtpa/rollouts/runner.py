@@ -53,7 +53,10 @@ class Runner:
         copies: int | None = None,
         imposed: bool = False,
     ) -> None:
-        """Episodes that an `imposed` limit ends count as cut off."""
+        """Prepare to play on single environments.
+
+        Episodes that an `imposed` limit ends count as cut off.
+        """
         self.task, self.imposed, self.envs = task, imposed, Copies(task, policy, reuse_envs)
         self.actors = Actors(policy, device)
         self.actor, self.decoder, self.masked = self.actors.made[()], policy.decoder, policy.masked
@@ -86,7 +89,8 @@ class Runner:
         self.history = bytearray()
         self.started = self.clock = 0
         # What is reported gets new environments, in case their factory has changed meanwhile.
-        if self.live or (batch.reported and not self.was_reported):  # or the last batch raised
+        # Episodes are still live if the last batch raised.
+        if self.live or (batch.reported and not self.was_reported):
             self.close()
         self.was_reported = batch.reported
         self.actor = self.actors.loaded_with(batch)
@@ -122,7 +126,10 @@ class Runner:
         return self.envs.seconds / self.seconds if self.seconds > TELLING_SECONDS else 0.0
 
     def _play_until_one_ends(self) -> list[Episode]:
-        """The hot loop. Whatever can wait until an episode ends is left out of it."""
+        """Step all live episodes until one ends.
+
+        This is the hot loop, so all else is left for later.
+        """
         live, flatten, act, masked = self.live, self.flatten, self.actor.each, self.masked
         outputs = self.actor.outputs
         observations, history = self.buffer[: len(live)], self.history
@@ -132,7 +139,7 @@ class Runner:
         ended: list[Episode] = []
         tally = self.batch.tally
         while True:
-            if 0 in np.isfinite(observations).tobytes():  # a third of the cost of .all()
+            if 0 in np.isfinite(observations).tobytes():  # This costs a third of .all().
                 for episode in live:
                     episode.broken = not np.isfinite(episode.view).all()
                 return [e for e in live if e.broken or e in ended]
@@ -234,7 +241,7 @@ class Runner:
         rewards = np.zeros((steps.max(initial=0), len(episodes)))
         for column, episode in zip(rewards.T, episodes, strict=True):
             column[: len(episode.rewards)], episode.rewards = episode.rewards, []
-        with np.errstate(invalid="ignore"):  # infinite rewards of both signs
+        with np.errstate(invalid="ignore"):  # Infinite rewards of both signs add up to NaN.
             self.statistics.add(np.array([e.index for e in episodes], np.int64), rewards, steps)
 
     def _absorb_history(self) -> None:
@@ -247,5 +254,6 @@ class Runner:
     def _blame(self, index: int, error: Exception) -> EpisodeError:
         summary = f"{type(error).__name__}: {error}"
         if error.__traceback__ is not None and error.__traceback__.tb_next is None:
-            summary += f". {STEP_CONTRACT}"  # it came from reading what the environment returned
+            # The error came from reading what the environment returned.
+            summary += f". {STEP_CONTRACT}"
         return EpisodeError(summary, self.seeds[index])

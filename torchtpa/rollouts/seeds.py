@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-RANGE = 1 << 29  # four of them fit the 31 bits that every simulator accepts
+RANGE = 1 << 29  # Four such ranges fit into the 31 bits that every simulator accepts.
 
 
 class Purpose(IntEnum):

@@ -25,7 +25,7 @@ class SegmentRunner:
     def __init__(
         self, envs: BatchedEnv, limit: int, masked: bool, actors_for: Callable[[Array], Actors]
     ) -> None:
-        """`actors_for` gives the `Actors` for some observations."""
+        """Start with no running episodes. `actors_for` gives the `Actors` for some observations."""
         self.envs, self.limit, self.masked, self.actors_for = envs, limit, masked, actors_for
         self.is_intact = False  # whether the environments are where the last batch left them
 
@@ -56,7 +56,10 @@ class SegmentRunner:
         self.observations = self.envs.reset(seeds)
 
     def _replay(self, batch: SegmentBatch, running: Running) -> bool:
-        """Each episode begins late enough for all to catch up together. False if they cannot."""
+        """Replay the running episodes, and return whether that was possible.
+
+        Each begins late enough for all to catch up together.
+        """
         if self.envs.resets_itself:
             return False
         self._begin(running.seeds)
@@ -68,7 +71,8 @@ class SegmentRunner:
             if self.envs.takes_single_actions:
                 actions = [a if own else None for a, own in zip(actions, begun, strict=True)]
             self.observations, _, done = self.envs.step(actions)
-            if _on_host(done)[begun].any():  # its seed does not decide it
+            # The seed does not determine the episode, so it cannot be replayed.
+            if _on_host(done)[begun].any():
                 return False
             self._reset_rows(np.flatnonzero(running.lengths == behind - 1))
         self.returns, self.lengths = running.returns.copy(), running.lengths.copy()
@@ -138,7 +142,8 @@ class SegmentRunner:
         for row in rows.tolist():
             info = {} if isinstance(self.observations, Tensor) else numbers_in(envs.info(row))
             self.finished[row].append((float(self.returns[row]), int(self.lengths[row]), info))
-        if envs.resets_itself and (over & ~done).any():  # so no single row can be made to
+        # A single row of such an environment cannot be reset.
+        if envs.resets_itself and (over & ~done).any():
             self._begin(seeds)
             return np.ones_like(over)
         self.seeds[rows] = seeds[rows]

@@ -19,7 +19,10 @@ class EpisodeStatistics:
         self.lengths, self.peaks = np.zeros((2, episodes), np.int64)
 
     def add(self, episodes: np.ndarray, rewards: np.ndarray, steps: np.ndarray) -> None:
-        """Each episode has a column of `rewards`, which is zero after its `steps`."""
+        """Add some steps.
+
+        Each episode has a column of `rewards`, which is zero after its `steps`.
+        """
         before = self.lengths[episodes]
         to_marks = self.marks[:, None] - before
         self.returns[episodes] = np.vstack([self.returns[episodes], rewards]).cumsum(0)[-1]
@@ -35,11 +38,11 @@ class EpisodeStatistics:
             self.high[episodes] = np.maximum(self.high[episodes], fitness.max(0))
 
     def patience_left(self, episodes: np.ndarray) -> np.ndarray:
-        """The steps that each may still take without a new high in its fitness."""
+        """Return the steps that each may still take without a new high in its fitness."""
         return (self.shaping.patience or math.inf) - (self.lengths - self.peaks)[episodes]
 
     def outcome(self, cut: np.ndarray, moments: Moments, infos: list[dict[str, float]]) -> Outcome:
-        """Of the first `len(cut)` episodes."""
+        """Return the outcome of the first `len(cut)` episodes."""
         steps = np.minimum(self.lengths, self.marks[:, None])
         table = np.vstack([self.returns, self.clipped - self.shaping.alive_bonus * steps])
         table[:, ~np.isfinite(self.returns)] = math.nan

@@ -34,7 +34,7 @@ def _torch_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
 
 
 def _sigmoid(x: Array) -> Array:
-    return 0.5 + 0.5 * np.tanh(0.5 * x)  # which cannot overflow
+    return 0.5 + 0.5 * np.tanh(0.5 * x)  # This form cannot overflow.
 
 
 def _same(x: Array) -> Array:
@@ -67,7 +67,7 @@ class Program:
     """A population's forward pass as a traced graph. Each step reads `values`, and writes one."""
 
     def __init__(self, network: nn.Module, in_numpy: bool) -> None:
-        """Raises for a network that does anything that is not in `OPERATIONS`."""
+        """Trace the network. Raise if it does anything that is not in `OPERATIONS`."""
         network, self.in_numpy = copy_module(network), in_numpy
         self.values: list[Any] = []
         self.steps: list[tuple[Operation, list[int], int]] = []
@@ -134,4 +134,5 @@ class Program:
 
 class _Tracer(fx.Tracer):
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
-        return False  # so that torch's own layers, and any hooks on them, come apart into functions
+        # Tracing into torch's own layers turns them, and any hooks on them, into plain functions.
+        return False

@@ -20,7 +20,9 @@ FOR_EPISODES = (*EPISODE_SETTINGS, *SHARED_SEARCH_SETTINGS)
 
 
 def find_logs(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
-    """The folders of training runs, and the other folders with curves, such as a search's."""
+    """Return the folders of training runs, and the other folders with curves, such as a
+    search's.
+    """
     folders: dict[Path, None] = {}
     for path in paths:
         found = {file.parent: None for file in sorted(path.expanduser().rglob(events.PATTERN))}
@@ -34,7 +36,7 @@ def find_logs(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
 
 
 def read_curves(folder: Path) -> dict[str, Curve]:
-    with quiet_logging():  # it reports each resumption as a crash
+    with quiet_logging():  # TensorBoard's reader would log each resumption as a crash.
         reader = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
     points = {tag: reader.Scalars(tag) for tag in reader.Tags()["scalars"]}
     return {
@@ -50,7 +52,9 @@ def plot_runs(folders: Sequence[Path], out: Path) -> None:
 
 
 def _groups(curves: dict[Path, dict[str, Curve]]) -> dict[str, list[Path]]:
-    """Runs that differ only in seed, budget or machine, under a label of what sets them apart."""
+    """Group runs that differ only in seed, budget or machine, and label what sets the
+    groups apart.
+    """
     folders = list(curves)
     configs = [read_toml(folder / CONFIG_FILE) for folder in folders]
     shaping = [
@@ -60,7 +64,7 @@ def _groups(curves: dict[Path, dict[str, Curve]]) -> dict[str, list[Path]]:
     groups = defaultdict(list)
     for folder, config in zip(folders, configs, strict=True):
         siblings = [other for other in configs if other.get("env") == config.get("env")]
-        # Those of whole episodes would mislead, where a run only ever played segments.
+        # The settings of whole episodes would mislead for a run that only ever played segments.
         unused = () if 0 in curves[folder].get("tuning/segments", ([], [0]))[1] else FOR_EPISODES
         unused = () if config.get("fitness") == "segment" else unused
         varied = [
@@ -69,7 +73,7 @@ def _groups(curves: dict[Path, dict[str, Curve]]) -> dict[str, list[Path]]:
             if n not in unused and any(other.get(n) != config.get(n) for other in siblings)
         ]
         if "sigma" in varied and "sigma_limits" in varied:
-            varied.remove("sigma_limits")  # they follow σ
+            varied.remove("sigma_limits")  # The limits follow σ, which is in the label already.
         words = [str(config.get("env")), *(f"{name}={config.get(name)}" for name in varied)]
         groups[printable(", ".join(words))].append(folder)
     return groups

@@ -28,12 +28,23 @@ class Evaluation:
     """A policy's returns on fresh episodes.
 
     Attributes:
+        env: the name of the task.
+        mean: the mean return.
+        std: the standard deviation of the returns.
         interval: a 95 % confidence interval for the mean.
-        returns: of each episode. One that met NaN or infinity is NaN, and is left out of the rest.
+        returns: each episode's return, or NaN if it met NaN or infinity.
+        broken_episodes: how many did so. They are left out of the other figures.
         cut_episodes: how many were ended by a time limit that is not the task's own.
         worst_tenth: the mean of the worst tenth of the returns.
         success_rate: the share of episodes whose `info` last had a true `is_success` or `success`;
             None if it has neither.
+
+    Example:
+        >>> import torchtpa
+        >>> result = torchtpa.train("CartPole-v1", max_steps=2000, quiet=True)
+        >>> score = torchtpa.evaluate(result, episodes=5)
+        >>> score.worst_tenth <= score.mean
+        True
     """
 
     env: str
@@ -56,9 +67,22 @@ def evaluate(
         policy_or_run: a `Policy`, the result of `train`, a run folder or a policy file. Or a
             plain module, as for `agent` in `train`, which gets the observations as they are.
         env: an id or a function that makes the environment. By default, that of its training.
+        episodes: how many episodes to play.
         seed: picks the episodes.
         **task: `env_kwargs`, `wrappers`, `max_episode_steps`, `vector_env`, `copies`, `agent` or
             `config`, as for `train`.
+
+    Returns:
+        An `Evaluation`.
+
+    Raises:
+        InputError: if the policy cannot be opened, or does not fit the task.
+
+    Example:
+        >>> import torchtpa
+        >>> result = torchtpa.train("CartPole-v1", max_steps=2000, quiet=True)
+        >>> len(torchtpa.evaluate(result.run_dir, episodes=5).returns)
+        5
     """
     seeds = _seeds(seed, episodes)
     with ExitStack() as stack, one_thread(), without_autocast(CPU):
@@ -92,9 +116,24 @@ def play(
     video: str | os.PathLike[str] | None = None,
     **task: Any,
 ) -> list[tuple[float, int]]:
-    """Show a policy in a window, or film it as a .gif or .mp4. The rest is as for `evaluate`.
+    """Show a policy in a window, or film it.
 
-    Returns each episode's return and length.
+    The arguments that are not listed here are those of `evaluate`.
+
+    Args:
+        video: a .gif or .mp4 file to write. Without one, a window opens.
+
+    Returns:
+        Each episode's return and length.
+
+    Raises:
+        InputError: if the environment cannot be rendered.
+
+    Example:
+        >>> import torchtpa
+        >>> result = torchtpa.train("CartPole-v1", max_steps=2000, quiet=True)
+        >>> len(torchtpa.play(result, video="cartpole.gif"))
+        1
     """
     prepare_rendering(filming=video is not None)
     seeds = _seeds(seed, episodes)

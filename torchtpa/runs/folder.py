@@ -25,7 +25,8 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path, self.config = path, b""
-        self.lock = filelock.FileLock(path / ".lock")  # the system frees it when we die
+        # The system releases the lock if this process dies.
+        self.lock = filelock.FileLock(path / ".lock")
         try:
             path.mkdir(parents=True, exist_ok=True)
             self.lock.acquire(blocking=False)
@@ -114,7 +115,7 @@ class RunFolder:
 
 @contextlib.contextmanager
 def unless_in_use() -> Iterator[None]:
-    """For a file that will be written again, a reader that holds it is no reason to end a run."""
+    """Turn a locked file into a warning, since the file will be written again later."""
     try:
         yield
     except storage.InUse as error:
@@ -131,6 +132,6 @@ def _unused_path(task_name: str) -> Path:
         except FileExistsError:
             continue
         except OSError:
-            pass  # RunFolder reports it
+            pass  # RunFolder reports the error.
         break
     return path

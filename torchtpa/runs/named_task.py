@@ -47,7 +47,7 @@ class NamedTask:
 
 
 def scored_task(settings: dict[str, Any], has_own_limit: bool = False) -> dict[str, Any]:
-    """The settings, with any `eval_env` in the place of the task that is trained on."""
+    """Return the settings, with any `eval_env` in the place of the task that is trained on."""
     if settings.get("eval_env") is None:
         return settings
     of_training: tuple[str, ...] = (
@@ -64,7 +64,10 @@ def scored_task(settings: dict[str, Any], has_own_limit: bool = False) -> dict[s
 
 
 def open_named(s: Settings, stack: ExitStack, record: dict[str, Any] | None = None) -> NamedTask:
-    """`record` is that of a stored policy, which must get the observations that it knows."""
+    """Open the task that the settings name.
+
+    `record` is that of a stored policy, which must get the observations that it knows.
+    """
     vector = None
     if s.vector_env is not None and (s.env is None or s.backend in ("auto", "vector")):
         rows = ((s.popsize or SMALLEST_DEFAULT_POPSIZE) + 2) * (s.episodes or 1)  # with the probes
@@ -87,7 +90,10 @@ def open_named(s: Settings, stack: ExitStack, record: dict[str, Any] | None = No
 
 
 def open_scored(s: Settings, named: NamedTask, stack: ExitStack) -> tuple[Settings, NamedTask]:
-    """The task that policies are checked and scored on, and the settings that name it."""
+    """Open the task that policies are evaluated on.
+
+    Return the settings that name it, and the task.
+    """
     if s.eval_env is None:
         return s, named
     is_known = named.task is None or named.info.forgetful or named.info.replays

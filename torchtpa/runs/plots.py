@@ -23,7 +23,7 @@ def curves_in(history: Mapping[str, list[float]]) -> dict[str, Curve]:
 
 
 def draw(groups: Mapping[str, Sequence[Mapping[str, Curve]]]) -> Any:
-    """One colour for each label's runs."""
+    """Draw the runs' curves, in one colour for each label."""
     figure = figures.new_figure(13, 4)
     panels = figure.subplots(1, len(PANELS))
     handles, labels = [], []
@@ -44,7 +44,8 @@ def draw(groups: Mapping[str, Sequence[Mapping[str, Curve]]]) -> Any:
         axes.grid(alpha=0.3)
     panels[-1].set_yscale("log")
     low, high = panels[-1].get_ylim()
-    panels[-1].set_ylim(low / 2, high * 2)  # or a σ that holds still would look wild
+    # Without a margin, a σ that hardly changes would look erratic.
+    panels[-1].set_ylim(low / 2, high * 2)
     columns = 2 if max(map(len, labels)) <= LABEL_WIDTH // 2 else 1
     labels = [textwrap.fill(label, LABEL_WIDTH) for label in labels]
     figure.set_figheight(4 + 0.2 * sum(1 + label.count("\n") for label in labels) / columns)

@@ -27,6 +27,8 @@ class TrainResult:
     """The outcome of `train`.
 
     Attributes:
+        run_dir: the run folder.
+        policy: the policy that was chosen and saved.
         eval_return: the policy's mean return on episodes that played no part in training or
             choosing it. None if the run was interrupted, or every episode met NaN.
         env_steps: training steps, probes included and evaluation not.
@@ -35,6 +37,12 @@ class TrainResult:
         worst_tenth: the mean of the worst tenth of the returns behind `eval_return`.
         success_rate: the share of those episodes whose `info` last had a true `is_success` or
             `success`; None if it has neither.
+
+    Example:
+        >>> import torchtpa
+        >>> result = torchtpa.train("CartPole-v1", max_steps=2000, quiet=True)
+        >>> (result.run_dir / "policy.pt").exists(), "return/eval" in result.history
+        (True, True)
     """
 
     run_dir: Path

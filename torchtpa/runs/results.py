@@ -25,7 +25,14 @@ WANTED_CONFIDENCE = 0.95
 
 @dataclass(frozen=True)
 class TrainResults(Sequence[TrainResult]):
-    """The `TrainResult` of each seed, in the order of `seeds`."""
+    """The outcome of `train_many`, which holds each seed's `TrainResult` in order.
+
+    Example:
+        >>> import torchtpa
+        >>> results = torchtpa.train_many("CartPole-v1", [4, 7], max_steps=9, workers=1, quiet=True)
+        >>> results.seeds, results.median >= min(run.eval_return for run in results)
+        ((4, 7), True)
+    """
 
     run_dir: Path
     seeds: tuple[int, ...]
@@ -39,7 +46,7 @@ class TrainResults(Sequence[TrainResult]):
 
     @property
     def median(self) -> float:
-        """Of the runs' `eval_return`. A run without one counts as the worst."""
+        """The median of the runs' `eval_return`. A run without one counts as the worst."""
         return statistics.median(self._returns)
 
     @property
@@ -49,7 +56,9 @@ class TrainResults(Sequence[TrainResult]):
 
     @property
     def confidence(self) -> float:
-        """At least 0.95 from six seeds up. For five, the whole range gives 0.94."""
+        """The chance that `interval` holds the true median: 0.94 for five seeds, and at least 0.95
+        for more.
+        """
         return self._confidence(self._left_out)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
@@ -68,7 +77,7 @@ class TrainResults(Sequence[TrainResult]):
         content = json.dumps(record | {"confidence": self.confidence} | VERSIONS, indent=2) + "\n"
         write_atomically(self.run_dir / SET_FILE, content.encode())
         lines = [f"Median:      {self._summary}", f"Run folders: {self.run_dir}"]
-        with contextlib.suppress(InputError):  # matplotlib is an extra
+        with contextlib.suppress(InputError):  # matplotlib is optional.
             self.plot(self.run_dir / "plot.png")
             lines.append(f"Plot:        {self.run_dir / 'plot.png'}")
         return lines
@@ -92,10 +101,13 @@ class TrainResults(Sequence[TrainResult]):
 
     @property
     def _left_out(self) -> int:
-        """At each end."""
+        """How many returns lie beyond each end of the interval."""
         enough = (k for k in range(len(self) // 2) if self._confidence(k) >= WANTED_CONFIDENCE)
         return max(enough, default=0)
 
     def _confidence(self, left_out: int) -> float:
-        """Each run falls below the true median as a coin falls heads."""
+        """Return the interval's confidence.
+
+        Each run falls below the true median with a chance of 1/2.
+        """
         return 1 - 2 * sum(math.comb(len(self), k) for k in range(left_out + 1)) / 2 ** len(self)

@@ -28,7 +28,7 @@ from torchtpa.utils.storage import reading
 
 
 def open_policy(source: Any, given: dict[str, Any], stack: ExitStack) -> tuple[Policy, NamedTask]:
-    """`source` is as for `SavedRun`, or a plain module."""
+    """Open a policy and its task. `source` is as for `SavedRun`, or a plain module."""
     source = from_sb3(source) if is_sb3(source) else source
     if isinstance(source, nn.Module) and not isinstance(source, Policy):
         require_task(said := _said(given))
@@ -62,7 +62,7 @@ class SavedRun:
     """A loaded policy, with the settings of the task to play it on."""
 
     def __init__(self, source: Any, given: dict[str, Any], *, with_task: bool = True) -> None:
-        """`source` is a path, a `Policy`, or the result of `train`."""
+        """Open `source`, which is a path, a `Policy`, or the result of `train`."""
         said, source = _said(given), getattr(source, "policy", source)
         at_hand = isinstance(source, Policy)
         if not (at_hand or issubclass(type(source), str | os.PathLike)):
@@ -75,11 +75,12 @@ class SavedRun:
             stored = read_settings(self.record["task"], self.origin)
             needed = dict(stored) if with_task else {}
             needed |= {} if at_hand else {"agent": self.record["agent"]["source"]}
-        if "vector_env" in said and "env" not in said:  # it takes the place of the single one
+        # The vector environment takes the place of the single one.
+        if "vector_env" in said and "env" not in said:
             for name in ("env", "wrappers"):
                 stored.pop(name, None)
                 needed.pop(name, None)
-        if "env" in stored | said:  # which then does the scoring
+        if "env" in stored | said:  # The single environment then does the scoring.
             needed.pop("vector_env", None)
         require_code_named(needed, said)
         self.named: dict[str, Any] = merge(Stored(stored), said) | {"backend": "gymnasium"}

@@ -11,8 +11,9 @@ from torchtpa.tasks.team import SUCCESS_KEYS
 
 
 def tail_terms(returns: np.ndarray, share: float) -> np.ndarray:
-    """Terms whose mean, along the last axis, is that of the worst `share` of the returns, and whose
-    spread gives its standard error (Rockafellar and Uryasev, 2000). A NaN stays one.
+    """Return terms whose mean, along the last axis, is that of the worst `share` of the returns.
+
+    Their spread gives its standard error (Rockafellar and Uryasev, 2000). NaN stays NaN.
     """
     place = math.ceil(share * returns.shape[-1] - 1e-9) - 1
     boundary = np.sort(returns)[..., place, None]
@@ -20,12 +21,16 @@ def tail_terms(returns: np.ndarray, share: float) -> np.ndarray:
 
 
 def maximised(returns: np.ndarray, cvar: float | None) -> np.ndarray:
-    """Along the last axis: the mean of the returns, or under `cvar` of their worst share."""
+    """Return the mean of the returns along the last axis, or under `cvar` that of their worst
+    share.
+    """
     return (tail_terms(returns, cvar) if cvar else returns).mean(-1)
 
 
 def success_rate(infos: Sequence[Mapping[str, float]], episodes: int) -> float | None:
-    """From episodes' last infos, if any tells of success. One that does not has failed."""
+    """Return the share of episodes whose last info reports success, or None if none has
+    such a key.
+    """
     key = next((key for key in SUCCESS_KEYS if any(key in info for info in infos)), None)
     return None if key is None else sum(bool(info.get(key)) for info in infos) / episodes
 
@@ -38,8 +43,8 @@ class Score:
     deviation: float
     episodes: int
     broken: int
-    cut: int = 0  # off, by a time limit that is not the task's own
-    worst_tenth: float = math.nan  # its mean
+    cut: int = 0  # episodes that a time limit other than the task's own cut off
+    worst_tenth: float = math.nan  # the mean of the worst tenth of the returns
     success_rate: float | None = None
     tail: tuple[float, float] | None = None  # under `cvar`: the mean and deviation of `tail_terms`
 
@@ -73,12 +78,15 @@ class Score:
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Larger is better, and a policy that breaks the environment is worse than any other."""
+        """A key for comparing policies.
+
+        Larger is better, and one that gives NaN is worse than any other.
+        """
         share = self.broken / (self.broken + self.episodes)
         return -share, self.objective[0] if self.episodes else -math.inf
 
     def interval(self) -> tuple[float, float]:
-        """A 95 % confidence interval for the mean, by Student's t."""
+        """Return a 95 % confidence interval for the mean, by Student's t."""
         freedom = self.episodes - 1
         if freedom < 1:
             return math.nan, math.nan

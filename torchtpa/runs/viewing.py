@@ -60,7 +60,8 @@ def make_viewable(task: Task, mode: str) -> gym.Env:
         p.name == "render_mode" or p.kind is p.VAR_KEYWORD
         for p in inspect.signature(task.source).parameters.values()
     )
-    with warnings.catch_warnings(action="ignore"):  # what matters is said below, as an error
+    # Any problem that matters is raised below, as an error.
+    with warnings.catch_warnings(action="ignore"):
         env = try_make(task, render_mode=mode) if takes_mode else try_make(task)
     if not takes_mode:
         env.unwrapped.render_mode = mode
@@ -74,7 +75,7 @@ def make_viewable(task: Task, mode: str) -> gym.Env:
 
 
 def show_episode(policy: Policy, env: gym.Env, seed: int, film: Film | None) -> tuple[float, int]:
-    """The episode's return and length."""
+    """Play and render one episode. Return its return and its length."""
     policy.reset()
     total, steps, done = 0.0, 0, False
     try:

@@ -62,7 +62,7 @@ DENSE_AGENTS = ("linear", "mlp", "recurrent")
 
 
 def explicit_layers(keywords: dict[str, Any]) -> list[dict[str, Any]]:
-    """What the user said, weakest first: their --config file, then flags or keywords."""
+    """Return the user's options, weakest first: their --config file, then flags or keywords."""
     for name in ("init", "agent"):  # Such a model is a network together with its weights.
         if is_sb3(keywords.get(name)):
             keywords = keywords | {name: None, "init": from_sb3(keywords[name])}
@@ -83,7 +83,8 @@ def merge(*layers: dict[str, Any]) -> dict[str, Any]:
         new = dict(layer)
         if layer.get("hidden") and "agent" not in layer and merged.get("agent") == "linear":
             new["agent"] = "mlp"
-        if "env_kwargs" in layer and not _changes(new, merged, "env"):  # one argument, not all
+        # Keep the weaker layer's arguments that this one does not name.
+        if "env_kwargs" in layer and not _changes(new, merged, "env"):
             new["env_kwargs"] = merged.get("env_kwargs", {}) | layer["env_kwargs"]
         changed = [name for name in new if _changes(new, merged, name)]
         dropped = {name for leader in changed for name in FOLLOWERS.get(leader, ())}
@@ -118,7 +119,10 @@ def require_task(said: dict[str, Any]) -> None:
 
 
 def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
-    """`registered` is Gymnasium's spec of the task, if the task is exactly that."""
+    """Merge the user's options with the presets and the defaults.
+
+    `registered` is Gymnasium's spec of the task, if the task is exactly that.
+    """
     said = merge(*layers)
     for_task = _task_preset(said, layers, registered)
     network = _network_of(said["init"], said) if "init" in said else {}
@@ -146,7 +150,7 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
 
 
 def _fitness(layers: list[dict[str, Any]], for_task: dict[str, Any]) -> str:
-    """A setting of the search by whole episodes chooses that, unless segments are asked for."""
+    """Return the value of --fitness, which a setting of one search may have decided."""
     said, own = merge(*layers), merge(*(one for one in layers if not isinstance(one, Stored)))
     given = [name for name, value in own.items() if value != "auto"]
     if said.get("fitness") == "segment":
@@ -165,7 +169,7 @@ def _fitness(layers: list[dict[str, Any]], for_task: dict[str, Any]) -> str:
 
 
 def _backend_for(needed: str, chosen: dict[str, Any]) -> str:
-    """`--backend gymnasium` sets a user's batched form aside, if the real one is there too."""
+    """Return the back end. `--backend gymnasium` prefers the real task to a user's batched form."""
     backend = chosen.get("backend", "auto")
     if backend not in ("auto", needed) and (backend != "gymnasium" or "env" not in chosen):
         raise InputError(f"--{needed}-env contradicts --backend {backend}. Leave one of them out.")
@@ -173,8 +177,10 @@ def _backend_for(needed: str, chosen: dict[str, Any]) -> str:
 
 
 def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]], spec: Any) -> dict[str, Any]:
-    """Presets improve from release to release. That must neither change a stored run's
-    settings, nor get the user's own refused.
+    """Return the settings of the task's preset that apply.
+
+    Presets change between releases. That must neither change a stored run's settings, nor get the
+    user's own refused.
     """
     stored = any(isinstance(one, Stored) and one.get("env") == said.get("env") for one in layers)
     if stored or said.get("no_preset") or spec is None:
@@ -184,7 +190,7 @@ def _task_preset(said: dict[str, Any], layers: list[dict[str, Any]], spec: Any) 
     stock = str(spec.entry_point).startswith("gymnasium.") and not spec.kwargs
     if found.pop("max_episode_steps", None) != spec.max_episode_steps or not stock:
         return {}
-    if "cvar" in said:  # which needs more episodes than any preset has
+    if "cvar" in said:  # cvar needs more episodes than any preset gives.
         found = {name: value for name, value in found.items() if not name.endswith("episodes")}
     for name in ("episodes", "popsize"):
         if said.get(name, 0) > found.get(f"max_{name}", math.inf):
@@ -215,7 +221,10 @@ def _with_agent_file(layer: dict[str, Any]) -> dict[str, Any]:
 
 
 def _network_of(init: Any, said: dict[str, Any]) -> dict[str, Any]:
-    """The settings that rebuild a saved policy's network. The user's own must be named again."""
+    """Return the settings that rebuild a saved policy's network.
+
+    The user's own must be named again.
+    """
     with reading(init):
         stored = dict(read_policy_record(init)["agent"])
         source = stored.pop("source")

@@ -24,11 +24,12 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
     before = read_settings(stored, "The checkpoint")
     said = without_markers(said)
     for name in ("covariance", "fitness"):
-        if said.get(name) == "auto":  # which the checkpoint may hold as resolved
+        # The checkpoint may hold the value that "auto" was resolved to.
+        if said.get(name) == "auto":
             del said[name]
     if "env_kwargs" in said:
         said["env_kwargs"] = without_markers(before.get("env_kwargs", {})) | said["env_kwargs"]
-    before.pop("ray", None)  # a file must not make us connect anywhere
+    before.pop("ray", None)  # A stored file must never make us connect anywhere.
     if "out" in said and Path(said["out"]).resolve() != Path(said["resume"]).resolve():
         raise InputError("--out contradicts --resume: a run continues in its own folder.")
     for name, value in said.items():
@@ -48,12 +49,16 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
 
 
 def without_markers(said: dict[str, Any]) -> dict[str, Any]:
-    """A config.toml cannot give back what was passed from Python."""
+    """Drop the markers that stand for Python objects, since a config.toml cannot give
+    those back.
+    """
     return {name: value for name, value in said.items() if user_code.UNNAMED not in str(value)}
 
 
 def require_code_named(stored: dict[str, Any], said: dict[str, Any]) -> None:
-    """Opening a run never imports code on a file's word: the caller must name it again."""
+    """Refuse stored code that the caller has not named again, so that a file never causes an
+    import.
+    """
     needed = [name for name in code_in(stored) if name not in said]
     if needed:
         hint = f" {WRAPPED_ALREADY}" * ("wrappers" in needed and "resume" not in said)
@@ -72,7 +77,7 @@ def require_code_named(stored: dict[str, Any], said: dict[str, Any]) -> None:
 
 
 def code_in(stored: dict[str, Any]) -> list[str]:
-    """The names of the stored settings that refer to the user's code."""
+    """Return the names of the stored settings that refer to the user's code."""
     return [name for name in CODE if name in stored and _is_code(name, stored[name])]
 
 
@@ -89,7 +94,7 @@ def _is_code(name: str, value: Any) -> bool:
 
 
 def _same_code(was: Any, now: Any) -> bool:
-    """Code may have moved to another folder, or be given as an object this time."""
+    """Tell whether two values name the same code, which may have moved or now be an object."""
     if was == now:
         return True
     if isinstance(was, list):

@@ -60,7 +60,10 @@ positive = number(0, 1e30, above=True)
 
 
 def setting(group: str, default: Any, read: Reader, shown: str, about: str) -> Any:
-    """`shown` stands for the value in `--help`: empty for a switch, ending in ... for a list."""
+    """Declare a setting.
+
+    `shown` stands for the value in `--help`: empty for a switch, ending in ... for a list.
+    """
     metadata = {"group": group, "read": read, "shown": shown, "about": about}
     return field(default_factory=lambda: default, metadata=metadata | {"default": default})
 
@@ -262,11 +265,14 @@ def nearest_sigma(sigma: float, limits: tuple[float, ...] | None) -> float:
     """Move a σ that the user did not choose into the limits that they did."""
     low, high = limits or (0, math.inf)
     nearest = min(max(sigma, low), high)
-    return nearest if 0 < nearest < math.inf else sigma  # the optimizer says what is wrong
+    # The optimizer reports limits that are invalid.
+    return nearest if 0 < nearest < math.inf else sigma
 
 
 def export_settings(settings: Settings) -> dict[str, Any]:
-    """What defines the run, as plain values: not where it is kept, nor how it was started."""
+    """Return the settings that define the run as plain values, without its folder or
+    how it began.
+    """
     skipped = ("out", "config", "resume", "quiet")
     kept = {name: getattr(settings, name) for name in FIELDS if name not in skipped}
     return {name: values.storable(value) for name, value in kept.items() if value is not None}

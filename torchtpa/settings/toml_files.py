@@ -92,7 +92,7 @@ def anchor(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _invisible_character(text: str, message: str) -> str:
-    """Text from a web page or a word processor has spaces that only look like spaces."""
+    """Name a character in the faulty line that only looks like a space, if there is one."""
     place = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     for character in line:

@@ -25,7 +25,7 @@ class NotBatched(Exception):
 
 
 def open_batched(task: Task, threads: int = 1, device: torch.device | None = None) -> BatchedEnv:
-    """In NumPy, or with a `device` in torch."""
+    """Open the task's batched form, in NumPy, or in torch if a `device` is given."""
     env = task.make()
     try:
         return _batched_form(env, threads, device)
@@ -42,7 +42,8 @@ def require_agreement(task: Task) -> None:
         try:
             with warnings.catch_warnings(action="ignore"):
                 agrees = all(_agrees(envs, env, space, seed) for seed in COMPARED_SEEDS)
-        except Exception as error:  # such as another version's attributes
+        except Exception as error:
+            # Another version of Gymnasium may lack an attribute, for example.
             raise NotBatched(f"its batched form raised {error!r}") from error
     if not agrees:
         raise NotBatched("its step differs from Gymnasium's stock one")
@@ -74,7 +75,7 @@ def _batched_form(env: gym.Env, threads: int, device: torch.device | None) -> Ba
 
 
 def _is_patched(kind: type) -> bool:
-    """Whether a function of Gymnasium's class, or of its module, was written somewhere else."""
+    """Tell whether a function of Gymnasium's class, or of its module, has been replaced."""
     for owner in (base for base in kind.__mro__ if base.__module__.startswith("gymnasium.")):
         module = vars(sys.modules[owner.__module__])
         # Of the module's functions, those from typing and the like are imports.

@@ -31,11 +31,14 @@ class BatchedEnv:
         return wanted
 
     def reset(self, seeds: np.ndarray) -> Array:
-        """Flat observations (rows, inputs). Rows beyond the last seed are ignored."""
+        """Begin episodes, and return flat observations (rows, inputs).
+
+        Rows without a seed are ignored.
+        """
         raise NotImplementedError
 
     def step(self, actions: Any) -> tuple[Array, Array, Array]:
-        """New arrays of the observations, the rewards, and which rows have just ended."""
+        """Return new arrays of the observations, the rewards, and which rows have just ended."""
         raise NotImplementedError
 
     def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> Array:
@@ -47,7 +50,7 @@ class BatchedEnv:
         raise NotImplementedError
 
     def info(self, row: int) -> Mapping[str, Any]:
-        """Of the last step."""
+        """Return this row's info from the last step."""
         return {}
 
     def close(self) -> None:

@@ -32,7 +32,8 @@ def check_task(task: Task, info: EnvInfo, reuse_envs: bool | None, copies: int |
         return _check(task, info, reuse_envs, copies)
     except InputError:
         raise
-    except Exception:  # a fault of the environment's comes again in training, with its episode
+    except Exception:
+        # An error of the environment will be raised again in training, with its episode's seed.
         return info
 
 
@@ -42,12 +43,13 @@ def check_vector(envs: VectorAdapter) -> bool:
         _warn_of_statistics(envs.with_statistics)
     if envs.drops_critic:
         warn(f"{envs.task.name}'s {PRIVILEGED!r} observations are privileged, and left out.")
-    if envs.decoder.has_choices and not envs.has_given_mask:  # it may come with the first step
+    # A mask may first appear after a step.
+    if envs.decoder.has_choices and not envs.has_given_mask:
         try:
             explore_rows(envs, SEED, STEPS)
         except InputError:
             raise
-        except Exception:  # as above
+        except Exception:  # That error too will be raised again in training.
             return False
     return envs.has_given_mask
 
@@ -92,7 +94,9 @@ def _check(task: Task, info: EnvInfo, reuse_envs: bool | None, copies: int | Non
 
 
 def _trace_beside_another(task: Task) -> np.ndarray | None:
-    """None if there cannot be two."""
+    """Return an episode's numbers while a second copy is stepped too, or None if there cannot be
+    two.
+    """
     with ExitStack() as stack:
         env = stack.enter_context(closing(try_make(task)))
         try:
@@ -120,7 +124,8 @@ def _warn_of_memory(task: Task, layers: list[gym.Env], remembers: bool) -> None:
     stock = not wrappers and type(layers[-1]).__module__.startswith("gymnasium.")
     if learning := keeping_statistics(wrappers):
         _warn_of_statistics(learning)
-    elif remembers and not stock:  # BipedalWalker's memory is a rounding matter
+    elif remembers and not stock:
+        # What BipedalWalker remembers only changes rounding, so a stock task gets no warning.
         suspects = "".join(f" or {type(wrapper).__name__}" for wrapper in wrappers)
         warn(
             f"In {task.name}{suspects}, what follows a reset depends on earlier episodes. Each "

@@ -20,7 +20,7 @@ class Functions(NamedTuple):
     cos: Callable[..., Array]
     clip: Callable[..., Array]
     stack: Callable[..., Array]
-    constant: Callable[[float], Any]  # NumPy would convert a plain number anew in every call
+    constant: Callable[[float], Any]  # NumPy would convert a plain number anew in every call.
 
 
 NUMPY = Functions(
@@ -51,7 +51,7 @@ class Equations:
         return state
 
     def step(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
-        """The next state, the rewards, and which episodes have terminated."""
+        """Return the next state, the rewards, and which episodes have terminated."""
         raise NotImplementedError
 
 
@@ -157,7 +157,7 @@ class MountainCar(Equations):
         position = state[0]
         speed = xp.clip(state[1] + (push - gravity * xp.cos(three * position)), back, forth)
         position = xp.clip(position + speed, left, right)
-        speed *= (position > left) | (speed > still)  # the left bound stops it
+        speed *= (position > left) | (speed > still)  # The left bound stops the car.
         return xp.stack((position, speed)), (position >= self.goal[0]) & (speed >= self.goal[1])
 
 
@@ -198,7 +198,8 @@ class BatchedClassic(BatchedEnv):
 
     def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> Array:
         starts = self._starts(seeds)
-        self.state = self.state + 0  # a copy, since the last observations may be a view of it
+        # Copy the state, since the last observations may be a view of it.
+        self.state = self.state + 0
         self.state[:, rows.tolist()] = starts
         return self.equations.observe(starts).T
 

@@ -24,7 +24,7 @@ class Step(NamedTuple):
 
 
 def explore(env: gym.Env, seed: int, steps: int) -> Iterator[Step]:
-    """The seed decides the actions too."""
+    """Yield the steps of one episode of random actions, which the seed decides too."""
     decoder, space = ActionDecoder(env.action_space), env.observation_space
     observation, info = env.reset(seed=seed)
     mask = decoder.mask_in(info)
@@ -40,7 +40,10 @@ def explore(env: gym.Env, seed: int, steps: int) -> Iterator[Step]:
 
 
 def explore_rows(envs: VectorAdapter, seed: int, steps: int) -> list[list[Step]]:
-    """The same for each row of a vector environment. Any ending is taken for a termination."""
+    """Play random actions in each row of a vector environment.
+
+    Any ending counts as a termination.
+    """
 
     def on_host(values: Any) -> np.ndarray:
         return np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
@@ -61,7 +64,7 @@ def explore_rows(envs: VectorAdapter, seed: int, steps: int) -> list[list[Step]]
 
 
 def flatten_checked(space: gym.Space, observation: Any) -> np.ndarray:
-    """NumPy would spread too small an observation over the inputs without a word."""
+    """Flatten an observation, and refuse one of the wrong size, which NumPy would broadcast."""
     parts = zip(leaves(space, "observation"), take_apart(space, observation), strict=True)
     for (name, leaf), part in parts:
         wanted, found = leaf.shape or (), np.shape(part)

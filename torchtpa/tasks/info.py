@@ -25,7 +25,7 @@ class EnvInfo:
     # The environment checker finds these.
     masked: bool = False  # whether `info` says which actions are legal
     alone: bool = False  # whether only one copy can be live at a time
-    replays: bool = False  # whether one of another kind, once reset, played as a new one does
+    replays: bool = False  # whether a reset environment of the user's played as a new one does
     trace: np.ndarray | None = None  # what `trace_of` gives for any new copy, if that is certain
     step_seconds: float = 0.0  # roughly, or 0 if that is not known
 

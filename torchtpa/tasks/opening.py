@@ -43,7 +43,7 @@ def open_task(
         spaces = _spaces_of(built, name)
         (*outer, core), own = layers_of(built), time_limit_of(built)
     if isinstance(task.source, str) and core.spec is not None and task.source not in gym.registry:
-        task = replace(task, source=core.spec.id)  # it was named without its version
+        task = replace(task, source=core.spec.id)  # The task was named without its version.
     spec = unchanged_spec(task, core.spec)
     if own is None and limit is None:
         task = replace(task, limit=DEFAULT_CAP)
@@ -66,8 +66,9 @@ def open_task(
 
 
 def vector_facts(envs: VectorAdapter, limit: float | None) -> EnvInfo:
-    """For a vector environment with no single one beside it. What was done to it inside its
-    factory cannot be seen, so no threshold is taken for its own.
+    """Describe a vector environment that has no single one beside it.
+
+    It gets no reward threshold, since what its factory did to the task cannot be seen.
     """
     name, own = envs.task.name, own_time_limit(envs.env)
     if limit and own and own < limit < math.inf:
@@ -89,7 +90,8 @@ def _spaces_of(env: Any, name: str) -> tuple[gym.Space, gym.Space]:
     for role in ("observation", "action"):
         if not isinstance(getattr(env, f"{role}_space", None), gym.Space):
             raise InputError(f"{name} has no {role}_space. Set one in its __init__.")
-        list(leaves(getattr(env, f"{role}_space"), role))  # refuses those of no fixed size
+        # This refuses spaces that have no fixed size.
+        list(leaves(getattr(env, f"{role}_space"), role))
     return env.observation_space, env.action_space
 
 

@@ -12,7 +12,10 @@ from torchtpa.tasks.task import HARMLESS, Task, layers_of, time_limit_of
 
 
 def unchanged_spec(task: Task, spec: EnvSpec | None) -> EnvSpec | None:
-    """`spec` is what the built environment says of itself."""
+    """Return the registry's spec if the task is exactly that one, and else None.
+
+    `spec` is what the built environment says of itself.
+    """
     known = gym.registry.get(spec.id) if spec else None
     original = known or spec
     if original is None or task.wrappers or task.limit not in (None, original.max_episode_steps):

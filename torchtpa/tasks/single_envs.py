@@ -32,7 +32,8 @@ class SingleEnvs(BatchedEnv):
         self.close()
         self.infos = [EpisodeInfo() for _ in seeds]
         self.mask = np.ones((len(seeds), sum(self.policy.decoder.widths)), bool)
-        self.finite = np.ones(len(seeds), bool)  # an environment that met NaN is not used again
+        # An environment that has met NaN is not used again.
+        self.finite = np.ones(len(seeds), bool)
         return self.reset_rows(np.arange(len(seeds)), seeds)
 
     def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> np.ndarray:
@@ -47,7 +48,7 @@ class SingleEnvs(BatchedEnv):
         return np.array(observations)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A row whose action is None stands still."""
+        """Step each environment, except those whose action is None."""
         observations, rewards, endings = [], [], []
         for row, action in enumerate(actions):
             self.row_at_fault = row

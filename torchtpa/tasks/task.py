@@ -55,12 +55,12 @@ class Task:
 
 
 def layers_of(env: gym.Env) -> list[gym.Env]:
-    """Its wrappers, outermost first, and then the environment itself."""
+    """Return the environment's wrappers, outermost first, and then the environment itself."""
     return [env, *layers_of(env.env)] if isinstance(env, gym.Wrapper) else [env]
 
 
 def keeping_statistics(layers: Iterable[Any]) -> list[str]:
-    """The names of the wrappers that normalise by running statistics."""
+    """Return the names of the wrappers that normalise by running statistics."""
     marks = {"obs_rms", "return_rms", "ret_rms"}
     return [type(layer).__name__ for layer in layers if marks & set(getattr(layer, "__dict__", ()))]
 
@@ -93,7 +93,8 @@ def was_cut(env: gym.Env) -> bool:
 def _limited(env: gym.Env, steps: int) -> gym.Env:
     for layer in layers_of(env):
         if isinstance(layer, TimeLimit) and layer._max_episode_steps < steps:
-            layer._max_episode_steps = ENDLESS  # or it would end the episode first
+            # Otherwise the task's own limit would end the episode first.
+            layer._max_episode_steps = ENDLESS
     return ImposedLimit(env, steps)
 
 
@@ -118,7 +119,7 @@ def try_make(task: Task, **more_kwargs: Any) -> gym.Env:
         stock = isinstance(task.source, str) and isinstance(error, gym.error.Error | ImportError)
         misused = isinstance(task.source, str) and bool(task.kwargs or task.wrappers or more_kwargs)
         if isinstance(error, InputError) or not (stock or misused):
-            raise  # a fault in the user's own code keeps its traceback
+            raise  # An error in the user's own code keeps its traceback.
         cause = str(error).partition(" was raised from the environment creator")[0]
         remedy = " Check --env-kwargs and --wrappers." if misused else ""
         raise InputError(f"{task.name} could not be built: {cause}.{remedy}") from error
@@ -127,7 +128,9 @@ def try_make(task: Task, **more_kwargs: Any) -> gym.Env:
 def _called(maker: Any, role: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     try:
         return maker(*args, **kwargs)
-    except TypeError:  # only now, since reading a signature costs more than many an environment
+    except TypeError:
+        # The signature is read only after a failure, since that costs more than building many
+        # environments.
         user_code.require_arguments(maker, role, args, kwargs)
         raise
 
@@ -139,15 +142,19 @@ def _require_env(env: Any, maker: str) -> gym.Env:
 
 
 def _route_mujoco_warnings() -> None:
-    """MuJoCo would print each warning for every copy, and leave a log in the working folder."""
+    """Turn MuJoCo's warnings into ours.
+
+    It would print each for every copy, and leave a log file.
+    """
     try:
         import mujoco
     except ImportError:
-        return  # Gymnasium says what is missing
+        return  # Gymnasium will say what is missing.
     if mujoco.get_mju_user_warning() is None:
         mujoco.set_mju_user_warning(_warn_unless_deprecation)
 
 
 def _warn_unless_deprecation(message: str) -> None:
-    if "deprecated" not in message:  # those concern Gymnasium's model files, not the user
+    # Deprecations concern Gymnasium's model files, and not the user.
+    if "deprecated" not in message:
         warn(f"MuJoCo: {message}")

@@ -15,7 +15,7 @@ SUCCESS_KEYS = ("is_success", "success")  # of `info`
 
 
 def is_multi_agent(env: Any) -> bool:
-    """By its methods, so that PettingZoo is never imported."""
+    """Tell from its methods whether this is a PettingZoo environment, without importing that."""
     return all(callable(getattr(env, f"{role}_space", None)) for role in ("observation", "action"))
 
 
@@ -25,7 +25,7 @@ class Team(gym.Env):
     """
 
     def __init__(self, env: Any, limit: int | None) -> None:
-        """`limit` counts the moves of the whole team."""
+        """Wrap a parallel environment. `limit` counts the moves of the whole team."""
         if hasattr(env, "agent_iter"):
             raise InputError(
                 "This PettingZoo environment has agents that take turns. Use its parallel_env."
@@ -106,7 +106,7 @@ class Team(gym.Env):
         self.actions: dict[Any, Any] = {}
 
     def _shown(self) -> tuple[Any, dict[str, Any]]:
-        """To the agent whose action is wanted next."""
+        """Return the observation and info of the agent whose action is wanted next."""
         agent = self.agents[len(self.actions)]
         observation, info = self.observations[agent], dict(_items(self.infos.get(agent)))
         if isinstance(observation, Mapping) and "action_mask" in observation:

@@ -17,13 +17,15 @@ class TensorEnv(Protocol):
     """What `--tensor-env` makes. Finished episodes go on being stepped, and are ignored."""
 
     def reset(self, seeds: Sequence[int], device: torch.device) -> Tensor:
-        """One row of state for each seed, which alone decides it."""
+        """Return one row of state for each seed, which alone decides it."""
 
     def observe(self, state: Tensor) -> Any:
-        """Observations, (episodes, ...), as the Gymnasium environment gives them."""
+        """Return observations, (episodes, ...), as the Gymnasium environment gives them."""
 
     def step(self, state: Tensor, action: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The next state, the rewards (episodes,), and whether each episode has terminated."""
+        """Return the next state, the rewards (episodes,), and whether each episode has
+        terminated.
+        """
 
 
 class TensorAdapter(BatchedEnv):
@@ -35,7 +37,7 @@ class TensorAdapter(BatchedEnv):
         missing = [name for name in ("reset", "observe", "step") if not hasattr(env, name)]
         if missing:
             raise InputError(
-                f"A tensor environment needs {' and '.join(missing)}: see docs/scaling.md."
+                f"A tensor environment needs {' and '.join(missing)}: see docs/how-to/scale.md."
             )
         self.env, self.space, self.device = env, observation_space, device
 

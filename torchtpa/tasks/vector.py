@@ -74,7 +74,7 @@ class VectorAdapter(BatchedEnv):
     def __init__(
         self, task: VectorTask, rows: int, may_grow: bool, keep_groups: bool = False
     ) -> None:
-        """Unless `keep_groups`, a critic's observations are left out."""
+        """Open the environment. Unless `keep_groups`, a critic's observations are left out."""
         self.task, self.rows, self.env = task, rows, task.make(rows)
         self.steps_unchecked = 0
         self.is_mid_call = self.has_given_mask = False
@@ -92,7 +92,8 @@ class VectorAdapter(BatchedEnv):
             self.observation_space = gym.spaces.Dict(kept)
         self.decoder = ActionDecoder(self.action_space)
         mode = (getattr(self.env, "metadata", None) or {}).get("autoreset_mode")
-        mode = getattr(mode, "value", mode)  # one that does not say may do either
+        # An environment that does not state its mode may do either.
+        mode = getattr(mode, "value", mode)
         self.mode_is_unknown = mode is None
         self.truncations: Array = 0  # in a row, for each row
         self.waits_for_reset = mode == "Disabled"
@@ -131,7 +132,7 @@ class VectorAdapter(BatchedEnv):
         if self.waits_for_reset and ended.any():
             mask = self.mask
             flat = self._take(*self._call(self.env.reset, options={"reset_mask": ended}))
-            if mask is not None:  # that info is of the new episodes alone
+            if mask is not None:  # That info describes only the new episodes.
                 mask[ended] = True if self.mask is None else self.mask[ended]
                 self.mask = mask
             self.last_info = info
@@ -185,7 +186,7 @@ class VectorAdapter(BatchedEnv):
         return result
 
     def _find_seeding(self) -> str:
-        """Whether `reset` obeys a seed for each row, one for all, or none."""
+        """Find out whether `reset` obeys a seed for each row, one for all, or none."""
         self.device: torch.device | None = None
         for seeding, seed in (("each", [1] * self.rows), ("all", 1)):
             try:
@@ -193,9 +194,11 @@ class VectorAdapter(BatchedEnv):
                     first, again = (self._take(*self.env.reset(seed=seed)) for _ in range(2))
             except InputError:
                 raise
-            except Exception:  # a fault of its own comes again, in the first episode
+            except Exception:
+                # An error of the environment will be raised again in the first episode.
                 continue
-            again = first if self.with_statistics else again  # which change with each call
+            # Running statistics change the observations with each call.
+            again = first if self.with_statistics else again
             if (first == (again[:1] if seeding == "each" else again)).all():
                 return seeding
         return "none"
@@ -221,7 +224,7 @@ class VectorAdapter(BatchedEnv):
         return flat.numpy() if self.device is None else flat.detach()
 
     def _mask_in(self, info: Any) -> Array | None:
-        """(rows, choices). A row that gives none may take any action."""
+        """Return the action masks (rows, choices). A row that gives none may take any action."""
         if isinstance(info, Mapping):
             table = info.get("action_mask")
             if table is None or isinstance(table, torch.Tensor):
@@ -235,7 +238,7 @@ class VectorAdapter(BatchedEnv):
         return np.array([free if mask is None else mask for mask in masks])
 
     def _column(self, values: Any) -> Array:
-        """A copy, because simulators write each step into the same arrays."""
+        """Copy one value for each row, because simulators write each step into the same arrays."""
         if self.device is None:
             column: Array = np.array(values).reshape(self.rows, -1)
         else:
@@ -250,7 +253,7 @@ class VectorAdapter(BatchedEnv):
 
 
 def _of_row(info: Any, row: int) -> Mapping[Any, Any]:
-    """From a list of infos, or from one in which Gymnasium marks under `_key` who has a `key`."""
+    """Return one row's info, from a list of infos or from Gymnasium's dict of columns."""
     if not isinstance(info, Mapping):
         return info[row] if isinstance(info, list | tuple) and len(info) > row else {}
     found = {}

@@ -13,7 +13,7 @@ NO_LIMIT = 2**31 - 1  # as EnvPool writes it
 
 
 def layers_of_vector(env: Any) -> Iterator[Any]:
-    """Its wrappers, outermost first, and then the environment itself."""
+    """Yield the environment's wrappers, outermost first, and then the environment itself."""
     yield env
     inner = getattr(env, "__dict__", {}).get("env")
     if hasattr(inner, "step"):
@@ -21,7 +21,7 @@ def layers_of_vector(env: Any) -> Iterator[Any]:
 
 
 def attribute(env: Any, name: str) -> Any:
-    """Gymnasium's wrappers for a single environment do not pass attributes on."""
+    """Look for an attribute in every wrapper, since Gymnasium's do not pass attributes on."""
     found = (getattr(layer, name, None) for layer in layers_of_vector(env))
     return next((value for value in found if value is not None), None)
 
@@ -39,7 +39,10 @@ def statistics_wrappers(env: Any) -> list[str]:
 
 
 def own_time_limit(env: Any) -> int | None:
-    """`spec` comes last, as `make_vec` leaves the registry's limit there whatever it is given."""
+    """Return the environment's time limit, if it has one.
+
+    `spec` is asked last, as `make_vec` leaves the registry's limit there whatever it is given.
+    """
     *wrappers, core = layers_of_vector(env)
     spec = getattr(core, "spec", None)
     if isinstance(core, gym.vector.SyncVectorEnv) and not hasattr(spec, "config"):
@@ -59,7 +62,7 @@ def own_time_limit(env: Any) -> int | None:
 
 
 def single_space(env: Any, role: str, name: str) -> gym.Space:
-    """The space of one row's observations or actions."""
+    """Return the space of one row's observations or actions."""
     space = attribute(env, f"single_{role}_space")
     space = attribute(env, f"{role}_space") if space is None else space
     if space is None:
@@ -68,7 +71,10 @@ def single_space(env: Any, role: str, name: str) -> gym.Space:
 
 
 def _as_gymnasiums(space: Any, name: str) -> gym.Space:
-    """mjlab has dataclasses of its own, with the same attributes."""
+    """Convert a space to Gymnasium's.
+
+    mjlab has dataclasses of its own, with the same attributes.
+    """
     if isinstance(space, gym.Space):
         return space
     if isinstance(parts := getattr(space, "spaces", None), dict):

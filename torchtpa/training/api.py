@@ -25,7 +25,7 @@ from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.storage import reading
 
 SAVED = "The run is saved."
-NEXT_ROUND_SECONDS = 3.0  # a loop calls `train` again within this long, and a person does not
+NEXT_ROUND_SECONDS = 3.0  # A loop calls `train` again within this time, and a person does not.
 _interrupted: dict[Any, float] = {}  # the last call's keywords and parent folder, and the time
 
 
@@ -38,15 +38,37 @@ def train(
 ) -> TrainResult:
     """Train a policy, and write its run folder.
 
-    Args:
-        env: a Gymnasium id, "module:id", "file.py:factory", or a function that makes one.
-        callback: called with a `Progress` after each generation. Returning True stops the run.
-        **settings: the flags of `torchtpa train`, with underscores, as in `max_steps=1e6`.
-            `agent` may also be a module (a copy is trained) or a factory, `wrappers` may hold
-            classes, and `step_size` may be a `TPA`.
-
     Ctrl-C saves and returns, with the stop reason `interrupted`. If a loop then calls `train`
     again at once, that raises `KeyboardInterrupt`. SIGTERM saves and exits.
+
+    Args:
+        env: a Gymnasium id, "module:id", "file.py:factory", or a function that makes one.
+        callback: a function that gets a `Progress` after each generation. Returning True stops.
+        **settings: the flags of `torchtpa train`, with underscores. A default of None means that
+            the task or the trainer decides. A task's preset may replace a default. The main
+            ones are:
+
+            - `max_steps`: the budget of training steps, by default one million.
+            - `target`: the return at which to stop, by default the task's reward threshold.
+            - `seed`: the same seed gives the same run.
+            - `out`: the run folder, by default a new one under runs/.
+            - `agent`, `hidden`: the network. `agent` may be a module, of which a copy is trained.
+            - `fitness`: "episode" or "segment" to choose the search, or "auto".
+            - `workers`: how many cores play episodes.
+            - `init`, `resume`: a policy to start from, or a run folder to continue.
+
+    Returns:
+        A `TrainResult`, with the `policy` and its `eval_return` on fresh episodes.
+
+    Raises:
+        InputError: if a setting or the environment cannot be used.
+        RolloutError: if the environment raises during training. The run is saved first.
+
+    Example:
+        >>> import torchtpa
+        >>> result = torchtpa.train("CartPole-v1", seed=0, quiet=True)
+        >>> result.solved
+        True
     """
     call = frozenset(settings), callback is None, Path(str(settings.get("out"))).parent
     since = time.monotonic() - _interrupted.pop(call, -NEXT_ROUND_SECONDS)

@@ -23,7 +23,7 @@ from torchtpa.utils.devices import CPU, one_thread
 from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.text import counted
 
-TENSOR_CHECK_SHARE = 0.002  # its steps are far cheaper than a real episode's
+TENSOR_CHECK_SHARE = 0.002  # A tensor environment's steps are far cheaper than those of a real one.
 WITHOUT_SEEDS = {
     "all": "takes one seed for all its rows, so candidates meet different episodes",
     "none": "takes no seed in reset, so candidates meet different episodes, and neither a run nor "
@@ -49,7 +49,7 @@ def open_backend(
     spawner: Spawner,
     stack: ExitStack,
 ) -> Backend:
-    """`stack` closes whatever it opens."""
+    """Open the runners for training and for evaluation. `stack` closes them."""
     device, info = torch.device(s.device), named.info
     recipe = named.recipe(policy)
 

@@ -59,7 +59,8 @@ def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
     said = merge(*layers)
     require_task(said)
     start = read_policy_record(said["init"]) if "init" in said else None
-    named = open_named(Settings(**said), stack, start)  # first, to know whose preset applies
+    # The task is opened first, to know whose preset applies.
+    named = open_named(Settings(**said), stack, start)
     options = new_run_settings(layers, named.info.registered)
     setup = _setup(options, given_by_user(layers), named, stack, None)
     for message in unused_options(setup.config, layers, options):
@@ -68,7 +69,7 @@ def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
 
 
 def resumed_setup(s: Settings, checkpoint: dict[str, Any], stack: ExitStack) -> Setup:
-    """As it was when the run began. The trainer loads the rest."""
+    """Set a run up as it was when it began. The trainer loads the rest."""
     return _setup(s, (), open_named(s, stack, checkpoint["start"]), stack, checkpoint)
 
 
@@ -99,7 +100,8 @@ def _setup(
     policy.task = _task_record(scoring, scored)
     portfolio = Portfolio(Problem(config, policy, env))
     lazy = bool(checkpoint and checkpoint["lazy_workers"])
-    workers = 1 if s.workers == "auto" and s.copies == 1 else s.workers  # one may be all there is
+    # The simulator may allow only one copy in all.
+    workers = 1 if s.workers == "auto" and s.copies == 1 else s.workers
     useful = config.segments.rows if "segment" in config.methods else 1
     if "episode" in config.methods:
         useful = max(useful, config.episodes.popsize * config.episodes.episodes)
@@ -110,7 +112,8 @@ def _setup(
         config = replace(config, stored={**config.stored, "workers": s.workers})
     start = _start_as_given(s, space, policy.normalizer.moments)
     evaluation = backend.evaluation
-    if scored is not named:  # on this machine, and in this process until workers are worth it
+    # It is played on this machine, and in this process until workers are worth starting.
+    if scored is not named:
         local = Spawner(1 if s.ray else s.workers, None, s.worker_timeout, s.eval_episodes, True)
         evaluation = open_backend(
             replace(scoring, ray=None), scored, policy, local, stack
@@ -207,7 +210,7 @@ def _warn_of_diagonal(s: Settings, config: RunConfig, policy: PolicyInfo) -> Non
 
 
 def _start_as_given(s: Settings, space: Subspace, moments: Moments) -> Snapshot | None:
-    """A start that the user brought competes. Their own network expects raw observations."""
+    """Return the start that the user brought, if any, so that it can compete with the result."""
     if s.init is None and Agent(s.agent).is_preset:
         return None
     return Snapshot(space.origin, moments if moments.count else moments.raw(), generation=0)
@@ -216,5 +219,6 @@ def _start_as_given(s: Settings, space: Subspace, moments: Moments) -> Snapshot 
 def _task_record(s: Settings, named: NamedTask) -> dict[str, Any]:
     spec = named.info.registered
     if callable(s.env) and spec is not None and str(spec.entry_point).startswith("gymnasium."):
-        s = replace(s, env=spec.id, env_kwargs={})  # a function that only calls `gym.make`
+        # The user's function only calls `gym.make`, so the id can stand for it.
+        s = replace(s, env=spec.id, env_kwargs={})
     return {name: value for name, value in export_settings(s).items() if name in TASK_SETTINGS}

@@ -35,7 +35,7 @@ class Curriculum(Stateful):
         changed, notes = digest != self.digest, []
         if changed:
             self.changes += 1
-            # One that changes with every generation is told of ever more seldom.
+            # A curriculum that changes in every generation is reported ever more seldom.
             if not self.has_just_changed or self.changes.bit_count() == 1:
                 notes.append(f"The curriculum is now at {_in_words(keywords)}.")
             notes += portfolio.begin_stage()

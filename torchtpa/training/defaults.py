@@ -13,7 +13,8 @@ from torchtpa.tasks.info import EnvInfo
 from torchtpa.training.config import PolicyInfo
 from torchtpa.utils.errors import InputError
 
-SIGMA_RANGE = 1000  # an argmax policy ignores the scale of its weights, and never pushes back
+# An argmax policy ignores the scale of its weights, so nothing else would limit σ.
+SIGMA_RANGE = 1000
 FIRST_DISTANCE = 0.8  # of a candidate from the mean, whatever the number of weights
 LARGEST_DEFAULT_POPSIZE = 128
 ONE_FOR_EACH_WEIGHT, WEIGHTS_FOR_A_CANDIDATE = 32, 3  # candidates: up to so many, and beyond
@@ -94,12 +95,14 @@ def _is_one_hot(env: EnvInfo) -> bool:
 
 
 def usual_discount(limit: int, terminates: bool) -> float:
-    """A nearer horizon has less noise, but a fall must be seen coming from afar."""
+    """Return the default γ. A lower one has less noise, but a fall must be seen coming
+    from afar.
+    """
     return min(max(1 - 5 / limit, 0.95), 0.995 if terminates else 0.99)
 
 
 def segment_sigma(s: Settings) -> float:
-    """A policy that works already must not be shaken as hard as a new one."""
+    """Return the first σ on segments, which is smaller for a policy that works already."""
     return POLISHING_SIGMA if s.init or hasattr(s.agent, "state_dict") else SEGMENT_SIGMA
 
 
@@ -130,7 +133,7 @@ def usual_popsize(n: int) -> int:
 
 
 def hidden_sigma(inputs: int) -> float:
-    """Enough to bend the hidden units, on normalised inputs."""
+    """Return a σ that is large enough to bend hidden units whose inputs are normalised."""
     return round(min(1.0, 3 / inputs), 4)
 
 

@@ -52,7 +52,7 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
 
 
 def first_notes(setup: Setup) -> list[str]:
-    """How training departs from the task, by the user's choice or by ours."""
+    """Return notes on how training departs from the task, by the user's choice or by ours."""
     s, own, notes = setup.config, setup.config.episodes, []
     if s.reason and not setup.portfolio.run.generation:
         way = "segments" if s.methods[0] == "segment" else "whole episodes"
@@ -85,7 +85,7 @@ def first_notes(setup: Setup) -> list[str]:
 
 
 def closing_notes(setup: Setup, chosen: Snapshot) -> list[str]:
-    """About the policy that is handed over."""
+    """Return notes about the policy that is handed over."""
     notes = []
     if chosen.generation and chosen.search != setup.portfolio.search.spec.number:
         notes.append("An earlier search beat the one that ran last, so its policy is handed over.")
@@ -95,7 +95,7 @@ def closing_notes(setup: Setup, chosen: Snapshot) -> list[str]:
 
 
 def _alive_bonus(setup: Setup) -> float:
-    """What the search in progress takes out of each step's reward."""
+    """Return what the search in progress takes out of each step's reward."""
     on_segments = setup.portfolio.search.spec.fitness == "segment"
     return (
         0.0 if on_segments and setup.config.adapts_alive_bonus else setup.portfolio.run.alive_bonus
@@ -103,7 +103,7 @@ def _alive_bonus(setup: Setup) -> float:
 
 
 def caveats(setup: Setup) -> list[str]:
-    """For the bar, since a training return far from the evaluation's looks like a fault."""
+    """Return the reasons why the bar's training return may be far from the evaluation's."""
     applies = {
         "cut by patience": setup.config.episodes.patience,
         "ranked by a shaped one": (setup.portfolio.run.uneven and _alive_bonus(setup))
@@ -113,7 +113,7 @@ def caveats(setup: Setup) -> list[str]:
 
 
 def hyperparameters(stored: dict[str, Any]) -> dict[str, tuple[type, Any]]:
-    """Every run must list the same columns, because the HParams tab takes them from one."""
+    """Return every setting for the HParams tab, which needs the same columns in all runs."""
     table: dict[str, tuple[type, Any]] = {}
     for name, hint in typing.get_type_hints(Settings).items():
         if FIELDS[name]["group"] in ("task", "policy", "search", "stop"):

@@ -34,7 +34,7 @@ class Evaluator(Stateful):
     def __init__(
         self, config: RunConfig, rollouts: Rollouts, share: float, start: Snapshot | None
     ) -> None:
-        """Checks may cost `share` of the training steps."""
+        """Set up the evaluator. Periodic evaluation may cost `share` of the training steps."""
         self.config, self.rollouts, self.share = config, rollouts, share
         self.target, self.episodes = config.budget.target, config.budget.eval_episodes
         self.start = start  # one that the user brought, which the outcome must not be worse than
@@ -49,7 +49,7 @@ class Evaluator(Stateful):
 
     @property
     def _fewest(self) -> int:
-        """Episodes of a check."""
+        """The fewest episodes of a periodic evaluation."""
         return max(3, 2 * self.per_tail)
 
     @property
@@ -61,11 +61,13 @@ class Evaluator(Stateful):
         return self.shortlist[0][0] if self.shortlist else None
 
     def start_over(self, rollouts: Rollouts) -> None:
-        """On another task, for which nothing has been confirmed."""
+        """Switch to another task, on which no return has been confirmed yet."""
         self.rollouts, self.confirmed = rollouts, -math.inf
 
     def check_start(self) -> None:
-        """So that an interrupted run, too, hands over nothing worse."""
+        """Evaluate the starting policy, so that even an interrupted run hands over
+        nothing worse.
+        """
         if self.start is not None and not self.shortlist:
             self._enter(self.start, self._score(self.start, self._fresh_seeds(self._fewest)))
 
@@ -97,7 +99,10 @@ class Evaluator(Stateful):
         return score
 
     def choose(self, latest: list[Snapshot], env_steps: int) -> Snapshot:
-        """A few episodes flatter some policies, so the best compete again on common seeds."""
+        """Choose the final policy.
+
+        A few episodes flatter some, so the best compete on common seeds.
+        """
         if self.reached_target:
             return self.shortlist[0][0]
         others = [c for c, _ in self.shortlist if 0 < c.generation != latest[0].generation]
@@ -147,7 +152,8 @@ class Evaluator(Stateful):
         return score
 
     def _enter(self, snapshot: Snapshot, score: Score) -> None:
-        entries = [(snapshot, score), *self.shortlist]  # so that the later one wins a tie
+        # The new entry comes first, so that it wins a tie.
+        entries = [(snapshot, score), *self.shortlist]
         first = self.shortlist[0] if self.shortlist else None
         self.shortlist = sorted(entries, key=lambda entry: entry[1].rank, reverse=True)[:SHORTLIST]
         if first is not None and self.shortlist[0] is not first:

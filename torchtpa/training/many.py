@@ -44,12 +44,22 @@ def train_many(
     """Train once for each seed, each in a folder of its own under `out`.
 
     Args:
+        env: as for `train`.
         seeds: how many, counting up from `seed`, or a list of them. By default 5.
         callback: as for `train`. The runs then take turns, in this process.
         **settings: as for `train`, but `workers` is how many runs go on at once: by default, one
             for each core. `resume` continues the whole set.
 
-    Ctrl-C saves every run and raises `KeyboardInterrupt`, since a median of half a set misleads.
+    Returns:
+        A `TrainResults`, with each run's result and their `median`.
+
+    Raises:
+        KeyboardInterrupt: after Ctrl-C has saved every run, since a median of half a set misleads.
+
+    Example:
+        >>> import torchtpa
+        >>> len(torchtpa.train_many("CartPole-v1", seeds=2, max_steps=500, workers=1, quiet=True))
+        2
     """
     return run({"env": env, **api.with_rule_spelt_out(settings)}, seeds, callback)
 
@@ -113,7 +123,7 @@ def run(
 def _finished(
     work: Callable[..., TrainResult], jobs: list[Any], at_once: int
 ) -> Generator[tuple[int, TrainResult], None, None]:
-    """Each run's index and result, as they come. On any error, those under way get a Ctrl-C."""
+    """Yield each run's index and result as it ends. After an error, the others are interrupted."""
     if at_once == 1:
         yield from enumerate(map(work, jobs))
         return
@@ -131,7 +141,9 @@ def _finished(
 
 
 def _create(layers: list[dict[str, Any]], seeds: Any, stack: ExitStack) -> tuple[Path, list[int]]:
-    """Every run's folder, up to its first checkpoint. From then on, starting is resuming."""
+    """Create every run's folder with its first checkpoint, so that starting a run is
+    resuming it.
+    """
     said = merge(*layers)
     require_task(said)
     chosen = _listed(seeds, said.get("seed", 0))
@@ -151,7 +163,7 @@ def _create(layers: list[dict[str, Any]], seeds: Any, stack: ExitStack) -> tuple
 
 
 def _clear_if_unused(folder: Path) -> None:
-    """A set that was stopped while it was made has left runs that never began."""
+    """Clear the folder of a run that never began, as an interrupted `_create` leaves it."""
     if (folder / CHECKPOINT_FILE).is_file() and not any(folder.glob(events.PATTERN)):
         with closing(RunFolder(folder)) as run, storage.reading(folder):
             if not run.read_checkpoint()["search"]["generation"]:

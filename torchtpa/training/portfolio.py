@@ -36,7 +36,8 @@ class Portfolio:
         self.search = self._new_search(first)
         self.paused: Method | None = None
         self.restarts, self.trials = IPOP(problem.config.episodes.restarts), Trials(trials)
-        self.has_met_nan = False  # in this process, so that a run resumes once its task is mended
+        # This is not saved, so that a run can resume once its task is repaired.
+        self.has_met_nan = False
         self.steps_left = math.inf  # in the budget, as the trainer last estimated them
         self.notes: list[str | None] = []  # on the generation that is under way
         self.compared: list[Outcome] = []  # of the trial and the paused search, as they come
@@ -48,7 +49,7 @@ class Portfolio:
             return self.search.ask(self.run, slots)
         config, generation = self.problem.config, self.run.generation
         count = COMPARED_EPISODES * config.episodes_per_tail
-        first = RANGE // 2 + generation * count  # far from the candidates' seeds
+        first = RANGE // 2 + generation * count  # These seeds are far from the candidates'.
         search = self.paused if self.compared and self.paused else self.search
         seeds = episode_seeds(config.seed, Purpose.TRAINING, first, count)
         return search.snapshot(generation).batch(seeds)
@@ -74,7 +75,10 @@ class Portfolio:
         return stats
 
     def begin_stage(self) -> list[str]:
-        """The task has changed, so a stall on the old one says nothing. Returns what to tell."""
+        """Forget any stall, because the curriculum has changed the task.
+
+        Return notes for the user.
+        """
         notes = []
         if self.paused is not None and self.trials.call_off(self.search.spec):
             self.search, self.paused = self.paused, None

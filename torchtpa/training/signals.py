@@ -29,12 +29,14 @@ class Signals(contextlib.ExitStack):
             self.raising = False
 
     def check(self) -> None:
-        """For a signal that came while saving, or whose exception an environment swallowed."""
+        """Raise for a signal that came while saving, or whose exception an environment
+        swallowed.
+        """
         if self.received is not None:
             raise KeyboardInterrupt
 
     def _handle(self, number: int, frame: Any) -> None:
         self.received = number
         if self.raising:
-            self.raising = False  # a second one must not break into the clean-up
+            self.raising = False  # A second signal must not interrupt the clean-up.
             raise KeyboardInterrupt

@@ -38,7 +38,7 @@ class Trainer:
     """The training loop. However it ends, it leaves a checkpoint from between two generations."""
 
     def __init__(self, setup: Setup, folder: RunFolder, began: float) -> None:
-        """`began` is by `time.monotonic`."""
+        """Set up the loop. `began` is a time of `time.monotonic`."""
         self.setup, self.folder, self.began = setup, folder, began
         self.config, self.budget = setup.config, setup.config.budget
         self.portfolio = setup.portfolio
@@ -126,7 +126,7 @@ class Trainer:
                     f"on episode seed {seed}: {summary}"
                 ) from error.__cause__
             except Exception:
-                with contextlib.suppress(OSError):  # the disk may be what failed
+                with contextlib.suppress(OSError):  # The first error may have been a full disk.
                     checkpoints.save()
                 raise
             self.notices.of_outcome(chosen, score)
@@ -189,16 +189,19 @@ class Trainer:
         return min(self.budget.max_steps - done, in_time)
 
     def _deadline(self) -> float:
-        """By `time.time`. A generation that is still under way then is dropped."""
+        """Return the `time.time` at which a generation that is still under way is dropped."""
         return time.time() + self.budget.max_seconds - self.seconds
 
     def _scoring_deadline(self) -> float:
-        """Scoring gets a moment even if training has used all the time."""
+        """Return the time at which scoring must end.
+
+        It gets a moment even if training used all the time.
+        """
         moment = max(1.0, self.budget.max_seconds / 10)
         return max(self._deadline(), time.time() + moment)
 
     def _follow_changed_task(self, stack: contextlib.ExitStack) -> None:
-        """Environments that were kept, batched or sent to workers know nothing of the change."""
+        """Score on new environments if the factory now makes another task than at the start."""
         named = self.setup.scored
         recipe = named.recipe(self.setup.policy) if self.setup.may_change else None
         if recipe is not None and named.copies == 1:  # The one copy must be closed first.

@@ -14,7 +14,8 @@ def cpu_quota() -> float:
     cores = math.inf
     for folder in _folders("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with contextlib.suppress(OSError, ValueError):  # "max" is no limit, and nor is -1
+            # Both "max" and -1 mean that there is no limit.
+            with contextlib.suppress(OSError, ValueError):
                 quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
                 cores = min(cores, quota / period if quota > 0 else math.inf)
     return cores
@@ -31,7 +32,9 @@ def memory_limit() -> float:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Of this process's group and of each one above it, since all their limits hold."""
+    """Yield the folders of this process's cgroup and of each one above it, since all their limits
+    hold.
+    """
     lines = ["0::/", f"0:{controller}:/"]
     with contextlib.suppress(OSError):
         lines += MEMBERSHIP.read_text().splitlines()
@@ -44,7 +47,9 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def allowed_cores() -> int:
-    """By the affinity mask and a container's quota, which `os.cpu_count` ignores."""
+    """Count the usable cores by the affinity mask and a container's quota, as `os.cpu_count` does
+    not.
+    """
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )

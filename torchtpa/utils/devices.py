@@ -18,7 +18,10 @@ CPU = torch.device("cpu")
 
 @functools.cache
 def total_memory(device: torch.device) -> int:
-    """The bytes that `device` has in all. Free memory would make refusals depend on the moment."""
+    """Return the bytes that `device` has in all.
+
+    Free memory would make refusals depend on the moment.
+    """
     if device.type in ("cuda", "xpu"):
         return getattr(torch, device.type).get_device_properties(device).total_memory
     if device.type == "mps":
@@ -36,7 +39,7 @@ def require_memory(needed: int, device: torch.device, what: str, remedy: str) ->
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:
-    """float64 wherever the device has it."""
+    """Return float64 if the device has it, and else float32."""
     if device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64:
         return torch.float32
     return torch.float32 if device.type == "mps" else torch.float64
@@ -57,7 +60,9 @@ def require_device(name: str) -> None:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Small operations are slower on several threads, and their last bits can differ."""
+    """Run on one thread, since small operations are slower on several and their last bits can
+    differ.
+    """
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -67,15 +72,20 @@ def one_thread() -> Iterator[None]:
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """A caller's autocast is meant for their own network, and not for our sums."""
+    """Turn autocast off.
+
+    A caller's autocast is meant for their own network, and not for our sums.
+    """
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 
 
 def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
-    """As `torch.empty`, but on the CPU through NumPy, which asks Linux for huge pages. Without
-    them, the first write to a large tensor takes several times as long as the arithmetic.
+    """Allocate as `torch.empty` does, but on the CPU through NumPy, which asks Linux for huge
+    pages.
+
+    Without them, the first write to a large tensor takes several times as long as the arithmetic.
     """
     size = math.prod(shape) * dtype.itemsize
     if device.type != "cpu" or size < 1 << 22:

@@ -18,7 +18,7 @@ def prepare_rendering(filming: bool) -> None:
     if not os.environ.get("SDL_VIDEODRIVER"):
         if not filming:
             raise InputError("There is no display for a window. Film it with --video out.gif.")
-        os.environ["SDL_VIDEODRIVER"] = "offscreen"  # under "dummy", some tasks draw nothing
+        os.environ["SDL_VIDEODRIVER"] = "offscreen"  # Under "dummy", some tasks draw nothing.
     # MuJoCo's default needs a screen.
     for library, backend in (("OSMesa", "osmesa"), ("EGL", "egl")):
         if ctypes.util.find_library(library):

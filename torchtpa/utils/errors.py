@@ -11,11 +11,37 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """Something that the caller gave cannot be used. The message names the cause and a remedy."""
+    """Something that the caller gave cannot be used. The message names the cause and a remedy.
+
+    It is a `ValueError`.
+
+    Example:
+        >>> import torchtpa
+        >>> try:
+        ...     torchtpa.minimize(sum, [0.0], sigma=-1)
+        ... except torchtpa.InputError as error:
+        ...     print("sigma" in str(error))
+        True
+    """
 
 
 class RolloutError(RuntimeError):
-    """Episodes could not be played: the environment raised, or workers keep failing."""
+    """Episodes could not be played: the environment raised, or workers keep failing.
+
+    The environment's own exception is its `__cause__`.
+
+    Example:
+        >>> import gymnasium as gym, torchtpa
+        >>> class Brittle(gym.Wrapper):
+        ...     def step(self, action):
+        ...         assert self.env._elapsed_steps < 150
+        ...         return super().step(action)
+        >>> try:
+        ...     torchtpa.train("Pendulum-v1", wrappers=[Brittle], quiet=True)
+        ... except torchtpa.RolloutError as error:
+        ...     print(type(error.__cause__).__name__)
+        AssertionError
+    """
 
 
 class OutOfTime(Exception):
@@ -40,7 +66,7 @@ def warn(message: str, category: type[TorchTPAWarning] = TorchTPAWarning) -> Non
 
 
 def suggest(word: str, known: Iterable[str], most: int = 1) -> str:
-    """A sentence naming the known words nearest to `word`, or nothing if none is near."""
+    """Return a sentence naming the known words nearest to `word`, or nothing if none is near."""
     by_lower = {name.lower(): name for name in known}
     near = difflib.get_close_matches(word.lower(), by_lower, n=most)
     return f" Did you mean {' or '.join(by_lower[name] for name in near)}?" if near else ""
@@ -60,7 +86,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 @contextlib.contextmanager
 def quiet_logging() -> Iterator[None]:
-    """For a library that reports on its own internals, which no user can act on."""
+    """Silence logging, around a library that reports on internals that no user can act on."""
     before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:

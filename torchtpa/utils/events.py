@@ -17,11 +17,15 @@ PATTERN = "events.out.tfevents.*"
 
 class EventFile:
     def __init__(self, folder: Path, resumes_after: int | None = None) -> None:
-        """TensorBoard forgets what earlier files hold beyond the step `resumes_after`."""
+        """Open a new event file.
+
+        TensorBoard forgets what earlier files hold beyond the step `resumes_after`.
+        """
         self._folder = folder
         self._open()
         if resumes_after is not None:
-            # TensorBoard takes a folder's first start for no restart, and old runs have none.
+            # TensorBoard does not take a folder's first start marker for a restart, and old runs
+            # have none.
             for _ in range(2):
                 start = SessionLog(status=SessionLog.START)
                 self._write(Event(session_log=start, step=resumes_after + 1))
@@ -40,7 +44,7 @@ class EventFile:
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())
-        if not self.path.exists():  # someone has deleted it
+        if not self.path.exists():  # Someone has deleted the file.
             self.close()
             self._open()
 

@@ -18,7 +18,7 @@ Curve = tuple[np.ndarray, np.ndarray]  # steps and values
 def curves_in(
     history: Mapping[str, list[float]], along: str, tags: Iterable[str]
 ) -> dict[str, Curve]:
-    """The finite points of these columns, against another."""
+    """Return the finite points of these columns, each against the column `along`."""
     steps = np.array(history[along])
     columns = {tag: np.array(history[tag], float) for tag in tags if tag in history}
     known = {tag: np.isfinite(column) for tag, column in columns.items()}
@@ -38,7 +38,10 @@ def write(figure: Any, out: Path) -> None:
 
 
 def present(figure: Any, path: str | os.PathLike[str] | None, folder: Path) -> Any:
-    """In the file, else in the notebook, else in a window, and else in `folder`."""
+    """Write the figure to `path`.
+
+    Without one, show it in the notebook or a window, or else save it in `folder`.
+    """
     if path is not None:
         write(figure, Path(path).expanduser())
     elif display.in_notebook():
@@ -47,7 +50,7 @@ def present(figure: Any, path: str | os.PathLike[str] | None, folder: Path) -> A
             display.notebook_shell().execution_count,
         )
 
-        def show_again() -> None:  # but not as the value of the cell that has just shown it
+        def show_again() -> None:  # It is not shown twice in the cell that has just drawn it.
             if display.notebook_shell().execution_count != cell:
                 display.show_in_notebook(content, raw=True)
 

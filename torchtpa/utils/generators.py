@@ -11,7 +11,10 @@ Item = TypeVar("Item")
 
 
 def with_common_random_numbers(items: Iterable[Item], device: torch.device) -> Iterator[Item]:
-    """Each item finds torch's generators as the first did. Afterwards they have moved on."""
+    """Yield each item with torch's generators as they were for the first.
+
+    Afterwards they have moved on.
+    """
     states = generator_states(device)
     for item in items:
         set_generator_states(states, device)

@@ -33,14 +33,14 @@ class Layout:
 
     @classmethod
     def of(cls, module: nn.Module) -> "Layout":
-        return cls(module.named_parameters())  # which lists tied parameters once
+        return cls(module.named_parameters())  # This lists tied parameters once.
 
     def flatten(self) -> Tensor:
         pieces = [p.detach().reshape(-1) for p in self.parameters.values()]
         return torch.cat([piece.to(pieces[0].device) for piece in pieces])
 
     def split(self, vectors: Tensor) -> dict[str, Tensor]:
-        """Vectors (..., n) as one tensor (..., *shape) for each parameter."""
+        """Split vectors (..., n) into one tensor (..., *shape) for each parameter."""
         pieces = vectors.split(self.sizes, dim=-1)
         return {
             name: piece.reshape(vectors.shape[:-1] + p.shape).to(p.dtype)
@@ -48,7 +48,7 @@ class Layout:
         }
 
     def rounded(self, vector: Tensor) -> Tensor:
-        """As `flatten` would give it back, where the parameters differ in dtype."""
+        """Round each part of a vector to its parameter's dtype."""
         return torch.cat([piece.reshape(-1) for piece in self.split(vector).values()])
 
     def write(self, vector: Tensor) -> None:
@@ -66,9 +66,11 @@ def forget_derived_weights() -> None:
 
 
 def copy_module(module: Module) -> Module:
-    """`deepcopy` refuses the weights that pruning and `weight_norm` compute and keep."""
+    """Copy a module, even with the computed weights of pruning and `weight_norm`, which `deepcopy`
+    refuses.
+    """
     kept = (value for part in module.modules() for value in vars(part).values())
     memo = {id(t): t.detach().clone() for t in kept if isinstance(t, Tensor) and not t.is_leaf}
-    with warnings.catch_warnings():  # of torch's own use of a class that it has deprecated
+    with warnings.catch_warnings():  # torch warns of its own use of a class that it has deprecated.
         warnings.filterwarnings("ignore", ".*LeafSpec")
         return copy.deepcopy(module, memo)

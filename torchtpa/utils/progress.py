@@ -18,7 +18,7 @@ class PlainLines:
         self.undrawn: tuple[float | None, str] | None = None
 
     def show(self, done: float | None, line: str) -> None:
-        """`done` is the share of the work, if that is known."""
+        """Update the bar. `done` is the share of the work, if that is known."""
         self.undrawn = done, line
         if time.monotonic() >= self.due:
             self.due, self.undrawn = time.monotonic() + self.interval, None

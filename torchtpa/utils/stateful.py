@@ -39,10 +39,10 @@ class Stateful:
 
 
 def _copied(value: Any, convert: Convert) -> Any:
-    if isinstance(value, float):  # by far the commonest
+    if isinstance(value, float):  # This is by far the commonest case.
         return value
     if isinstance(value, list | tuple):
         return [_copied(item, convert) for item in value]
     if hasattr(value, "state_dict"):
         return value.state_dict()
-    return convert(value) if hasattr(value, "clone") else value  # `--help` must not import torch
+    return convert(value) if hasattr(value, "clone") else value  # `--help` must not import torch.

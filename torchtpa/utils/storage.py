@@ -37,7 +37,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def _replace(partial: Path, path: Path) -> None:
-    """Windows refuses while any reader, such as a virus scanner, has the file open."""
+    """Replace a file, and try again while Windows refuses because a reader has it open."""
     for pause in PAUSES:
         with contextlib.suppress(PermissionError):
             return os.replace(partial, path)
@@ -46,7 +46,8 @@ def _replace(partial: Path, path: Path) -> None:
 
 
 def save_record(path: Path, kind: str, record: dict[str, Any]) -> None:
-    buffer = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
+    # Writing directly, torch would report a full disk as an obscure RuntimeError.
+    buffer = io.BytesIO()
     torch.save({"kind": f"torchtpa {kind}", **VERSIONS, **record}, buffer)
     write_atomically(path, buffer.getvalue())
 
@@ -57,12 +58,12 @@ def load_record(path: Path, kind: str) -> dict[str, Any]:
     content = io.BytesIO(path.read_bytes())
     try:
         with zipfile.ZipFile(content) as archive:
-            if archive.testzip() is not None:  # torch does not look at the checksums
+            if archive.testzip() is not None:  # torch does not verify the checksums.
                 raise zipfile.BadZipFile
         content.seek(0)
         with warnings.catch_warnings(action="ignore"):
             record = torch.load(content, map_location="cpu", weights_only=True)
-    except Exception:  # damage takes many forms, and torch's own advice is to load unsafely
+    except Exception:  # Damage takes many forms, and torch's own message advises loading unsafely.
         raise InputError(
             f"{path} is damaged, or is not a torchtpa {kind}. Copy it again from its run folder."
         ) from None

@@ -11,7 +11,7 @@ from typing import TextIO
 
 
 def printable(text: object) -> str:
-    """With control characters spelt out, so that none can act on the terminal."""
+    """Spell control characters out, so that none can act on the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
@@ -34,7 +34,7 @@ def duration(seconds: float) -> str:
 
 
 def command_line(*words: object) -> str:
-    """A command that can be pasted into this platform's shell."""
+    """Return a command that can be pasted into this platform's shell."""
     texts = [str(word) for word in words]
     if sys.platform == "win32":
         return subprocess.list2cmdline(texts)
@@ -42,7 +42,7 @@ def command_line(*words: object) -> str:
 
 
 def as_argument(path: object) -> str:
-    """A path that no program can take for a flag."""
+    """Return a path that no program can take for a flag."""
     return os.path.join(".", str(path)) if str(path).startswith("-") else str(path)
 
 
@@ -51,7 +51,10 @@ def folder_name(text: str) -> str:
 
 
 def code_block(text: str) -> str:
-    """Markdown that shows the text as it is. Unlike a fence, an indent cannot be closed early."""
+    """Return markdown that shows the text as it is.
+
+    Unlike a fence, an indent cannot be closed early.
+    """
     return "\n".join(f"    {printable(line)}" for line in text.splitlines())
 
 
@@ -60,7 +63,7 @@ def _escaped(text: str) -> str:
 
 
 def program(name: str) -> str:
-    """With its path where the virtual environment is not active, as under `make train`."""
+    """Return a program's name, or its path if the virtual environment is not active."""
     beside = shutil.which(name, path=Path(sys.executable).parent)
     if beside is None or beside == shutil.which(name):
         return name

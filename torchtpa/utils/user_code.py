@@ -40,7 +40,7 @@ def require_arguments(
     """Tell a call that does not fit from an error inside the user's function."""
     try:
         signature = inspect.signature(function)
-    except ValueError:  # a built-in that does not tell
+    except ValueError:  # A built-in may have no signature.
         return
     try:
         signature.bind(*args, **kwargs)
@@ -52,7 +52,8 @@ def require_arguments(
 def import_module(name: str) -> ModuleType:
     if not all(part.isidentifier() for part in name.split(".")):
         raise InputError(f"{name!r} is neither a module's name nor a file that ends in .py.")
-    _search_also(Path.cwd())  # which a console script, unlike `python`, leaves out
+    # A console script, unlike `python`, does not search the working folder.
+    _search_also(Path.cwd())
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
@@ -72,7 +73,7 @@ def _import_file(path: Path) -> ModuleType:
             code = compile(source, path, "exec")
         except (SyntaxError, ValueError) as error:
             raise InputError(f"{path} is not valid Python: {error}.") from None
-        _search_also(path.parent)  # for the files beside it
+        _search_also(path.parent)  # The file may import the files beside it.
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None
         module = sys.modules[name] = importlib.util.module_from_spec(spec)

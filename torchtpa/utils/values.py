@@ -110,7 +110,7 @@ def saved_policy(value: Any) -> Any:
 
 
 def code(value: Any) -> Any:
-    """A name, or from Python the thing itself."""
+    """Read the name of some code, or from Python the thing itself."""
     if hasattr(value, "observation_space") and not isinstance(value, type):
         raise Invalid("a name or a function", " Pass a function that makes a new one on each call.")
     return value if callable(value) else text(value).strip()
@@ -124,7 +124,8 @@ def table(value: Any) -> dict[str, Any]:
             raise Invalid(expected)
         if depth(value) > DEEPEST:
             raise RecursionError
-        json.dumps(storable(value), ensure_ascii=False).encode()  # config.toml must hold it
+        # This raises if config.toml could not hold the value.
+        json.dumps(storable(value), ensure_ascii=False).encode()
     except RecursionError:
         raise Invalid(f"nested at most {DEEPEST} levels deep") from None
     except ValueError as error:
@@ -133,7 +134,7 @@ def table(value: Any) -> dict[str, Any]:
 
 
 def wrapper(value: Any) -> Any:
-    """`module:Class`, or a table of that under `class` with the wrapper's arguments."""
+    """Read `module:Class`, or a table of that under `class` with the wrapper's arguments."""
     if isinstance(value, str) and value.lstrip().startswith("{"):
         value = table(value)
     if not isinstance(value, Mapping):
@@ -147,7 +148,10 @@ def wrapper(value: Any) -> Any:
 
 
 def either(read: Reader, *words: str) -> Reader:
-    """One of the words, or what `read` takes. The word inf stands for the number."""
+    """Return a reader of one of the words, or of what `read` takes.
+
+    The word inf stands for the number.
+    """
 
     def read_either(value: Any) -> Any:
         if (word := str(value).strip().lower()) in words:
@@ -161,7 +165,7 @@ def either(read: Reader, *words: str) -> Reader:
 
 
 def seeds(value: Any) -> int | list[int]:
-    """How many, or which."""
+    """Read a number of seeds, or a list of them."""
     if isinstance(value, str) or not isinstance(value, Iterable):
         return whole(1, 10_000)(value)
     listed = [whole(0, 2**63 - 1)(seed) for seed in value]
@@ -177,7 +181,10 @@ def device(value: Any) -> str:
 
 
 def is_true(answer: Any) -> bool:
-    """For a callback's answer. One that only logs may return a count, which must not stop a run."""
+    """Tell whether a callback returned True.
+
+    One that only logs may return a count, which is not True.
+    """
     return answer is True or ("bool" in str(getattr(answer, "dtype", "")) and bool(answer))
 
 
@@ -187,7 +194,9 @@ def depth(value: Any) -> int:
 
 
 def storable(value: Any) -> Any:
-    """As plain values, with a marker in place of each object that a file cannot hold."""
+    """Return the value as plain data, with a marker in place of each object that a file cannot
+    hold.
+    """
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
         return {str(key): storable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

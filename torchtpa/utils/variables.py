@@ -50,16 +50,27 @@ class _Range:
 
     @property
     def ends(self) -> tuple[float, float]:
-        """On its own scale."""
+        """The low and high ends, as logarithms if `log` is set."""
         return self._scaled(self.low), self._scaled(self.high)
 
 
 @dataclass(frozen=True)
 class Real(_Range):
-    """A real number from `low` to `high`, both included.
+    """A named variable that takes any real number from `low` to `high`, both included.
 
-    With `log`, each factor of ten gets as much attention. `first` is where the search starts, by
-    default in the middle.
+    Args:
+        low: the smallest value.
+        high: the largest value.
+        log: search by factors, so that each factor of ten gets as much attention.
+        first: the value to try first, by default the middle of the range.
+
+    Example:
+        >>> import torchtpa
+        >>> space = {"rate": torchtpa.Real(1e-5, 1, log=True)}
+        >>> f = lambda v: abs(v["rate"] - 0.01)
+        >>> best = torchtpa.minimize(f, space, max_evals=200, seed=0).x
+        >>> round(best["rate"], 3)
+        0.01
     """
 
     def __post_init__(self) -> None:
@@ -67,7 +78,7 @@ class Real(_Range):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """Of its coordinate."""
+        """The bounds of the variable's coordinate in the search."""
         return 0.0, 1.0
 
     @property
@@ -89,14 +100,26 @@ class Real(_Range):
 
 @dataclass(frozen=True)
 class Integer(_Range):
-    """A whole number from `low` to `high`, both included. `log` and `first` are as in `Real`."""
+    """A named variable that takes any integer from `low` to `high`, both included.
+
+    The arguments are those of `Real`.
+
+    Example:
+        >>> import torchtpa
+        >>> space = {"depth": torchtpa.Integer(1, 8)}
+        >>> torchtpa.minimize(lambda v: abs(v["depth"] - 3), space, max_evals=20, seed=0).x
+        {'depth': 3}
+    """
 
     def __post_init__(self) -> None:
         self._check(whole(-LARGEST_WHOLE, LARGEST_WHOLE))
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """Of its coordinate. `CMAES` itself widens those of a plain whole number."""
+        """The bounds of the variable's coordinate.
+
+        `CMAES` itself widens those of a plain integer.
+        """
         spare = 0.499 * self.log
         return self._scaled(self.low - spare), self._scaled(self.high + spare)
 
@@ -111,8 +134,18 @@ class Integer(_Range):
 
 @dataclass(frozen=True)
 class Choice:
-    """One of a list of options, of any kind and in no order. The search starts at `first`, or else
-    at the first of the list.
+    """A named variable that takes one of several options.
+
+    Args:
+        options: a list of values of any kind. Their order means nothing to the search.
+        first: the option to try first, by default the first of the list.
+
+    Example:
+        >>> import torchtpa
+        >>> space = {"name": torchtpa.Choice(["long", "short", "a"]), "x": torchtpa.Real(0, 1)}
+        >>> f = lambda v: len(v["name"]) + v["x"]
+        >>> torchtpa.minimize(f, space, max_evals=60, seed=0).x["name"]
+        'a'
     """
 
     options: Sequence[Any]
@@ -176,7 +209,7 @@ def _equal(first: Any, second: Any) -> bool:
 
 
 def read_ranges(value: Any) -> dict[str, dict[str, Any]]:
-    """A `Real` for each name, or its arguments as a table. Each becomes such a table."""
+    """Read a `Real` for each name, or its arguments as a table. Return each as such a table."""
     ranges = {}
     for name, given in table(value).items():
         if (

@@ -14,7 +14,7 @@ MODELS: dict[str, str | dict[str, str]] = {
     "diagonal": "diagonal:DiagonalCovariance",
 }
 DECOMPOSITIONS = tuple(MODELS["full"])
-# Beyond each, that model costs more than most searches last to gain from. See docs/speed.md.
+# Beyond these sizes, a model takes longer to learn than most searches last. See docs/results.md.
 LARGEST_AUTO_FULL, LARGEST_AUTO_LOW_RANK = 512, 10_000
 
 
@@ -25,7 +25,7 @@ def automatic_model(n: int) -> str:
 
 
 def find_model(covariance: str, decomposition: str) -> tuple[str, type["Covariance"]]:
-    """The model's name in saved states, and its class."""
+    """Return the model's name in saved states, and its class."""
     entry, name = MODELS[covariance], covariance
     if isinstance(entry, dict):
         entry, name = entry[decomposition], f"{covariance} by {decomposition}"

@@ -31,37 +31,43 @@ class Covariance(Stateful, ABC):
         self.z = z
 
     def after_loading(self) -> None:
-        """Loaded tensors come in the device's most precise dtype."""
+        """Restore the dtypes, since loaded tensors come in the device's most precise one."""
         if self.z is not None:
             self.z = self.z.to(self.sample_dtype)
 
     @abstractmethod
     def scaled_steps(self, scale: Tensor, rows: slice) -> Tensor:
-        """A new tensor of scale · y for these rows of the population."""
+        """Return a new tensor of scale · y for these rows of the population."""
 
     @abstractmethod
     def color(self, z: Tensor) -> Tensor:
-        """A z."""
+        """Return A z, which has the covariance C."""
 
     @abstractmethod
     def whiten(self, y: Tensor) -> Tensor:
-        """A⁻¹ y."""
+        """Return A⁻¹ y, which undoes `color`."""
 
     def isotropic(self, z: Tensor) -> Tensor:
-        """C^(-1/2) A z, for a vector or rows. For a factor that does not rotate, z serves."""
+        """Return C^(-1/2) A z, for a vector or rows.
+
+        That is z itself if the factor does not rotate.
+        """
         return z
 
     @abstractmethod
     def update(self, path: Tensor, weights: list[float]) -> None:
-        """(15): C ← decay · C + c₁ p pᵀ + c_μ Σ wᵢ yᵢ yᵢᵀ, weights in the population's order."""
+        """Apply equation 15, C ← decay · C + c₁ p pᵀ + c_μ Σ wᵢ yᵢ yᵢᵀ.
+
+        The weights are in the order of the population.
+        """
 
     @abstractmethod
     def deviations(self) -> Tensor:
-        """√Cᵢᵢ."""
+        """Return √Cᵢᵢ for each coordinate."""
 
     @abstractmethod
     def matrix(self) -> Tensor:
-        """C as a new (n, n) tensor."""
+        """Return C as a new (n, n) tensor."""
 
     def axis_ratio(self) -> float:
         return self.axis_ratio_bound
@@ -70,10 +76,10 @@ class Covariance(Stateful, ABC):
         return [self.constants.c_mu * weight for weight in self._tempered(weights, squares)]
 
     def _tempered(self, weights: list[float], squares: Tensor) -> list[float]:
-        """The negative wᵢ times n/‖zᵢ‖², so that no long bad step makes C indefinite."""
+        """Return the negative wᵢ times n/‖zᵢ‖², so that no long bad step makes C indefinite."""
         n, pairs = self.constants.n, zip(weights, squares.sum(1).tolist(), strict=True)
         return [w if w >= 0 else w * n / max(norm, 1e-20) for w, norm in pairs]
 
     def _into_range(self, largest: float) -> float:
-        """The factor, nearly always 1, that keeps C's largest variance far from overflow."""
+        """Return the factor, nearly always 1, that keeps C's largest variance far from overflow."""
         return min(max(largest, 1 / self.largest_variance), self.largest_variance) / largest

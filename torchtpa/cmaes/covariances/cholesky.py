@@ -19,11 +19,14 @@ class CholeskyCovariance(FullCovariance):
 
     @property
     def rough_axis_ratio(self) -> float:
-        """The factor's diagonal spans about the root of it."""
+        """An estimate of the axis ratio, whose square root the factor's diagonal roughly spans."""
         return self.axis_ratio_bound**2
 
     def axis_ratio(self) -> float:
-        """Costs what Cholesky saves, so it is computed only when asked, and once for a factor."""
+        """Return the exact axis ratio.
+
+        It is costly, so it is computed only once for each factor.
+        """
         if self._measured is None or self._measured[0] is not self.A:
             lengths = torch.linalg.svdvals(self.A.cpu().double())
             self._measured = self.A, float(lengths[0] / lengths[-1])

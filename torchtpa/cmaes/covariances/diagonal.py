@@ -33,7 +33,7 @@ class DiagonalCovariance(Covariance):
 
     def update(self, path: Tensor, weights: list[float]) -> None:
         assert self.z is not None
-        squares = self.z.square_()  # in place: z is not needed again
+        squares = self.z.square_()  # Squaring in place is safe, because z is not needed again.
         growth = squares.new_tensor(self._rates(weights, squares)) @ squares
         factor = growth.to(self.C).add_(self.decay)
         self.C.mul_(factor).addcmul_(path, path, value=self.constants.c_1)

@@ -66,7 +66,7 @@ class FullCovariance(Covariance):
 
     def accumulate(self, path: Tensor, weights: list[float]) -> None:
         assert self.z is not None and self.y is not None
-        # The path rides as one more row, so that C is passed over once.
+        # The path is added as one more row, so that one pass over C is enough.
         rows = torch.cat([self.y, path.unsqueeze(0)])
         rates = rows.new_tensor([*self._rates(weights, self.z * self.z), self.constants.c_1])
         self.C.addmm_(rows.T * rates, rows, beta=self.decay)
@@ -91,7 +91,8 @@ class FullCovariance(Covariance):
                     return
                 lift *= 30
                 self.C.diagonal().add_(lift)
-        self.C = self.A @ self.A.T  # past repair: go back to the last C that could be decomposed
+        # C cannot be repaired, so go back to the last one that could be decomposed.
+        self.C = self.A @ self.A.T
 
     def _try_decompose(self) -> bool:
         # A device without float64 (Apple's MPS) may lack the decompositions too.
@@ -101,7 +102,8 @@ class FullCovariance(Covariance):
         except torch.linalg.LinAlgError:
             return False
         listed = lengths.tolist()
-        if not all(0 < length < math.inf for length in listed):  # a negative variance gives NaN
+        # A negative variance gives NaN here.
+        if not all(0 < length < math.inf for length in listed):
             return False
         self.A, self.lengths = factor.to(self.C).contiguous(), lengths.to(self.C)
         self.axis_ratio_bound = max(listed) / min(listed)

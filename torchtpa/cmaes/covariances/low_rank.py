@@ -70,22 +70,27 @@ class LowRankCovariance(DiagonalCovariance):
         return self.C.diag().addmm_(rows.T, rows)
 
     def axis_ratio(self) -> float:
-        """The larger of those of the two factors. The exact one would cost O(n³)."""
+        """Return the larger of the two factors' axis ratios, since the exact one would
+        cost O(n³).
+        """
         return max(self.axis_ratio_bound, math.sqrt(1 + float(self.S.max())))
 
     def _stretch(self, z: Tensor, power: float) -> Tensor:
-        """(I + Vᵀ S V)^power z."""
+        """Return (I + Vᵀ S V)^power z."""
         return torch.addmv(z, self.V.T, (self.V @ z) * ((1 + self.S) ** power - 1))
 
     def _learnt_lengths(self, weights: list[float]) -> Tensor:
-        """A direction grows if the better candidates went far along it, and shrinks if not."""
+        """Return the new lengths of the directions.
+
+        A direction grows if the better candidates went far along it, and shrinks if not.
+        """
         assert self.along is not None
         growth = self.along.new_tensor(weights) @ (self.along.square() - 1)
         factors = growth.to(self.S).mul_(self.length_rate).clamp_(-1, 1).exp_()
         return ((1 + self.S) * factors - 1).clamp_(min=0)
 
     def _keep_longest(self, rows: Tensor) -> None:
-        """Of the k + 1 principal axes of these rows, drop the shortest."""
+        """Keep the k longest of the k + 1 principal axes of these rows."""
         # So small a matrix is quickest on the CPU, which also has float64.
         products = (rows @ rows.T).cpu().double()
         if not products.isfinite().all():

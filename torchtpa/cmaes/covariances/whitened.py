@@ -21,7 +21,7 @@ Block = Sequence[Any]
 
 
 def whitening_block(start: int, rows: int, inputs: Tensor) -> Block:
-    """From a sample of a layer's inputs, (count, columns)."""
+    """Build one layer's whitening from a sample of its inputs, (count, columns)."""
     _, lengths, axes = torch.linalg.svd(inputs.cpu().double(), full_matrices=False)
     squares = lengths.square()
     factors = (1 + squares / (RIDGE * squares.sum() / inputs.shape[1])).rsqrt()
@@ -58,7 +58,9 @@ class WhitenedCovariance(DiagonalCovariance):
         super().update(self._times_p(path.clone(), -1), weights)
 
     def deviations(self) -> Tensor:
-        """Exact where C is the same along a row, which it nearly is."""
+        """Return √Cᵢᵢ. This is exact if C is constant along each row of a layer, as it
+        nearly is.
+        """
         variances = self.C.clone()
         for start, rows, axes, factors in self.blocks:
             matrix = variances[start : start + rows * axes.shape[1]].view(rows, -1)
@@ -69,7 +71,7 @@ class WhitenedCovariance(DiagonalCovariance):
         return self._times_p(self._times_p(self.C.diag(), 1).T.contiguous(), 1)
 
     def _times_p(self, steps: Tensor, power: int) -> Tensor:
-        """In place, for one step or several."""
+        """Multiply one step or several by this power of the whitening, in place."""
         for start, rows, axes, factors in self.blocks:
             part = steps[..., start : start + rows * axes.shape[1]].unflatten(-1, (rows, -1))
             part += part @ (axes.T * (factors**power - 1)).to(steps) @ axes.to(steps)

@@ -7,7 +7,8 @@ from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
 
 LEVEL = 0.7  # the share of the candidates that the mean should beat
 SLOPE = 0.5  # the weight of the plus probe's lead, against that of the level
-# Between these σ holds still, where noise alone would make it wander. Too large is the safer error.
+# σ holds still between these, since noise alone would make it wander. Too large a σ is the safer
+# error.
 SHRINK_BELOW, GROW_ABOVE = -0.18, 0.12
 RATE = 0.5
 

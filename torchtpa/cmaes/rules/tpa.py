@@ -20,7 +20,7 @@ READERS: dict[str, Reader] = {
 
 @dataclass(frozen=True)
 class TPA(Rule):
-    """Two-point step-size adaptation (Hansen, 2008). The defaults are its (13).
+    """Two-point step-size adaptation (Hansen, 2008). The defaults are its equation 13.
 
     Attributes:
         alpha: α, how far one verdict pushes ln σ. Smaller values damp σ under noise.
@@ -29,6 +29,12 @@ class TPA(Rule):
         smoothing: c_α, the weight of the newest verdict.
         lagged: evaluate the probes with the next generation's candidates, in one batch.
         postpone_mean: move the mean only after the verdict, with the new σ.
+
+    Example:
+        >>> import torchtpa
+        >>> rule = torchtpa.TPA(alpha=0.2, lagged=True)
+        >>> torchtpa.CMAES([0.0, 0.0], 0.5, step_size=rule).ask().shape
+        torch.Size([6, 2])
     """
 
     alpha: float = 0.5
@@ -39,7 +45,8 @@ class TPA(Rule):
     postpone_mean: bool = False
 
     def __post_init__(self) -> None:
-        for name, read in READERS.items():  # to plain values, as NumPy's would spoil a state dict
+        # NumPy's numbers would make a state dict unloadable, so convert them to plain ones.
+        for name, read in READERS.items():
             object.__setattr__(self, name, read_value(read, getattr(self, name), name))
         if self.beta >= self.alpha:
             raise InputError(

@@ -40,11 +40,13 @@ class Checkpoint(contextlib.ExitStack):
         self.journal = self.enter_context(Path(f"{self.path}.values").open("a+b", buffering=0))  # noqa: SIM115
         self.journal.seek(0)
         content = self.journal.read() if self.path.exists() else b""
-        whole = len(content) - len(content) % ENTRY.size  # a kill may have torn the last
+        # A kill may have left the last entry incomplete.
+        whole = len(content) - len(content) % ENTRY.size
         self.journal.truncate(whole)
         self.known = {(at, point): value for at, point, value in ENTRY.iter_unpack(content[:whole])}
         self.errors = Path(f"{self.path}.errors")  # the texts of the journal's failed trials
-        with contextlib.suppress(OSError, ValueError):  # there may be none, or a torn last one
+        # The file may be missing, or its last line incomplete.
+        with contextlib.suppress(OSError, ValueError):
             for at, point, error in map(json.loads, self.errors.read_text().splitlines()):
                 if (at, point) in self.known:
                     self.known[at, point] = Failed.by(error)

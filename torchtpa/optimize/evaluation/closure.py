@@ -25,7 +25,10 @@ def vmapped_losses(
     noisy: bool,
     held: Tensor | None = None,
 ) -> list[float]:
-    """It leaves NaN in the parameters, so that a closure that reads their memory is noticed."""
+    """Return the losses of all points from one call of the closure, under vmap.
+
+    The parameters hold NaN meanwhile, so that a closure that reads their memory is noticed.
+    """
 
     def one(*candidate: Tensor) -> Any:
         with Substitution(dict(zip(map(id, layout.parameters.values()), candidate, strict=True))):

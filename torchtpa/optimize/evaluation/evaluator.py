@@ -46,7 +46,10 @@ class Evaluator:
     def __init__(
         self, start: Tensor, sign: float, noisy: bool, g: Constraints | None, key: Key | None
     ) -> None:
-        """With a `key`, a point that comes again, as integers make it do, is evaluated once."""
+        """Start with no evaluations.
+
+        With a `key`, a point that comes again is evaluated only once.
+        """
         self.sign, self.noisy, self.g, self.key = sign, noisy, g, key
         self.best = Best(0.0 if g is None else math.inf, math.inf, start.clone())
         self.evaluations = 0
@@ -117,7 +120,9 @@ class Evaluator:
     def require_a_success(self) -> None:
         """Raise the first trial's error if every trial has failed."""
         if self.failures and self.best.cost == math.inf:
-            if self.checkpoint is not None:  # Otherwise the mended function would find them there.
+            # Failed values must leave the journal, or a repaired function would be given them
+            # again.
+            if self.checkpoint is not None:
                 self.checkpoint.discard()
             first = self.failures[0][1]
             error = first.exception or RuntimeError(first.error)

@@ -24,7 +24,11 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.G
 def open_executor(
     workers: int | Executor | None, trial_seconds: float | None, tolerant: bool
 ) -> Iterator[Executor | None]:
-    """The caller's own is left open. One worker is this process, unless it may have to be ended."""
+    """Open the executor for `workers`, or yield None to evaluate in this process.
+
+    A caller's own executor is left open. One worker is this process, unless a trial may have to be
+    killed.
+    """
     if trial_seconds is not None:
         trial_seconds = read_value(number(0, 1e9, above=True), trial_seconds, "trial_seconds")
     if hasattr(workers, "submit"):
@@ -43,7 +47,7 @@ def open_executor(
 
 
 def size_of(executor: Executor | None) -> int:
-    """For `asynchronous`, which starts a trial whenever a worker is free."""
+    """Return the number of workers, by which `asynchronous` knows when one is free."""
     size = getattr(executor, "_max_workers", None)
     if not isinstance(size, int):
         raise InputError(
@@ -54,7 +58,7 @@ def size_of(executor: Executor | None) -> int:
 
 
 def warn_of_copied_generator(f: Callable[[Any], Any], executor: Executor | None) -> None:
-    """Each call in another process gets `f` afresh, and so would draw the same numbers."""
+    """Warn if `f` holds a random generator, since each call in a worker would get the same copy."""
     if executor is None or type(executor) is ThreadPoolExecutor:
         return
     found = []
@@ -64,7 +68,8 @@ def warn_of_copied_generator(f: Callable[[Any], Any], executor: Executor | None)
             found.append(isinstance(part, GENERATORS))
             return super().reducer_override(part)
 
-    with contextlib.suppress(Exception):  # the executor says what cannot be sent
+    # If `f` cannot be pickled, the executor reports that later.
+    with contextlib.suppress(Exception):
         Finder(io.BytesIO()).dump(f)
     if any(found):
         warn(

@@ -94,9 +94,10 @@ class ModuleLoss:
         # vmap. With NaN in the real parameters, it gives itself away.
         self.write(torch.full_like(point, math.nan))
         try:
-            with warnings.catch_warnings(action="error"):  # vmap warns where it would only loop
+            # vmap warns where it would only loop, which counts as a failure here.
+            with warnings.catch_warnings(action="error"):
                 return bool(self._vmapped(point[None]).isfinite().all())
-        except Exception:  # a fault of the loss's own will come again in the loop
+        except Exception:  # An error of the loss itself will be raised again in the loop.
             return False
         finally:
             self.write(point)

@@ -96,11 +96,13 @@ class Objective:
                     row = rows.pop(future)
                     report(row, self.value(future, points[row]))
         finally:
-            for future, row in rows.items():  # after an exception, what has been paid for is kept
+            # Keep the values that have already been computed, even after an exception.
+            for future, row in rows.items():
                 if (value := self.value_if_done(future, points[row])) is not None:
                     report(row, value)
         results = [future.result() for future in futures if self.noisy and not future.exception()]
-        if results and isinstance(results[-1], _Reply):  # as if the last had been called here
+        # Leave the generators as if the last call had been made in this process.
+        if results and isinstance(results[-1], _Reply):
             set_generator_states(results[-1].states, points.device)
 
     def _outcome(self, call: Callable[[], Any], point: Tensor) -> float:
@@ -110,7 +112,8 @@ class Objective:
             if not self.tolerant:
                 if _is_singular(error) and torch.equal(point, self.start):
                     return _failed_start(error)
-                with contextlib.suppress(AttributeError):  # its class may not allow notes
+                # The exception's class may not allow notes.
+                with contextlib.suppress(AttributeError):
                     error.add_note(GO_ON)
                 raise
             if isinstance(error, BrokenExecutor) and not isinstance(error, WorkerDied):

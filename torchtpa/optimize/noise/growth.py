@@ -14,7 +14,8 @@ class Growth:
 
     def __init__(self, restarts: RestartPolicy) -> None:
         self.restarts, self.factory, self.evaluator = restarts, restarts.factory, restarts.evaluator
-        self.is_random = True if self.evaluator.noisy else None  # None until that matters
+        # This stays None until a stall makes it worth finding out.
+        self.is_random = True if self.evaluator.noisy else None
 
     def applied_to(self, es: CMAES) -> CMAES:
         """Return `es`, or a copy of it with twice the population."""

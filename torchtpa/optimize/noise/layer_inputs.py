@@ -41,14 +41,14 @@ class LayerInputs(TorchFunctionMode):
             if func is functional.conv2d:
                 sides = weight.shape[2:]
                 x = functional.unfold(_thinned(x), sides, padding=(sides[0] // 2, sides[1] // 2)).mT
-            if x.shape[-1] == weight[0].numel():  # not so in a grouped convolution
+            if x.shape[-1] == weight[0].numel():  # A grouped convolution fails this test.
                 rows = _thinned(x.reshape(-1, x.shape[-1]))
                 self.seen[self.starts[id(weight)], len(weight)].append(rows)
         return result
 
 
 def _is_plain(x: Tensor) -> bool:
-    """Not sparse, empty, or inside a vmap of the loss's own, out of which it must not be taken."""
+    """Tell whether inputs can be watched: they must be dense, not empty, and outside any vmap."""
     return x.layout is torch.strided and not x.is_nested and not is_mapped(x) and x.numel() > 0
 
 

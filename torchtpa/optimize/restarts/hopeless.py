@@ -28,7 +28,7 @@ class AutoRestarts(Stateful):
         self.recent, self.is_known = [], False
 
     def is_hopeless(self, best: float) -> bool:
-        """The search is settling into a worse valley, whose exact depth is of no interest."""
+        """Tell whether the search is settling into a valley that is far worse than the best."""
         if not self.is_known:
             return False
         lowest, highest = min(low for low, _ in self.recent), max(mid for _, mid in self.recent)

@@ -25,9 +25,10 @@ def sweep(
     thorough: bool,
     generator: random.Random,
 ) -> bool:
-    """Returns whether it gained. `try_points` scores rows, and says whether more may follow.
+    """Try each variable of the best point at many distances, and return whether that gained.
 
-    Unless `thorough`, it gives up when the first variables bring nothing.
+    `try_points` scores rows, and says whether more may follow. Unless `thorough`, the sweep gives
+    up when the first variables bring nothing.
     """
     n, gained, misses = len(deviations), False, 0
     for variable in generator.sample(range(n), n):

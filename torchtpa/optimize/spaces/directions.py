@@ -28,10 +28,11 @@ class Directions(Layout):
             )
         self.origin = super().flatten()
         dtype = torch.int32 if self.size < 2**31 else torch.int64
-        self.groups = torch.zeros_like(self.origin, dtype=dtype)  # from d on, with a minus sign
+        # Groups from d on are the first d with a minus sign.
+        self.groups = torch.zeros_like(self.origin, dtype=dtype)
 
     def flatten(self) -> Tensor:
-        """The coordinates of the first weights."""
+        """Return the coordinates of the first weights."""
         dtype = torch.promote_types(self.origin.dtype, torch.float32)
         return self.origin.new_zeros(self.count, dtype=dtype)
 
@@ -42,7 +43,7 @@ class Directions(Layout):
         super().write(self.weights(vector))
 
     def weights(self, coordinates: Tensor) -> Tensor:
-        """Coordinates (..., d) as flat weights (..., n)."""
+        """Map coordinates (..., d) to flat weights (..., n)."""
         signed = torch.cat([coordinates, -coordinates], -1)
         return signed.index_select(-1, self.groups).add_(self.origin)
 
@@ -54,7 +55,9 @@ class Directions(Layout):
         self.groups = places.remainder_(2 * self.count).to(self.origin.device)
 
     def _keep_origin_beside(self, checkpoint: Path) -> None:
-        """Its coordinates count from the first weights, which the module may no longer hold."""
+        """Store or load the first weights beside the checkpoint, whose coordinates
+        count from them.
+        """
         file = Path(f"{checkpoint}.origin")
         if not checkpoint.exists():
             storage.save_record(file, "origin", {"weights": self.origin})

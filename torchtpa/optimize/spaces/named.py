@@ -51,15 +51,17 @@ class Space:
         return {name: variable.value(x) for name, variable, x in pairs}
 
     def numbers(self, point: Tensor) -> dict[str, float]:
-        """For a curve: a choice is given by its place in the list."""
+        """Return the variables as numbers for a curve, with each choice as its option's index."""
         return self.values(point) | {self.names[i]: float(point[i]) for i in self.choices}
 
     def key(self, point: Tensor) -> Iterable[float]:
-        """Coordinates that differ by a rounding error may stand for the same values."""
+        """Return what identifies a point, since different coordinates may stand for the same
+        values.
+        """
         return self.numbers(point).values()
 
     def labels(self) -> dict[str, list[str]]:
-        """The options of each choice in words, by the tag of its curve."""
+        """Return the options of each choice in words, by the tag of its curve."""
         return {
             f"variables/{name}": [str(getattr(o, "__name__", o)) for o in variable.options]
             for name, variable in zip(self.names, self.variables, strict=True)
@@ -80,7 +82,10 @@ class Space:
         return zlib.crc32(_described(options).encode(errors="replace"))
 
     def fingerprint(self) -> str:
-        """What a checkpoint must share. An option that is an object counts by its name, if any."""
+        """Return what a checkpoint must share.
+
+        An option that is an object counts by its name, if any.
+        """
 
         def plain(variable: Variable) -> Any:
             if not isinstance(variable, Choice):

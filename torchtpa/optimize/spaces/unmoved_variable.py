@@ -12,7 +12,7 @@ LOOSE = 30  # times less narrowed than the best-known variable
 
 
 def warn_of_unmoved_variable(start: Tensor, first_deviations: Tensor, es: CMAES) -> None:
-    """Its steps were so small for its size or its bounds that the values never felt them."""
+    """Warn of a variable whose steps were too small to affect the function."""
     if es.stop_reason in (StopReason.DIVERGED, StopReason.NO_FINITE_VALUE):
         return
     scale, box = start.abs().to(first_deviations), Internals(es).limits.box

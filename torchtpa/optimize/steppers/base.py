@@ -32,7 +32,7 @@ class Stepper:
     def step(self, es: CMAES) -> list[float] | None:
         """Return the costs that the generation saw, or None if the search must stop first."""
         begun, seen = es.generation, list[float]()
-        while es.generation == begun:  # twice, if the probes are a batch of their own
+        while es.generation == begun:  # This runs twice if the probes are a batch of their own.
             if self.evaluator.must_stop() or (found := self.fitness(es, bool(seen))) is None:
                 return None
             es.tell([self.evaluator.sign * cost for cost in found[0]])

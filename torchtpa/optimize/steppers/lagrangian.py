@@ -25,7 +25,7 @@ class Lagrangian:
         self.multipliers = self.penalties = self.last = np.empty(0)
 
     def combined(self, costs: np.ndarray, table: np.ndarray) -> np.ndarray:
-        if not len(self.penalties):  # so that at first a violation weighs well above the cost
+        if not len(self.penalties):  # At first, a violation should weigh much more than the cost.
             ratios = _spread(costs) / _spreads(table**2)
             self.penalties, self.multipliers = 100 * ratios / self.n, np.zeros(len(ratios))
         held = np.maximum(table, -self.multipliers / self.penalties)
@@ -33,7 +33,9 @@ class Lagrangian:
         return np.where(np.isnan(total), math.inf, total)
 
     def bounded(self, costs: np.ndarray, table: np.ndarray, best_feasible: float) -> np.ndarray:
-        """Outside the constraints a cost may fall faster than any penalty rises. So there it counts
+        """Return the costs, with a floor for infeasible points.
+
+        Outside the constraints a cost may fall faster than any penalty rises. So there it counts
         only down to a few times the gain that feasible points have made.
         """
         finite = costs[np.isfinite(costs)]
@@ -56,7 +58,9 @@ class Lagrangian:
             self.penalties[leaving] = np.fmax(self.penalties[leaving], needed)
 
     def adapt(self, cost: float, values: np.ndarray) -> None:
-        """From the cost and the constraints' values at the new mean."""
+        """Adapt the multipliers and penalties to the cost and the constraints' values at the new
+        mean.
+        """
         now = np.append(values, cost)
         if not np.isfinite(now).all():
             return
@@ -66,7 +70,7 @@ class Lagrangian:
             before = self.last[:-1]
             weak = self.penalties * values**2 < TOWARD_F * change / self.n
             slow = TOWARD_G * abs(values - before) < abs(before)
-            # An active constraint must hold the population astride it, or the mean swings about.
+            # The population must lie on both sides of an active constraint, or the mean oscillates.
             growth = np.where(self.is_off, 1, np.where(weak | slow, 0.25, -1))
             factor = 2 ** (growth / math.sqrt(self.n))
             active = values > -self.multipliers / self.penalties

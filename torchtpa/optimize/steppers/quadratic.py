@@ -10,7 +10,7 @@ BEST_WEIGHT = 20.0  # of the best point, where the worst has 1
 
 
 def coefficients(n: int, choices: Mapping[int, int]) -> list[int]:
-    """How many the linear, the diagonal and the full model have."""
+    """Return how many coefficients the linear, the diagonal and the full model have."""
     n, levels = n - len(choices), sum(size - 1 for size in choices.values())
     counts = [1 + n, 1 + 2 * n, 1 + n * (n + 3) // 2]
     return [levels + count for count in counts[: 2 + (n <= LARGEST_FULL)]]
@@ -20,7 +20,10 @@ class Quadratic:
     """The richest model that so many points can carry. Each option of a choice adds a constant."""
 
     def __init__(self, points: np.ndarray, costs: np.ndarray, choices: Mapping[int, int]) -> None:
-        """The points are in order, best first. `choices` has the number of options, by column."""
+        """Fit the model to points that are in order, best first.
+
+        `choices` has the number of options of each categorical column.
+        """
         self.choices = choices
         self.columns = [i for i in range(points.shape[1]) if i not in choices]
         counts, n = coefficients(points.shape[1], choices), len(self.columns)
@@ -31,7 +34,8 @@ class Quadratic:
         x = points[:, self.columns]
         self.centre, spread = x[: max(1, len(x) // 4)].mean(0), x.std(0)
         self.basis = np.diag(1 / np.where(spread > 0, spread, 1))
-        if degree == 2 and n:  # in a narrow valley, the products would be nearly the same
+        # In a narrow valley the products would be nearly collinear, so whiten the points first.
+        if degree == 2 and n:
             _, lengths, axes = np.linalg.svd((x - self.centre) @ self.basis, full_matrices=False)
             lengths = np.where(lengths > 1e-9 * lengths[0], lengths / len(x) ** 0.5, 1)
             self.basis = self.basis @ axes.T / lengths
@@ -42,12 +46,14 @@ class Quadratic:
         self.terms = np.linalg.solve(gram, table.T @ targets)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Up to a constant."""
+        """Predict the costs, up to a constant."""
         return self._features(points) @ self.terms
 
     def minimum(self, best: np.ndarray, nearest: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Or a point downhill of `best`, where the model has none. A variable that a bound or
-        rounding has moved is held there, and the others are solved for again.
+        """Return the model's minimum, or a point downhill of `best` if it has none.
+
+        A variable that a bound or rounding has moved is held there, and the others are solved for
+        again.
         """
         n, point = len(self.columns), best.copy()
         slope, curvature = self.terms[1 : n + 1], np.zeros((n, n))

@@ -35,7 +35,10 @@ class Repair(Stateful):
         at_x: np.ndarray,
         g: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     ) -> np.ndarray | None:
-        """`g` takes a point to the nearest allowed one, and the constraints' values there."""
+        """Look for a feasible point near x, by Newton steps on a linear model of the constraints.
+
+        `g` returns the nearest allowed point, and the constraints' values there.
+        """
         if len(self.points) < 3:
             return None
         steps, changes = (
@@ -56,7 +59,9 @@ class Repair(Stateful):
 
 
 def _shortest_step(slopes: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Nearly the shortest c with excess + slopes c <= 0, by an active set that only grows."""
+    """Return nearly the shortest c with excess + slopes c <= 0, by an active set that
+    only grows.
+    """
     active, step = np.zeros(len(excess), bool), np.zeros(slopes.shape[1])
     while (violated := (excess + slopes @ step > 0) & ~active).any():
         active[np.where(violated, excess + slopes @ step, 0).argmax()] = True

@@ -56,7 +56,8 @@ class SurrogateStepper(Stepper):
         model, wanted = self._fit(), 1 + len(points) // 50
         while len(true) < len(points):
             if model is None or len(points) < es.popsize or math.inf in true.values():
-                model, wanted = None, len(points)  # a model knows nothing of where f fails
+                # The model cannot predict where f fails, so evaluate every point.
+                model, wanted = None, len(points)
             order = range(len(points)) if model is None else model(points.numpy()).argsort()
             rows = [int(row) for row in order if row not in true][: wanted - len(true)]
             if self.evaluator.must_stop():

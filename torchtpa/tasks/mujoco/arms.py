@@ -16,7 +16,7 @@ class Arm(BatchedMujoco):
         self.ids = [env.model.body(name).id for name in self.bodies]
 
     def gap(self, d: Any, first: int) -> np.ndarray:
-        """To one of `bodies` from the next."""
+        """Return the vector to one of `bodies` from the next."""
         return d.xpos[:, self.ids[first]] - d.xpos[:, self.ids[first + 1]]
 
     def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:

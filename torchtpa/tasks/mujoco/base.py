@@ -31,15 +31,20 @@ class BatchedMujoco(BatchedEnv):
         raise NotImplementedError
 
     def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:
-        """The terms that add up to the reward, under their names in `info`."""
+        """Return the terms that add up to the reward, under their names in `info`."""
         raise NotImplementedError
 
     def position(self, d: Any) -> np.ndarray | None:
-        """For a task that rewards speed, a new array (rows, axes). It gives `velocity`."""
+        """Return the positions (rows, axes) from which `velocity` is found, or None if speed earns
+        nothing.
+        """
         return None
 
     def healthy(self, d: Any) -> np.ndarray | None:
-        """For a task that can end early. `reward_terms` finds the answer in `alive`."""
+        """Return which rows are healthy, or None if the task cannot end early.
+
+        It is kept as `alive`.
+        """
         return None
 
     def more_info(self, d: Any) -> Columns:
@@ -117,13 +122,13 @@ class BatchedMujoco(BatchedEnv):
 
 
 def squares(values: np.ndarray) -> np.ndarray:
-    """Each row's sum of squares."""
+    """Return each row's sum of squares."""
     flat = values.reshape(len(values), -1)
     return np.vecdot(flat, flat)
 
 
 def clip(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """At a third of the cost of `np.clip`."""
+    """Clip the values, at a third of the cost of `np.clip`."""
     return np.minimum(np.maximum(values, low), high)
 
 

@@ -43,7 +43,8 @@ class ContactEngine(Engine):
         self.helpers = ThreadPoolExecutor(threads)
 
     def step(self, rows: int, substeps: int) -> None:
-        queue = itertools.takewhile(rows.__gt__, itertools.count())  # safe to share, being all C
+        # Threads can share this iterator, because it is written entirely in C.
+        queue = itertools.takewhile(rows.__gt__, itertools.count())
         others = range(1, min(len(self.datas), rows))
         helping = [self.helpers.submit(self._work, thread, queue, substeps) for thread in others]
         self._work(0, queue, substeps)

@@ -18,7 +18,7 @@ class Locomotion(BatchedMujoco):
         return np.concatenate((d.qpos[:, hidden:], *self.senses(d)), axis=1)
 
     def senses(self, d: Any) -> list[np.ndarray]:
-        """What follows the positions in an observation."""
+        """Return what follows the positions in an observation."""
         return [d.qvel]
 
     def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:
@@ -76,7 +76,8 @@ class Ant(Locomotion):
 
     def healthy(self, d: Any) -> np.ndarray:
         (low, high), height = self.env._healthy_z_range, d.qpos[:, 2]
-        return (low <= height) & (height <= high)  # a state that is not finite ends any episode
+        # A state that is not finite ends any episode, so that needs no test here.
+        return (low <= height) & (height <= high)
 
     def senses(self, d: Any) -> list[np.ndarray]:
         if not self.env._include_cfrc_ext_in_observation:
@@ -130,7 +131,7 @@ class HumanoidStandup(Humanoid):
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         observations, rewards, ended = super().step(actions)
-        return observations, rewards + 1, ended  # a point for each step, which `info` leaves out
+        return observations, rewards + 1, ended  # Each step earns a point, which `info` leaves out.
 
     def reward_terms(self, d: Any, actions: np.ndarray) -> Columns:
         e = self.env

@@ -22,16 +22,19 @@ class Callback:
     """The hooks of a training run."""
 
     def start(self, generation: int, env_steps: int) -> None:
-        """Before the first generation. Neither number is 0 when a run resumes."""
+        """React before the first generation. Neither number is 0 when a run resumes."""
 
     def wait(self, steps: int, episodes: int) -> None:
-        """Often during that generation, with the steps and episodes since the last call."""
+        """React during the first generation, to the steps and episodes since the last call."""
 
     def update(self, report: Report) -> bool | None:
-        """After each generation. True stops the run."""
+        """React after each generation. Returning True stops the run."""
 
     def finish(self, result: TrainResult, score: Score | None, notes: list[str]) -> None:
-        """Unless the run ends in an exception. An interrupted one has no score."""
+        """React to the end of a run, unless that is an exception.
+
+        An interrupted run has no score.
+        """
 
     def close(self) -> None:
-        """However the run ends, if `start` has returned."""
+        """Release what `start` opened. This is called however the run ends."""

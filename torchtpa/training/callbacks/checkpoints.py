@@ -29,7 +29,8 @@ class Checkpoints(Callback):
 
     def prepare_folder(self) -> None:
         self.state = self.trainer.state_dict()
-        self.folder.write_checkpoint(self.state)  # first, so that whatever follows can be resumed
+        # The checkpoint comes first, so that whatever follows can be resumed.
+        self.folder.write_checkpoint(self.state)
         self.folder.drop_result()
         self.folder.write_config(self.state["settings"])
         self.saved_at = time.monotonic()

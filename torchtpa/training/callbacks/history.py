@@ -67,12 +67,12 @@ class Metrics(Callback):
         self.rows.append(row)
 
     def is_comparable(self, played: GenerationStats) -> bool:
-        """Whether its episodes were whole ones, of the search that is not on trial."""
+        """Tell whether a generation played whole episodes, in a search that is not on trial."""
         cut = played.was_cut_short or self.setup.config.episodes.patience
         return not (cut or played.on_trial)
 
     def columns(self, generations: int) -> dict[str, list[float]]:
-        """NaN stands where a generation has no value."""
+        """Return the history as columns, with NaN where a generation has no value."""
         rows = [row for row in self.rows if row["generation"] <= generations]
         names = dict.fromkeys([*ALWAYS, *(name for row in rows for name in row)])
         return {name: [row.get(name, math.nan) for row in rows] for name in names}

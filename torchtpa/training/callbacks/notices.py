@@ -36,7 +36,7 @@ class Notices(Callback):
                 "nothing to rank them by. Check the reward, or add one for partial success."
             )
         is_at_limit = played.sigma >= s.sigma_limits[1] > s.sigma_limits[0]
-        is_at_limit &= played.fitness == "episode"  # which begin there
+        is_at_limit &= played.fitness == "episode"  # On segments, σ begins at its upper limit.
         self.at_limit_for = self.at_limit_for + 1 if is_at_limit else 0
         if self.at_limit_for == AT_LIMIT_GENERATIONS:
             self._say(

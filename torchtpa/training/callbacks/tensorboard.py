@@ -68,7 +68,7 @@ class TensorBoard(Callback):
         self._note(report.played.notes, report.env_steps)
 
     def finish(self, result: TrainResult, score: Score | None, notes: list[str]) -> None:
-        step = result.env_steps + 1  # so that resuming takes these back
+        step = result.env_steps + 1  # A later step lets a resumed run take these figures back.
         if result.eval_return is not None:
             returns = dict.fromkeys((RETURN, "result/eval_return"), result.eval_return)
             self._log(returns | {"result/env_steps": result.env_steps}, step)
@@ -80,7 +80,7 @@ class TensorBoard(Callback):
     def _at_a_glance(
         self, scalars: Mapping[str, float], played: GenerationStats
     ) -> dict[str, float]:
-        """Only the points that can be compared with the rest of their curve."""
+        """Return the main curves' points, leaving out any that cannot be compared with the rest."""
         if scalars["tuning/trial"]:
             return {}
         shown = {RETURN: scalars.get("return/eval", math.nan), SIGMA: scalars["search/sigma"]}

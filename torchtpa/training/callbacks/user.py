@@ -16,10 +16,19 @@ class Progress:
     """What a `callback` of `train` is told after each generation.
 
     Attributes:
-        mean_return: of this generation's candidates. Their episodes may be shorter than whole ones.
-        eval_return: of the search mean on whole, fresh episodes, when it was last checked.
+        generation: how many generations have been played.
+        env_steps: how many steps they took.
+        mean_return: the mean return of recent training episodes, which may have been cut short.
+        eval_return: the policy's return in the last periodic evaluation, or None before the first.
+        sigma: the step size.
         info: each number of the environment's `info`, averaged over the episodes that ended in this
             generation. A term of the reward is summed over an episode, and any other is its last.
+
+    Example:
+        >>> import torchtpa
+        >>> stop = lambda progress: progress.generation == 2
+        >>> torchtpa.train("Acrobot-v1", callback=stop, eval_episodes=2, quiet=True).generations
+        2
     """
 
     generation: int

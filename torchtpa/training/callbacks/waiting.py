@@ -6,7 +6,7 @@ import time
 from torchtpa.training.build import Setup
 from torchtpa.utils.text import duration
 
-SLOW_SECONDS = 2.0  # for a generation; a quicker one needs no word
+SLOW_SECONDS = 2.0  # A quicker generation needs no progress report.
 
 
 class FirstGeneration:
@@ -22,7 +22,10 @@ class FirstGeneration:
         self.longest = self.most_steps * setup.named.info.step_seconds / workers or math.inf
 
     def count(self, steps: int, episodes: int) -> tuple[float, str] | None:
-        """Returns the share that is done and a line about it, once the wait is long."""
+        """Count some progress.
+
+        Once the wait is long, return the share that is done and a line about it.
+        """
         self.steps, self.ended = self.steps + steps, self.ended + episodes
         seconds = time.monotonic() - self.began
         if seconds < SLOW_SECONDS:
@@ -34,7 +37,7 @@ class FirstGeneration:
         return done, f"{line} after {duration(seconds)}{left}"
 
     def forecast(self, seconds: float, steps: int) -> str | None:
-        """For a generation that took so long and so many steps."""
+        """Say how long the budget will take, from one generation's seconds and steps."""
         s, run = self.setup.config.budget, self.setup.portfolio.run
         left = min(
             (s.max_steps - run.env_steps) / max(steps, 1),

@@ -8,19 +8,19 @@ import numpy as np
 from torchtpa.rollouts.interface import Outcome
 from torchtpa.tasks.exploring import Step
 
-TAKEN_OUT = 0.9  # with all of it gone, ending an episode early would cost nothing
+TAKEN_OUT = 0.9  # If all of the bonus were taken out, ending an episode early would cost nothing.
 MOST = 0.75  # of the best episodes
 UPSIDE = 0.1  # of the rewards' range: how much more than a start some step must have earned
 
 
 def may_reward_surviving(episodes: list[list[Step]]) -> bool:
-    """Every first step is rewarded, before the policy can have achieved anything; not all alike."""
+    """Tell whether every first step is rewarded, although the rewards are not all equal."""
     rewards = _ordinary(episodes)
     return bool(len(rewards) and min(_first(episodes)) > 0 and np.ptp(rewards) > 0)
 
 
 def alive_bonus(episodes: list[list[Step]]) -> float:
-    """What to take out of each step's reward."""
+    """Return what to take out of each step's reward."""
     if not may_reward_surviving(episodes):
         return 0.0
     first, rewards = _first(episodes), _ordinary(episodes)
@@ -31,7 +31,7 @@ def alive_bonus(episodes: list[list[Step]]) -> float:
 
 
 def teaches_dying(outcome: Outcome) -> bool:
-    """Whether the episodes with the best returns would be fitter, had they ended half as late."""
+    """Tell whether the best episodes would have been fitter, had they ended half as late."""
     best = np.argsort(-outcome.returns)[: max(2, len(outcome.returns) // 4)]
     return bool(np.mean(outcome.peaks[best] < outcome.lengths[best] / 2) >= MOST)
 

@@ -18,7 +18,10 @@ MOST_DOUBLINGS = 40  # longer than any episode, and far from overflow
 
 
 def scheduled_horizon(s: EpisodeConfig, limit: int, env_steps: int) -> int | None:
-    """The user's own. It follows the steps so far and never the budget, which may change."""
+    """Return the horizon that the user has asked for.
+
+    It never depends on the budget, which may change.
+    """
     if not s.horizon_doubling:
         return s.horizon or None
     first = s.horizon or max(1, limit >> HALVINGS)
@@ -50,7 +53,7 @@ class Horizon(Stateful):
 
     @property
     def cut(self) -> int:
-        """The halvings of the next generation."""
+        """How many times the next generation's episodes are halved."""
         return 0 if self.since_whole + 1 >= WHOLE_EVERY else self.halvings
 
     @property
@@ -63,7 +66,10 @@ class Horizon(Stateful):
         return f"Most training episodes now end after {self.marks[self.halvings - 1]:,} steps."
 
     def update(self, fitness: np.ndarray, early: np.ndarray, lengths: np.ndarray) -> None:
-        """Tables of candidates by their episodes. `early` has a third axis, for the marks."""
+        """Decide the horizon from tables (candidates, episodes).
+
+        `early` has a third axis, for the marks.
+        """
         if self.cut:
             self.since_whole += 1
             return
@@ -85,7 +91,7 @@ class Horizon(Stateful):
         )
 
     def lengthen(self, exhausted: int) -> None:
-        """Episodes of so many halvings have nothing more to teach."""
+        """Lengthen the episodes, because those of so many halvings have nothing more to teach."""
         self.most_halvings = exhausted - 1
         self.halvings = min(self.halvings, self.most_halvings)
 
@@ -106,7 +112,9 @@ class Horizon(Stateful):
     def _compare(
         self, fitness: np.ndarray, start: np.ndarray, lengths: np.ndarray, mark: int
     ) -> tuple[float, float, float]:
-        """How the fitness up to a mark correlates with the whole and the rest; and its decline."""
+        """Return how the fitness up to a mark correlates with the whole and the rest, and its
+        decline.
+        """
         going, rest = lengths > mark, fitness - start
         if not going.any() or mark >= self.length or not start.std() > 0:
             return 0.0, 0.0, 0.0

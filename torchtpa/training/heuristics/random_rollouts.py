@@ -53,7 +53,8 @@ def random_rollouts(
         return explore_rows(vector, 0, LONGEST)[:MOST]
     except InputError:
         raise
-    except Exception:  # a fault of the environment's comes again in training, with its episode
+    except Exception:
+        # An error of the environment will be raised again in training, with its episode's seed.
         return []
 
 

@@ -25,7 +25,10 @@ class Terminations(Stateful):
     def update(
         self, returns: np.ndarray, lengths: np.ndarray, whole: int, marks: tuple[int, ...]
     ) -> None:
-        """From uncut episodes. Ending early counts only if it costs, unlike at a goal."""
+        """Count the failures in uncut episodes.
+
+        Ending early is a failure only if it costs return.
+        """
         costly = (lengths - lengths.mean()) @ (returns - returns.mean()) > 0
         failed = (lengths < whole) & costly
         for k, mark in enumerate(marks):
@@ -37,9 +40,9 @@ class Terminations(Stateful):
             self.decisive = bool(returns[~failed].std() < ALIKE * cost)
 
     def are_hidden_by(self, k: int) -> bool:
-        """Whether a cut at this mark would teach the search to fail just after it."""
+        """Tell whether a cut at this mark would teach the search to fail just after it."""
         return self.late[k] > HIDDEN * self.passed[k]
 
     def are_settled_by(self, k: int) -> bool:
-        """Whether an episode that gets to this mark has as good as earned the full return."""
+        """Tell whether an episode that gets to this mark has as good as earned the full return."""
         return self.decisive and self.late[k] <= RARE * self.total

@@ -40,6 +40,8 @@ class Trials(Stateful):
                 is_due = search.generations >= GIVEN_SIGMA_GENERATIONS
             else:
                 is_due = search.stalled and not search.is_noise_limited
+                if spec.fitness == "segment":  # A trial must not win just by having more steps.
+                    is_due &= search.steps >= LONGEST_TRIAL * problem.config.segments.steps
                 is_due |= self.ties.have_lasted and spec.fitness != search.spec.fitness
                 is_due &= steps_left >= _steps_to_win(spec, search, problem)
             if is_due:

@@ -126,7 +126,7 @@ class GenerationStats:
 
     @property
     def top_quartile_return(self) -> float:
-        """A fair guess at how the new mean will do."""
+        """The mean of the best quarter of the returns, which predicts how the new mean will do."""
         best = self.returns[len(self.returns) * 3 // 4 :]
         return float(best.mean()) if len(best) else math.nan
 
@@ -160,25 +160,25 @@ class Method(Stateful, ABC):
 
     @abstractmethod
     def finalists(self, generation: int) -> list[Snapshot]:
-        """The policies that it would hand over: `snapshot`, and any others."""
+        """Return the policies that compete to be the run's result."""
 
     @abstractmethod
     def snapshot(self, generation: int) -> Snapshot:
-        """Its best guess."""
+        """Return the search's present policy."""
 
     @property
     @abstractmethod
     def stop_reason(self) -> StopReason | None:
-        """Why it would be better to start again, if it would."""
+        """Why the search should start again, or None."""
 
     @property
     @abstractmethod
     def workload(self) -> tuple[float, int]:
-        """Of a generation: the episodes that it waits for, and the most steps that it takes."""
+        """The episodes that a generation waits for, and the most steps that it takes."""
 
     @abstractmethod
     def forget_returns(self) -> None:
-        """The task has changed, so lower returns than before are no stall."""
+        """Forget the returns so far, because lower ones on a changed task are no stall."""
 
     @property
     def popsize(self) -> int:

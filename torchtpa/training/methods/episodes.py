@@ -64,7 +64,8 @@ class Episodes(Method):
             return None
         outcomes, self.outcomes = self.outcomes, []
         outcome = Outcome.join(outcomes)
-        self._observe(outcome.moments)  # only now: the probes must see what the candidates saw
+        # The statistics change only now, since the probes must see what the candidates saw.
+        self._observe(outcome.moments)
         self.average = self.average.lerp(es.mean.cpu(), AVERAGED / (es.generation + AVERAGED - 1))
         run.uneven = bool(outcome.lengths.min() < outcome.lengths.max())
         returns = outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize]
@@ -112,7 +113,7 @@ class Episodes(Method):
         return self._snapshot_of(self.es.mean, generation)
 
     def finalists(self, generation: int) -> list[Snapshot]:
-        """Noise shakes the mean about, and its average less so."""
+        """Return the mean, and also its average, which noise shakes less."""
         averages = self.rule.probes is Probes.FRESH and self.es.generation > 1
         points = [self.es.mean, self.average] if averages else [self.es.mean]
         return [self._snapshot_of(point, generation) for point in points]
@@ -139,7 +140,7 @@ class Episodes(Method):
         common = episode_seeds(seed, Purpose.TRAINING, first, self.episodes)
         seeds = np.tile(common, (len(weights), 1))
         if len(weights) > self.es.popsize and self.rule.probes is Probes.LAGGED:
-            first -= self.own.max_episodes  # they play the episodes that chose their step
+            first -= self.own.max_episodes  # The probes replay the episodes that chose their step.
             earlier = episode_seeds(seed, Purpose.TRAINING, first, self.previous_episodes)
             seeds[-2:] = np.resize(earlier, self.episodes)
         return Batch.of(
@@ -155,7 +156,7 @@ class Episodes(Method):
         )
 
     def _fitness(self, outcome: Outcome) -> np.ndarray:
-        """Of each policy, from those of its episodes."""
+        """Return each policy's fitness, from those of its episodes."""
         return maximised(outcome.fitness.reshape(-1, self.episodes), self.config.cvar)
 
     def _horizon(self, run: Counters) -> int | None:
@@ -177,14 +178,14 @@ class Episodes(Method):
         fitness += outcome.early.mean(0).tolist()
         fitness[: horizon.cut] = [math.nan] * horizon.cut
         before = horizon.halvings
-        if self.es.generation > 1:  # the first had no statistics to normalise by
+        if self.es.generation > 1:  # The first generation had no statistics to normalise by.
             columns = outcome.fitness, outcome.early, outcome.lengths
             horizon.update(
                 *(c.reshape(-1, episodes, *c.shape[1:])[: self.es.popsize] for c in columns)
             )
         stalled_at = self.stall.update(fitness)
         self.stalled = stalled_at is not None and (stalled_at <= 1 or horizon.loses_nothing)
-        if stalled_at and not self.stalled:  # first see whether longer episodes help
+        if stalled_at and not self.stalled:  # First see whether longer episodes help.
             horizon.lengthen(stalled_at)
         return [] if horizon.halvings == before else [horizon.in_words()]
 

@@ -45,7 +45,7 @@ class Ranges:
         return point
 
     def weights(self, points: Tensor) -> Tensor:
-        """Of points (..., n)."""
+        """Map points of the search (..., n) to weights."""
         weights = points.clone()
         for places, real in self.parts:
             low, high = real.ends
@@ -54,7 +54,7 @@ class Ranges:
         return weights
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        """Of the coordinates."""
+        """Return the lower and upper bounds of the search's coordinates."""
         high = torch.full((self.layout.size,), math.inf, dtype=torch.float32, device="cpu")
         low = -high
         for places, real in self.parts:

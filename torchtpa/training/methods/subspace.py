@@ -40,13 +40,14 @@ class Subspace:
             if not keep_others:
                 self.origin[~self.moved] = 0
                 layout.write(self.origin)
-        self.ranges = Ranges(network, ranges) if ranges else None  # which presets never have
+        # Only a user's own module can have ranges.
+        self.ranges = Ranges(network, ranges) if ranges else None
         self.start = (
             self.ranges.coordinates(self.origin) if self.ranges else self.origin[self.moved]
         )
 
     def weights(self, points: Tensor) -> Tensor:
-        """Points of the search (..., n) as the network's whole vectors."""
+        """Map points of the search (..., n) to whole vectors of the network's weights."""
         if self.ranges:
             return self.ranges.weights(points)
         if len(self.start) == len(self.origin):

@@ -83,7 +83,7 @@ class Baseline(Stateful):
 
 
 def _forward(weights: list[Tensor], x: Tensor) -> list[Tensor]:
-    """Each layer's inputs, and then the outputs."""
+    """Return each layer's inputs, and then the outputs."""
     values = [x]
     for matrix, bias in zip(weights[::2], weights[1::2], strict=True):
         y = torch.addmm(bias, values[-1], matrix)

@@ -111,7 +111,7 @@ class Replay:
             return self._plain(x)
 
     def _for_each_row(self, function: Callable[..., Any], *tables: Tensor) -> list[Tensor]:
-        """A user's network has only promised to take one observation."""
+        """Apply the function to each row, since a user's network need not take a batch."""
         if self.can_vmap:
             return list(vmap(function)(*tables))
         results = itertools.starmap(function, zip(*tables, strict=True))

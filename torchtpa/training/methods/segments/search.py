@@ -103,7 +103,8 @@ class Segments(Method):
         )
         count = rows * (turns * length + 1)
         seeds = episode_seeds(self.config.seed, Purpose.TRAINING, run.env_steps, count)
-        if self.running and len(self.running.seeds) != rows:  # as a resumed run may find
+        # A resumed run may have another number of rows.
+        if self.running and len(self.running.seeds) != rows:
             self.running = None
         return SegmentBatch(
             parameters=self.mean[None],

@@ -33,7 +33,7 @@ class Update(Stateful):
     def __init__(
         self, policy: Policy, searched: Tensor, steps: int, generator: torch.Generator
     ) -> None:
-        """`searched` marks the weights that may move.
+        """Set up the update. `searched` marks the weights that may move.
 
         A generation of more `steps` gives a surer direction, which can be followed farther.
         """
