@@ -20,22 +20,19 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the cut after failures": {},  # which has no setting
     "more episodes": {"episodes": 1},
     "a hidden layer": {"rival_hidden": 0},
-    "the alive bonus": {"alive_bonus": 0},
 }
 USUAL = ("shorter episodes", "more episodes", "a hidden layer")
 TASKS = {  # steps, seeds, and what is taken out
     "Acrobot-v1": (300_000, 5, USUAL),
     "MountainCar-v0": (500_000, 5, USUAL),
     "MountainCarContinuous-v0": (300_000, 5, USUAL),
-    "FrozenLake-v1": (500_000, 5, USUAL[1:2]),
-    "Pendulum-v1": (1_000_000, 5, USUAL),
-    "InvertedDoublePendulum-v5": (300_000, 5, (*USUAL[:2], "the cut after failures")),
-    "Hopper-v5": (400_000, 3, ("shorter episodes", "the alive bonus")),
+    "InvertedDoublePendulum-v5": (200_000, 5, (*USUAL[:2], "the cut after failures")),
+    "Swimmer-v5": (200_000, 5, USUAL[:1]),
 }
 
 
 def without(env: str, decision: str, seed: int) -> Row:
-    settings = {"fitness": "episode", **WITHOUT[decision]}
+    settings = {"eval_episodes": 30, **WITHOUT[decision]}
     rare = -1 if decision == "the cut after failures" else terminations.RARE
     with mock.patch.object(terminations, "RARE", rare):
         result = whole_budget(env, seed, TASKS[env][0], no_preset=True, **settings)

@@ -16,7 +16,7 @@ from torchtpa.training.methods.segments.response import Response
 from torchtpa.utils.stateful import Stateful
 
 FIRST_RATE, HIGHEST_RATE = 0.2, 0.25  # of the change of the outputs, in units of their noise
-USUAL_STEPS, MOMENTUM = 2048, 0.5
+USUAL_STEPS = 2048
 BIAS, FLOOR_TIME = 0.7, 40  # of TPA
 FIRST_RIDGE, HIDDEN_RIDGE = 0.05, 0.2  # of the whitening
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
@@ -94,20 +94,14 @@ class Update(Stateful):
 
     def state_dict(self) -> dict[str, Any]:
         layers = self.replay.layers.values()
-        whitening = [
-            [layer.whitening.state_dict(), layer.sample, layer.direction.clone()]
-            for layer in layers
-        ]
+        whitening = [[layer.whitening.state_dict(), layer.sample] for layer in layers]
         return super().state_dict() | {"layers": whitening}
 
     def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
         super().load_state_dict(state, *convert)
-        for layer, (own, sample, direction) in zip(
-            self.replay.layers.values(), state["layers"], strict=True
-        ):
+        for layer, (own, sample) in zip(self.replay.layers.values(), state["layers"], strict=True):
             layer.whitening.load_state_dict(own, *convert)
             layer.sample = sample.to(layer.device)
-            layer.direction.copy_(direction)
 
     def _of_layers(self, credit: Tensor, inputs: list[Tensor]) -> Tensor:
         sites, changes = self.replay.sites, {}
@@ -129,7 +123,7 @@ class Update(Stateful):
                 order = torch.randperm(len(rows), generator=self.generator, device=rows.device)
                 layer.observe(rows[order[:OBSERVED_ROWS]], OBSERVED_SHARE)
             ridge = FIRST_RIDGE if layer is sites[0].layer else HIDDEN_RIDGE
-            layer.add_credit(credits, rows, MOMENTUM, ridge)
+            layer.add_credit(credits, rows, keep=0.0, ridge=ridge)
             layer.measure()
             if layer.length:
                 changes[layer] = layer.direction / layer.length
