@@ -112,7 +112,7 @@ class OwnWalker(Walker2dEnv):
 
 def own_simulator() -> Iterator[Row]:
     """Time a step of training against one of a bare loop over `env.step`."""
-    gym.register("OwnWalker-v0", lambda: OwnWalker(), max_episode_steps=1000)
+    gym.register("OwnWalker-v0", lambda **_: OwnWalker(), max_episode_steps=1000)
     for fitness in ("segment", "episode"):
         episodes = episodes_of_a_run(
             "OwnWalker-v0", STEPS["Walker2d-v5"], agent=None, fitness=fitness

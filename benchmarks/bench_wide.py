@@ -23,6 +23,9 @@ class Pendulums:
     single_observation_space = gym.spaces.Box(-8, 8, (3,))
     single_action_space = gym.spaces.Box(-2, 2, (1,))
     max_episode_length = 200
+    angle: Tensor
+    speed: Tensor
+    time: int
 
     def __init__(self, num_envs: int, device: str = "cpu") -> None:
         self.num_envs, self.device, self.calls = num_envs, device, 0

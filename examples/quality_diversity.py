@@ -18,7 +18,7 @@ import torchtpa
 JOINTS, EMITTERS, BATCH, ITERATIONS = 20, 5, 20, 400
 
 
-class Adapter(EvolutionStrategyBase):  # type: ignore[misc]
+class Adapter(EvolutionStrategyBase):
     """pyribs ranks the candidates itself, so their ranks are told as their values."""
 
     def __init__(self, sigma0: float, batch_size: int, seed: Any, **unused: Any) -> None:

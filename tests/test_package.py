@@ -81,6 +81,7 @@ def test_the_examples_in_the_manual_run(page, tmp_path, monkeypatch):
     """In order, with budgets cut short. A block whose first line is `# name.ext` is that file."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     for folder in ("agents", "envs"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     run, brief = api.run, {"max_generations": 2, "eval_episodes": 2, "workers": 1}

@@ -92,7 +92,7 @@ class MixedCMAES(CMAES):
 
 
 class _Grid(Integers):
-    """Whole numbers, of which some are searched by their logarithms, and some are choices."""
+    """Integer variables, including those on a log scale and the indices of choices."""
 
     def __init__(self, space: Space, d: Distribution) -> None:
         super().__init__([*space.whole, *space.logarithms], d)

@@ -18,7 +18,7 @@ from torchtpa.parallel.remote import unwrap
 
 
 class WorkerDied(BrokenProcessPool):
-    """In the middle of one call. The pool itself goes on."""
+    """A worker died in the middle of one call. The pool itself goes on."""
 
 
 class ProcessExecutor(ThreadPoolExecutor):

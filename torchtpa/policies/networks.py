@@ -19,7 +19,7 @@ ACTIVATIONS: dict[str, Callable[..., Tensor]] = {
 
 
 class DenseNetwork(nn.Module):
-    """Made of `Linear` layers alone. The first takes the observation, and leads the weights."""
+    """A network of `Linear` layers alone, whose flat weights begin with the first layer's."""
 
     def __init__(self, shapes: Sequence[tuple[int, int]], activation: str, bias: bool) -> None:
         super().__init__()

@@ -23,7 +23,7 @@ HOW_TO_RENDER = "It must accept render_mode, and render() must return an RGB arr
 
 
 class Film(contextlib.ExitStack):
-    """Appears under its name only when it is complete."""
+    """A video file, which appears under its name only when it is complete."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()

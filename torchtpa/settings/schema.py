@@ -85,7 +85,7 @@ class Settings:
         "FUNCTION(progress) gives keyword arguments for the environment before each generation, "
         "in training only")
     eval_env: Any = setting("task", None, values.code, "ENV",
-        "check, choose and score the policy on this task, without --env-kwargs and --wrappers "
+        "evaluate, choose and score the policy on this task, without --env-kwargs and --wrappers "
         "(default: on --env)")
     max_episode_steps: float | None = setting("task", None, either(whole(1), "inf"), "N|inf",
         "cut episodes off here; inf adds no limit (default: the task's own, or 1000 without one)")
@@ -137,8 +137,8 @@ class Settings:
         "steps that a candidate plays, with segments (default: 1 to 16, and more where "
         "observations change slowly; 4 with --popsize)")
     discount: float | None = setting("search", None, number(0, 1), "X",
-        "of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.99, "
-        "or to 0.995 if episodes end early)")
+        "the discount of later rewards, with segments (default: 1 - 5 / the time limit, "
+        "from 0.95 to 0.99, or to 0.995 if episodes end early)")
     segment_hidden: tuple[int, ...] | None = setting("search", None, values.layer_sizes, "N ...",
         "with segments, hidden layers of these sizes in place of the linear policy; 0 for none "
         "(default: 64 64, or 128 128 beyond 64 inputs, unless --agent is given)")
@@ -156,7 +156,7 @@ class Settings:
     episodes: int | None = setting("search", None, whole(1, 10**6), "N",
         "episodes that each candidate plays (default: 1, and more once progress stalls)")
     max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",
-        "let them double up to this (default: 16, or --episodes if given)")
+        "let --episodes double up to this (default: 16, or --episodes if given)")
     cvar: float | None = setting("search", None, number(1e-3, 1), "X",
         "maximise the mean of this worst share of a policy's episodes, such as 0.1; each "
         "candidate then plays 2 / X (default: the mean of all)")
@@ -221,7 +221,7 @@ class Settings:
     out: str | None = setting("run", None, values.text, "DIR",
         "the run folder (default: runs/ENV-DATE-TIME)")
     config: str | None = setting("run", None, values.text, "FILE",
-        "a TOML file of these settings; flags beat it, and it beats the task's preset")
+        "a TOML file of these settings; flags override it, and it overrides the task's preset")
     no_preset: bool = setting("run", False, switch, "",
         "ignore the task's preset")
     resume: str | None = setting("run", None, values.text, "DIR",

@@ -21,7 +21,7 @@ COMPARED_SEEDS, COMPARED_STEPS = (0, 1), 30
 
 
 class NotBatched(Exception):
-    """Its argument says why the task must be played the ordinary way."""
+    """The task has no batched form. The message says why."""
 
 
 def open_batched(task: Task, threads: int = 1, device: torch.device | None = None) -> BatchedEnv:

@@ -56,7 +56,7 @@ class Equations:
 
 
 class CartPole(Equations):
-    """Euler steps."""
+    """The cart and its pole, integrated by Euler steps."""
 
     def __init__(self, env: Any, xp: Functions) -> None:
         super().__init__(env, xp)
@@ -80,7 +80,7 @@ class CartPole(Equations):
 
 
 class Pendulum(Equations):
-    """Upright at 0; semi-implicit Euler steps."""
+    """A pendulum that is upright at angle 0, integrated by semi-implicit Euler steps."""
 
     def observe(self, state: Array) -> Array:
         return self.xp.stack((self.xp.cos(state[0]), self.xp.sin(state[0]), state[1]))
@@ -95,7 +95,7 @@ class Pendulum(Equations):
 
 
 class Acrobot(Equations):
-    """Two links, driven at the elbow; Runge-Kutta steps."""
+    """Two links, driven at the elbow, and integrated by Runge-Kutta steps."""
 
     fewest_rows = 3
 

@@ -18,7 +18,7 @@ from torchtpa.utils.stateful import Stateful
 
 
 class Curriculum(Stateful):
-    """It asks the user's function for the environment's keywords before each generation."""
+    """The user's function that gives the environment's keywords before each generation."""
 
     saved = ("digest", "changes", "has_just_changed", "mean_return", "sigma")
 

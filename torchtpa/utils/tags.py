@@ -2,7 +2,7 @@
 
 DESCRIPTIONS = {
     "at a glance/1 return": "The policy's mean return on whole, fresh episodes. Each point is a "
-    "check of a few episodes, and the last is the run's result.",
+    "periodic evaluation of a few episodes, and the last is the run's result.",
     "at a glance/2 step size sigma": "How far the candidates spread around the policy.",
     "at a glance/3 probes, plus less minus": "Above 0, a longer step beat a shorter one. "
     "Generations whose episodes were cut short are left out.",

@@ -22,7 +22,7 @@ DEEPEST = 16  # levels of tables and lists
 
 
 class Invalid(Exception):
-    """Its arguments complete the sentence "X must be ...", and may add a hint."""
+    """A value was refused. The arguments complete "X must be ...", and may add a hint."""
 
 
 def read_value(read: Reader, value: Any, label: str) -> Any:

@@ -39,7 +39,7 @@ class Trial(NamedTuple):
 
 
 class AsynchronousStepper(Stepper):
-    """It keeps three sets of candidates: drawn, under way, and arrived."""
+    """A stepper that keeps three sets of candidates: drawn, under way, and arrived."""
 
     name, tells_true_values, allows_growth = "stream", False, False
 
@@ -114,9 +114,9 @@ class AsynchronousStepper(Stepper):
         evaluator.record({0: value}, trial.point[None].clone)
         self.arrived += [c._replace(cost=evaluator.cost(value)) for c in trial.waiting]
         # No journal could replay the order in which values came, so the state itself is saved,
-        # unless that would take longer than evaluating the point again.
+        # unless the point is about as quick to evaluate again. Its time may include a whole save.
         file = evaluator.checkpoint
-        self.must_save |= file is not None and time.monotonic() - trial.since > file.seconds
+        self.must_save |= file is not None and time.monotonic() - trial.since > 3 * file.seconds
 
     def _update(self, es: CMAES, cohort: list[Candidate]) -> None:
         probes = None

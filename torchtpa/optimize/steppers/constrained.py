@@ -21,7 +21,7 @@ LARGEST_GAP = 1e-4
 
 
 class ConstrainedStepper(Stepper):
-    """It ranks by an augmented Lagrangian, and repairs the mean so that the result is feasible."""
+    """A stepper that ranks by an augmented Lagrangian, and looks for feasible points nearby."""
 
     name, tells_true_values, allows_growth = "constraints", False, False
 

@@ -27,7 +27,7 @@ LARGEST = 200  # variables
 
 
 class SurrogateStepper(Stepper):
-    """It keeps an archive of the latest evaluations, and ranks by a model that is fitted to it."""
+    """A stepper that ranks candidates by a model fitted to the latest evaluations."""
 
     name, tells_true_values = "surrogate", False
 

@@ -1,4 +1,4 @@
-"""When episodes fail, so that shorter episodes spare the steps after that and hide no failure."""
+"""Count when episodes fail, so that they can be cut short without hiding any failure."""
 
 from dataclasses import dataclass
 

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from gymnasium.spaces import Discrete
+
 from torchtpa.settings.schema import nearest_sigma
 from torchtpa.training.defaults import hidden_sigma, usual_popsize
 from torchtpa.training.heuristics.ties import Ties
@@ -42,6 +44,8 @@ class Trials(Stateful):
                 is_due = search.stalled and not search.is_noise_limited
                 if spec.fitness == "segment":  # A trial must not win just by having more steps.
                     is_due &= search.steps >= LONGEST_TRIAL * problem.config.segments.steps
+                    # On a small table of states, segments lead at first and then level off lower.
+                    is_due &= not isinstance(problem.env.observation_space, Discrete)
                 is_due |= self.ties.have_lasted and spec.fitness != search.spec.fitness
                 is_due &= steps_left >= _steps_to_win(spec, search, problem)
             if is_due:
