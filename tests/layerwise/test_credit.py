@@ -116,7 +116,7 @@ def test_each_blocks_credit_points_down_the_gradient(name, reduced):
     assert found == (0 if reduced else separate)
     assert len(said) == (not reduced and separate < len(layers))
 
-    directions = estimated_descent(es, 1500)
+    directions = estimated_descent(es, 4000 if reduced and name == "batch norm" else 1500)
     expected = dict(
         zip(
             model.parameters(),

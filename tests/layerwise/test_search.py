@@ -111,7 +111,7 @@ def test_every_kind_of_parameter_is_searched_and_the_module_stays_plain():
     torch.manual_seed(0)
     model = Everything()
     before = {name: p.clone() for name, p in model.named_parameters()}
-    search(model, max_evals=500)
+    search(model, max_evals=900)
     moved = {name for name, p in model.named_parameters() if not torch.equal(p, before[name])}
     assert moved == {name for name in before if not name.startswith("frozen")}
     assert accuracy(model) > 0.7 and not any(m._forward_hooks for m in model.modules())

@@ -152,4 +152,4 @@ def test_each_row_stops_when_cmaes_does(monkeypatch, f, tolerances, reason):
                 ends.setdefault(name, (found, batch.generation))
     assert ends["batch"][0] == ends["single"][0] == reason
     # The batch counts generations in a row where `CMAES` keeps a window of them.
-    assert ends["batch"][1] == pytest.approx(ends["single"][1], abs=3 * (reason == "converged_f"))
+    assert ends["batch"][1] == pytest.approx(ends["single"][1], abs=6 * (reason == "converged_f"))

@@ -86,7 +86,7 @@ def test_the_optimizer_notices_minibatches_and_resumes(minibatches, vectorized):
             optimizer.step(lambda rows=rows: loss(model, rows))
 
     model = network()
-    optimizer = Optimizer(model.parameters(), vectorized=vectorized, seed=0)
+    optimizer = Optimizer(model.parameters(), vectorized=vectorized, seed=0, mirrored=False)
     steps(model, optimizer, range(2))
     twin = copy.deepcopy(model)
     resumed = Optimizer(twin.parameters(), vectorized=vectorized, seed=0)
@@ -105,7 +105,9 @@ def test_vmap_scores_a_generation_in_one_call_and_as_the_loop_does():
             calls.append(1)
             return loss(model) + torch.cat([p.flatten() for p in model.parameters()]).abs().mean()
 
-        optimizer = Optimizer(model.parameters(), vectorized=vectorized, seed=0)
+        optimizer = Optimizer(model.parameters(), vectorized=vectorized, seed=0, mirrored=False)
+        optimizer.step(closure)  # The first step also tests the closure.
+        calls.clear()
         return optimizer.step(closure), model[0].weight.detach(), len(calls)
 
     looped, vmapped = run(False), run(True)

@@ -14,6 +14,7 @@ from helpers import CPU
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchtpa.tasks.batched import NotBatched, open_batched, require_agreement
+from torchtpa.tasks.infos import reward_terms
 from torchtpa.tasks.opening import open_task
 
 CLASSIC = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1", "MountainCar-v0", "MountainCarContinuous-v0"]
@@ -45,6 +46,7 @@ def compare_whole_episodes(name, limit=1000, threads=2, **kwargs):
     envs = [gym.make(name, limit, **kwargs) for _ in seeds]
     space, lengths, steps, largest = envs[0].action_space, [], 0, 0
     space.seed(0)
+    sums = {}
     with closing(open_batched(task_of(name, **kwargs), threads)) as batched:
         first = [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)]
         assert_array_equal(batched.reset(np.array(seeds)), first)
@@ -55,6 +57,8 @@ def compare_whole_episodes(name, limit=1000, threads=2, **kwargs):
                 observation, reward, terminated, truncated, info = env.step(actions[row])
                 assert_array_equal(observations[row], observation)
                 assert ended[row] == terminated and batched.info(row).keys() == info.keys()
+                for key in reward_terms(tuple(info)):  # A batched form gives each term's sum.
+                    info[key] = sums[env, key] = sums.get((env, key), 0) + float(info[key])
                 found = np.hstack([rewards[row], *map(batched.info(row).get, info)])
                 assert_allclose(found, np.hstack([reward, *info.values()]), 1e-6, 1e-6)
                 if terminated or truncated:

@@ -223,6 +223,10 @@ def test_a_time_limit_drops_the_generation_under_way_and_shortens_the_scoring(tr
         monkeypatch.setattr(time, clock, lambda: now[0])
     with pytest.warns(UserWarning, match="time to score 8 of 100"):
         result = train(
-            variant(reward_for=reward_for), max_seconds=20, popsize=32, eval_episodes=100
+            variant(reward_for=reward_for),
+            max_seconds=20,
+            reuse_envs=False,
+            popsize=32,
+            eval_episodes=100,
         )
     assert (result.generations, result.stop_reason) == (1, "budget") and 20 < now[0] < 23

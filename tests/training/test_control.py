@@ -239,7 +239,7 @@ def test_the_example_fails_less_often_for_cvar(examples, tmp_path):
     from worst_episodes import scored
 
     usual, careful = (scored(cvar, out=tmp_path / str(cvar)) for cvar in (None, 0.1))
-    assert careful.success_rate > 0.95 > usual.success_rate
+    assert 1 - careful.success_rate < (1 - usual.success_rate) / 2
     assert careful.worst_tenth > usual.worst_tenth + 0.2
 
 

@@ -38,7 +38,7 @@ def test_a_growing_number_of_episodes_resumes_too(train):
     settings = {"popsize": 3, "step_size": "tpa-lagged"}
     short = train(gamble, max_generations=20, **settings)
     train(gamble, resume=short.run_dir, max_generations=100)
-    assert checkpoint(short.run_dir)["search"]["schedule"]["episodes"] > 1
+    assert checkpoint(short.run_dir)["search"]["episodes"] > 1
     assert_same_run(short.run_dir, train(gamble, max_generations=100, **settings).run_dir)
 
 

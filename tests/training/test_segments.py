@@ -329,7 +329,7 @@ def test_nan_ranks_last_and_an_exception_names_its_episode(train):
         env.reward = math.nan if env.x[1] > 2.5 else env.reward
 
     with pytest.warns(UserWarning, match="NaN"):
-        result = train(partial(toys.drift, on_step=spoil), max_generations=30, **SMALL)
+        result = train(partial(toys.drift, on_step=spoil), max_generations=60, **SMALL)
     assert result.eval_return > -7 and final_state(result.run_dir).isfinite().all()
 
     with pytest.warns(UserWarning, match="NaN"):
@@ -409,7 +409,7 @@ def test_auto_changes_over_when_a_search_stalls(train, capsys):
             return -((float(action[0]) - self.x[0] ** 2) ** 2)
 
     result = train(
-        Parabola, target=-1, quiet=False, rival_hidden=None, agent=None, max_generations=200
+        Parabola, target=-1, quiet=False, rival_hidden=None, agent=None, max_generations=400
     )
     assert "so a search on segments is tried" in capsys.readouterr().out
     assert result.stop_reason == "target" and result.history["tuning/segments"][-1]

@@ -61,7 +61,9 @@ def test_it_says_when_an_earlier_search_is_handed_over(train, capsys):
 def test_slow_building_names_reuse_envs(train, settings):
     def make():
         time.sleep(0.01)
-        return toys.drift()
+        env = toys.drift()
+        env.unwrapped.built_at = time.time()  # The check then finds that copies differ.
+        return env
 
     generations = 1 if "fitness" in settings else 10
     with pytest.warns(UserWarning, match="--reuse-envs"):

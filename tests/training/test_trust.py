@@ -216,7 +216,7 @@ def test_a_failed_confirmation_does_not_bar_the_next_for_long(train):
         unlucky = 60 < len(built) < 100
         return toys.cue(is_right=lambda action, cue: not unlucky, steps=2)
 
-    result = train(make, target=2, popsize=2, eval_episodes=100)
+    result = train(make, target=2, popsize=2, eval_episodes=100, reuse_envs=False)
     assert result.stop_reason == "target" and 1 < result.generations < 20
 
 

@@ -35,7 +35,7 @@ class Trials(Stateful):
         """Return the search to try now, if any.
 
         A σ far from the default is challenged early. Any other search waits until progress has
-        stalled or all returns have long been equal, and needs enough steps left to win.
+        stalled with enough steps left for it to win, or until all returns have long been equal.
         """
         for spec in self.waiting:
             if _tries_sigma(spec):
@@ -46,8 +46,8 @@ class Trials(Stateful):
                     is_due &= search.steps >= LONGEST_TRIAL * problem.config.segments.steps
                     # On a small table of states, segments lead at first and then level off lower.
                     is_due &= not isinstance(problem.env.observation_space, Discrete)
-                is_due |= self.ties.have_lasted and spec.fitness != search.spec.fitness
                 is_due &= steps_left >= _steps_to_win(spec, search, problem)
+                is_due |= self.ties.have_lasted and spec.fitness != search.spec.fitness
             if is_due:
                 self.waiting.remove(spec)
                 return spec
