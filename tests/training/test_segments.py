@@ -420,3 +420,9 @@ def test_auto_changes_over_when_a_search_stalls(train, capsys):
 
     train(Dice, hidden=2, segment_length=4, quiet=False, max_generations=50, max_steps=1e8)
     assert "so a search on whole episodes is tried" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:Every candidate")
+def test_a_small_table_of_states_stays_on_whole_episodes_when_it_stalls(train):
+    result = train("FrozenLake-v1", seed=100, target="inf", max_steps=1e6, max_generations=60)
+    assert max(result.history["tuning/episodes"]) > 1 and not any(result.history["tuning/segments"])
