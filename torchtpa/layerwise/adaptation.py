@@ -14,6 +14,7 @@ FLOOR_TIME = 5  # verdicts, after which the floor of the rate has fallen by √2
 UNANIMOUS, CEILING_GROWTH, LARGEST_RATE = 1.9, 1.015, 1e3
 ROUGH_HARM = 0.25  # that σ may do beyond its target, where the loss is not smooth at all
 SMOOTH = 0.3  # the roughness below which a loss is taken to have no jumps
+JUMPY, RECOVERY = 0.5, 0.02  # Each bend above the first raises the roughness by the second.
 TIED_SPREAD = 0.28  # of the examples' losses: how far mutations may move them if most pairs tie
 SIGMA_LIMITS = 1e-6, 10.0
 
@@ -87,6 +88,10 @@ class Sigma(Stateful):
         excess = 0.0 if len(odd) else 2.0  # Ties ask for a larger σ, and failures for a smaller.
         if len(odd) and (signal := float(odd.square().mean().sqrt())):
             bend = float(even.square().mean()) / signal**2
+            # A smooth loss bends less as σ shrinks, but one with jumps bends more. Without this
+            # way back, a loss that had once looked smooth would drive σ to zero.
+            if self.roughness < SMOOTH and bend > JUMPY:
+                self.roughness += RECOVERY
             self.roughness = min(self.roughness, bend)
             harm = abs(float(even.mean())) / signal
             excess = harm / (self.harm + ROUGH_HARM * self.roughness)

@@ -134,6 +134,6 @@ def _vector_envs(s: Settings, named: NamedTask) -> VectorAdapter:
     if envs.seeding in WITHOUT_SEEDS:
         warn(
             f"{envs.task.name} {WITHOUT_SEEDS[envs.seeding]}. "
-            "Where returns are noisy, raise --episodes."
+            "On whole episodes with noisy returns, raise --episodes."
         )
     return envs
