@@ -12,6 +12,7 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.observations import Moments, normalize
 from torchtpa.rollouts.interface import Running, SegmentBatch, Shaping, Transitions
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.training.defaults import SHORT_EPISODE
 from torchtpa.training.heuristics.stall import ReturnStall
 from torchtpa.training.methods.base import (
     Counters,
@@ -145,7 +146,9 @@ class Segments(Method):
     def length(self) -> int:
         """The steps of a segment: the user's, or more where observations change more slowly."""
         doublings = round(math.log2(CHANGE / max(self.change, CHANGE / LONGEST)))
-        return self.own.length or int(min(2 ** max(0, doublings), max(1, self.limit // 8)))
+        # In short episodes, longer segments mislead the probes, and the search diverges.
+        longest = 1 if self.limit <= SHORT_EPISODE else self.limit // 8
+        return self.own.length or int(min(2 ** max(0, doublings), longest))
 
     @property
     def stop_reason(self) -> StopReason | None:
