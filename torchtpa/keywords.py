@@ -36,7 +36,7 @@ class TrainSettings(TypedDict, total=False):
     """FUNCTION(progress) gives keyword arguments for the environment before each generation, in
     training only."""
     eval_env: Any
-    """check, choose and score the policy on this task, without --env-kwargs and --wrappers
+    """evaluate, choose and score the policy on this task, without --env-kwargs and --wrappers
     (default: on --env)."""
     max_episode_steps: float | Literal["inf"] | None
     """cut episodes off here; inf adds no limit (default: the task's own, or 1000 without one)."""
@@ -86,8 +86,8 @@ class TrainSettings(TypedDict, total=False):
     """steps that a candidate plays, with segments (default: 1 to 16, and more where observations
     change slowly; 4 with --popsize)."""
     discount: float | None
-    """of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to 0.99, or to
-    0.995 if episodes end early)."""
+    """the discount of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to
+    0.99, or to 0.995 if episodes end early)."""
     segment_hidden: float | Sequence[float] | None
     """with segments, hidden layers of these sizes in place of the linear policy; 0 for none
     (default: 64 64, or 128 128 beyond 64 inputs, unless --agent is given)."""
@@ -105,7 +105,7 @@ class TrainSettings(TypedDict, total=False):
     episodes: float | None
     """episodes that each candidate plays (default: 1, and more once progress stalls)."""
     max_episodes: float | None
-    """let them double up to this (default: 16, or --episodes if given)."""
+    """let --episodes double up to this (default: 16, or --episodes if given)."""
     cvar: float | None
     """maximise the mean of this worst share of a policy's episodes, such as 0.1; each candidate
     then plays 2 / X (default: the mean of all)."""
@@ -171,7 +171,7 @@ class TrainSettings(TypedDict, total=False):
     out: str | os.PathLike[str] | None
     """the run folder (default: runs/ENV-DATE-TIME)."""
     config: str | os.PathLike[str] | None
-    """a TOML file of these settings; flags beat it, and it beats the task's preset."""
+    """a TOML file of these settings; flags override it, and it overrides the task's preset."""
     no_preset: bool | None
     """ignore the task's preset."""
     resume: str | os.PathLike[str] | None

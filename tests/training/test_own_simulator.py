@@ -180,4 +180,4 @@ def test_idle_rows_are_told_of(train):
 def test_a_simulator_that_never_resets_its_rows_is_refused(train):
     stuck = type("Stuck", (Wide,), {"metadata": {}, "resets": False})
     with pytest.raises(InputError, match="does not reset a row"):
-        train(vector_env=stuck, fitness="segment", **BRIEF)
+        train(vector_env=stuck, fitness="segment", **BRIEF | {"max_generations": 30})
