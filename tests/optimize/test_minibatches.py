@@ -86,7 +86,7 @@ def test_the_optimizer_notices_minibatches_and_resumes(minibatches, vectorized):
             optimizer.step(lambda rows=rows: loss(model, rows))
 
     model = network()
-    optimizer = Optimizer(model.parameters(), vectorized=vectorized, seed=0, mirrored=False)
+    optimizer = Optimizer(model.parameters(), vectorized=vectorized, seed=0)
     steps(model, optimizer, range(2))
     twin = copy.deepcopy(model)
     resumed = Optimizer(twin.parameters(), vectorized=vectorized, seed=0)

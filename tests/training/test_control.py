@@ -2,6 +2,7 @@
 
 import json
 import math
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -18,6 +19,8 @@ from torchtpa import InputError, Real
 from torchtpa.cli import main
 from torchtpa.runs.score import tail_terms
 from torchtpa.training.heuristics.stall import ReturnStall
+from torchtpa.training.heuristics.trials import Trials
+from torchtpa.training.methods.base import SearchSpec
 
 KINDS = ["episode", "segment"]
 
@@ -276,13 +279,27 @@ def test_segments_find_a_sparse_reward(train):
 
 
 @pytest.mark.filterwarnings("ignore:Every candidate")
-@pytest.mark.parametrize(("budget", "tried"), [(1e6, True), (2e5, False)])
-def test_a_second_search_needs_room_to_win_and_has_its_own_tags(train, budget, tried):
+def test_a_second_search_follows_long_ties_and_has_its_own_tags(train):
     def stop(progress):
         return progress.env_steps > 6e4
 
     history = train(
-        "MountainCar-v0", env_kwargs={"goal_velocity": 9}, max_steps=budget, callback=stop
+        "MountainCar-v0", env_kwargs={"goal_velocity": 9}, max_steps=2e5, callback=stop
     ).history
-    assert history["tuning/trial"][-1] == tried == ("trial/search/sigma" in history)
-    assert np.isnan(history["search/sigma"][-1]) == tried
+    assert history["tuning/trial"][-1] and "trial/search/sigma" in history
+    assert np.isnan(history["search/sigma"][-1])
+
+
+@pytest.mark.parametrize(
+    ("steps", "left", "tried"), [(2e5, 3e5, True), (2e5, 2e5, False), (1e5, 3e5, False)]
+)
+def test_after_a_stall_segments_need_a_fair_rival_and_room_to_win(steps, left, tried):
+    problem = SimpleNamespace(
+        config=SimpleNamespace(segments=SimpleNamespace(steps=2048)),
+        env=SimpleNamespace(observation_space=None),
+    )
+    stalled = SimpleNamespace(
+        stalled=True, is_noise_limited=False, steps=steps, spec=SearchSpec(0.1, 16)
+    )
+    trials = Trials([SearchSpec(0.5, 0, fitness="segment")])
+    assert (trials.due(stalled, problem, left) is not None) == tried
