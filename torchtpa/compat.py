@@ -4,13 +4,16 @@ No other module knows that there were other formats. To change one, raise its nu
 here, and add a fixture written by the last release to tests/fixtures.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchtpa.utils.errors import InputError, warn
 
-FORMAT = 4  # of policies, checkpoints, configs and the checkpoints of `minimize`
-CMAES_FORMAT = 2  # of `CMAES.state_dict`, which users store in files of their own
+# This is the format of policies, configs and all checkpoints, those of `minimize` included.
+FORMAT = 4
+# This is the format of `CMAES.state_dict`, which users store in files of their own.
+CMAES_FORMAT = 2
 Record = dict[str, Any]
 
 # The first configs have no version, and are known by holding all of these. Never add to the list.
@@ -229,7 +232,9 @@ def _method_to_4(search: Record) -> Record:
     spec = _spec_to_4(search["config"])
     if spec["fitness"] == "episode":
         counts = {name: search["schedule"][name] for name in ("episodes", "previous_episodes")}
-        return search | {"config": spec} | counts
+        return (
+            search | {"config": spec} | counts | _horizon_to_4(search["horizon"], search["stall"])
+        )
     # The mean, the statistics and the baseline carry over. Of the old covariance, only the factor
     # over the last layer's outputs has a counterpart.
     factors = [block["A"] for block in search["blocks"] if "A" in block]
@@ -243,6 +248,20 @@ def _method_to_4(search: Record) -> Record:
         "earlier": [],
         "change": 0.025,
         "rewards_seen": [float("inf"), -float("inf")],
+    }
+
+
+def _horizon_to_4(horizon: Record | None, stall: Record) -> Record:
+    """Keep what was noted at a half and a quarter of an episode, the only cuts that remain."""
+    if not horizon:
+        return {}
+    if horizon["halvings"] > 2:
+        warn("This run goes on by today's rules: episodes are cut to a quarter at most.")
+    counts = {name: horizon["terminations"][name][:2] for name in ("passed", "late")}
+    recent = [values[:3] for values in stall["recent"] if math.isfinite(values[:3][-1])]
+    return {
+        "horizon": horizon | {"halvings": min(horizon["halvings"], 2), "terminations": counts},
+        "stall": stall | {"recent": recent},
     }
 
 

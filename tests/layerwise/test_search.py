@@ -263,7 +263,7 @@ def test_auto_chooses_by_size_and_shape_and_says_so(inputs, is_vector, options, 
     "option", [{"bounds": (-1, 1)}, {"restarts": 1}, {"subspace": 3}, {"active": False}]
 )
 def test_a_setting_that_it_cannot_honour_is_refused_by_name(option):
-    with pytest.raises(InputError, match=f"cannot honour {next(iter(option))}"):
+    with pytest.raises(InputError, match=f"does not support {next(iter(option))}"):
         search(network(), **option)
 
 

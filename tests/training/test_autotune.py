@@ -80,9 +80,7 @@ def horizon_after(lengths, rates):
     return horizon
 
 
-def test_a_cut_spares_the_steps_after_the_last_termination_and_hides_none():
-    balancing = horizon_after([20] * 12 + [1000] * 12, 9 + RATES / 1000)
-    assert balancing.marks[balancing.halvings - 1] == 62 and balancing.loses_nothing
+def test_no_cut_hides_terminations():
     assert horizon_after([1000] * 24, 9 + 3 * RATES).halvings == 2
     assert horizon_after([900] * 12 + [1000] * 12, 9 + 3 * np.sort(RATES, 0)).halvings == 0
 

@@ -165,6 +165,7 @@ def test_a_curriculum_reaches_a_task_that_would_be_batched(train):
 def test_a_harder_stage_is_no_stall(train):
     def episodes(bonus):
         settings = {"stall_generations": 2, "rival_hidden": 0, "max_generations": 12}
+        settings["max_episodes"] = 4
         result = train(Aim, curriculum=lambda p: {"bonus": bonus(p.generation)}, **settings)
         return set(result.history["tuning/episodes"])
 
@@ -296,10 +297,8 @@ def test_a_second_search_follows_long_ties_and_has_its_own_tags(train):
 def test_after_a_stall_segments_need_a_fair_rival_and_room_to_win(steps, left, tried):
     problem = SimpleNamespace(
         config=SimpleNamespace(segments=SimpleNamespace(steps=2048)),
-        env=SimpleNamespace(observation_space=None),
+        env=SimpleNamespace(is_tabular=False),
     )
-    stalled = SimpleNamespace(
-        stalled=True, is_noise_limited=False, steps=steps, spec=SearchSpec(0.1, 16)
-    )
+    stalled = SimpleNamespace(stalled=True, steps=steps, spec=SearchSpec(0.1, 16))
     trials = Trials([SearchSpec(0.5, 0, fitness="segment")])
     assert (trials.due(stalled, problem, left) is not None) == tried

@@ -375,9 +375,9 @@ def test_what_cannot_work_is_refused_by_name(train, settings, message):
 @pytest.mark.parametrize(
     ("env", "settings", "line", "stored"),
     [
-        (toys.drift, {"hidden": 8}, "on segments, as there are many weights", "auto"),
+        (toys.drift, {"hidden": 8}, "on segments, as the policy has many weights", "auto"),
         ("Reacher-v5", {}, "on segments, as episodes start in very different states", "auto"),
-        ("Swimmer-v5", {}, "whole episodes, as there are few weights, and episodes start", "auto"),
+        ("Swimmer-v5", {}, "whole episodes, as the policy has few weights, and", "auto"),
         (toys.drift, {"agent": "recurrent"}, "as the policy is recurrent", "episode"),
         ("Acrobot-v1", {}, "every step earns the same", "auto"),
         (toys.drift, {"hidden": 8, "popsize": 8}, "episodes, as --popsize was given", "episode"),

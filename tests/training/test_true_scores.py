@@ -125,6 +125,7 @@ def test_a_simulator_on_a_device_is_opened_once_and_its_critic_left_out(train):
             vector_env=lambda n: gym.make(spec, num_envs=n),
             popsize=8,
             stall_generations=2,
+            max_episodes=4,
             rival_hidden=0,
             max_generations=60,
         )
@@ -137,6 +138,7 @@ def test_a_run_with_one_seed_for_all_rows_resumes_exactly(train):
     settings = {
         "vector_env": lambda n: gym.make_vec("CartPole-v1", n, max_episode_steps=20),
         "stall_generations": 2,
+        "max_episodes": 4,
     }
     part = train(max_generations=25, **settings)
     train(resume=part.run_dir, max_generations=30, **settings)
@@ -244,7 +246,7 @@ def test_an_alive_bonus_that_would_teach_dying_is_lowered(train, capsys):
     result = train(
         lambda: toys.limited(Tiring(), 40), fitness="episode", max_generations=15, quiet=False
     )
-    assert "Ending early would now pay off" in capsys.readouterr().out
+    assert "Ending an episode early would now pay off" in capsys.readouterr().out
     assert result.history["tuning/alive_bonus"][0] == pytest.approx(0.9) and result.eval_return > 15
 
 

@@ -221,7 +221,7 @@ def test_a_failed_confirmation_does_not_bar_the_next_for_long(train):
 
 
 @pytest.mark.parametrize("rule", ["tpa", "tpa-lagged"])
-def test_episodes_double_when_noise_hides_progress_unless_they_are_given(train, played, rule):
+def test_episodes_double_when_noise_hides_progress_only_up_to_a_given_limit(train, played, rule):
     def gamble():
         return toys.cue(is_right=lambda action, cue: cue, steps=2)
 
@@ -232,7 +232,7 @@ def test_episodes_double_when_noise_hides_progress_unless_they_are_given(train, 
 
     grown = counts(max_episodes=4)
     assert grown == sorted(grown) and set(grown) == {1, 2, 4} and grown[19] == 1
-    assert set(counts(episodes=3)) == {3}
+    assert set(counts()) == {1}
 
 
 @pytest.mark.parametrize(("settings", "window"), [({}, 10), ({"stall_generations": 4}, 4)])
@@ -247,6 +247,7 @@ def test_a_stall_takes_two_windows_to_show(train, played, settings, window):
         popsize=3,
         agent="linear",
         step_size="tpa-lagged",
+        max_episodes=2,
         max_generations=2 * window + 1,
         **settings,
     )

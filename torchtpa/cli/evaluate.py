@@ -21,7 +21,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=seed,
         default=0,
         metavar="N",
-        help="picks the episodes; no run has played any",
+        help="chooses the episodes, from among those that no training run plays",
     )
     parser.add_argument("--json", dest="as_json", action="store_true", help="print one JSON object")
 

@@ -21,7 +21,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, metavar="FILE", help="default: policy.onnx, .pt2 or .h in RUN"
     )
     parser.add_argument(
-        "--opset", type=checked(whole(1)), metavar="N", help="of ONNX (default: the exporter's own)"
+        "--opset",
+        type=checked(whole(1)),
+        metavar="N",
+        help="the version of ONNX's operator set (default: the exporter's own)",
     )
     parser.add_argument(
         "--name", metavar="NAME", help="in C, define NAME_act in place of policy_act"

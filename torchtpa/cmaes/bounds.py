@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchtpa.utils.errors import InputError
 
-WIDEST_MARGIN = 0.25  # for boxes that are wide, or open on one side
-CHUNK = 1 << 18  # numbers mapped at a time, so that the temporaries stay small
+# This limits the margin of a box that is wide, or open on one side.
+WIDEST_MARGIN = 0.25
+# So many numbers are mapped at a time, so that the temporary tensors stay small.
+CHUNK = 1 << 18
 
 
 class Box:
@@ -81,8 +83,9 @@ class Box:
 
 
 def inward(bound: Tensor, dtype: torch.dtype, direction: float) -> Tensor:
-    """Return the nearest value of `dtype` that is not outside the bound: float32's 0.1 is above
-    0.1.
+    """Return the nearest value of `dtype` that is not outside the bound.
+
+    Plain rounding would not do, since 0.1 in float32 lies above 0.1.
     """
     rounded = bound.to(dtype)
     outside = rounded.to(bound) < bound if direction > 0 else rounded.to(bound) > bound

@@ -6,7 +6,8 @@ from torch import Tensor
 from torchtpa.utils.stateful import Stateful
 
 RATE = 0.3
-ALL_LIKELIEST = 0.73  # the greatest chance that a candidate has the likeliest option of each
+# At most this share of the candidates have the likeliest option of every choice.
+ALL_LIKELIEST = 0.73
 
 
 class Categories(Stateful):

@@ -42,7 +42,7 @@ class Distribution(Stateful):
     model: Covariance  # C, and a factor A with A Aᵀ = C
     mean: Tensor  # m
     sigma: float
-    scales: Tensor  # of σ for each coordinate, kept apart so that C starts well conditioned
+    scales: Tensor  # each coordinate's factor for σ, kept apart so that C starts well conditioned
     path: Tensor  # p_c
     memory: Memory = field(default_factory=Memory)
     mean_rate: MeanRate = field(default_factory=MeanRate)
@@ -71,7 +71,7 @@ def sample(d: Distribution, generator: torch.Generator) -> None:
     """Draw y_k = A z_k ~ N(0, C), for equation 1."""
     popsize = d.constants.popsize
     z = standard_normal((popsize + 1) // 2 if d.mirrored else popsize, d.constants.n, generator)
-    if d.mirrored:  # in pairs z, -z, of which the last is whole
+    if d.mirrored:  # The candidates are pairs z and -z, and the last pair is complete.
         z = torch.stack([z, -z], 1).flatten(0, 1)[-popsize:]
     z = z.to(d.model.sample_dtype)
     if d.has_ranked_probes:  # In the rank form, the last two candidates lie along the last step.

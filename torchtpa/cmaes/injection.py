@@ -27,7 +27,7 @@ class Injections(Stateful):
 
     def __init__(self) -> None:
         self.waiting: Tensor | None = None  # points of the search space, (k, n)
-        self.playing: Tensor | None = None  # those that lead the present population
+        self.playing: Tensor | None = None  # the points that lead the present population
 
     def add(self, points: Any, d: Distribution, limits: Limits) -> None:
         is_number = not hasattr(points, "__len__") or getattr(points, "ndim", 1) == 0

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchtpa.cmaes.generation import Distribution
 from torchtpa.utils.errors import InputError
 
-HIGHEST_FLOOR = 0.2  # at which a neighbour is still tried about once in 80 samples
+# At this deviation, a neighbouring integer is still tried about once in 80 samples.
+HIGHEST_FLOOR = 0.2
 ALMOST_HALF = 0.499
 
 

@@ -18,8 +18,9 @@ class Limits:
     integers: Integers | None = None
 
     def sigma(self, d: Distribution, sigma: float) -> float:
-        """Return σ within the user's limits, short of overflow, and no wider than the
-        box can use.
+        """Return σ held within the user's limits.
+
+        It is also kept from overflowing, and from growing wider than the bounds leave room for.
         """
         low, high = self.sigma_range
         deviations = d.model.deviations().mul_(d.scales)

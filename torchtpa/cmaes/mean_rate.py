@@ -7,7 +7,8 @@ from torchtpa.cmaes import kesten
 from torchtpa.utils.stateful import Stateful
 
 HALF_LIFE = 50
-FEW = 100  # dimensions, up to which σ adapts quickly enough by itself
+# Up to this many dimensions, σ adapts quickly enough by itself.
+FEW = 100
 
 
 @dataclass

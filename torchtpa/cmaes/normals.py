@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchtpa.utils.devices import large_empty
 
-FROM_A_TABLE = 8192  # dimensions, from which on the CPU they are looked up
+# From this many dimensions on, the CPU looks its normal numbers up in a table.
+FROM_A_TABLE = 8192
 LEVELS = 1 << 16
 
 

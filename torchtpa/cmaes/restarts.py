@@ -26,8 +26,10 @@ class IPOP(Stateful):
 
 @dataclass(kw_only=True)
 class BIPOP(IPOP):
-    """IPOP that spends as much again on small searches with a small, random step size (Hansen,
-    2009). Those do not use up a restart.
+    """Restarts that add small, local searches to IPOP's large ones (Hansen, 2009).
+
+    The small ones have a small, random step size and get as many evaluations as the large ones.
+    They do not count as restarts.
     """
 
     first_popsize: int

@@ -49,8 +49,8 @@ class State(Stateful):
     model_is_open: bool = False  # With "auto", a saved state may bring its own covariance model.
     phase: Phase = Phase.BETWEEN
     asked: bool = False  # whether the caller has the points that wait
-    selection: Selection | None = None  # while its probes are out
-    probes: Tensor | None = None  # that wait for their values
+    selection: Selection | None = None  # the generation whose probes await their values
+    probes: Tensor | None = None  # the probes that await their values
     best_x: Tensor | None = None
     best_f: float = math.inf
     stop: str | None = None

@@ -7,15 +7,19 @@ from torch import Tensor
 
 from torchtpa.utils.stateful import Stateful
 
-CLIP = 2.0  # of a verdict, in standard errors
+# A verdict is clipped at this many standard errors.
+CLIP = 2.0
 SMOOTHING = 0.3  # the weight of the newest verdict
 FIRST_GAIN, LAST_GAIN = 0.6, 0.1  # Both scales adapt quickly at first, to forget their start.
-FLOOR_TIME = 5  # verdicts, after which the floor of the rate has fallen by √2
+# After this many verdicts, the floor of the rate has fallen by √2.
+FLOOR_TIME = 5
 UNANIMOUS, CEILING_GROWTH, LARGEST_RATE = 1.9, 1.015, 1e3
-ROUGH_HARM = 0.25  # that σ may do beyond its target, where the loss is not smooth at all
+# Where the loss is not smooth at all, σ may do this much harm beyond its target.
+ROUGH_HARM = 0.25
 SMOOTH = 0.3  # the roughness below which a loss is taken to have no jumps
 JUMPY, RECOVERY = 0.5, 0.02  # Each bend above the first raises the roughness by the second.
-TIED_SPREAD = 0.28  # of the examples' losses: how far mutations may move them if most pairs tie
+# If most pairs tie, mutations may move the examples' losses by this share of their spread.
+TIED_SPREAD = 0.28
 SIGMA_LIMITS = 1e-6, 10.0
 
 

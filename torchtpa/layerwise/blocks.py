@@ -13,9 +13,12 @@ from torchtpa.layerwise.whitening import Frequencies, Whitening
 from torchtpa.utils.stateful import Stateful
 
 Draw = Callable[[Sequence[int], torch.device], Tensor]  # gives normal numbers of a shape
-SAMPLE = 32  # rows of inputs on which the length of a step is measured
-SMALLEST_UNIT = 0.05  # of a layer's outputs beside its inputs, for one that starts at zero
-UNIT_AT_ZERO = 0.1  # for any other parameter that starts at zero
+# The length of a step is measured on this many rows of inputs.
+SAMPLE = 32
+# The unit of a layer whose outputs start at zero is this share of the size of its inputs.
+SMALLEST_UNIT = 0.05
+# Any other parameter that starts at zero has this unit.
+UNIT_AT_ZERO = 0.1
 
 
 class Block(Stateful):
@@ -65,7 +68,7 @@ class Layer(Block):
 
     saved = (*Block.saved, "first_spread", "whitening", "sample")
     in_place = False
-    copies_inputs = False  # because the network changes them in place after the layer's call
+    copies_inputs = False  # set if the network changes them in place after the layer's call
 
     def __init__(self, call: LinearCall, y: Tensor, has_bias: bool, rank: int) -> None:
         weight = call.weight

@@ -10,8 +10,10 @@ from torchtpa.layerwise.mutations import BATCH_FIRST, BATCH_LAST, ExampleMutatio
 from torchtpa.layerwise.noise import NoiseTable
 from torchtpa.layerwise.passes import Passes
 
-SIZES = (2.0, 30.0)  # of the test's mutations; the second is for a loss that ignores the first
-LEAK = 1e-4  # of the change in the mutated examples' losses, the most that the others may show
+# The test's mutations have the first size, and then the second if the loss ignores those.
+SIZES = (2.0, 30.0)
+# The other examples' losses may change by this share of the mutated examples' change.
+LEAK = 1e-4
 
 
 def find_layouts(

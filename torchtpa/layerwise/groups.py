@@ -16,8 +16,10 @@ from torchtpa.layerwise.passes import Passes
 from torchtpa.layerwise.weights import Weights
 from torchtpa.utils.stateful import Stateful
 
-CLIP = 4.0  # of a pair's weight, in units of their root mean square
-EARLY = 16  # generations, in each of which both scales adapt
+# A pair's weight is clipped at this many times the root mean square of all weights.
+CLIP = 4.0
+# Both scales adapt in each of this many first generations, and less often later.
+EARLY = 16
 FIRST_SIGMA, FIRST_RATE = 0.1, 0.01
 
 
@@ -25,12 +27,12 @@ FIRST_SIGMA, FIRST_RATE = 0.1, 0.01
 class Tuning:
     """The constants of one kind of group."""
 
-    ridge: float  # of the whitening
+    ridge: float  # the damping of the whitening
     momentum: float
     highest_rate: float
-    bias: float  # of TPA's verdict
-    harm: float  # the target of σ
-    probe_every: int  # generations
+    bias: float  # the bias of TPA's verdict
+    harm: float  # the share of harm at which σ aims
+    probe_every: int  # the generations from one pair of probes to the next
     sigma_every: int
 
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 SIZE = 1 << 20
-LONGEST = SIZE // 2  # of one slice, so that slices begin in many different places
+# A slice is at most this long, so that slices begin in many different places.
+LONGEST = SIZE // 2
 
 
 class NoiseTable:

@@ -22,11 +22,17 @@ from torchtpa.utils.devices import without_autocast
 from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.generators import global_generator_marks
 
-RANK = 64  # of each layer's whitening
-OBSERVED_ROWS, OBSERVED_SHARE, OBSERVE_EVERY = 512, 0.3, 64  # the last is in generations
-PAIRS, FEWEST_PAIRS, FEWEST_GENERATIONS = 32, 2, 16  # of mutations that all examples share
-SHARED_CALLS = 0.1, 0.9  # the least and the most of all calls, if there are two groups
-CHECKING_SHARE = 0.2  # of the budget, the most for testing layers one by one
+# Each layer's whitening keeps this many main axes.
+RANK = 64
+# The whitening mixes in up to 512 rows, with a weight of 0.3, every 64 generations.
+OBSERVED_ROWS, OBSERVED_SHARE, OBSERVE_EVERY = 512, 0.3, 64
+# Where all examples share a mutation, a generation has 32 pairs. It has fewer, down to two, if the
+# budget would otherwise allow under 16 generations.
+PAIRS, FEWEST_PAIRS, FEWEST_GENERATIONS = 32, 2, 16
+# If there are two groups, shared mutations get between these shares of all calls.
+SHARED_CALLS = 0.1, 0.9
+# Testing layers one by one may take this share of the budget.
+CHECKING_SHARE = 0.2
 
 
 class LayerwiseES:
@@ -59,7 +65,8 @@ class LayerwiseES:
         self.blocks: list[Block] = []
         self.groups: list[Group] = []
         self.generation, self.examples, self.best_cost = 0, 1, math.inf
-        self.waiting_state: Mapping[str, Any] | None = None  # until the blocks are known
+        # A loaded state is kept here until the blocks are known.
+        self.waiting_state: Mapping[str, Any] | None = None
 
     def prepare(self, loss: Callable[[], Any]) -> None:
         """Call the loss a few times, to find the layers and how its values depend on them."""
@@ -77,7 +84,9 @@ class LayerwiseES:
             if (sigma := self.given_sigmas[id(block.parameters[0])]) is not None:
                 block.unit = sigma * block.gain / FIRST_SIGMA
             if not math.isfinite(block.unit):
-                raise InputError("The module's weights or outputs hold NaN or infinity. Mend them.")
+                raise InputError(
+                    "The module's weights or outputs hold NaN or infinity. Check how the module is initialised."
+                )
         rewind()
         self._find_common_numbers(first)
         layouts: dict[Block, str] = {}
@@ -172,7 +181,9 @@ class LayerwiseES:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from `state`, once `prepare` has found the same blocks again."""
         if state["shapes"] != self._shapes():
-            raise InputError("The saved search is of other parameters. Give the same module.")
+            raise InputError(
+                "The saved search has other parameters. Give the module that it was made with."
+            )
         self.seed, self.table = state["seed"], NoiseTable(state["seed"])
         self.generation, self.passes.count, self.pairs, self.best_cost = state["counts"]
         self.waiting_state, self.groups = state if state["blocks"] else None, []
@@ -188,7 +199,9 @@ class LayerwiseES:
     def _load(self, state: Mapping[str, Any]) -> None:
         sizes = [own["direction"].shape for own in state["blocks"]]
         if sizes != [block.direction.shape for block in self.blocks]:
-            raise InputError("The loss uses other layers than in the saved search. Start anew.")
+            raise InputError(
+                "The loss uses other layers than in the saved search. Start a new search."
+            )
         for block, own in zip(self.blocks, state["blocks"], strict=True):
             block.load_state_dict(own, lambda t, device=block.device: t.to(device, copy=True))  # type: ignore[misc]
         pairs = zip(self.blocks, state["layouts"], strict=True)

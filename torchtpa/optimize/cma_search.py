@@ -61,7 +61,7 @@ class CMASearch(Search):
         self.options_digest = space and space.options_digest()
         self.growth = Growth(self.restarts)
         self.earlier: tuple[float, Tensor] | None = None  # the best median cost, and its mean
-        self.ended: StopReason | None = None  # by a stop rule, with no restart to follow
+        self.ended: StopReason | None = None  # set when a stop rule ends the last search
         self.stop_conditions += [_tried_every_point, lambda search: self.ended]
         # With noise, the start and each search's mean are compared, and the winner is scored
         # afresh.

@@ -35,7 +35,8 @@ from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import choice, read_value
 
 NAMED_RESTARTS = 9
-SMALL_BUDGET = 200  # evaluations for each variable
+# A budget is small if it has at most this many evaluations for each variable.
+SMALL_BUDGET = 200
 # These rules use candidates as their probes.
 ASYNCHRONOUS_RULES = ("tpa-robust", "tpa-rank", "fixed")
 
@@ -173,7 +174,9 @@ def minimize(
         elif asynchronous:
             search.stepper = AsynchronousStepper(evaluator, objective)
         if file is not None and search.resume(file) and not torch.equal(factory.start, start):
-            raise InputError(f"{checkpoint} is of a search from another x0. Name a new file.")
+            raise InputError(
+                f"{checkpoint} holds a search that began at another x0. Name a new file."
+            )
         try:
             result = run(search, open_callbacks(stack, search, callback, logdir, progress))
         except Exception as error:

@@ -8,9 +8,13 @@ import torch
 from torch import Tensor
 
 MOST_ROWS, MOST_VARIABLES = 1000, 32
-EXACT_UP_TO = 40  # variables; beyond, the axis ratio costs more than a generation
-LATEST, NOTICEABLE = 0.2, 1e-3  # of the evaluations; of the best value, or of its whole gain
-SIGNIFICANT = 1.65  # standard deviations of the Mann-Whitney statistic
+# With more variables than this, the exact axis ratio costs more than a generation.
+EXACT_UP_TO = 40
+# A search still improves if the last fifth of its evaluations gained a thousandth of the best
+# value, or of the whole gain.
+LATEST, NOTICEABLE = 0.2, 1e-3
+# A gain is significant from this many standard deviations of the Mann-Whitney statistic.
+SIGNIFICANT = 1.65
 COLUMNS = ("evaluations", "objective/best", "objective/median", "search/sigma", "search/axis_ratio")
 Numbers = Callable[[Tensor], Mapping[str, float]]  # from a point to its variables, by name
 

@@ -20,7 +20,8 @@ from torchtpa.utils.errors import OutOfTime, warn
 from torchtpa.utils.generators import generator_states, set_generator_states
 
 AVERAGED, AVERAGE_EVERY = 8, 4  # The average rests on about the last 1/8 of the generations.
-SCORINGS = 4  # of the average, the last mean and the start, and then of the winner again
+# The average, the last mean and the start are each scored, and then the winner once more.
+SCORINGS = 4
 SMOOTHING = 0.25  # the weight of a generation in the cost that is compared with the target
 UNUSABLE_GENERATIONS, JUDGE_EVERY = 10, 200
 
@@ -40,7 +41,8 @@ class LayerwiseSearch(Search):
         self.budget -= SCORINGS * self.repeats
         self.final_calls = SCORINGS, SCORINGS * self.repeats
         self.stop_conditions += [_has_no_room, _has_stopped_learning]
-        self.generators: list[Tensor] | None = None  # of a checkpoint, until the search goes on
+        # A checkpoint's generator states are kept here until the search goes on.
+        self.generators: list[Tensor] | None = None
 
     @property
     def evaluations(self) -> int:

@@ -30,7 +30,7 @@ def fixed_method(method: Any, settings: Mapping[str, Any]) -> str | None:
         return "cma" if named else None
     if method == "layerwise" and (refused := [name for name in named if name != "popsize"]):
         raise InputError(
-            f"The layerwise search cannot honour {' or '.join(refused)}. Leave that out, or use "
+            f"The layerwise search does not support {' or '.join(refused)}. Leave that out, or use "
             'method="cma".'
         )
     return str(method)

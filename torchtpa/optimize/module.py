@@ -75,7 +75,7 @@ def optimize_module(
         A `Result`, whose `x` is the flat weights.
 
     Raises:
-        InputError: if an argument cannot be used, or the chosen search cannot honour it. If the
+        InputError: if an argument cannot be used, or the chosen search does not support it. If the
             loss raises, the module gets its first weights back, and the exception's `result`
             holds what had been found.
 
@@ -88,7 +88,9 @@ def optimize_module(
         ('layerwise', True)
     """
     if not isinstance(module, nn.Module):
-        raise InputError(f"Expected a torch.nn.Module, not {type(module).__name__}. Try minimize.")
+        raise InputError(
+            f"Expected a torch.nn.Module, not {type(module).__name__}. For a plain function, use minimize."
+        )
     limits = Limits.read(max_evals, max_seconds, target)
     options = read_options(cmaes_options, optimize_module)
     chunk_size = None if chunk_size is None else read_whole(chunk_size, "chunk_size", 1)

@@ -21,7 +21,8 @@ from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.generators import generator_states
 from torchtpa.utils.parameters import Layout
 
-ROUNDING = 1e-4  # between a loss under vmap and in a loop
+# A loss under vmap may differ by this much from the same loss in a loop.
+ROUNDING = 1e-4
 OWN_BATCHES = (
     "The loss differs between two calls on the same torch random numbers, and is called for each "
     "candidate in turn, so each may meet another batch. Draw the batch with torch's generator, or "

@@ -25,7 +25,8 @@ from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.generators import with_common_random_numbers
 from torchtpa.utils.parameters import Layout
 
-NOISE_CHECKS = (1, 2, 3)  # generations; two batches may give the same accuracy by chance
+# Noise is looked for in these generations, since two batches may give one accuracy by chance.
+NOISE_CHECKS = (1, 2, 3)
 OURS = (
     "es",
     "_options",
@@ -81,7 +82,7 @@ class Optimizer(torch.optim.Optimizer):
         es: the strategy inside, which is a `CMAES` if `method` is "cma".
 
     Raises:
-        InputError: if an argument cannot be used, or the chosen search cannot honour it.
+        InputError: if an argument cannot be used, or the chosen search does not support it.
 
     Example:
         >>> import torch, torchtpa

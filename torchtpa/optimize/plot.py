@@ -15,7 +15,7 @@ PANELS = {
     "step size σ": ("search/sigma",),
     "axis ratio": ("search/axis_ratio",),
 }
-ACROSS = 3  # panels
+ACROSS = 3  # the panels in a row
 
 
 def draw(curves: Mapping[str, Curve], options: Mapping[str, Sequence[str]]) -> Any:

@@ -20,7 +20,8 @@ from torchtpa.utils.values import number, read_value
 # A callback gets each generation's costs. It stops the search by returning True.
 Callback = Callable[["Search", list[float]], bool | None]
 StopCondition = Callable[["Search"], StopReason | None]
-FINAL_SHARE = 0.1  # of the time, the most that is kept for a final comparison with repeats
+# At most this share of the time is kept for a final comparison with repeats.
+FINAL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class Search(ABC):
 
     def __init__(self, limits: Limits, history: History, noisy: bool) -> None:
         self.limits, self.history, self.sign, self.noisy = limits, history, history.sign, noisy
-        self.budget = limits.evaluations  # less any that are kept for the end
+        # Evaluations that are kept for the end are taken off this later.
+        self.budget = limits.evaluations
         self.generations, self.median_cost = 0, math.inf  # the median is of the last generation
         self.stop_conditions: list[StopCondition] = [at_limit]
         self.final_calls = 0, 0  # the fewest and the most that `conclude` would like to make

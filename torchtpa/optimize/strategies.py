@@ -14,7 +14,8 @@ from torchtpa.optimize.noise.defaults import against_noise, has_noise_defaults
 from torchtpa.optimize.options import integer_popsize
 from torchtpa.optimize.spaces.named import Space
 
-RESTART_STRIDE = 1_000_003  # so that a restart does not replay the next seed's numbers
+# Restarts' seeds lie this far apart, so that none replays the next seed's numbers.
+RESTART_STRIDE = 1_000_003
 
 
 class StrategyFactory:

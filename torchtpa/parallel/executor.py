@@ -69,7 +69,7 @@ class ProcessExecutor(ThreadPoolExecutor):
             worker = self._replace(worker)
             if isinstance(error, TimeoutError):
                 raise TimeoutError(f"The trial took more than {self.seconds:g} seconds.") from None
-            raise WorkerDied("A worker died. Without workers, you can see why.") from error
+            raise WorkerDied("A worker died. Run the search without workers to see why.") from error
         finally:
             self.idle.put(worker)
         return pickle.loads(unwrap(reply))

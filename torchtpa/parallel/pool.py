@@ -12,11 +12,14 @@ from torchtpa.parallel.remote import unwrap
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, SegmentBatch, Transitions
 from torchtpa.utils.errors import InputError, RolloutError, warn
 
-ATTEMPTS = 3  # for one part of a batch, and for starting a worker
+# Playing one part of a batch is tried this often, and so is starting a worker.
+ATTEMPTS = 3
 STARTUP_SECONDS = 300.0
 SLOW_START_SECONDS = 20.0
-WORTH_WORKERS_AFTER = 3.0  # seconds of rollouts, about what starting them costs
-WORTH_SENDING = 1e-3  # seconds for a part; a round trip costs a good share of that
+# Workers start after this many seconds of rollouts, which is about what starting them costs.
+WORTH_WORKERS_AFTER = 3.0
+# A part that takes fewer seconds than this is not worth the round trip to a worker.
+WORTH_SENDING = 1e-3
 
 
 class Worker(Protocol):
@@ -54,7 +57,7 @@ class Job:
 
     worker: Worker
     part: int | None = None  # None while it has yet to show that it is alive, or is not wanted
-    steps: int = 0  # at most
+    steps: int = 0  # the most steps that the part can take
     since: float = field(default_factory=time.monotonic)
 
 
@@ -72,7 +75,7 @@ class WorkerPool:
     def __post_init__(self) -> None:
         self.idle: list[Worker] = []
         self.busy: dict[Future[Any], Job] = {}
-        self.seconds, self.steps, self.parts = 0.0, 0, 0  # of all that has been played
+        self.seconds, self.steps, self.parts = 0.0, 0, 0  # totals over all that has been played
         self.size = self.failed_starts = 0
         self.said_waiting = False
         self.may_start = True

@@ -11,7 +11,8 @@ import cloudpickle
 from torchtpa.parallel import shipping
 from torchtpa.utils.errors import InputError, RolloutError
 
-CLOSING_SECONDS = 5.0  # that a worker gets to close its environments
+# A worker gets this many seconds to close its environments.
+CLOSING_SECONDS = 5.0
 
 
 class RemoteTraceback(Exception):

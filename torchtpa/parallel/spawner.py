@@ -23,8 +23,10 @@ from torchtpa.utils.cgroups import allowed_cores
 from torchtpa.utils.devices import CPU, require_memory, total_memory
 from torchtpa.utils.errors import InputError, warn
 
-WORKER_BYTES = 250 * 10**6  # an interpreter with torch loaded
-Make = Callable[[Recipe, torch.device], Rollouts]  # it is pickled, and called in each worker
+# An interpreter takes about this much memory once it has loaded torch.
+WORKER_BYTES = 250 * 10**6
+# A function of this type is pickled, and called in each worker.
+Make = Callable[[Recipe, torch.device], Rollouts]
 
 
 @dataclass
@@ -34,7 +36,7 @@ class Spawner:
     workers: int | str | None
     ray: str | None
     timeout: float | None
-    useful: int  # episodes in a generation: any more workers would idle
+    useful: int  # the episodes of a generation, since more workers than that would idle
     lazy: bool = False  # whether local workers start only once they are worth it
 
     def spawn(

@@ -71,7 +71,7 @@ class Agent:
     def _preset(self, observation_space: spaces.Space, outputs: int) -> nn.Module:
         inputs = 1 if self.source == "conv" else spaces.flatdim(observation_space)
         size = sum(a * b for a, b in pairwise([inputs, *self.hidden, outputs]))
-        if self.source in ("conv", "recurrent"):  # their last hidden size also feeds itself
+        if self.source in ("conv", "recurrent"):  # Their last hidden size also feeds itself.
             size += 2 * self.hidden[-1] ** 2
         what = f"A search over {size:,} weights or more"
         require_memory(100 * size, torch.device("cpu"), what, "Use smaller hidden sizes.")

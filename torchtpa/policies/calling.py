@@ -22,9 +22,9 @@ def initial_state(network: nn.Module) -> State:
 class Convention:
     """How a network wants its arguments. Users write both kinds, so `discover` tries each."""
 
-    batch_axis: bool  # x is (1, inputs) rather than (inputs,)
-    state_axis: bool  # so is each part of the state, though `initial_state` gives it without
-    structure: Any  # of the state, such as an LSTM's pair; None without one
+    batch_axis: bool  # whether x is (1, inputs) rather than (inputs,)
+    state_axis: bool  # whether each part of the state has that axis too, unlike `initial_state`'s
+    structure: Any  # the state's nesting, such as an LSTM's pair, or None without a state
 
     def call(self, network: Callable[..., Any], x: Tensor, state: State) -> tuple[Tensor, State]:
         """Call the network on one observation. Return its outputs and the next state."""

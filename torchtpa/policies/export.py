@@ -28,7 +28,8 @@ OTHER_FORMATS = (
     *(".keras", ".tflite", ".pb", ".mlmodel", ".ts", ".jit", ".zip", ".json", ".toml", ".yaml"),
     *(".csv", ".txt", ".mat", ".py", ".c", ".cpp", ".js", ".wasm"),
 )
-EPISODES, STEPS = 16, 3  # of the check
+# An exported file is checked on this many episodes at once, for this many steps.
+EPISODES, STEPS = 16, 3
 
 
 class FlatPolicy(nn.Module):
@@ -69,9 +70,9 @@ def export_policy(
             ".onnx for ONNX, in .pt2 for torch.export or in .h for C."
         )
     if opset is not None and kind != "onnx":
-        raise InputError("An opset belongs to ONNX. Leave it out, or export to a .onnx file.")
+        raise InputError("An opset applies only to ONNX. Leave it out, or export to a .onnx file.")
     if name is not None and kind != "c":
-        raise InputError("A name belongs to a C header. Leave it out, or export to a .h file.")
+        raise InputError("A name applies only to a C header. Leave it out, or export to a .h file.")
     # The check resets the policy, and the caller may be in the middle of an episode.
     policy = copy_module(policy).cpu()
     flat = FlatPolicy(policy).eval()

@@ -10,7 +10,8 @@ from torchtpa.policies.base import BasePolicy
 from torchtpa.utils.modules import TORCHS_OWN
 from torchtpa.utils.parameters import copy_module
 
-CALLS = 3  # between the two that are compared
+# The network gets this many other inputs between the two calls that are compared.
+CALLS = 3
 
 
 @torch.no_grad()

@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from torchtpa.policies.spaces import Leaf, leaves, take_apart
 from torchtpa.utils.devices import precise_dtype
 
-CLIP = 10.0  # in standard deviations: a feature that seldom changes must not swamp the others
-FAR = 1e3  # from 0; beyond, float32 may leave too few digits for a feature's changes
+# Inputs are clipped at this many deviations, or one that seldom changes would swamp the others.
+CLIP = 10.0
+# Farther from 0 than this, float32 may leave too few digits for a feature's changes.
+FAR = 1e3
 
 
 def flatten_batch(space: spaces.Space, observations: Any) -> Tensor:

@@ -22,7 +22,8 @@ ACTIVATIONS = {
     nn.ELU: "elu",
     nn.SiLU: "silu",
 }
-CHECKED = 64  # observations
+# The copy's actions are compared with the model's on this many observations.
+CHECKED = 64
 REMEDY = "Write its actor as your own module, and pass that as agent=."
 
 

@@ -64,7 +64,9 @@ def read_observations(space: Space, given: Any) -> tuple[np.ndarray, tuple[int, 
         return np.array([spaces.flatten(space, row) for row in rows], np.float64), batch
     except (ValueError, TypeError, LookupError) as error:
         if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], dict):
-            raise InputError("reset returns (observation, info). Pass the first alone.") from None
+            raise InputError(
+                "reset returns (observation, info). Pass only the observation."
+            ) from None
         raise InputError(
             f"act() takes one observation from {space}, or a batch of them, but this does not "
             f"fit: {error}."

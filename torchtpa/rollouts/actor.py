@@ -19,7 +19,8 @@ from torchtpa.tasks.batched_env import Array
 from torchtpa.utils.devices import CPU, precise_dtype
 from torchtpa.utils.parameters import Layout, copy_module
 
-LARGEST_IN_NUMPY = 8000  # weights; beyond, calls no longer matter and BLAS would start threads
+# With more weights, the cost of a call no longer matters, and NumPy's BLAS would start threads.
+LARGEST_IN_NUMPY = 8000
 
 
 class Actors:

@@ -18,8 +18,8 @@ class Copies:
         self.task, self.policy, self.reuse = task, policy, reuse
         self.idle: list[gym.Env] = []
         self.stage = b""
-        self.of_this_stage: set[int] = set()  # by `id`
-        self.seconds = 0.0  # spent on building and closing
+        self.of_this_stage: set[int] = set()  # the `id` of each copy that was built for this stage
+        self.seconds = 0.0  # the time spent on building and closing copies
 
     def enter(self, stage: bytes) -> None:
         """Begin a curriculum's stage.

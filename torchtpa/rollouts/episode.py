@@ -30,7 +30,7 @@ class Episode:
         self.index, self.env, self.began = index, env, began
         self.step: Any = env.step
         self.slot = -1
-        self.rewards: list[float] = []  # that the statistics have yet to take
+        self.rewards: list[float] = []  # the rewards that the statistics have yet to take
         self.broken = self.terminated = False
         self.info = EpisodeInfo()
         self.mask: np.ndarray | None = None

@@ -37,8 +37,8 @@ class Population:
     scale: np.ndarray
     clip: float
     hidden: tuple[int, ...] = ()  # if any, the sizes of an MLP that replaces the run's own network
-    deadline: float = math.inf  # by `time.time`, which workers share
-    stage: bytes = b""  # of a curriculum: pickled keywords for the environments
+    deadline: float = math.inf  # a time on the clock of `time.time`, which workers share
+    stage: bytes = b""  # a curriculum's pickled keywords for the environments
     tally: Callable[[int, int], None] | None = None  # told of steps played and episodes ended
 
     def check_time(self) -> None:
@@ -52,12 +52,12 @@ class Batch(Population):
 
     rows: np.ndarray
     seeds: np.ndarray
-    training: bool = False  # gather observation statistics, and infos as `reported` does
+    training: bool = False  # whether to gather observation statistics and infos
     shaping: Shaping = Shaping()
     uneven: bool = True  # whether to expect episodes of unequal length
     horizon: int | None = None  # steps after which an episode is cut short
     marks: tuple[int, ...] = ()  # steps at which to note the return so far
-    reported: bool = False  # the user will see the score, so only the real environment will do
+    reported: bool = False  # whether the user will see the score, which needs the real environment
 
     @classmethod
     def of(cls, parameters: Tensor, seeds: np.ndarray, moments: Moments, **more: Any) -> "Batch":
@@ -87,7 +87,7 @@ class Outcome:
     lengths: np.ndarray
     peaks: np.ndarray  # the steps after which the fitness was highest
     cut: np.ndarray  # whether a time limit that is not the task's own ended it
-    moments: Moments  # of the observations acted on; empty outside training
+    moments: Moments  # the statistics of the observations acted on, in training only
     infos: list[dict[str, float]] = field(default_factory=list)  # each number's last value
     building: float = 0.0  # the share of its runner's time so far that went on new environments
 
@@ -136,7 +136,7 @@ class SegmentBatch(Population):
     """
 
     mutations: Tensor | np.ndarray  # (slots, segments, outputs)
-    seeds: np.ndarray  # (slots, steps + 1): for an episode that begins after so many steps
+    seeds: np.ndarray  # (slots, steps + 1): the seed of an episode that begins at each step
     length: int
     running: Running | None  # None begins new episodes
 
@@ -161,10 +161,10 @@ class Transitions:
     next_obs: Array
     rewards: np.ndarray  # NaN for a step that met NaN or infinity
     terminated: np.ndarray
-    ended: np.ndarray  # by a termination or in any other way
+    ended: np.ndarray  # whether the episode ended, by a termination or in any other way
     valid: np.ndarray  # False where a vector environment's own reset hides the step
-    outputs: np.ndarray  # of the policy, with a third axis; none if they could not be replayed
-    last_seeds: np.ndarray  # of the episodes that are under way at the end, (slots,)
+    outputs: np.ndarray  # the policy's, with a third axis; empty if they cannot be replayed
+    last_seeds: np.ndarray  # the seeds of the episodes that are under way at the end, (slots,)
     last_lengths: np.ndarray
     last_returns: np.ndarray
     episodes: list[tuple[float, int, dict[str, float]]]  # return, length and last info

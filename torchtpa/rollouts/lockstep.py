@@ -20,7 +20,8 @@ from torchtpa.utils.errors import InputError, OutOfTime
 
 # The statistics take a stretch of steps at a time. Only then must the host wait for a device.
 STRETCH_ON_HOST = 128
-STRETCH_NUMBERS = 1 << 20  # of the observations that one stretch keeps on the host
+# The observations that one stretch keeps on the host hold at most this many numbers.
+STRETCH_NUMBERS = 1 << 20
 
 
 class LockstepRunner:

@@ -26,11 +26,15 @@ from torchtpa.tasks.single_envs import SingleEnvs
 from torchtpa.tasks.task import ENDLESS, Task, was_cut
 from torchtpa.utils.errors import InputError
 
-SLOTS = 32  # live environments; more would save little overhead, and cost cache and memory
+# More live environments than this would save little overhead, and cost cache and memory.
+SLOTS = 32
 BULKY_SLOTS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8
-HISTORY_NUMBERS = 1 << 14  # observations join the statistics in blocks of about this size
-RECORDED_TOGETHER = 64  # finished episodes
-TELLING_SECONDS = 0.5  # of play, before the share that went on building says anything
+# Observations join the statistics in blocks of about this many numbers.
+HISTORY_NUMBERS = 1 << 14
+# Finished episodes are recorded in groups of this many.
+RECORDED_TOGETHER = 64
+# The share of time spent on building means little before this many seconds of play.
+TELLING_SECONDS = 0.5
 NUMBERS = frozenset((float, int, np.float64, np.float32))
 UNLIMITED = np.array([math.inf])
 STEP_CONTRACT = (
@@ -61,7 +65,7 @@ class Runner:
         self.actors = Actors(policy, device)
         self.actor, self.decoder, self.masked = self.actors.made[()], policy.decoder, policy.masked
         self.room = copies or (BULKY_SLOTS if self.actor.in_numpy and task.bulky else SLOTS)
-        self.seconds = 0.0  # of play
+        self.seconds = 0.0  # the time spent on playing
         self.live: list[Episode] = []
         self.was_reported = False
         self.copies, rows = copies, SingleEnvs(self.envs.borrow, self.envs.give_back, policy)

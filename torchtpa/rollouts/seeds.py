@@ -8,9 +8,9 @@ RANGE = 1 << 29  # Four such ranges fit into the 31 bits that every simulator ac
 
 
 class Purpose(IntEnum):
-    LATER = 0  # `torchtpa eval` and `play`
+    LATER = 0  # for `torchtpa eval` and `play`
     TRAINING = 1
-    CHOOSING = 2  # among saved policies, and confirming the target
+    CHOOSING = 2  # for choosing among saved policies, and for confirming the target
     REPORTING = 3
 
 

@@ -13,7 +13,8 @@ from torchtpa.tasks.batched_env import Array, BatchedEnv
 from torchtpa.tasks.infos import numbers_in
 from torchtpa.utils.errors import InputError, OutOfTime
 
-STRETCH_ON_DEVICE = 25  # steps that a simulator on a device takes before the host looks
+# A simulator on a device takes this many steps before the host fetches the results.
+STRETCH_ON_DEVICE = 25
 
 
 class SegmentRunner:

@@ -17,7 +17,8 @@ from torchtpa.utils.errors import InputError, warn
 
 CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "result.json"
 PROGRESS_FILE = "progress.csv"
-SET_FILE = "seeds.json"  # in the folder above the runs of `train_many`
+# This file lies in the folder above the runs of `train_many`.
+SET_FILE = "seeds.json"
 
 
 class RunFolder:
@@ -101,7 +102,7 @@ class RunFolder:
         if self.config and not (self.path / CONFIG_FILE).exists():
             warn(
                 f"{self.path} was deleted or moved during the run, and is written again without "
-                "its earlier curves. To be rid of a run, stop it first."
+                "its earlier curves. Stop a run before you delete it."
             )
             self.path.mkdir(parents=True, exist_ok=True)
             self.lock.release()

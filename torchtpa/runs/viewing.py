@@ -18,7 +18,7 @@ from torchtpa.tasks.task import Task, try_make
 from torchtpa.utils.display import mujoco_can_draw
 from torchtpa.utils.errors import InputError, import_extra, install_hint
 
-GIF_FPS = 25  # browsers slow down GIFs that ask for much more
+GIF_FPS = 25  # Browsers slow down a GIF that asks for many more frames a second.
 HOW_TO_RENDER = "It must accept render_mode, and render() must return an RGB array for rgb_array."
 
 

@@ -17,7 +17,8 @@ CODE = (
     *("tensor_env", "vector_env", "eval_env", "curriculum"),
 )
 WRAPPED_ALREADY = "If your environment has the run's wrappers already, pass wrappers=[]."
-SAME_PHYSICS = {"auto", "batched", "gymnasium"}  # back ends between which a run may move
+# These back ends play the same physics, so a run may move between them.
+SAME_PHYSICS = {"auto", "batched", "gymnasium"}
 
 
 def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:

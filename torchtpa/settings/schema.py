@@ -154,9 +154,9 @@ class Settings:
     max_popsize: int | None = setting("search", None, whole(2, 10**9), "N",
         "the most candidates, which limits the default and their doubling by --restarts")
     episodes: int | None = setting("search", None, whole(1, 10**6), "N",
-        "episodes that each candidate plays (default: 1, and more once progress stalls)")
+        "episodes that each candidate plays (default: 1)")
     max_episodes: int | None = setting("search", None, whole(1, 10**6), "N",
-        "let --episodes double up to this (default: 16, or --episodes if given)")
+        "double --episodes whenever progress stalls, up to this (default: no doubling)")
     cvar: float | None = setting("search", None, number(1e-3, 1), "X",
         "maximise the mean of this worst share of a policy's episodes, such as 0.1; each "
         "candidate then plays 2 / X (default: the mean of all)")

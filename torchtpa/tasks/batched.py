@@ -16,7 +16,8 @@ from torchtpa.tasks.batched_env import BatchedEnv
 from torchtpa.tasks.classic import EQUATIONS, BatchedClassic
 from torchtpa.tasks.task import HARMLESS, Task, layers_of
 
-STOCK_FILES = os.path.dirname(gym.__file__), functools.__file__  # the second for `singledispatch`
+# Methods that use `singledispatch` appear to be defined in functools.
+STOCK_FILES = os.path.dirname(gym.__file__), functools.__file__
 COMPARED_SEEDS, COMPARED_STEPS = (0, 1), 30
 
 

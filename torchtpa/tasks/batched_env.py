@@ -13,18 +13,18 @@ class BatchedEnv:
 
     threads = 1
     costly_rows = False  # whether to look at once when a row ends, to drop it or to read its info
-    drops_rows = True  # or else finished rows go on being stepped, and are ignored
-    fewest_rows = 1  # below this, the task's own `step` is faster
+    drops_rows = True  # whether finished rows are dropped, or else stepped on and ignored
+    fewest_rows = 1  # With fewer rows than this, the task's own `step` is faster.
     mask: Array | None = None  # which actions are legal now, (rows, choices)
-    rows = 0  # if their number is fixed
+    rows = 0  # the number of rows, if that is fixed
 
     # For segments, whose rows go on from one episode into the next.
     truncated: Array = False  # which of the rows that have just ended did so by a time limit
-    takes_single_actions = False  # a sequence with an action for each row, and not one batch
-    resets_itself = False  # a row that has ended; or else `reset_rows` does
-    spends_a_step_on_reset = False  # and ignores that step's action
-    hides_last_observation = False  # of an episode, behind the first of the next
-    row_at_fault = 0  # of an exception, if that is known
+    takes_single_actions = False  # whether `step` takes a sequence of actions, and not one batch
+    resets_itself = False  # whether it resets a finished row itself, without `reset_rows`
+    spends_a_step_on_reset = False  # whether such a reset takes a step, whose action is ignored
+    hides_last_observation = False  # whether the next episode's first observation replaces the last
+    row_at_fault = 0  # the row that raised an exception, if that is known
 
     def room(self, wanted: int, may_grow: bool) -> int:
         """Return how many of this many episodes the next `reset` can take."""

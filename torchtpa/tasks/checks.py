@@ -104,7 +104,7 @@ def _trace_beside_another(task: Task) -> np.ndarray | None:
         except Exception as error:
             warn(
                 f"A second copy of {task.name} cannot be built ({error!r}), so one is played at a "
-                "time. Give --copies 1 to say so."
+                "time. Give --copies 1 to silence this."
             )
             return None
         if other.unwrapped is env.unwrapped:

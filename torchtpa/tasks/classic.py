@@ -32,7 +32,7 @@ TORCH = Functions(torch.sin, torch.cos, torch.clamp, torch.stack, float)
 class Equations:
     """A task's dynamics and reward."""
 
-    fewest_rows = 4  # below this, the task's own `step` is faster
+    fewest_rows = 4  # With fewer rows than this, the task's own `step` is faster.
 
     def __init__(self, env: Any, xp: Functions) -> None:
         self.env, self.xp = env, xp
@@ -176,7 +176,8 @@ def _wrap(angle: Array) -> Array:
     return (angle + math.pi) % math.tau - math.pi
 
 
-EQUATIONS: dict[str, type[Equations]] = {  # by the module of Gymnasium's class
+# The keys are the modules that hold Gymnasium's classes.
+EQUATIONS: dict[str, type[Equations]] = {
     "cartpole": CartPole,
     "pendulum": Pendulum,
     "acrobot": Acrobot,

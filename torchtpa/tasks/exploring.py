@@ -12,8 +12,10 @@ from torchtpa.policies.spaces import leaves, put_together, same_axes, take_apart
 from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.utils.errors import InputError
 
-SPREAD = 0.8  # of all outputs together: about that of a first generation's
-HELD_FOR = 8  # steps; actions drawn anew at each would cancel out
+# All outputs together are spread about as widely as those of a first generation.
+SPREAD = 0.8
+# An action is held for this many steps, since actions drawn anew at each would cancel out.
+HELD_FOR = 8
 
 
 class Step(NamedTuple):
@@ -81,7 +83,7 @@ def one_reward(reward: Any) -> float:
     if numbers.size != 1:
         raise InputError(
             f"The environment's reward has {numbers.size} numbers, and a search ranks by one. "
-            "Weigh them into one with a wrapper, such as gymnasium.wrappers.TransformReward."
+            "Combine them with a wrapper, such as gymnasium.wrappers.TransformReward."
         )
     return float(numbers.item())
 

@@ -14,12 +14,12 @@ class EnvInfo:
     observation_space: gym.Space
     action_space: gym.Space
     threshold: float | None
-    limit: int  # of an episode's steps
+    limit: int  # the most steps of an episode
     forgetful: bool  # whether its kind is known to forget earlier episodes when it is reset
     imposed: bool = False  # whether `limit` is ours or the user's, and not the task's own
     capped: bool = False  # whether `limit` is ours, because the task seems to have none
-    registered: EnvSpec | None = None  # if the task is exactly this one
-    altered: str | None = None  # or else the id of the registered task that it was made from
+    registered: EnvSpec | None = None  # the registered task, if the task is exactly that one
+    altered: str | None = None  # otherwise, the id of the registered task that it was made from
     team: int = 0  # how many agents share the policy, if the task is PettingZoo's
 
     # The environment checker finds these.
@@ -32,6 +32,11 @@ class EnvInfo:
     # Random rollouts find these, before a new run.
     counts_steps: bool = False  # whether each step but an episode's last earns the same, and not 0
     has_costs: bool = True  # whether any step earns less than 0
-    starts_vary: bool = False  # from episode to episode, beside how observations vary within one
+    starts_vary: bool = False  # whether first observations vary much from episode to episode
     terminates: bool = False
     alive_bonus: float = 0.0  # the reward for merely surviving that is worth taking out
+
+    @property
+    def is_tabular(self) -> bool:
+        """Whether the observation is one of a few states, so that a linear policy is a table."""
+        return isinstance(self.observation_space, gym.spaces.Discrete)

@@ -20,7 +20,8 @@ from torchtpa.tasks.vector_facts import own_time_limit
 from torchtpa.utils import user_code
 from torchtpa.utils.errors import InputError, warn
 
-DEFAULT_CAP = 1000  # steps, for an environment with no time limit of its own
+# An environment with no time limit of its own is cut off after this many steps.
+DEFAULT_CAP = 1000
 
 # Known to forget everything on a seeded reset. BipedalWalker, for one, keeps its Box2D world.
 FORGETFUL = tuple(

@@ -12,7 +12,8 @@ from torchtpa.tasks.exploring import explore
 from torchtpa.tasks.task import Task, layers_of
 
 SEEDS = range(4)
-FEWEST_STEPS, MOST_STEPS, SECONDS = 8, 100, 0.1  # of each of the check's episodes
+# Each episode of the check lasts about a tenth of a second, within these numbers of steps.
+FEWEST_STEPS, MOST_STEPS, SECONDS = 8, 100, 0.1
 
 
 def forgets_on_reset(task: Task, step_seconds: float) -> bool:

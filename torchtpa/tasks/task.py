@@ -11,7 +11,8 @@ from torchtpa.tasks.team import Team, is_multi_agent
 from torchtpa.utils import user_code
 from torchtpa.utils.errors import InputError, install_hint, suggest, warn
 
-ENDLESS = 2**62  # as a number of steps
+# This number of steps stands for no time limit.
+ENDLESS = 2**62
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,15 @@ class Task:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     wrappers: Sequence[tuple[Callable[..., gym.Env], Mapping[str, Any]]] = ()
     limit: int | None = None  # a time limit to impose, in place of its own
-    bulky: bool = False  # many live copies would push each other out of the cache
+    bulky: bool = False  # whether many live copies would push each other out of the cache
 
     def make(self, **more_kwargs: Any) -> gym.Env:
         kwargs = {**self.kwargs, **more_kwargs}
         if isinstance(self.source, str):
             if self.source in gym.registry and "mujoco" in str(gym.spec(self.source).entry_point):
                 _route_mujoco_warnings()
-            unlimited = None if self.limit is None else -1  # as `gym.make` writes it
+            # -1 tells `gym.make` to add no time limit.
+            unlimited = None if self.limit is None else -1
             env = gym.make(self.source, unlimited, disable_env_checker=True, **kwargs)
             env = env if self.limit is None else ImposedLimit(env, self.limit)
         else:

@@ -11,7 +11,7 @@ import numpy as np
 from torchtpa.policies.spaces import same_shapes
 from torchtpa.utils.errors import InputError
 
-SUCCESS_KEYS = ("is_success", "success")  # of `info`
+SUCCESS_KEYS = ("is_success", "success")  # the keys of `info` that report success
 
 
 def is_multi_agent(env: Any) -> bool:
@@ -20,8 +20,9 @@ def is_multi_agent(env: Any) -> bool:
 
 
 class Team(gym.Env):
-    """An adapter that asks the agents for their actions one at a time, and then moves them all at
-    once. The last one's step earns the sum of all their rewards.
+    """An adapter that asks the agents for their actions one at a time.
+
+    The last agent's step moves them all, and earns the sum of all their rewards.
     """
 
     def __init__(self, env: Any, limit: int | None) -> None:
@@ -52,7 +53,7 @@ class Team(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         self.moves, self.was_cut = 0, False
-        self.latest: dict[Any, dict[str, Any]] = {}  # of each agent that has played, its last info
+        self.latest: dict[Any, dict[str, Any]] = {}  # the last info of each agent that has played
         self.observations, self.infos = self.env.reset(seed=seed, options=options)
         self._line_up(list(self.env.agents))
         return self._shown()

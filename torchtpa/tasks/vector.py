@@ -25,7 +25,8 @@ from torchtpa.utils import user_code
 from torchtpa.utils.errors import InputError
 
 PRIVILEGED = "critic"  # Isaac Lab's and mjlab's group of observations that a robot cannot sense
-STUCK, CHECK_EVERY = 3, 25  # steps in a row that are truncated, and steps between two looks
+# A row that is truncated three steps running was never reset. This is checked every 25 steps.
+STUCK, CHECK_EVERY = 3, 25
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class VectorTask:
                 "Use gymnasium.make_vec(id, num_envs), or give a single environment as --env."
             )
         elif found not in (None, rows):
-            problem = f"was asked for {rows} copies and made {found}. Pass the number on."
+            problem = f"was asked for {rows} copies and made {found}. Make as many as the factory's argument says."
         if problem:
             _close(env)
             raise InputError(f"{role} {problem}")
@@ -95,7 +96,7 @@ class VectorAdapter(BatchedEnv):
         # An environment that does not state its mode may do either.
         mode = getattr(mode, "value", mode)
         self.mode_is_unknown = mode is None
-        self.truncations: Array = 0  # in a row, for each row
+        self.truncations: Array = 0  # for each row, how many steps running were truncated
         self.waits_for_reset = mode == "Disabled"
         self.spends_a_step_on_reset = mode not in ("SameStep", "Disabled")
         self.hides_last_observation = mode != "NextStep"
@@ -113,7 +114,7 @@ class VectorAdapter(BatchedEnv):
 
     def reset(self, seeds: np.ndarray) -> Array:
         self.truncations = 0
-        self.sums: dict[str, np.ndarray] = {}  # of each term of the reward, over each row's episode
+        self.sums: dict[str, np.ndarray] = {}  # each reward term's sum over each row's episode
         self.goes_on: Array = True
         each = np.resize(seeds, self.rows).tolist()
         arguments = {"each": {"seed": each}, "all": {"seed": each[0]}, "none": {}}[self.seeding]
@@ -247,7 +248,7 @@ class VectorAdapter(BatchedEnv):
             )
         if column.shape[1] != 1:
             raise InputError(
-                f"{self.task.name}'s reward has {column.shape[1]} numbers. Add them up to one."
+                f"{self.task.name}'s reward has {column.shape[1]} numbers. Combine them into one number."
             )
         return column[:, 0]
 

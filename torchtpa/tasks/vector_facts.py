@@ -9,7 +9,7 @@ import numpy as np
 from torchtpa.tasks.task import keeping_statistics, layers_of, time_limit_of
 from torchtpa.utils.errors import InputError
 
-NO_LIMIT = 2**31 - 1  # as EnvPool writes it
+NO_LIMIT = 2**31 - 1  # EnvPool gives this number for no time limit.
 
 
 def layers_of_vector(env: Any) -> Iterator[Any]:
@@ -56,7 +56,8 @@ def own_time_limit(env: Any) -> int | None:
         said += [getattr(getattr(spec, "config", spec), "max_episode_steps", None)]
         limits = [next(filter(None, said), None)]
     known = [max(limits)] if all(limits) else []  # type: ignore[type-var]
-    outside = [vars(layer).get("_max_episode_steps") for layer in wrappers]  # as ManiSkill has it
+    # ManiSkill keeps its time limit in a wrapper.
+    outside = [vars(layer).get("_max_episode_steps") for layer in wrappers]
     limit = min(map(int, filter(None, outside) if any(outside) else known), default=NO_LIMIT)  # type: ignore[arg-type]
     return None if limit >= NO_LIMIT else limit
 
@@ -66,7 +67,9 @@ def single_space(env: Any, role: str, name: str) -> gym.Space:
     space = attribute(env, f"single_{role}_space")
     space = attribute(env, f"{role}_space") if space is None else space
     if space is None:
-        raise InputError(f"{name} has no single_{role}_space. Set one, for one row.")
+        raise InputError(
+            f"{name} has no single_{role}_space. Set it to the space of one environment."
+        )
     return _as_gymnasiums(space, f"{name}'s single_{role}_space")
 
 

@@ -39,7 +39,7 @@ class Backend:
     how: str  # completes "Episodes are played ..."
     training: Rollouts
     evaluation: Rollouts
-    check_share: float = 0.05  # of the training steps, that checks on the search may take
+    check_share: float = 0.05  # Evaluations may cost this share of the training steps.
 
 
 def open_backend(

@@ -36,7 +36,8 @@ from torchtpa.utils.errors import InputError, warn
 
 # What policy.pt needs, so that it can be evaluated without its run folder.
 TASK_SETTINGS = set(OPENING_SETTINGS) - {"agent", "config"}
-SLOW_SURVEY = 3.0  # seconds
+# The user is told if checking the task may take more seconds than this.
+SLOW_SURVEY = 3.0
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,10 @@ class Setup:
     """The parts of a run, which the trainer and its callbacks work with."""
 
     config: RunConfig
-    named: NamedTask  # that is trained on
-    scored: NamedTask  # the same, or `eval_env`
+    named: NamedTask  # the task that is trained on
+    scored: NamedTask  # the task on which policies are scored
     curriculum: Callable[..., Any] | None
-    policy: Policy  # as the run begins
+    policy: Policy  # the policy with which the run begins
     portfolio: Portfolio
     backend: Backend
     evaluator: Evaluator
@@ -183,7 +184,7 @@ def _surveyed(s: Settings, named: NamedTask, checkpoint: dict[str, Any] | None) 
     step = named.info.step_seconds
     if not s.quiet and min(STEPS * step, seconds) > SLOW_SURVEY:
         text.say(
-            f"A step takes {text.duration(step)}, so a first look at the task takes up to "
+            f"A step takes {text.duration(step)}, so checking the task before training takes up to "
             f"{text.duration(min(STEPS * step, seconds))}."
         )
     episodes = random_rollouts(named.task, named.vector, named.reuse_envs, seconds)

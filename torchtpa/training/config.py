@@ -11,7 +11,7 @@ from torchtpa.cmaes.rules import Rule
 class PolicyInfo:
     """What the defaults need to know about the network with which a run begins."""
 
-    weights: int  # that the search may move
+    weights: int  # how many weights the search may move
     inputs: tuple[int, ...]  # the places in the flat observation that it learns from
     is_recurrent: bool
 
@@ -24,7 +24,7 @@ class EpisodeConfig:
     sigma_limits: tuple[float, float]
     popsize: int
     max_popsize: int
-    episodes: int  # that each candidate plays at first
+    episodes: int  # how many episodes each candidate plays at first
     max_episodes: int
     stall_generations: int
     rival_sigma: float
@@ -45,10 +45,10 @@ class SegmentConfig:
 
     sigma: float
     sigma_limits: tuple[float, float]
-    popsize: int  # or 0 for as many segments as make `steps`
-    steps: int  # of a generation
+    popsize: int  # the segments of a generation, or 0 for as many as make `steps`
+    steps: int  # the steps of a generation
     rows: int  # the episodes to keep running, if the runner can
-    length: int  # or 0 to follow how fast observations change
+    length: int  # the steps of a segment, or 0 to follow how fast observations change
     discount: float
     hidden: tuple[int, ...]  # if any, the sizes of the MLP that replaces the linear policy
 
@@ -77,12 +77,12 @@ class RunConfig:
     device: str
     normalize: str
     inputs: tuple[int, ...]  # the places in the flat observation that the search learns from
-    weights: int  # that a search of the run's own network moves
+    weights: int  # how many weights a search of the run's own network moves
     is_linear: bool  # whether the network is the linear preset
     has_init: bool
     ranges: Mapping[str, Any]
     cvar: float  # 0 for the mean of all episodes
-    alive_bonus: float  # as the run begins
+    alive_bonus: float  # the bonus with which the run begins
     adapts_alive_bonus: bool
     reward_clip: float  # 0 for none
     checkpoint_seconds: float

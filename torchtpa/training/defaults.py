@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gymnasium.spaces import Discrete, flatdim
+from gymnasium.spaces import flatdim
 
 from torchtpa.cmaes.constants import default_popsize
 from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
@@ -15,27 +15,35 @@ from torchtpa.utils.errors import InputError
 
 # An argmax policy ignores the scale of its weights, so nothing else would limit σ.
 SIGMA_RANGE = 1000
-FIRST_DISTANCE = 0.8  # of a candidate from the mean, whatever the number of weights
+# The first candidates lie this far from the mean, whatever the number of weights.
+FIRST_DISTANCE = 0.8
 LARGEST_DEFAULT_POPSIZE = 128
-ONE_FOR_EACH_WEIGHT, WEIGHTS_FOR_A_CANDIDATE = 32, 3  # candidates: up to so many, and beyond
-MOST_GROWTH = 16  # of the episodes
+# Up to 32 weights there is a candidate for each weight, and beyond that one for every three.
+ONE_FOR_EACH_WEIGHT, WEIGHTS_FOR_A_CANDIDATE = 32, 3
 STALL_WINDOW = 10
-RANGE_SIGMA = 0.25  # of each range
-TAIL_EPISODES = 2  # that a candidate's worst share holds, under `cvar`
-FAR_FROM_DEFAULT = 4  # a factor of σ
+# For parameters with ranges, the first σ is this share of each range.
+RANGE_SIGMA = 0.25
+# Under `cvar`, a candidate plays enough episodes for its worst share to hold this many.
+TAIL_EPISODES = 2
+# A σ is far from the default if it is off by more than this factor.
+FAR_FROM_DEFAULT = 4
 RIVAL_HIDDEN = 12
-LARGEST_EXHAUSTED = 24  # weights; a larger linear policy stalls from noise long before it runs out
+# A linear policy of more weights stalls because of noise, long before it has learnt all it can.
+LARGEST_EXHAUSTED = 24
 SEGMENT_SIGMA, POLISHING_SIGMA = 0.5, 0.2
-NARROW, WIDE, FEW_INPUTS = 64, 128, 64  # units of each hidden layer, by the number of inputs
-SEGMENT_SHRINKING = 30  # of σ at most
+# Hidden layers are narrow for up to 64 inputs, and wide for more.
+NARROW, WIDE, FEW_INPUTS = 64, 128, 64
+# On segments, σ may shrink by this factor at most.
+SEGMENT_SHRINKING = 30
 SEGMENT_STEPS, SHORT_EPISODE = 2048, 100
 SEGMENT_ROWS, DEVICE_ROWS = 16, 256
-GENERATION_NUMBERS = 1 << 23  # of the observations of a generation on segments
+# The observations of a generation on segments hold at most this many numbers.
+GENERATION_NUMBERS = 1 << 23
 
 
 def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str, Any]:
     """Return the settings of the search on whole episodes, with each default filled in."""
-    inputs, n, one_hot = len(policy.inputs), policy.weights, _is_one_hot(env)
+    inputs, n = len(policy.inputs), policy.weights
     # The low-rank model has been measured on exact values alone, and not on noisy returns.
     covariance = "full" if n <= LARGEST_AUTO_FULL else "diagonal"
     usual = preset("agents", s.agent).get("sigma") or _usual_sigma(s.agent, inputs, n)
@@ -44,7 +52,7 @@ def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str,
     most_popsize = s.max_popsize or popsize
     if not s.popsize:
         popsize = min(popsize, most_popsize)
-    most = s.max_episodes or s.episodes or max(MOST_GROWTH, 4 * episodes)
+    most = s.max_episodes or episodes
     for name, low, high in (("popsize", popsize, most_popsize), ("episodes", episodes, most)):
         if high < low:
             raise InputError(f"--max-{name} ({high}) must be at least --{name} ({low}).")
@@ -55,7 +63,9 @@ def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str,
         and not s.sigma_limits
         and abs(math.log(sigma / usual)) > math.log(FAR_FROM_DEFAULT)
     )
-    may_run_out = from_nothing and s.agent == "linear" and n <= LARGEST_EXHAUSTED and not one_hot
+    may_run_out = (
+        from_nothing and s.agent == "linear" and n <= LARGEST_EXHAUSTED and not env.is_tabular
+    )
     rival_sigma = (usual if far else 0.0) if s.rival_sigma is None else s.rival_sigma
     ends = sorted({sigma, rival_sigma or sigma})
     return {
@@ -74,7 +84,7 @@ def episode_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str,
 def segment_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str, Any]:
     """Return the settings of the search on segments, with each default filled in."""
     width = WIDE if len(policy.inputs) > FEW_INPUTS else NARROW
-    needs_layers = s.init is None and s.agent == "linear" and not _is_one_hot(env)
+    needs_layers = s.init is None and s.agent == "linear" and not env.is_tabular
     hidden = (width, width) if needs_layers else ()
     sigma = s.sigma or nearest_sigma(segment_sigma(s), s.sigma_limits)
     limits = s.sigma_limits or segment_sigma_limits(sigma)
@@ -89,14 +99,10 @@ def segment_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str,
     }
 
 
-def _is_one_hot(env: EnvInfo) -> bool:
-    """Tell whether the observation is one choice, for which no policy beats a linear one."""
-    return isinstance(env.observation_space, Discrete)
-
-
 def usual_discount(limit: int, terminates: bool) -> float:
-    """Return the default γ. A lower one has less noise, but a fall must be seen coming
-    from afar.
+    """Return the default γ.
+
+    A lower one has less noise, but a fall must be seen coming from afar.
     """
     return min(max(1 - 5 / limit, 0.95), 0.995 if terminates else 0.99)
 

@@ -37,7 +37,7 @@ def opening_lines(setup: Setup, folder: Path) -> list[str]:
     ]
     info = setup.named.info
     if setup.scored is not setup.named:
-        lines.append(f"The policy is checked, chosen and scored on {setup.scored.name}.")
+        lines.append(f"The policy is evaluated, chosen and scored on {setup.scored.name}.")
     elif info.altered:
         lines.append(
             f"This is not {info.altered} as it is registered, so neither its threshold nor its "
@@ -88,7 +88,7 @@ def closing_notes(setup: Setup, chosen: Snapshot) -> list[str]:
     """Return notes about the policy that is handed over."""
     notes = []
     if chosen.generation and chosen.search != setup.portfolio.search.spec.number:
-        notes.append("An earlier search beat the one that ran last, so its policy is handed over.")
+        notes.append("An earlier search beat the one that ran last, so its policy is the result.")
     if named := gains(setup.policy, chosen.weights, setup.config.ranges):
         notes.append("Gains:       " + ", ".join(f"{n} = {v:.6g}" for n, v in named.items()))
     return notes

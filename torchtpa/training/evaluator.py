@@ -17,8 +17,10 @@ from torchtpa.utils.stateful import Stateful
 
 SHORTLIST = 4
 GRACE_SECONDS = 3.0
-MARGIN = 3.0  # standard errors above the target, so that fresh episodes will agree
-ALLOWANCE = 50  # episodes for failed confirmations, for each doubling of the generations
+# A mean must clear the target by this many standard errors, so that fresh episodes will agree.
+MARGIN = 3.0
+# Failed confirmations may cost this many episodes for each doubling of the generations.
+ALLOWANCE = 50
 
 
 class Evaluator(Stateful):
@@ -29,7 +31,7 @@ class Evaluator(Stateful):
         *("length", "steps", "last_return"),
     )
 
-    rows = 0  # of a simulator that steps all its rows, however few are wanted
+    rows = 0  # the number of rows, if the simulator steps them all however few are wanted
 
     def __init__(
         self, config: RunConfig, rollouts: Rollouts, share: float, start: Snapshot | None
@@ -37,14 +39,14 @@ class Evaluator(Stateful):
         """Set up the evaluator. Periodic evaluation may cost `share` of the training steps."""
         self.config, self.rollouts, self.share = config, rollouts, share
         self.target, self.episodes = config.budget.target, config.budget.eval_episodes
-        self.start = start  # one that the user brought, which the outcome must not be worse than
+        self.start = start  # the user's own policy, which the result must not fall below
         self.per_tail = config.episodes_per_tail if config.cvar else 0
-        self.deadline = math.inf  # by `time.time`
+        self.deadline = math.inf  # a time on the clock of `time.time`
         self.shortlist: list[tuple[Snapshot, Score]] = []  # best first
         self.confirmed = -math.inf  # a return that the shortlist's first is known to reach
         self.seeds_used = self.check_steps = self.confirm_steps = self.confirm_episodes = 0
-        self.length = 1.0  # of an episode, as last seen
-        self.last_return: float | None = None  # of a check or a confirmation
+        self.length = 1.0  # the steps of an episode, as last seen
+        self.last_return: float | None = None  # the return in the latest evaluation
         self.steps = 0  # all that evaluation has taken
 
     @property
@@ -65,9 +67,7 @@ class Evaluator(Stateful):
         self.rollouts, self.confirmed = rollouts, -math.inf
 
     def check_start(self) -> None:
-        """Evaluate the starting policy, so that even an interrupted run hands over
-        nothing worse.
-        """
+        """Evaluate the starting policy, so that even an interrupted run ends with nothing worse."""
         if self.start is not None and not self.shortlist:
             self._enter(self.start, self._score(self.start, self._fresh_seeds(self._fewest)))
 

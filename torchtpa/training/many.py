@@ -30,7 +30,8 @@ from torchtpa.utils.user_code import name_of
 from torchtpa.utils.values import read_value
 from torchtpa.utils.values import seeds as read_seeds
 
-SAVING_SECONDS = 30.0  # that the runs get to save themselves, when the set is given up
+# When a set is given up, its runs get this many seconds to save themselves.
+SAVING_SECONDS = 30.0
 
 
 @spelt_out(TrainSettings)
@@ -134,7 +135,7 @@ def _finished(
                 for future in wait(waiting, 0.25, FIRST_COMPLETED).done:
                     yield waiting.pop(future), future.result()
         except BrokenExecutor:
-            raise RolloutError("A worker died. Use --workers 1 to watch its run.") from None
+            raise RolloutError("A worker died. Use --workers 1 to see why.") from None
         finally:
             executor.interrupt()
             wait([future for future in waiting if future.running()], SAVING_SECONDS)

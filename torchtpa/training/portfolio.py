@@ -38,9 +38,9 @@ class Portfolio:
         self.restarts, self.trials = IPOP(problem.config.episodes.restarts), Trials(trials)
         # This is not saved, so that a run can resume once its task is repaired.
         self.has_met_nan = False
-        self.steps_left = math.inf  # in the budget, as the trainer last estimated them
-        self.notes: list[str | None] = []  # on the generation that is under way
-        self.compared: list[Outcome] = []  # of the trial and the paused search, as they come
+        self.steps_left = math.inf  # the trainer's last estimate of what the budget has left
+        self.notes: list[str | None] = []  # what was decided in the present generation
+        self.compared: list[Outcome] = []  # the results of the trial, and then of the paused search
 
     def ask(self, slots: Callable[[int], int]) -> Request:
         """Return the rollouts to play next: those of a comparison that is due, or the search's."""
@@ -166,5 +166,5 @@ class Portfolio:
             self.has_met_nan = True
             warn(
                 f"The environment gave a NaN or infinite reward or observation in generation "
-                f"{self.run.generation}. Candidates that meet one rank last. This is said once."
+                f"{self.run.generation}. Candidates that meet one rank last. This warning is not repeated."
             )

@@ -16,7 +16,8 @@ from torchtpa.training.defaults import (
 )
 from torchtpa.training.heuristics.fitness import choose_methods
 
-GIVEN_POPSIZE_LENGTH = 4  # of a segment, so that a given --popsize fixes a generation's steps
+# With a given --popsize a segment has this many steps, so that a generation's steps are fixed.
+GIVEN_POPSIZE_LENGTH = 4
 
 
 def resolve(

@@ -29,8 +29,10 @@ class Signals(contextlib.ExitStack):
             self.raising = False
 
     def check(self) -> None:
-        """Raise for a signal that came while saving, or whose exception an environment
-        swallowed.
+        """Raise the exception of a signal that has not stopped the run yet.
+
+        The signal may have come while a checkpoint was saved, or the environment may have caught
+        its exception.
         """
         if self.received is not None:
             raise KeyboardInterrupt

@@ -31,7 +31,8 @@ from torchtpa.training.signals import Signals
 from torchtpa.utils.devices import CPU
 from torchtpa.utils.errors import OutOfTime, RolloutError, warn
 
-SCORING_SHARE = 0.2  # of a time limit, the most that is kept back for scoring
+# At most this share of a time limit is kept back for scoring.
+SCORING_SHARE = 0.2
 
 
 class Trainer:
@@ -71,7 +72,8 @@ class Trainer:
         portfolio, evaluator = self.portfolio, self.evaluator
         evaluator.deadline = self._deadline()
         evaluator.check_start()
-        tally = None if self.config.quiet else self._tally  # of the first generation alone
+        # Only the first generation reports its progress while it plays.
+        tally = None if self.config.quiet else self._tally
         while (reason := self._stop_reason()) is None:
             signals.check()
             generation, tally, run = self._generation(tally), None, portfolio.run

@@ -12,7 +12,8 @@ from torch.nn.utils.weight_norm import WeightNorm
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-LARGE_BUFFER = 1 << 16  # numbers; comparing a larger one after each call would slow the search
+# Comparing a buffer of more numbers than this after each call would slow the search.
+LARGE_BUFFER = 1 << 16
 TORCHS_OWN = frozenset(vars(nn.Module()))
 
 

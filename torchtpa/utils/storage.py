@@ -17,7 +17,8 @@ from torchtpa import compat
 from torchtpa.utils.errors import InputError
 
 VERSIONS = {"format_version": compat.FORMAT, "torchtpa_version": torchtpa.__version__}
-PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)  # seconds, after each try at replacing a file
+# These are the seconds to wait after each failed try at replacing a file.
+PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)
 
 
 class InUse(PermissionError):

@@ -18,7 +18,8 @@ from torchtpa.utils.user_code import UNNAMED
 
 Reader = Callable[[Any], Any]
 PLAIN_TYPES: dict[type, Reader] = {bool: bool, Integral: int, Real: float, str: str}
-DEEPEST = 16  # levels of tables and lists
+# Tables and lists may be nested this many levels deep.
+DEEPEST = 16
 
 
 class Invalid(Exception):

@@ -11,7 +11,8 @@ from typing import Any
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import Invalid, Reader, number, read_value, switch, table, whole
 
-LARGEST_WHOLE = 10**15  # a float64 holds each of them exactly
+# A float64 holds every whole number up to this one exactly.
+LARGEST_WHOLE = 10**15
 
 
 class _Default(enum.Enum):

@@ -16,7 +16,7 @@ class Covariance(Stateful, ABC):
     fast_rates = False  # whether it has few enough entries for the diagonal model's rates
     C: Tensor
     z: Tensor | None = None  # the population in play, (λ, n), standard normal
-    axis_ratio_bound = 1.0  # at most the ratio of the longest axis to the shortest, and cheap
+    axis_ratio_bound = 1.0  # a cheap lower bound on the ratio of the longest axis to the shortest
 
     def __init__(
         self, constants: Constants, device: torch.device, sample_dtype: torch.dtype

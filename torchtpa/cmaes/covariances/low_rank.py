@@ -14,13 +14,17 @@ from torchtpa.cmaes.constants import Constants
 from torchtpa.cmaes.covariances.diagonal import DiagonalCovariance
 
 DIRECTIONS = 8
-PATH_SHARE = 0.25  # of the variances' c₁: the weight with which the path joins the directions
-LENGTH_RATE = 1.0  # over √n
+# The path joins the directions with this share of the variances' c₁ as its weight.
+PATH_SHARE = 0.25
+# The directions' lengths are learnt at this rate divided by √n.
+LENGTH_RATE = 1.0
 
 
 class LowRankCovariance(DiagonalCovariance):
-    """The covariance is D (I + Vᵀ S V) D. D² is the vector C, the k rows of V are orthonormal, and
-    S holds the variance that each of them adds.
+    """A covariance of the form D (I + Vᵀ S V) D.
+
+    D² is the vector C, the k rows of V are orthonormal, and S holds the variance that each of them
+    adds.
     """
 
     saved = (*DiagonalCovariance.saved, "V", "S")

@@ -14,7 +14,8 @@ from torchtpa.cmaes.covariances.diagonal import DiagonalCovariance
 from torchtpa.utils.devices import precise_dtype
 
 MOST_AXES = 16
-RIDGE = 3.0  # times the inputs' mean square; a smaller one would trust a single batch too far
+# The ridge is this many times the inputs' mean square. A smaller one would trust one batch too far.
+RIDGE = 3.0
 # Where a weight matrix begins in the search vector, its rows, the axes (k, columns), and the
 # factor on steps along each.
 Block = Sequence[Any]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from torchtpa.cmaes.constants import Constants
 from torchtpa.utils.stateful import Stateful
 
-if TYPE_CHECKING:  # `--help` lists the rules, and must not wait for torch
+if TYPE_CHECKING:  # `--help` lists the rules, and must not wait for torch.
     from torch import Tensor
 
 
@@ -27,7 +27,7 @@ class Evidence(NamedTuple):
 
     generation: int  # counted from 1
     probe_values: tuple[float, float] | None
-    costs: list[float]  # of the candidates
+    costs: list[float]  # the candidates' costs
     ranks: list[int]
     isotropic_step: Callable[[], "Tensor"]  # C^(-1/2) <y>, computed only for a rule that asks
 

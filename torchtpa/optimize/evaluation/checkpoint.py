@@ -20,12 +20,14 @@ from torchtpa.utils import storage
 from torchtpa.utils.errors import InputError
 
 ENTRY = struct.Struct("<qId")  # which evaluation it was, a checksum of its point, and its value
-SAVING_SHARE = 0.05  # of the time
+# Saving may take this share of the search's time.
+SAVING_SHARE = 0.05
 
 
 class Checkpoint(contextlib.ExitStack):
-    """A checkpoint with a write-ahead log of the values since its last state. A resumed search
-    asks for the same points again, and finds them there.
+    """A checkpoint with a write-ahead log of the values found since its last state.
+
+    A resumed search asks for the same points again, and finds their values in the log.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:

@@ -14,24 +14,26 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
 from torchtpa.optimize.evaluation.failures import Failed
 
-LONGEST_KEY = 16  # numbers; a longer point is remembered by its digest
+# A point of more numbers than this is remembered by its digest.
+LONGEST_KEY = 16
 
 Constraints = Callable[[Tensor], np.ndarray]  # from points (k, n) to a table (k, constraints)
-Key = Callable[[Tensor], Iterable[float]]  # equal for points that the function cannot tell apart
+# A key is equal for points that the function cannot tell apart.
+Key = Callable[[Tensor], Iterable[float]]
 Report = Callable[[int, float], None]
 # Reports the row and value of each of the points (k, n) as it comes, so that none can be lost.
 Evaluate = Callable[[Tensor, Report], None]
 
 
 class Best(NamedTuple):
-    violation: float  # of the constraints, summed
+    violation: float  # the sum of the constraints' violations
     cost: float
     x: Tensor
 
 
 class Scored(NamedTuple):
     costs: list[float]  # lower is better, and NaN has become infinity
-    table: np.ndarray | None  # of the constraints' values
+    table: np.ndarray | None  # the constraints' values
 
 
 class Evaluator:
@@ -126,7 +128,9 @@ class Evaluator:
                 self.checkpoint.discard()
             first = self.failures[0][1]
             error = first.exception or RuntimeError(first.error)
-            error.add_note(f"None of {self.evaluations:,} trials gave a value. This is the first.")
+            error.add_note(
+                f"None of {self.evaluations:,} trials gave a value. This is the first one's error."
+            )
             raise error
 
     def key_of(self, point: Tensor) -> tuple[float, ...]:

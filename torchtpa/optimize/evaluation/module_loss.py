@@ -24,7 +24,8 @@ from torchtpa.utils.generators import (
 from torchtpa.utils.modules import Buffers, WeightSwap
 from torchtpa.utils.parameters import Layout
 
-MEMORY_SHARE = 1 / 32  # of the device, for the activations of one chunk
+# The activations of one chunk may take this share of the device's memory.
+MEMORY_SHARE = 1 / 32
 
 
 class ModuleLoss:

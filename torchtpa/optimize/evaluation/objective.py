@@ -31,10 +31,10 @@ class Objective:
     """The function as a search calls it, on the rows of a tensor."""
 
     f: Callable[[Any], Any]
-    shown: Callable[[Tensor], Any]  # a point, or if vectorized several, as `f` takes them
+    shown: Callable[[Tensor], Any]  # It converts a point, or several, to what `f` takes.
     vectorized: bool
     noisy: bool
-    tolerant: bool  # of exceptions
+    tolerant: bool  # whether an exception only makes its trial rank last
     start: Tensor
     executor: Executor | None
     deadline: Callable[[], float]  # by `time.monotonic`
@@ -153,8 +153,9 @@ class _Reply:
 
 @dataclass
 class _Seeded:
-    """The function on a generation's common random numbers, in another process. Threads share
-    one generator, so there each call draws its own.
+    """The user's function, as a worker calls it on a generation's common random numbers.
+
+    Threads share one generator, so in a thread each call draws numbers of its own.
     """
 
     f: Callable[[Any], Any]

@@ -9,7 +9,8 @@ from torchtpa.cmaes.mean_rate import FEW
 from torchtpa.optimize.options import DEFAULT_RULE
 
 ROUNDING = 1e-5  # the relative difference that float32 sums in another order can cause
-GENERATIONS = 2  # that a small budget should still allow
+# Even a small budget should allow this many generations.
+GENERATIONS = 2
 
 
 def shows_noise(first: float, second: float) -> bool:

@@ -6,7 +6,8 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.optimize.noise.defaults import shows_noise
 from torchtpa.optimize.restarts.policy import RestartPolicy
 
-MOST_GROWTH = 8  # times the first population
+# The population grows to at most this many times its first size.
+MOST_GROWTH = 8
 
 
 class Growth:

@@ -13,7 +13,8 @@ from torchtpa.cmaes.covariances.whitened import Block, whitening_block
 from torchtpa.utils.modules import is_mapped
 from torchtpa.utils.parameters import Layout
 
-FEWEST, MOST = 32, 512  # inputs of a layer; fewer say too little of those to come
+# A layer is whitened from this many rows of inputs. Fewer would say too little about later ones.
+FEWEST, MOST = 32, 512
 
 
 class LayerInputs(TorchFunctionMode):

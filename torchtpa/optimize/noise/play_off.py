@@ -6,8 +6,10 @@ import time
 from collections.abc import Callable
 
 MOST_REPEATS = 10
-BUDGET_FOR_EACH = 200  # evaluations of the whole search, for each repeat
-CHOOSING_SHARE = 0.6  # of the time that is left; the rest goes to scoring the winner
+# The final comparison gets one repeat for this many evaluations of the whole search.
+BUDGET_FOR_EACH = 200
+# Choosing gets this share of the time that is left, and scoring the winner gets the rest.
+CHOOSING_SHARE = 0.6
 
 
 def affordable_repeats(budget: float, scorings: int) -> int:

@@ -10,8 +10,10 @@ from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.optimize.evaluation.evaluator import Evaluator
 
-WIDEST = 10  # doublings of the first step size, for variables without bounds
-FRUITLESS = 100  # batches in a row that bring no new point, as when all have been tried
+# For variables without bounds, the first step size is doubled at most this often.
+WIDEST = 10
+# The escape gives up after this many batches with no new point, as when all have been tried.
+FRUITLESS = 100
 
 
 def find_usable_point(

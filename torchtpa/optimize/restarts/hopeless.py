@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from torchtpa.optimize.restarts.sweep import is_gain
 from torchtpa.utils.stateful import Stateful
 
-HOPELESS = 30  # a search's distance from the best value, in spreads of its own recent values
-POLISH = 0.003  # of the first step size, for the search that follows a sweep's gain
+# A search is hopeless if it lies this many spreads of its recent values above the best value.
+HOPELESS = 30
+# The search that follows a sweep's gain starts with this share of the first step size.
+POLISH = 0.003
 
 
 @dataclass
@@ -17,7 +19,7 @@ class AutoRestarts(Stateful):
     recent: list[list[float]] = field(default_factory=list)  # generations' best and median costs
     is_known: bool = False  # whether they are enough to judge by
     swept_at: float = math.inf  # the best cost when the last sweep began
-    has_gained: bool = False  # by any sweep
+    has_gained: bool = False  # whether any sweep has gained
 
     def note(self, lowest: float, median: float, n: int, popsize: int) -> None:
         window = 10 + 3 * n // popsize

@@ -20,8 +20,10 @@ from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import choice, read_value
 
 STRATEGIES = ("auto", "ipop", "bipop")
-ESCAPED = 0.25  # of the first step size, for the search from the first point with a value
-NEAR = 0.03  # of the first step size, for the search that follows a step to a better integer
+# The search from the first point with a value starts with this share of the first step size.
+ESCAPED = 0.25
+# The search that follows a step to a better integer starts with this share of it.
+NEAR = 0.03
 
 
 class RestartPolicy:

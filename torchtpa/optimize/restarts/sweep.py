@@ -13,9 +13,12 @@ from torch import Tensor
 from torchtpa.cmaes.integers import Integers
 from torchtpa.optimize.evaluation.evaluator import Best
 
-NEAREST, FARTHEST, RATIO = 0.02, 3.0, 1.1  # distances, in first deviations
-PATIENCE = 3  # variables in a row without a gain
-MARGIN = 1e-9  # of the value: a smaller gain is rounding
+# The distances, in units of a variable's first deviation, grow by a constant ratio.
+NEAREST, FARTHEST, RATIO = 0.02, 3.0, 1.1
+# A sweep that has gained nothing yet stops after this many variables.
+PATIENCE = 3
+# A gain of less than this share of the value is only rounding.
+MARGIN = 1e-9
 
 
 def sweep(

@@ -70,5 +70,5 @@ class Directions(Layout):
         with storage.reading(file):
             origin = storage.load_record(file, "origin")["weights"]
         if origin.shape != self.origin.shape:
-            raise InputError(f"{checkpoint} is of another module's search. Name a new file.")
+            raise InputError(f"{checkpoint} holds the search of another module. Name a new file.")
         self.origin = origin.to(self.origin)

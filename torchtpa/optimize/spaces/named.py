@@ -16,7 +16,8 @@ from torchtpa.utils.values import number, read_value, storable
 from torchtpa.utils.variables import Choice, Integer, Real, Variable
 
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-SIGMA = 0.25  # of each variable's range
+# The first step size is this share of each variable's range.
+SIGMA = 0.25
 
 
 class Space:

@@ -7,8 +7,10 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.utils.errors import warn
 
-DWARFED = 1e4  # a variable's own scale, in first steps
-LOOSE = 30  # times less narrowed than the best-known variable
+# A variable may have been neglected if its own scale is this many times its first step.
+DWARFED = 1e4
+# The search must also have narrowed it this many times less than the best-known variable.
+LOOSE = 30
 
 
 def warn_of_unmoved_variable(start: Tensor, first_deviations: Tensor, es: CMAES) -> None:

@@ -19,7 +19,8 @@ from torchtpa.optimize.steppers.base import Stepper
 # A late candidate's step counts from halfway between the mean that it was drawn around and today's.
 # From today's, it would pull the mean back; from the old one, it would repeat what has been done.
 CATCHING_UP = 0.5
-MOST_SHARED = 4  # for each worker: candidates that wait for a point which is under way already
+# For each worker, this many candidates may wait for a point that is being evaluated already.
+MOST_SHARED = 4
 
 
 class Candidate(NamedTuple):
@@ -49,7 +50,7 @@ class AsynchronousStepper(Stepper):
         self.running: dict[Future[Any], Trial] = {}
         self.drawn: list[Candidate] = []
         self.arrived: list[Candidate] = []
-        self.probe: Candidate | None = None  # whose opposite has not arrived yet
+        self.probe: Candidate | None = None  # the probe whose opposite has not arrived yet
 
     def score_start(self, start: Tensor) -> None:
         self._submit(start.clone(), [])

@@ -17,9 +17,9 @@ class Stepper:
     declining to score once the search must stop.
     """
 
-    name: ClassVar[str | None] = None  # under which a checkpoint holds its state
-    tells_true_values: ClassVar[bool] = True  # so that the `CMAES` knows the best point itself
-    allows_growth: ClassVar[bool] = True  # of the population, in the middle of a search
+    name: ClassVar[str | None] = None  # the key of its state in a checkpoint
+    tells_true_values: ClassVar[bool] = True  # If so, the `CMAES` knows the best point itself.
+    allows_growth: ClassVar[bool] = True  # whether the population may grow during a search
     must_save = False  # whether it holds costly values that no journal could give back
 
     def __init__(self, evaluator: Evaluator) -> None:

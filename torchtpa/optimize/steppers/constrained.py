@@ -48,7 +48,7 @@ class ConstrainedStepper(Stepper):
 
     def reviewed(self, es: CMAES, reason: StopReason) -> StopReason:
         if self.evaluator.best.violation:
-            warn("No point met the constraints. The result is the nearest miss.")
+            warn("No point met the constraints. The result is the one that violates them least.")
         elif reason in (StopReason.CONVERGED_F, StopReason.CONVERGED_X) and self._has_gap(es):
             warn(
                 "The search ended at an infeasible point, and the best feasible one that it saw is "

@@ -48,8 +48,10 @@ class Lagrangian:
         return np.where((table > 0).any(1), np.maximum(costs, floor), costs)
 
     def observe(self, costs: np.ndarray, table: np.ndarray) -> None:
-        """Take in a population. Where all of it violates a constraint, and by more than the last
-        mean did, the penalty has let it go, and must now outweigh the costs.
+        """Update the penalties from a population's costs and constraint values.
+
+        If all candidates violate a constraint by more than the last mean did, its penalty was too
+        weak, and is raised until it outweighs the costs.
         """
         self.is_off = (table.min(0) > 0) | (table.max(0) < 0)
         if len(self.last):

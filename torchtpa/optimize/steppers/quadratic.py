@@ -4,9 +4,12 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-SPARE = 1.1  # points for each coefficient, before a richer model is used
-LARGEST_FULL = 24  # variables; a fit of all their products takes the sixth power of that
-BEST_WEIGHT = 20.0  # of the best point, where the worst has 1
+# A richer model is used once there are this many points for each of its coefficients.
+SPARE = 1.1
+# Products are fitted for up to this many variables, since that costs their sixth power.
+LARGEST_FULL = 24
+# The best point has this weight in the fit, and the worst has 1.
+BEST_WEIGHT = 20.0
 
 
 def coefficients(n: int, choices: Mapping[int, int]) -> list[int]:
@@ -67,7 +70,8 @@ class Quadratic:
             np.maximum(lengths, np.linalg.norm(slope) / 2) if not len(self.pairs[0]) else lengths
         )
         back = np.linalg.inv(self.basis).T @ axes
-        inverse = back / lengths @ back.T  # of the curvature, in the points' own coordinates
+        # This is the inverse of the curvature, in the points' own coordinates.
+        inverse = back / lengths @ back.T
         free = best[self.columns] - back @ (slope @ axes / lengths)
         point[self.columns], held = free, np.zeros(n, bool)
         for _ in range(2):

@@ -13,7 +13,8 @@ from torchtpa.utils.stateful import Stateful
 
 MOST_POINTS = 400
 NEWTON_STEPS = 4
-MARGIN = 0.01  # inside each constraint, in standard deviations of its recent values
+# A repair aims this many standard deviations of a constraint's recent values inside it.
+MARGIN = 0.01
 
 
 @dataclass
@@ -21,7 +22,8 @@ class Repair(Stateful):
     """A repair operator: Newton steps on a linear model of the constraints, from recent samples."""
 
     points: list[list[float]] = field(default_factory=list)
-    values: list[list[float]] = field(default_factory=list)  # of the constraints there
+    # These are the constraints' values at those points.
+    values: list[list[float]] = field(default_factory=list)
 
     def note(self, points: np.ndarray, values: np.ndarray) -> None:
         usable = np.isfinite(values).all(1)
@@ -59,8 +61,10 @@ class Repair(Stateful):
 
 
 def _shortest_step(slopes: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Return nearly the shortest c with excess + slopes c <= 0, by an active set that
-    only grows.
+    """Return a short vector c for which excess + slopes c <= 0.
+
+    It is only nearly the shortest, since a constraint never leaves the active set once it has
+    joined.
     """
     active, step = np.zeros(len(excess), bool), np.zeros(slopes.shape[1])
     while (violated := (excess + slopes @ step > 0) & ~active).any():

@@ -19,11 +19,15 @@ from torchtpa.optimize.steppers.quadratic import SPARE, Quadratic, coefficients
 from torchtpa.utils.errors import InputError
 
 TRUSTED = 0.85  # Kendall's τ between the model and the latest values
-INJECTED = 0.2  # the same, from which the model's minimum is worth a place in the population
+# From this rank correlation on, the model's minimum is worth a place in the population.
+INJECTED = 0.2
 FEWEST_COMPARED = 15
-ARCHIVE = 3  # points for each coefficient of the richest model
-FITTED_SHARE = 0.75  # the better points; the worst say little about the minimum
-LARGEST = 200  # variables
+# The archive holds this many points for each coefficient of the richest model.
+ARCHIVE = 3
+# The model is fitted to this share of the points, since the worst say little about the minimum.
+FITTED_SHARE = 0.75
+# The surrogate takes at most this many variables.
+LARGEST = 200
 
 
 class SurrogateStepper(Stepper):

@@ -3,7 +3,8 @@
 from torchtpa.tasks.mujoco import arms, locomotion, pendulums
 from torchtpa.tasks.mujoco.base import BatchedMujoco
 
-TASKS: dict[str, type[BatchedMujoco]] = {  # by the module of Gymnasium's class
+# The keys are the modules that hold Gymnasium's classes.
+TASKS: dict[str, type[BatchedMujoco]] = {
     "ant_v5": locomotion.Ant,
     "half_cheetah_v5": locomotion.HalfCheetah,
     "hopper_v5": locomotion.Hopper,

@@ -54,7 +54,7 @@ class BatchedMujoco(BatchedEnv):
         self._engine_for(len(seeds))
         self._use_rows(len(seeds))
         self.place = self.position(self.d)
-        self.sums: Columns = {}  # of each term of the reward, over each row's episode
+        self.sums: Columns = {}  # each reward term's sum over each row's episode
         return self.reset_rows(np.arange(len(seeds)), seeds)
 
     def reset_rows(self, rows: np.ndarray, seeds: np.ndarray) -> np.ndarray:

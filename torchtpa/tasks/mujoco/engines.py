@@ -30,8 +30,10 @@ class Engine:
 
 
 class ContactEngine(Engine):
-    """An engine that gives `cfrc_ext`, which Gymnasium computes after the last substep, in a
-    call that `mujoco.batch` cannot make. MuJoCo releases the GIL, so Python's threads serve.
+    """An engine that also gives the contact forces, `cfrc_ext`.
+
+    Gymnasium computes those after the last substep, in a call that `mujoco.batch` cannot make.
+    MuJoCo releases the GIL, so Python's own threads can step the rows in parallel.
     """
 
     def __init__(self, model: Any, rows: int, threads: int, derived: Sequence[str]) -> None:

@@ -8,7 +8,7 @@ from torchtpa.tasks.mujoco.base import BatchedMujoco, Columns, between, clip, sq
 
 
 class Locomotion(BatchedMujoco):
-    axes = 1  # along which its root moves; they lead qpos
+    axes = 1  # The root moves along this many axes, which come first in qpos.
 
     def position(self, d: Any) -> np.ndarray | None:
         return d.qpos[:, : self.axes].copy()

@@ -15,7 +15,7 @@ class Report:
     env_steps: int
     budget_used: float
     played: GenerationStats
-    score: Score | None  # if the search mean was checked in this generation
+    score: Score | None  # the mean's score, if it was evaluated in this generation
 
 
 class Callback:

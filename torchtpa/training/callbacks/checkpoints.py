@@ -18,8 +18,10 @@ class Saved(Protocol):
 
 @dataclass
 class Checkpoints(Callback):
-    """The checkpoint callback. It holds the state between two generations, so one that is cut
-    short by a signal, a fault or a crash is played again whole.
+    """The callback that writes checkpoints.
+
+    A checkpoint holds the state between two generations. So a generation that a signal, an
+    exception or a crash cuts short is played again from its start.
     """
 
     trainer: Saved
@@ -42,7 +44,8 @@ class Checkpoints(Callback):
                 self.save()
 
     def save(self) -> None:
-        self.board.events.sync()  # the curves must be on disk before a checkpoint vouches for them
+        # A checkpoint says that the curves before it are complete, so they must be on disk.
+        self.board.events.sync()
         self.folder.write_checkpoint(self.state)
         self.saved_at = time.monotonic()
 

@@ -25,7 +25,7 @@ class Metrics(Callback):
         weights = setup.portfolio.search.space.origin
         self.has_gains = bool(gains(setup.policy, weights, setup.config.ranges))
         self.rows: list[dict[str, float]] = []
-        self.only_ever_true: dict[str, bool] = {}  # for each key of `info`
+        self.only_ever_true: dict[str, bool] = {}  # a flag for each key of `info`
 
     def start(self, generation: int, env_steps: int) -> None:
         curves = read_curves(self.folder) if generation else {}

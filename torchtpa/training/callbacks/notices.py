@@ -10,7 +10,8 @@ from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.methods.base import Snapshot
 from torchtpa.utils.errors import warn
 
-FLAT_GENERATIONS = 20  # in which every episode has had one and the same return
+# The user is warned if all episodes of this many generations have had the same return.
+FLAT_GENERATIONS = 20
 AT_LIMIT_GENERATIONS = 100
 MOSTLY = 0.5
 
@@ -21,7 +22,7 @@ class Notices(Callback):
 
     setup: Setup
     said: set[str] = field(default_factory=set)
-    returns_seen: set[float] = field(default_factory=set)  # two are enough
+    returns_seen: set[float] = field(default_factory=set)  # at most two different returns
     generations: int = 0
     at_limit_for: int = 0
 

@@ -18,9 +18,9 @@ class ProgressTable(Callback):
     """The callback that writes the table. A cell is empty where a generation has no value."""
 
     folder: Path
-    metrics: Metrics  # which is told of each generation first
+    metrics: Metrics  # This callback must be called before the table.
     columns: list[str] = field(default_factory=list)
-    written: int = 0  # rows
+    written: int = 0  # the number of rows in the file
 
     def start(self, generation: int, env_steps: int) -> None:
         """Write the rows up to the checkpoint anew, which drops any that a crash has undone."""

@@ -47,7 +47,7 @@ class TensorBoard(Callback):
 
     setup: Setup
     folder: Path
-    history: Metrics  # which is told of each generation first
+    history: Metrics  # This callback must be called before TensorBoard's.
 
     def start(self, generation: int, env_steps: int) -> None:
         """Fill the Text, HParams and Custom Scalars tabs."""

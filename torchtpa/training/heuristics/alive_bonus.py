@@ -9,8 +9,10 @@ from torchtpa.rollouts.interface import Outcome
 from torchtpa.tasks.exploring import Step
 
 TAKEN_OUT = 0.9  # If all of the bonus were taken out, ending an episode early would cost nothing.
-MOST = 0.75  # of the best episodes
-UPSIDE = 0.1  # of the rewards' range: how much more than a start some step must have earned
+# The bonus teaches dying if this share of the best episodes would have gained by ending early.
+MOST = 0.75
+# There is more to earn if some step beats the first ones by this share of the rewards' range.
+UPSIDE = 0.1
 
 
 def may_reward_surviving(episodes: list[list[Step]]) -> bool:

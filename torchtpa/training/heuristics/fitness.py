@@ -2,8 +2,6 @@
 
 from collections.abc import Collection
 
-from gymnasium.spaces import Discrete
-
 from torchtpa.settings.schema import (
     EPISODE_SETTINGS,
     SEGMENT_SETTINGS,
@@ -16,7 +14,8 @@ from torchtpa.training.config import PolicyInfo
 from torchtpa.training.defaults import LARGEST_EXHAUSTED
 from torchtpa.utils.errors import InputError
 
-LARGEST_TABLE = 100  # weights that count as few if each state has its own, and uses no others
+# A table may have this many weights and still count as small, since a state uses only its own.
+LARGEST_TABLE = 100
 
 
 def choose_methods(
@@ -41,13 +40,13 @@ def choose_methods(
         return (s.fitness,), f"{flag(deciding[0])} was given without --fitness"
     if policy.is_recurrent:
         return ("episode",), "the policy is recurrent"
-    is_table = isinstance(env.observation_space, Discrete) and policy.weights <= LARGEST_TABLE
+    is_table = env.is_tabular and policy.weights <= LARGEST_TABLE
     if policy.weights > LARGEST_EXHAUSTED and not is_table:
-        return ("segment", "episode"), "there are many weights"
+        return ("segment", "episode"), "the policy has many weights"
     if env.counts_steps:
-        return ("episode", "segment"), "there are few weights, and every step earns the same"
+        return ("episode", "segment"), "the policy has few weights, and every step earns the same"
     if not (env.has_costs or is_table):  # Costs would teach segments to do nothing.
-        return ("segment", "episode"), "no step has a cost"
+        return ("segment", "episode"), "no step has earned a negative reward"
     if env.starts_vary and not is_table:
         return ("segment", "episode"), "episodes start in very different states"
-    return ("episode", "segment"), "there are few weights, and episodes start alike"
+    return ("episode", "segment"), "the policy has few weights, and episodes start alike"

@@ -9,12 +9,15 @@ from torchtpa.training.config import EpisodeConfig
 from torchtpa.training.heuristics.terminations import Terminations
 from torchtpa.utils.stateful import Stateful
 
-HALVINGS, MOST_MARKS = 2, 4  # where short episodes rank alike, and where terminations alone rank
+HALVINGS = 2  # the most times that episodes are halved
 SHORTEST = 50  # steps
-WHOLE_EVERY = 8  # generations; those are the evidence
+# One generation in this many plays whole episodes, which show what a cut would lose.
+WHOLE_EVERY = 8
 WITH_WHOLE, WITH_REST = 0.7, 0.3  # the rank correlations that an episode's start must reach
-DECLINE = 0.8  # of the reward for a step after the cut, in standard deviations over the candidates
-MOST_DOUBLINGS = 40  # longer than any episode, and far from overflow
+# After a cut, a step's reward may fall by this many standard deviations of the candidates'.
+DECLINE = 0.8
+# So many doublings outgrow any episode, and are still far from overflow.
+MOST_DOUBLINGS = 40
 
 
 def scheduled_horizon(s: EpisodeConfig, limit: int, env_steps: int) -> int | None:
@@ -30,26 +33,23 @@ def scheduled_horizon(s: EpisodeConfig, limit: int, env_steps: int) -> int | Non
 
 @dataclass
 class Horizon(Stateful):
-    """An adaptive episode horizon. The *marks* are the lengths to choose from: a half of a whole
-    episode, a quarter, and so on.
+    """An adaptive limit on the length of training episodes.
+
+    The `marks` are the lengths to choose from: a half and a quarter of a whole episode.
     """
 
-    length: int  # of a whole episode; 0 if that is not known
+    length: int  # the steps of a whole episode, or 0 if they are not known
     halvings: int = 0
     most_halvings: int = HALVINGS
     since_whole: int = 0
     evidence: list[list[float]] = field(default_factory=lambda: [[0.0, 0.0, 0.0]] * HALVINGS)
     terminations: Terminations = field(
-        default_factory=lambda: Terminations([0.0] * MOST_MARKS, [0.0] * MOST_MARKS)
+        default_factory=lambda: Terminations([0.0] * HALVINGS, [0.0] * HALVINGS)
     )
 
     @property
     def marks(self) -> tuple[int, ...]:
-        return tuple(max(1, self.length >> k) for k in range(1, MOST_MARKS + 1))
-
-    @property
-    def loses_nothing(self) -> bool:
-        return bool(self.halvings) and self.terminations.are_settled_by(self.halvings - 1)
+        return tuple(max(1, self.length >> k) for k in range(1, HALVINGS + 1))
 
     @property
     def cut(self) -> int:
@@ -62,7 +62,7 @@ class Horizon(Stateful):
 
     def in_words(self) -> str:
         if not self.halvings:
-            return "Training episodes are whole again."
+            return "Training episodes have their full length again."
         return f"Most training episodes now end after {self.marks[self.halvings - 1]:,} steps."
 
     def update(self, fitness: np.ndarray, early: np.ndarray, lengths: np.ndarray) -> None:
@@ -81,14 +81,12 @@ class Horizon(Stateful):
             return
         usable = np.isfinite(fitness).all(1)
         fitness, early, lengths = fitness[usable], early[usable], lengths[usable]
-        for k, mark in enumerate(self.marks[:HALVINGS]):
+        for k, mark in enumerate(self.marks):
             seen = self._compare(fitness.mean(1), early[..., k].mean(1), lengths.max(1), mark)
             self.evidence[k] = [(a + b) / 2 for a, b in zip(self.evidence[k], seen, strict=True)]
         if usable.any():
             self.terminations.update(fitness.ravel(), lengths.ravel(), self.length, self.marks)
-        self.halvings = max(
-            min(self._ranking_alike(), self.most_halvings), self._after_terminations()
-        )
+        self.halvings = min(self._ranking_alike(), self.most_halvings)
 
     def lengthen(self, exhausted: int) -> None:
         """Lengthen the episodes, because those of so many halvings have nothing more to teach."""
@@ -105,15 +103,13 @@ class Horizon(Stateful):
                 return k
         return HALVINGS
 
-    def _after_terminations(self) -> int:
-        settled = self.terminations.are_settled_by
-        return sum(mark >= SHORTEST and settled(k) for k, mark in enumerate(self.marks))
-
     def _compare(
         self, fitness: np.ndarray, start: np.ndarray, lengths: np.ndarray, mark: int
     ) -> tuple[float, float, float]:
-        """Return how the fitness up to a mark correlates with the whole and the rest, and its
-        decline.
+        """Compare the fitness up to a mark with what follows it.
+
+        Return its rank correlations with the whole and with the rest, and how far the reward for a
+        step falls after the mark.
         """
         going, rest = lengths > mark, fitness - start
         if not going.any() or mark >= self.length or not start.std() > 0:

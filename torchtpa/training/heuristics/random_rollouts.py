@@ -14,9 +14,12 @@ from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.training.heuristics.alive_bonus import alive_bonus, may_reward_surviving
 from torchtpa.utils.errors import InputError
 
-FEWEST, MOST, LONGEST, STEPS = 8, 40, 100, 800  # episodes; steps of one, and of all
-SHORT_EPISODE = 32  # steps, in which observations have hardly had time to spread
-VARIED_STARTS = 0.2  # of some input's variance, the share that it has at the starts
+# These are the fewest and most episodes, the most steps of one, and the most steps of all.
+FEWEST, MOST, LONGEST, STEPS = 8, 40, 100, 800
+# In an episode of up to this many steps, observations have hardly had time to spread.
+SHORT_EPISODE = 32
+# Starts vary if some input has this share of its variance at the starts alone.
+VARIED_STARTS = 0.2
 
 
 def with_findings(info: EnvInfo, episodes: list[list[Step]]) -> EnvInfo:

@@ -7,8 +7,11 @@ from dataclasses import dataclass, field
 
 from torchtpa.utils.stateful import Stateful
 
-BLOCK, FEWEST_BLOCKS = 16, 9  # episodes, and blocks of them before any verdict
-FIRST_STALL, ANY_STALL = 32, 128  # generations: before no gain at all counts, and no recent one
+# Returns are averaged in blocks of 16 episodes, and a verdict needs at least nine blocks.
+BLOCK, FEWEST_BLOCKS = 16, 9
+# From the first of these generations on, a search has stalled if it has gained nothing at all. From
+# the second on, it has stalled if it has gained nothing lately.
+FIRST_STALL, ANY_STALL = 32, 128
 
 
 @dataclass
@@ -45,14 +48,16 @@ class ReturnStall(Stateful):
     that for a stall.
     """
 
-    blocks: list[float] = field(default_factory=list)  # the mean returns of so many episodes
+    blocks: list[float] = field(default_factory=list)  # the mean return of each block
     pending: list[float] = field(default_factory=list)
     quiet_until: int = FEWEST_BLOCKS
     generations: int = 0
 
     def update(self, returns: list[float]) -> bool:
-        """Take the returns of a generation's finished episodes. While returns are too noisy for
-        more, the last window is compared with the first.
+        """Take the returns of a generation's finished episodes, and tell whether they show a stall.
+
+        Early returns are noisy, so until `ANY_STALL` the last window is compared with the first,
+        and not with the one before it.
         """
         self.generations += 1
         self.pending += returns

@@ -7,7 +7,8 @@ import numpy as np
 
 from torchtpa.utils.stateful import Stateful
 
-PATIENCE = 50_000  # steps; whole episodes find MountainCar's flag sooner, and noise never does
+# Whole episodes find MountainCar's flag in fewer steps than this, and random actions never do.
+PATIENCE = 50_000
 
 
 @dataclass

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from gymnasium.spaces import Discrete
-
 from torchtpa.settings.schema import nearest_sigma
 from torchtpa.training.defaults import hidden_sigma, usual_popsize
 from torchtpa.training.heuristics.ties import Ties
@@ -14,12 +12,16 @@ from torchtpa.training.methods.subspace import Subspace
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.stateful import Stateful
 
-COMPARED_EPISODES = 8  # which the two means play, on the same seeds
+# The means of the two searches each play this many episodes, on the same seeds.
+COMPARED_EPISODES = 8
 GIVEN_SIGMA_GENERATIONS, TRIAL_SIGMA_GENERATIONS = 3, 5
 BETWEEN_COMPARISONS, LONGEST_TRIAL = 16, 64  # generations
-EPISODE_SHARE = 0.5  # of the steps that stalled segments have had, for a trial of whole episodes
-MOST_TRIES = 3  # of a hidden layer on whole episodes
-SIGMA_NUMBER, HIDDEN_NUMBER, SEGMENT_NUMBER = 100, 200, 300  # well clear of those of restarts
+# A trial of whole episodes gets this share of the steps that the stalled segments have had.
+EPISODE_SHARE = 0.5
+# A hidden layer is tried on whole episodes at most this often.
+MOST_TRIES = 3
+# A search's number decides its random numbers, so these lie far from the numbers of restarts.
+SIGMA_NUMBER, HIDDEN_NUMBER, SEGMENT_NUMBER = 100, 200, 300
 
 
 @dataclass
@@ -41,11 +43,11 @@ class Trials(Stateful):
             if _tries_sigma(spec):
                 is_due = search.generations >= GIVEN_SIGMA_GENERATIONS
             else:
-                is_due = search.stalled and not search.is_noise_limited
+                is_due = search.stalled
                 if spec.fitness == "segment":  # A trial must not win just by having more steps.
                     is_due &= search.steps >= LONGEST_TRIAL * problem.config.segments.steps
                     # On a small table of states, segments lead at first and then level off lower.
-                    is_due &= not isinstance(problem.env.observation_space, Discrete)
+                    is_due &= not problem.env.is_tabular
                 is_due &= steps_left >= _steps_to_win(spec, search, problem)
                 is_due |= self.ties.have_lasted and spec.fitness != search.spec.fitness
             if is_due:

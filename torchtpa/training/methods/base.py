@@ -25,7 +25,7 @@ class Problem:
     """What all the searches of a run share."""
 
     config: RunConfig
-    policy: Policy  # as the run begins
+    policy: Policy  # the policy with which the run begins
     env: EnvInfo
 
 
@@ -36,7 +36,7 @@ class SearchSpec:
     sigma: float
     popsize: int  # On segments, 0 leaves it to follow their length.
     hidden: tuple[int, ...] = ()  # if any, the sizes of an MLP that replaces the run's own network
-    number: int = 0  # which sets its random numbers apart
+    number: int = 0  # Each search has its own, and so draws other random numbers.
     fitness: str = "episode"
 
     def state_dict(self) -> dict[str, Any]:
@@ -53,7 +53,7 @@ class Counters:
 
     generation: int = 0
     env_steps: int = 0
-    alive_bonus: float = 0.0  # that whole episodes have taken out of each step's reward
+    alive_bonus: float = 0.0  # what whole episodes take out of each step's reward
     uneven: bool = True  # whether the last generation's episodes differed in length
 
 
@@ -91,9 +91,9 @@ class Snapshot:
 class GenerationStats:
     """The record of one generation, for the evaluator and the callbacks."""
 
-    returns: np.ndarray  # of the candidates that met no NaN, by the task's own reward, worst first
-    lengths: np.ndarray  # of its episodes
-    infos: list[dict[str, float]]  # of its episodes
+    returns: np.ndarray  # the task's own returns of the candidates that met no NaN, worst first
+    lengths: np.ndarray  # the steps of each episode
+    infos: list[dict[str, float]]  # the last `info` of each episode
     steps: int
     probes: tuple[float, ...]  # the fitness of plus and minus; empty without probes
     fitness: str  # "episode" or "segment"
@@ -103,13 +103,13 @@ class GenerationStats:
     sigma: float
     alpha_s: float  # the last change of the logarithm of what the probes adapt
     axis_ratio: float
-    rate: float | None = None  # of the mean's step, with segments
-    episodes: int | None = None  # that each candidate played, with whole episodes
+    rate: float | None = None  # the length of the mean's step, on segments
+    episodes: int | None = None  # how many each candidate played, on whole episodes
     episode_limit: int | None = None  # the steps that those episodes could take, if known
     info: dict[str, float] = field(default_factory=dict)  # the means of `infos`, once recorded
     on_trial: bool = False  # whether another search is paused meanwhile
     keywords: dict[str, float] = field(default_factory=dict)  # the numbers that a curriculum gave
-    horizon: int | None = None  # at which its episodes were cut short
+    horizon: int | None = None  # the step at which episodes were cut short
     met_nan: bool = False
     building: float = 0.0  # as in `Outcome`
     interruptible: bool = True  # False while a check would cut its running episodes too short
@@ -134,10 +134,9 @@ class GenerationStats:
 class Method(Stateful, ABC):
     """An evolution strategy on a policy's weights, which asks for rollouts and is told of them."""
 
-    generations: int  # of its own
+    generations: int  # the number of this search's own generations
     steps = 0
-    stalled = False  # as of the last generation
-    is_noise_limited = False  # whether more episodes would help sooner than another network
+    stalled = False  # whether the last generation showed a stall
 
     def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
         self.config, self.spec, self.moments = problem.config, spec, moments

@@ -17,7 +17,7 @@ from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.score import maximised
 from torchtpa.tasks.task import ENDLESS
 from torchtpa.training.heuristics.alive_bonus import teaches_dying
-from torchtpa.training.heuristics.horizon import Horizon, rank_correlation, scheduled_horizon
+from torchtpa.training.heuristics.horizon import Horizon, scheduled_horizon
 from torchtpa.training.heuristics.stall import Stall
 from torchtpa.training.methods.base import (
     Counters,
@@ -29,8 +29,8 @@ from torchtpa.training.methods.base import (
 )
 from torchtpa.utils.devices import CPU, require_memory
 
-AVERAGED = 12  # the average of the means rests on about the last 1/12 of the generations
-ENOUGH_EPISODES = 4  # for a candidate, to tell one that seldom fails from one that often does
+# The average of the means rests on about the last 1/12 of the generations.
+AVERAGED = 12
 
 
 class Episodes(Method):
@@ -44,12 +44,13 @@ class Episodes(Method):
         self._require_memory(spec.popsize * self.own.max_episodes)
         self.rule = self.own.rule
         self.es = self._new_optimizer(spec.popsize)
-        self.average = self.es.mean.cpu()  # of the recent means
-        self.episodes, self.previous_episodes = self.own.episodes, 0  # that each candidate plays
+        self.average = self.es.mean.cpu()  # the average of the recent means
+        # Each candidate plays this many episodes now, and played that many a generation ago.
+        self.episodes, self.previous_episodes = self.own.episodes, 0
         self.stall = Stall(self.own.stall_generations)
         length = 0 if self.limit == ENDLESS else self.limit
         self.horizon = Horizon(length) if self.own.adapts_horizon else None
-        self.outcomes: list[Outcome] = []  # of the generation that is under way
+        self.outcomes: list[Outcome] = []  # the results so far of the present generation
 
     def ask(self, run: Counters, slots: Callable[[int], int]) -> Batch:
         return self._batch(run, self._horizon(run))
@@ -119,7 +120,7 @@ class Episodes(Method):
         return [self._snapshot_of(point, generation) for point in points]
 
     def after_stall(self) -> str | None:
-        """Double each candidate's episodes, which tells a rare failure from none at all."""
+        """Double each candidate's episodes, if the user has allowed that with `max_episodes`."""
         if self.episodes >= self.own.max_episodes:
             return None
         self.episodes = min(2 * self.episodes, self.own.max_episodes)
@@ -168,9 +169,8 @@ class Episodes(Method):
         """Watch for a stall, and adapt the horizon. Returns what it has changed."""
         horizon, episodes = self.horizon, self.episodes
         self.previous_episodes = episodes
-        by_failing = rank_correlation(outcome.lengths, outcome.fitness) > 0.5
-        self.is_noise_limited = by_failing and episodes < ENOUGH_EPISODES
-        fitness = [float(self._fitness(outcome).mean())]  # at each length of episode, longest first
+        # This is the mean fitness at each length of episode, longest first.
+        fitness = [float(self._fitness(outcome).mean())]
         if horizon is None:
             self.stalled = self.stall.update(fitness) is not None
             return []
@@ -184,7 +184,7 @@ class Episodes(Method):
                 *(c.reshape(-1, episodes, *c.shape[1:])[: self.es.popsize] for c in columns)
             )
         stalled_at = self.stall.update(fitness)
-        self.stalled = stalled_at is not None and (stalled_at <= 1 or horizon.loses_nothing)
+        self.stalled = stalled_at is not None and stalled_at <= 1
         if stalled_at and not self.stalled:  # First see whether longer episodes help.
             horizon.lengthen(stalled_at)
         return [] if horizon.halvings == before else [horizon.in_words()]
@@ -195,7 +195,8 @@ class Episodes(Method):
             return []
         run.alive_bonus, self.stall.recent = run.alive_bonus / 2, []
         return [
-            f"Ending early would now pay off, so only {run.alive_bonus:.3g} is taken out of a step."
+            f"Ending an episode early would now pay off, so training takes only "
+            f"{run.alive_bonus:.3g} out of each step's reward."
         ]
 
     def _new_optimizer(self, popsize: int) -> CMAES:

@@ -14,8 +14,10 @@ from torchtpa.utils.variables import Real
 
 
 class Ranges:
-    """The map between flat weights and search coordinates. A ranged weight's coordinate goes from
-    0 to 1 on its own scale, and any other weight is its own coordinate.
+    """The map between flat weights and search coordinates.
+
+    A weight with a range has a coordinate from 0 to 1, on its own scale. Any other weight is its
+    own coordinate.
     """
 
     def __init__(self, network: nn.Module, ranges: Mapping[str, Mapping[str, Any]]) -> None:

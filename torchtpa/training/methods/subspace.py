@@ -1,6 +1,4 @@
-"""Which of a network's weights the search moves: all, or those of some of its inputs; and on
-what scale.
-"""
+"""Choose which of a network's weights the search moves, and on what scale."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -15,8 +13,10 @@ from torchtpa.utils.parameters import Layout
 
 
 class Subspace:
-    """The search space. The policy still takes whole observations, so rollouts and saved files
-    know nothing of it. The other inputs' weights are zeroed in `policy`, unless `keep_others`.
+    """The weights that a search moves: all of them, or only those of some inputs.
+
+    The policy still takes whole observations, so rollouts and saved files need not know of this.
+    The other inputs' weights are set to zero in `policy`, unless `keep_others` is true.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class Subspace:
         self.moved = torch.ones_like(self.origin, dtype=torch.bool)
         if unused:
             assert isinstance(network, DenseNetwork)
-            columns, rows, _ = network.shapes[0]  # of the first layer, which leads the vector
+            columns, rows, _ = network.shapes[0]  # The first layer's weights lead the vector.
             self.moved[: rows * columns].view(rows, columns)[:, unused] = False
             if not keep_others:
                 self.origin[~self.moved] = 0

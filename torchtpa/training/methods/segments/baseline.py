@@ -9,8 +9,9 @@ from torch import Tensor
 from torchtpa.utils.stateful import Stateful
 
 EPOCHS, RATE = 4, 2e-3
-MINIBATCH, MOST_MINIBATCHES = 256, 16  # of an epoch
-FIRST_DECAY, SECOND_DECAY = 0.9, 0.99  # of Adam's moments
+# An epoch has minibatches of 256 steps, or larger ones where there would be more than 16.
+MINIBATCH, MOST_MINIBATCHES = 256, 16
+FIRST_DECAY, SECOND_DECAY = 0.9, 0.99  # the decay rates of Adam's two moments
 RESCALING = 0.1  # the weight of a generation's targets in their running mean and deviation
 
 

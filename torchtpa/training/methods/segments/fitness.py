@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 TD_LAMBDA = 0.95  # the λ of the baseline's λ-returns
-GAE_LAMBDA = 0.95  # the same for the steps after a segment, which still say something of it
-CLIP = 4.0  # standard deviations
+# The steps after a segment still say something about it, and fade by this factor.
+GAE_LAMBDA = 0.95
+# A segment's weight is clipped at this many standard deviations.
+CLIP = 4.0
 
 
 def discounted_sums(terms: Tensor, decays: Tensor) -> Tensor:

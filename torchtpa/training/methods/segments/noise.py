@@ -7,10 +7,13 @@ from torch import Tensor
 
 from torchtpa.utils.stateful import Stateful
 
-RATE, OFF_DIAGONAL = 0.1, 0.3  # of the rank-μ update, and the share of it for correlations
+# These are the rate of the rank-μ update, and the share of that rate for correlations.
+RATE, OFF_DIAGONAL = 0.1, 0.3
 CONDITION = 1e3
-LARGEST_FULL = 256  # outputs; beyond, only each one's own deviation is learnt
-FLOOR, FLOOR_TIME = 0.8, 40  # of the first σ, and the generations after which it has fallen by √2
+# With more outputs than this, only each one's own deviation is learnt.
+LARGEST_FULL = 256
+# The floor begins at 0.8 of the first σ, and has fallen by √2 after 40 generations.
+FLOOR, FLOOR_TIME = 0.8, 40
 
 
 class OutputNoise(Stateful):

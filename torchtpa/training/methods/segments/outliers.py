@@ -5,10 +5,15 @@ from torch import Tensor
 
 from torchtpa.policies.observations import Moments
 
-FAR = 100.0  # standard deviations, or spans of a generation's ordinary observations
-WILD_SHARE = 0.005  # of a generation's observations, at each end, that are not ordinary
-FAR_REWARD = 1000.0  # times the median size of the rewards' departures from their median
-LARGEST_REWARD = 1e15  # whose square float32 still holds
+# An observation is wild if it lies this many standard deviations from the mean, and this many spans
+# of the generation's ordinary observations from those.
+FAR = 100.0
+# This share of a generation's observations, at each end, does not count as ordinary.
+WILD_SHARE = 0.005
+# A reward is wild if it departs from the median by this many times the usual departure.
+FAR_REWARD = 1000.0
+# The square of a larger reward might not fit in float32.
+LARGEST_REWARD = 1e15
 
 
 def tamed_observations(rows: Tensor, known: Moments) -> Tensor:

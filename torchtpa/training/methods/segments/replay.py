@@ -17,7 +17,8 @@ from torchtpa.layerwise.interception import Discovery, Interception
 from torchtpa.policies.policy import Policy
 from torchtpa.utils.parameters import Layout, copy_module
 
-RANK = 256  # of each layer's whitening
+# Each layer's whitening keeps this many main axes.
+RANK = 256
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Site:
     """One call of a layer in the forward pass of one observation."""
 
     layer: Layer
-    number: int  # among that layer's calls
+    number: int  # its place among that layer's calls
     units: slice  # its outputs' places among those of all sites
     inputs: Tensor  # zeros in the shape of its rows of inputs
 

@@ -6,10 +6,13 @@ from torch import Tensor
 from torchtpa.training.methods.segments.replay import Replay
 from torchtpa.utils.stateful import Stateful
 
-MUTATION = 0.05  # of each unit's input, up or down
-BINS = 4  # of a unit's value: below -1, up to 0, up to 1, and above
+# Each unit's input is moved up or down by this much.
+MUTATION = 0.05
+# A unit's value is below -1, up to 0, up to 1, or above that.
+BINS = 4
 LARGEST_RATE = 0.3
-MOST_NUMBERS = 1 << 23  # of the table of observations by units and bins that is held at a time
+# The table of observations by units and bins is built in parts of at most this many numbers.
+MOST_NUMBERS = 1 << 23
 
 
 class Response(Stateful):

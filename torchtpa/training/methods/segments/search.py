@@ -35,12 +35,15 @@ from torchtpa.training.methods.segments.update import Update
 from torchtpa.utils.devices import precise_dtype, require_memory
 from torchtpa.utils.parameters import Layout
 
-FEWEST_STEPS = 16  # of each running episode in a generation, where there are very many
+# However many episodes run side by side, each plays at least this many steps in a generation.
+FEWEST_STEPS = 16
 CHANGE, LONGEST = 0.1, 16  # A segment lasts until a normalised input has changed by this variance.
 AVERAGED = 32  # The policy is the average of about the last 1/32 of the means.
-NARROW, WIDE, MANY_INPUTS = 64, 128, 32  # the baseline's width, by the number of inputs
+# The baseline is narrow for up to 32 inputs, and wide for more.
+NARROW, WIDE, MANY_INPUTS = 64, 128, 32
 REMEMBERED = 4096  # the most steps of the last generation to which the baseline is fitted again
-LONG_EPISODE = 1000  # steps; a periodic evaluation need not wait for longer ones to end
+# A periodic evaluation does not wait for an episode of more steps than this to end.
+LONG_EPISODE = 1000
 UNUSABLE_GENERATIONS, RECENT_EPISODES = 10, 16
 
 

@@ -15,14 +15,18 @@ from torchtpa.training.methods.segments.replay import Replay
 from torchtpa.training.methods.segments.response import Response
 from torchtpa.utils.stateful import Stateful
 
-FIRST_RATE, HIGHEST_RATE = 0.2, 0.25  # of the change of the outputs, in units of their noise
+# The rate is how far a step moves the outputs, in units of their noise.
+FIRST_RATE, HIGHEST_RATE = 0.2, 0.25
 USUAL_STEPS = 2048
-BIAS, FLOOR_TIME = 0.7, 40  # of TPA
-FIRST_RIDGE, HIDDEN_RIDGE = 0.05, 0.2  # of the whitening
+# These are TPA's bias and the time of its floor, as `Rate` explains them.
+BIAS, FLOOR_TIME = 0.7, 40
+# The whitening is damped less for the observations than for a hidden layer's outputs.
+FIRST_RIDGE, HIDDEN_RIDGE = 0.05, 0.2
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
 EDGE, PULL = 1.1, 0.3  # An output beyond the edge is clipped anyway, and so is pulled back.
 MEASURED_ROWS = 512
-PAIRS, MUTATION = 8, 0.02  # for the parameters that belong to no layer
+# Parameters that belong to no layer get this many mirrored mutations, of this size.
+PAIRS, MUTATION = 8, 0.02
 
 
 class Update(Stateful):
