@@ -84,9 +84,8 @@ def _readable(version: Any, newest: int, origin: object) -> int:
 
 def _settings(settings: Record, version: int) -> Record:
     if version <= 2 and settings.get("max_popsize") == settings.get("popsize"):
-        settings = {
-            n: v for n, v in settings.items() if n != "max_popsize"
-        }  # In those formats, this value meant that restarts had no limit.
+        # In those formats, this value meant that restarts had no limit.
+        settings = {n: v for n, v in settings.items() if n != "max_popsize"}
     later = (values for since, values in EARLIER_BEHAVIOUR.items() if since > version)
     return {name: value for values in later for name, value in values.items()} | settings
 

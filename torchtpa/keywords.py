@@ -93,19 +93,19 @@ class TrainSettings(TypedDict, total=False):
     (default: 64 64, or 128 128 beyond 64 inputs, unless --agent is given)."""
     sigma: float | None
     """the first step size; with segments, of the outputs and not of the weights (default: 0.8 /
-    sqrt(n) for a linear policy of n parameters, and 0.5 with segments)."""
+    sqrt(n) for a linear policy of n parameters, and 0.3 or 0.5 with segments)."""
     sigma_limits: float | Sequence[float] | None
     """hold the step size between these two (default: a factor of 1000 around --sigma; with
-    segments, from a thirtieth of it to 0.5)."""
+    segments, 0.01 to 0.5, or wider if --sigma needs that)."""
     popsize: float | None
     """candidates in a generation (default: 16 to 128, by the number of parameters; with segments,
     as many as make 2,048 steps)."""
     max_popsize: float | None
     """the most candidates, which limits the default and their doubling by --restarts."""
     episodes: float | None
-    """episodes that each candidate plays (default: 1, and more once progress stalls)."""
+    """episodes that each candidate plays (default: 1)."""
     max_episodes: float | None
-    """let --episodes double up to this (default: 16, or --episodes if given)."""
+    """double --episodes whenever progress stalls, up to this (default: no doubling)."""
     cvar: float | None
     """maximise the mean of this worst share of a policy's episodes, such as 0.1; each candidate
     then plays 2 / X (default: the mean of all)."""

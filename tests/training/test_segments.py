@@ -72,7 +72,7 @@ def test_replayed_mutations_find_how_outputs_respond_to_hidden_units():
     policy = Policy(Agent(two_layers), toys.box(-1, 1, (4,)), toys.box(-1, 1, (2,)))
     replay, x, wanted = Replay(policy, CPU), 2 * random(500, 4), random(500, 2, seed=1)
     response = Response(replay, 2, torch.Generator().manual_seed(0))
-    outputs, units, _ = replay.watch(Layout.of(policy.network).flatten(), x)
+    _, _, outputs, units, _ = replay.watch(Layout.of(policy.network).flatten(), x)
     for _ in range(30):
         credit = response.credit(x, outputs, units, wanted)
     exact = (wanted @ policy.network[2].weight) * (units[:, :8] > 0)
@@ -90,13 +90,14 @@ def test_a_step_moves_the_outputs_by_the_rate_and_its_probes_judge_it():
     update = Update(
         policy, torch.ones_like(mean, dtype=bool), 2048, torch.Generator().manual_seed(0)
     )
-    moved = update.step(mean, x, x[:, :2], noise)
+    moved = update.step(update.replay.watch(mean, x), x[:, :2], noise, noise.inverse())
     change = update.replay.outputs(moved, x) - update.replay.outputs(mean, x)
     assert float((change @ noise.inverse()).square().mean().sqrt()) == pytest.approx(0.2, rel=0.02)
-    plus, minus = update.probe(moved, x, x[:, :2], 4)
+    seen = update.replay.watch(moved, x)
+    plus, minus = update.probe(seen, x[:, :2], 4)
     assert plus > 0 > minus and update.rate.value > 0.2
     for _ in range(20):
-        update.probe(moved, x, -x[:, :2], 4)
+        update.probe(seen, -x[:, :2], 4)
     assert update.rate.value < 0.05
 
 
@@ -389,6 +390,20 @@ def test_auto_says_what_it_chose(train, capsys, env, settings, line, stored):
     assert line in capsys.readouterr().out
     assert result.history["tuning/segments"] == ["on segments" in line]
     assert read_toml(result.run_dir / "config.toml")["fitness"] == stored
+
+
+@pytest.mark.parametrize(
+    ("env", "shift", "sigma"),
+    [("Pendulum-v1", 0, 0.3), ("Pendulum-v1", 20, 0.5), ("LunarLander-v3", 0, 0.5)],
+)
+def test_noise_begins_smaller_where_random_continuous_actions_are_punished(
+    train, env, shift, sigma
+):
+    def make():
+        return gym.wrappers.TransformReward(gym.make(env), lambda reward: reward + shift)
+
+    history = train(make, fitness="segment", max_generations=1, eval_episodes=1).history
+    assert history["search/sigma"] == [pytest.approx(sigma)]
 
 
 def test_a_presets_way_gives_way_to_the_users(train):

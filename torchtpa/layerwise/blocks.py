@@ -40,7 +40,7 @@ class Block(Stateful):
     def __init__(self, parameter: Tensor) -> None:
         self.parameters, self.device = [parameter], parameter.device
         self.direction = torch.zeros(parameter.shape, dtype=torch.float32, device=self.device)
-        self.unit, self.length = _root_mean_square(parameter.detach()) or UNIT_AT_ZERO, 0.0
+        self.unit, self.length = root_mean_square(parameter.detach()) or UNIT_AT_ZERO, 0.0
 
     @property
     def size(self) -> int:
@@ -57,7 +57,7 @@ class Block(Stateful):
 
     def measure(self) -> None:
         """Renew `length`."""
-        self.length = _root_mean_square(self.direction)
+        self.length = root_mean_square(self.direction)
 
 
 class Layer(Block):
@@ -132,13 +132,13 @@ class Layer(Block):
             self.growth = math.sqrt(max(1.0, spread / self.first_spread))
 
     def measure(self) -> None:
-        self.length = _root_mean_square(self.sample @ self.direction.T) if len(self.sample) else 0.0
+        self.length = root_mean_square(self.sample @ self.direction.T) if len(self.sample) else 0.0
 
     def _new_whitening(self, rank: int) -> Whitening | Frequencies:
         return Whitening(self.inputs, rank, self.device)
 
     def _smallest_unit(self, call: LinearCall) -> float:
-        return SMALLEST_UNIT * _root_mean_square(call.x)
+        return SMALLEST_UNIT * root_mean_square(call.x)
 
 
 class Embedding(Layer):
@@ -179,5 +179,5 @@ def _spread(y: Tensor) -> float:
     return math.sqrt(math.pi / 2) * float((outputs - outputs.mean()).abs().mean())
 
 
-def _root_mean_square(values: Tensor) -> float:
+def root_mean_square(values: Tensor) -> float:
     return float(torch.linalg.vector_norm(values.float())) / math.sqrt(max(1, values.numel()))

@@ -85,7 +85,8 @@ class LayerwiseES:
                 block.unit = sigma * block.gain / FIRST_SIGMA
             if not math.isfinite(block.unit):
                 raise InputError(
-                    "The module's weights or outputs hold NaN or infinity. Check how the module is initialised."
+                    "The module's weights or outputs hold NaN or infinity. "
+                    "Check how the module is initialised."
                 )
         rewind()
         self._find_common_numbers(first)

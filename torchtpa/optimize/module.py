@@ -89,7 +89,8 @@ def optimize_module(
     """
     if not isinstance(module, nn.Module):
         raise InputError(
-            f"Expected a torch.nn.Module, not {type(module).__name__}. For a plain function, use minimize."
+            f"Expected a torch.nn.Module, not {type(module).__name__}. "
+            "For a plain function, use minimize."
         )
     limits = Limits.read(max_evals, max_seconds, target)
     options = read_options(cmaes_options, optimize_module)

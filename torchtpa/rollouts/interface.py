@@ -113,9 +113,8 @@ class Running:
     seeds: np.ndarray
     lengths: np.ndarray
     returns: np.ndarray
-    outputs: (
-        np.ndarray
-    )  # of the policies, (slots, steps, outputs); the last `lengths` of each count
+    # These are the policy's outputs, (slots, steps, outputs). A slot's last `lengths` count.
+    outputs: np.ndarray
 
     def part(self, slots: slice) -> "Running":
         return Running(*(column[slots] for column in vars(self).values()))

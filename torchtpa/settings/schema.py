@@ -144,10 +144,10 @@ class Settings:
         "(default: 64 64, or 128 128 beyond 64 inputs, unless --agent is given)")
     sigma: float | None = setting("search", None, positive, "X",
         "the first step size; with segments, of the outputs and not of the weights (default: "
-        "0.8 / sqrt(n) for a linear policy of n parameters, and 0.5 with segments)")
+        "0.8 / sqrt(n) for a linear policy of n parameters, and 0.3 or 0.5 with segments)")
     sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
         "hold the step size between these two (default: a factor of 1000 around --sigma; with "
-        "segments, from a thirtieth of it to 0.5)")
+        "segments, 0.01 to 0.5, or wider if --sigma needs that)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
         "candidates in a generation (default: 16 to 128, by the number of parameters; with "
         "segments, as many as make 2,048 steps)")

@@ -60,7 +60,7 @@ class VectorTask:
                 "Use gymnasium.make_vec(id, num_envs), or give a single environment as --env."
             )
         elif found not in (None, rows):
-            problem = f"was asked for {rows} copies and made {found}. Make as many as the factory's argument says."
+            problem = f"was asked for {rows} copies and made {found}. Make as many as it is given."
         if problem:
             _close(env)
             raise InputError(f"{role} {problem}")
@@ -248,7 +248,7 @@ class VectorAdapter(BatchedEnv):
             )
         if column.shape[1] != 1:
             raise InputError(
-                f"{self.task.name}'s reward has {column.shape[1]} numbers. Combine them into one number."
+                f"{self.task.name}'s reward has {column.shape[1]} numbers. Combine them into one."
             )
         return column[:, 0]
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gymnasium.spaces import flatdim
+from gymnasium.spaces import Box, flatdim
 
 from torchtpa.cmaes.constants import default_popsize
 from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
@@ -30,11 +30,12 @@ FAR_FROM_DEFAULT = 4
 RIVAL_HIDDEN = 12
 # A linear policy of more weights stalls because of noise, long before it has learnt all it can.
 LARGEST_EXHAUSTED = 24
-SEGMENT_SIGMA, POLISHING_SIGMA = 0.5, 0.2
+# These are the first σ on segments: in general, where noise is costly, and for a trained policy.
+SEGMENT_SIGMA, COSTLY_SIGMA, POLISHING_SIGMA = 0.5, 0.3, 0.2
 # Hidden layers are narrow for up to 64 inputs, and wide for more.
 NARROW, WIDE, FEW_INPUTS = 64, 128, 64
-# On segments, σ may shrink by this factor at most.
-SEGMENT_SHRINKING = 30
+# On segments, σ stays above the smallest of those, or a smaller given σ, divided by this.
+SEGMENT_SHRINKING = 20
 SEGMENT_STEPS, SHORT_EPISODE = 2048, 100
 SEGMENT_ROWS, DEVICE_ROWS = 16, 256
 # The observations of a generation on segments hold at most this many numbers.
@@ -86,7 +87,7 @@ def segment_defaults(s: Settings, env: EnvInfo, policy: PolicyInfo) -> dict[str,
     width = WIDE if len(policy.inputs) > FEW_INPUTS else NARROW
     needs_layers = s.init is None and s.agent == "linear" and not env.is_tabular
     hidden = (width, width) if needs_layers else ()
-    sigma = s.sigma or nearest_sigma(segment_sigma(s), s.sigma_limits)
+    sigma = s.sigma or nearest_sigma(segment_sigma(s, env), s.sigma_limits)
     limits = s.sigma_limits or segment_sigma_limits(sigma)
     if not limits[0] <= sigma <= limits[1]:
         raise InputError(f"--sigma-limits must have low <= sigma <= high, and sigma is {sigma:g}.")
@@ -107,13 +108,20 @@ def usual_discount(limit: int, terminates: bool) -> float:
     return min(max(1 - 5 / limit, 0.95), 0.995 if terminates else 0.99)
 
 
-def segment_sigma(s: Settings) -> float:
-    """Return the first σ on segments, which is smaller for a policy that works already."""
-    return POLISHING_SIGMA if s.init or hasattr(s.agent, "state_dict") else SEGMENT_SIGMA
+def segment_sigma(s: Settings, env: EnvInfo) -> float:
+    """Return the first σ on segments.
+
+    Where rewards are sparse, it takes much noise to find any. But where random actions are already
+    punished, that much noise mostly makes a robot fall over, and it then learns to move lying down.
+    """
+    if s.init or hasattr(s.agent, "state_dict"):
+        return POLISHING_SIGMA
+    is_costly = isinstance(env.action_space, Box) and env.has_costs and not env.counts_steps
+    return COSTLY_SIGMA if is_costly else SEGMENT_SIGMA
 
 
 def segment_sigma_limits(sigma: float) -> tuple[float, float]:
-    return sigma / SEGMENT_SHRINKING, max(sigma, SEGMENT_SIGMA)
+    return min(sigma, POLISHING_SIGMA) / SEGMENT_SHRINKING, max(sigma, SEGMENT_SIGMA)
 
 
 def segment_steps(env: EnvInfo) -> int:

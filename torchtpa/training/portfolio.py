@@ -166,5 +166,6 @@ class Portfolio:
             self.has_met_nan = True
             warn(
                 f"The environment gave a NaN or infinite reward or observation in generation "
-                f"{self.run.generation}. Candidates that meet one rank last. This warning is not repeated."
+                f"{self.run.generation}. Candidates that meet one rank last. "
+                "This warning is not repeated."
             )

@@ -15,6 +15,8 @@ from torchtpa.utils.stateful import Stateful
 # The means of the two searches each play this many episodes, on the same seeds.
 COMPARED_EPISODES = 8
 GIVEN_SIGMA_GENERATIONS, TRIAL_SIGMA_GENERATIONS = 3, 5
+# After five generations, a good σ may still be behind a policy that does nothing.
+LONGEST_SIGMA_TRIAL = 15
 BETWEEN_COMPARISONS, LONGEST_TRIAL = 16, 64  # generations
 # A trial of whole episodes gets this share of the steps that the stalled segments have had.
 EPISODE_SHARE = 0.5
@@ -80,7 +82,8 @@ class Trials(Stateful):
         """Tell from the two returns whether the trial wins, or None while it may catch up."""
         self.comparison_due, spec = False, trial.spec
         if _tries_sigma(spec):
-            return bool(new >= old)
+            is_over = new >= old or trial.generations >= LONGEST_SIGMA_TRIAL
+            return bool(new >= old) if is_over else None
         if new > old or "segment" in (spec.fitness, paused.spec.fitness):
             return bool(new > old)
         if trial.generations < LONGEST_TRIAL:

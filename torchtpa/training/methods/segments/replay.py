@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +29,16 @@ class Site:
     number: int  # its place among that layer's calls
     units: slice  # its outputs' places among those of all sites
     inputs: Tensor  # zeros in the shape of its rows of inputs
+
+
+class Watched(NamedTuple):
+    """A forward pass of some weights on a table of observations, with what each layer saw."""
+
+    weights: Tensor
+    x: Tensor
+    outputs: Tensor
+    units: Tensor  # the values of all sites' units
+    inputs: list[Tensor]  # each site's rows of inputs
 
 
 class Replay:
@@ -64,11 +74,10 @@ class Replay:
         self.layout.write(weights)
         return self._for_each_row(lambda row: (self._plain(row),), x)[0]
 
-    def watch(self, weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Return the outputs, the values of all sites' units, and each site's rows of inputs."""
+    def watch(self, weights: Tensor, x: Tensor) -> Watched:
         self.layout.write(weights)
         outputs, units, *inputs = self._for_each_row(self._watched, x)
-        return outputs, units, [rows.flatten(0, 1) for rows in inputs]
+        return Watched(weights, x, outputs, units, [rows.flatten(0, 1) for rows in inputs])
 
     def mutated(self, x: Tensor, changes: Tensor) -> Tensor:
         """Return the outputs of the last weights, with each row's `changes` added to the units."""

@@ -85,9 +85,8 @@ class Segments(Method):
         self.noise = OutputNoise(outputs, spec.sigma, self.own.sigma_limits)
         width = WIDE if self.space.inputs > MANY_INPUTS else NARROW
         self.baseline = Baseline(self.space.inputs, width, self.generator)
-        self.baseline_moments = Moments.empty(
-            len(moments.mean)
-        )  # The policy's may be frozen or off.
+        # The baseline needs statistics of its own, since the policy's may be frozen or off.
+        self.baseline_moments = Moments.empty(len(moments.mean))
         self.earlier: list[Tensor] = []  # the last generation's inputs and targets of the baseline
         self.change = 1.0  # the mean square of a normalised input's change in one step
         self.rewards_seen = [math.inf, -math.inf]  # the lowest and the highest
@@ -248,11 +247,12 @@ class Segments(Method):
         """Update the mean and the noise from the segments' weights. Return the probes' fitness."""
         if not weights.any():
             return ()
-        noise = self.noise.A.to(z)
-        wanted = weights[:, None] * z @ torch.linalg.inv(self.noise.A).to(z)
+        noise, inverse = self.noise.A.to(z), torch.linalg.inv(self.noise.A).to(z)
+        wanted = weights[:, None] * z @ inverse
         wanted = wanted.repeat_interleave(length, 0) * valid[:, None]
-        probes = self.update.probe(self.mean, x, wanted, length)
-        self.mean = self.update.step(self.mean, x, wanted, noise)
+        seen = self.update.replay.watch(self.mean, x)
+        probes = self.update.probe(seen, wanted, length)
+        self.mean = self.update.step(seen, wanted, noise, inverse)
         self.average = self.average.lerp(self.mean, AVERAGED / (self.generations + AVERAGED - 1))
         self.noise.update(z, weights)
         return probes

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchtpa.layerwise.adaptation import Rate, verdict_of
-from torchtpa.layerwise.blocks import Block
+from torchtpa.layerwise.blocks import Block, root_mean_square
 from torchtpa.policies.actions import BoxHead
 from torchtpa.policies.policy import Policy
-from torchtpa.training.methods.segments.replay import Replay
+from torchtpa.training.methods.segments.replay import Replay, Watched
 from torchtpa.training.methods.segments.response import Response
 from torchtpa.utils.stateful import Stateful
 
@@ -50,7 +50,7 @@ class Update(Stateful):
         self.rate.peak = self.rate.value
         self.last_step, self.steps = torch.zeros_like(self.searched, dtype=torch.float32), 0
 
-    def probe(self, mean: Tensor, x: Tensor, wanted: Tensor, length: int) -> tuple[float, ...]:
+    def probe(self, seen: Watched, wanted: Tensor, length: int) -> tuple[float, ...]:
         """Score the mean plus and minus half of its last step, and adapt the rate.
 
         These segments had no part in choosing that step. A probe's fitness is how far it would
@@ -58,7 +58,7 @@ class Update(Stateful):
         """
         if not self.last_step.any():
             return ()
-        outputs = self.replay.outputs(mean, x)
+        mean, x, outputs, *_ = seen
         plus, minus = (
             ((self.replay.outputs(mean + side * self.last_step, x) - outputs) * wanted)
             .view(-1, length * wanted.shape[1])
@@ -68,10 +68,10 @@ class Update(Stateful):
         self.rate.adapt(verdict_of(plus - minus))
         return float(plus.mean()), float(minus.mean())
 
-    def step(self, mean: Tensor, x: Tensor, wanted: Tensor, noise: Tensor) -> Tensor:
-        """Return the new mean. `noise` is the matrix A of the outputs' mutations."""
-        replay = self.replay
-        outputs, units, inputs = replay.watch(mean, x)
+    def step(self, seen: Watched, wanted: Tensor, noise: Tensor, inverse: Tensor) -> Tensor:
+        """Return the new mean. `noise` and `inverse` are the mutations' matrix A, and A⁻¹."""
+        replay, (mean, x, outputs, units, inputs) = self.replay, seen
+        replay.layout.write(mean)  # The probes have left their own weights in the network.
         wanted = wanted - PULL * self.bounded * (outputs - outputs.clamp(-EDGE, EDGE))
         wanted = wanted.nan_to_num_(0, 0, 0)
         credit = self.response.credit(x, outputs, units, wanted)
@@ -85,10 +85,9 @@ class Update(Stateful):
 
         def change_at(length: float) -> float:
             moved = replay.outputs(mean + length * direction, x[some]) - outputs[some]
-            return _root_mean_square(moved @ inverse.T)
+            return _finite_size(moved @ inverse.T)
 
         # Each layer's part moves its own outputs by 1, so the right length is near this one.
-        inverse = torch.linalg.inv(noise.cpu()).to(noise)
         length = self.rate.value * float(noise.norm()) / len(noise) ** 0.5 / 2
         for _ in range(2):
             change = change_at(length)
@@ -145,10 +144,10 @@ class Update(Stateful):
             )
             change = outputs(mean + MUTATION * mutation, x) - outputs(mean - MUTATION * mutation, x)
             direction += float((change * wanted).nansum()) * mutation
-        if not (size := _root_mean_square(direction) / _root_mean_square(mutation)):
+        if not (size := _finite_size(direction) / _finite_size(mutation)):
             return direction
         small = MUTATION / size * direction
-        effect = _root_mean_square(outputs(mean + small, x) - outputs(mean, x))
+        effect = _finite_size(outputs(mean + small, x) - outputs(mean, x))
         return small / max(effect, MUTATION / 100)
 
     def _flat(self, changes: Mapping[Any, Tensor]) -> Tensor:
@@ -171,5 +170,5 @@ def _bounded(head: Any) -> Tensor:
     return head.is_bounded.float()
 
 
-def _root_mean_square(values: Tensor) -> float:
-    return float(values.nan_to_num(0, 0, 0).square().mean().sqrt())
+def _finite_size(values: Tensor) -> float:
+    return root_mean_square(values.nan_to_num(0, 0, 0))
