@@ -46,7 +46,8 @@ BUDGETS = {  # training steps, and how many seeds; the cheapest tasks first
     "Ant-v5": (2_000_000, 3),
     "Humanoid-v5": (2_000_000, 3),
 }
-FIRST_SEED = 10  # the defaults were tuned on seeds from 100 up, and 0 to 4 were seen meanwhile
+# The defaults were tuned on seeds from 100 up, and some below 20 were seen meanwhile.
+FIRST_SEED = 20
 RUNS = Path("runs", "benchmark")
 
 

@@ -26,7 +26,9 @@ PACKAGES = ("torch", "gymnasium", "cma", "cmaes", "evotorch", "sb3-contrib", "ra
 COCO_BUDGETS = (10, 30, 100, 300, 1000, 2000)  # evaluations for each dimension
 SURROGATE_BUDGETS = (20, 50, 100, 200)
 # A copy of a commit that is no repository can be told which one it is.
-COMMIT = os.environ.get("TORCHTPA_COMMIT") or subprocess.getoutput("git rev-parse --short HEAD")
+COMMIT = os.environ.get("TORCHTPA_COMMIT") or subprocess.getoutput(
+    "git rev-parse --short HEAD 2>/dev/null || echo unknown"
+)
 Row = dict[str, Any]
 
 
