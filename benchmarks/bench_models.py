@@ -1,14 +1,12 @@
-"""What each covariance model learns in many dimensions, and the low-rank one beside pycma's."""
+"""What each covariance model learns in many dimensions."""
 
 import measuring  # isort: skip
 
-import time
-from collections.abc import Callable, Iterator
+import itertools
+import math
+from collections.abc import Callable
 
-import cma
-import numpy as np
 import torch
-from cma.restricted_gaussian_sampler import GaussVkDSampler
 from measuring import Row
 from torch import Tensor
 
@@ -16,12 +14,7 @@ import torchtpa
 
 Objective = Callable[[Tensor], Tensor]
 MODELS = ("full", "low-rank", "diagonal")
-BUDGETS = {100: 15_000, 500: 75_000, 2000: 300_000, 20_000: 30_000}  # evaluations, by dimension
-LARGEST_FULL = 500  # beyond, it would take hours
-VKD: dict[str, Row] = {
-    "VkD, told that there is one direction": {"kadapt": False, "k_init": 1},
-    "VkD, with its defaults": {},
-}
+BUDGETS = {100: 15_000, 500: 75_000}  # evaluations, by dimension
 
 
 def normal(*shape: int, seed: int) -> Tensor:
@@ -63,53 +56,22 @@ def network(n: int) -> Objective:
     return f
 
 
-def gains() -> Iterator[Row]:
-    for n, budget in BUDGETS.items():
-        for make in (scaled, cigar, turned, network):
-            f, start = make(n), normal(n, seed=1)
-            first = float(f(start[None])[0])
-            row: Row = {"n": n, "budget": budget, "function": make.__name__}
-            for model in MODELS if n <= LARGEST_FULL else MODELS[1:]:
-                result = torchtpa.minimize(
-                    f,
-                    start,
-                    0.5,
-                    vectorized=True,
-                    covariance=model,
-                    max_evals=budget,
-                    target=1e-12 * first,
-                    seed=1,
-                )
-                row[model] = {"gain": first / result.f, "evaluations": result.evaluations}
-            yield row
+FUNCTIONS = {make.__name__: make for make in (scaled, cigar, turned, network)}
 
 
-def long_valley() -> Iterator[Row]:
-    """Both score a population in one call of the same function."""
-    n, target = 2000, 1e-8
-    f, start = cigar(n), normal(n, seed=2)
-    began = time.process_time()
-    result = torchtpa.minimize(f, start, 1.0, vectorized=True, target=target, seed=2)
-    seconds = time.process_time() - began
-    yield {
-        "solver": "torchtpa",
-        "f": result.f,
-        "evaluations": result.evaluations,
-        "seconds": seconds,
-    }
-
-    for solver, sampling in VKD.items():
-        began = time.process_time()
-        options = {"ftarget": target, "verbose": -9, "seed": 2, "maxfevals": 1000 * n}
-        options = GaussVkDSampler.extend_cma_options(options | {"CMA_sampler_options": sampling})
-        es = cma.CMAEvolutionStrategy(start.numpy(), 1.0, options)
-        while not es.stop():
-            points = es.ask()
-            es.tell(points, f(torch.from_numpy(np.array(points))).tolist())
-        seconds, best = time.process_time() - began, float(es.best.f)
-        yield {"solver": solver, "f": best, "evaluations": es.countevals, "seconds": seconds}
+def gain(n: int, function: str, model: str, seed: int) -> Row:
+    """Find by how many powers of ten one run lowers the value, which is 12 at most."""
+    f, start = FUNCTIONS[function](n), normal(n, seed=seed)
+    first = float(f(start[None])[0])
+    limits: Row = {"max_evals": BUDGETS[n], "target": 1e-12 * first}
+    result = torchtpa.minimize(
+        f, start, 0.5, vectorized=True, covariance=model, seed=seed, **limits
+    )
+    return {"gain": min(12.0, math.log10(first / result.f))}
 
 
 if __name__ == "__main__":
-    parts = {"models": gains, "valley": long_valley}
-    measuring.run_timings(__doc__, parts, parts)
+    processes = measuring.jobs_parser(__doc__).parse_args().processes
+    cases = itertools.product(BUDGETS, FUNCTIONS, MODELS, (1, 2, 3))
+    jobs = [{"n": n, "function": f, "model": m, "seed": s} for n, f, m, s in cases]
+    measuring.run_jobs("models", jobs, gain, processes)

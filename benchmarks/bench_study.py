@@ -19,42 +19,25 @@ RULES: dict[str, dict[str, Any]] = {
     "CSA": {"step_size": "csa", **ALONE},
     "fixed σ": {"step_size": "fixed", **ALONE},
 }
-# For every rule, with the network for which the task needs a step size; and for the default alone.
-EVERY_RULE: dict[str, dict[str, Any]] = {
+# Each task has the network for which it needs a step size.
+TASKS: dict[str, dict[str, Any]] = {
     "MountainCarContinuous-v0": {"agent": "linear"},
     "MountainCar-v0": {"agent": "mlp"},
     "Pendulum-v1": {"agent": "mlp"},
 }
-DEFAULT_ALONE = (
-    "MountainCarContinuous-v0",
-    "Reacher-v5",
-    "InvertedDoublePendulum-v5",
-    "Swimmer-v5",
-)
 FACTORS = {"÷ 30": 1 / 30, "× 1": 1, "× 10": 10}
 
 
-def from_sigma(env: str, factor: str, seed: int, **settings: Any) -> Row:
-    settings["fitness"] = "episode"
+def from_sigma(env: str, rule: str, factor: str, seed: int) -> Row:
+    settings = {"fitness": "episode", **TASKS[env], **RULES[rule]}
     with open_search(env, **settings) as setup:
         sigma = FACTORS[factor] * setup.config.episodes.sigma
     result = whole_budget(env, seed, BUDGETS[env][0], no_preset=True, sigma=sigma, **settings)
     return {"return": result.eval_return}
 
 
-def with_rule(env: str, rule: str, factor: str, seed: int) -> Row:
-    return from_sigma(env, factor, seed, **EVERY_RULE[env], **RULES[rule])
-
-
 if __name__ == "__main__":
-    parser = measuring.jobs_parser(__doc__)
-    parser.add_argument("table", choices=("study", "recovery"))
-    flags = parser.parse_args()
-    if flags.table == "study":
-        cases = itertools.product(seeds(5), EVERY_RULE, RULES, FACTORS)
-        jobs = [{"env": e, "rule": r, "factor": f, "seed": s} for s, e, r, f in cases]
-        measuring.run_jobs("study", jobs, with_rule, flags.processes)
-    else:
-        starts = itertools.product(seeds(3), DEFAULT_ALONE, FACTORS)
-        jobs = [{"env": e, "factor": f, "seed": s} for s, e, f in starts]
-        measuring.run_jobs("recovery", jobs, from_sigma, flags.processes)
+    processes = measuring.jobs_parser(__doc__).parse_args().processes
+    cases = itertools.product(seeds(5), TASKS, RULES, FACTORS)
+    jobs = [{"env": e, "rule": r, "factor": f, "seed": s} for s, e, r, f in cases]
+    measuring.run_jobs("study", jobs, from_sigma, processes)

@@ -7,16 +7,34 @@ import re
 
 import figures
 import tables
-from measuring import DOCS
+from measuring import DOCS, read_rows, select
 
 BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+# Any other table comes from the result file of its own name.
+FILES = {
+    "coco": ("bbob", "bbob-mixint", "bbob-constrained"),
+    "surrogate": ("bbob-surrogate",),
+    "noisy_claims": ("claims",),
+    "scaling": ("workers", "ray", "tensor"),
+    "messages": ("ray",),
+    "machine": (),
+    "tasks": (),  # It has a column for its commits.
+}
+
+
+def commits_of(table: str) -> str:
+    """Say which commits a table's rows come from. A peer's own rows do not depend on ours."""
+    rows = [row for name in FILES.get(table, (table,)) for row in read_rows(name)]
+    commits = dict.fromkeys(row["commit"] for row in select(rows, solver="torchtpa") or rows)
+    return f"\n<sub>Measured at {', '.join(commits)}.</sub>\n" if commits else ""
 
 
 def with_fresh_tables(page: str) -> str:
     def fill(block: re.Match[str]) -> str:
         header, *rows = getattr(tables, block[2])()
         lines = ["| " + " | ".join(map(str, row)) + " |\n" for row in (header, *rows)]
-        return block[1] + lines[0] + "|---" * len(header) + "|\n" + "".join(lines[1:]) + block[3]
+        lines.insert(1, "|---" * len(header) + "|\n")
+        return block[1] + "".join(lines) + commits_of(block[2]) + block[3]
 
     return BLOCK.sub(fill, page)
 

@@ -6,6 +6,7 @@ from statistics import median
 from typing import Any
 
 import bench_ablations
+import bench_models
 import bench_study
 import numpy as np
 from bench_tasks import BUDGETS
@@ -47,6 +48,15 @@ def times(ratio: float) -> str:
 
 def span(values: Sequence[float]) -> str:
     return f"{number(min(values))} to {number(max(values))}"
+
+
+def with_range(values: Sequence[float]) -> str:
+    """Give the median and the range, or nothing if there are no values."""
+    return f"{number(median(values))} ({span(values)})" if values else ""
+
+
+def column(rows: list[Row], key: str) -> list[float]:
+    return [row[key] for row in rows]
 
 
 def machine() -> Table:
@@ -99,24 +109,26 @@ def memory() -> Table:
 
 
 def tuning() -> Table:
+    def cell(values: list[float], is_best: bool) -> str:
+        typical = f"**{median(values):.4g}**" if is_best else f"{median(values):.4g}"
+        return f"{typical} ({min(values):.3g} to {max(values):.3g})"
+
     rows = read_rows("tuning")
     solvers = list(dict.fromkeys(row["solver"] for row in rows))
     yield "problem", "trials", *solvers
     for problem in dict.fromkeys(row["problem"] for row in rows):
         for place, trials in enumerate((100, 300)):
-            values = [
-                median(row["best"][place] for row in select(rows, problem=problem, solver=solver))
-                for solver in solvers
-            ]
-            cells = (f"**{v:.4g}**" if v == min(values) else f"{v:.4g}" for v in values)
-            yield problem, trials, *cells
+            runs = [select(rows, problem=problem, solver=solver) for solver in solvers]
+            values = [[run["best"][place] for run in own] for own in runs]
+            best = min(map(median, values))
+            yield problem, trials, *(cell(own, median(own) == best) for own in values)
 
 
 def stragglers() -> Table:
     yield "", "seconds", "evaluations", "workers busy"
     for label, way in (("by generations", False), ("`asynchronous=True`", True)):
         rows = select(read_rows("stragglers"), asynchronous=way)
-        figures = (number(middle(rows, key)) for key in ("seconds", "evaluations"))
+        figures = (with_range(column(rows, key)) for key in ("seconds", "evaluations"))
         yield label, *figures, f"{100 * middle(rows, 'busy'):.0f} %"
 
 
@@ -151,22 +163,15 @@ def coco() -> Table:
 
 
 def models() -> Table:
-    def cell(row: Row, model: str) -> str:
-        if model not in row:
-            return ""
-        digits, evaluations = math.log10(row[model]["gain"]), row[model]["evaluations"]
-        return f"{digits:.1f}" if evaluations == row["budget"] else f"12, in {evaluations:,}"
+    def cell(runs: list[Row]) -> str:
+        return with_range([round(gain, 1) for gain in column(runs, "gain")])
 
-    names = ("full", "low-rank", "diagonal")
-    yield "n", "evaluations", "function", *names
-    for row in read_rows("models"):
-        yield f"{row['n']:,}", f"{row['budget']:,}", row["function"], *(cell(row, m) for m in names)
-
-
-def valley() -> Table:
-    yield "solver", "value reached", "evaluations", "seconds"
-    for row in read_rows("valley"):
-        yield row["solver"], f"{row['f']:.1e}", number(row["evaluations"]), number(row["seconds"])
+    yield "n", "evaluations", "function", *bench_models.MODELS
+    for n, budget in bench_models.BUDGETS.items():
+        for function in bench_models.FUNCTIONS:
+            rows = select(read_rows("models"), n=n, function=function)
+            cells = (cell(select(rows, model=model)) for model in bench_models.MODELS)
+            yield n, f"{budget:,}", function, *cells
 
 
 def layerwise() -> Table:
@@ -209,11 +214,15 @@ def _claims(noisy: bool) -> Table:
     keys = ("function", "noise", "n", "population")
     for case in sorted({tuple(row[key] for key in keys) for row in rows}):
         found = select(rows, **dict(zip(keys, case, strict=True)))
-        csa, tpa, beta = (
-            median(count or math.inf for count in select(found, rule=rule)[0]["evaluations"])
+        runs = [
+            [count or math.inf for count in select(found, rule=rule)[0]["evaluations"]]
             for rule in ("csa", "tpa", "beta")
+        ]
+        csa, tpa, beta = map(median, runs)
+        counts = (
+            with_range(own).replace("inf", "fails") if median(own) < math.inf else "fails"
+            for own in runs
         )
-        counts = (number(c) if c < math.inf else "fails" for c in (csa, tpa, beta))
         ratios = (f"{r:.2f}" if 0 < r < math.inf else "" for r in (tpa / csa, beta / tpa))
         yield case[noisy], case[2], "default" if case[3] == 1 else f"× {case[3]}", *counts, *ratios
 
@@ -259,15 +268,9 @@ def solve() -> Table:
     ours = median(row["seconds"] for row in select(rows, solver="torchtpa"))
     yield "trainer", "seconds", "steps", "torchtpa is sooner by"
     for solver in ("torchtpa", "ARS", "PPO"):
-        seconds, steps = (
-            median(r[k] for r in select(rows, solver=solver)) for k in ("seconds", "steps")
-        )
-        yield (
-            solver,
-            number(seconds),
-            number(steps),
-            "" if solver == "torchtpa" else times(seconds / ours),
-        )
+        runs = select(rows, solver=solver)
+        sooner = "" if solver == "torchtpa" else times(middle(runs, "seconds") / ours)
+        yield solver, *(with_range(column(runs, key)) for key in ("seconds", "steps")), sooner
 
 
 def batched() -> Table:
@@ -286,7 +289,8 @@ def threads() -> Table:
 def segments() -> Table:
     yield "task", "a step of 256 × 256 units, in steps of 64 × 64", "two threads against one"
     for row in read_rows("segments"):
-        yield row["env"], number(row["wide"]), times(row["threads"])
+        cells = (row["wide"], row["threads"])
+        yield row["env"], *(f"{times(cell['ratio'])} ({span(cell['range'])})" for cell in cells)
 
 
 def own_simulator() -> Table:
@@ -306,7 +310,7 @@ def wide() -> Table:
             f"{steps / 1e6:.1f} M",
             number(middle(runs, "calls")),
             share,
-            _with_range(runs),
+            _returns(runs),
         )
 
 
@@ -334,7 +338,7 @@ def tasks() -> Table:
             ppo,
             SAC.get(env, ""),
             ars,
-            ", ".join(dict.fromkeys(run.get("commit", "25763c5") for run in runs)),
+            ", ".join(dict.fromkeys(run["commit"] for run in runs)),
         )
 
 
@@ -343,20 +347,23 @@ def ablations() -> Table:
     yield "task", "as it ships", *(f"without {decision}" for decision in decisions)
     for env in dict.fromkeys(row["env"] for row in rows):
         runs = (select(rows, env=env, decision=decision) for decision in decisions)
-        cells = map(_with_range, runs)
-        yield env, _with_range(select(rows, env=env, decision=all_in)), *cells
+        cells = map(_returns, runs)
+        yield env, _returns(select(rows, env=env, decision=all_in)), *cells
 
 
 def ppo() -> Table:
-    def cell(minutes: float, steps: float, value: float) -> str:
-        return f"{number(value)} after {minutes:.1f} min, {steps / 1e6:.2f} M steps"
+    def cells(runs: list[Row]) -> tuple[str, str]:
+        effort = (
+            f"{middle(runs, 'seconds') / 60:.1f} min, {middle(runs, 'steps') / 1e6:.2f} M steps"
+        )
+        return _returns(runs), effort
 
-    yield "task", "torchtpa's median", "PPO first passes that", "PPO at its end"
-    for row in read_rows("ppo"):
-        runs, curve = measured_tasks()[row["env"]], row["curve"]
-        ours = middle(runs, "seconds") / 60, middle(runs, "steps"), middle(runs)
-        passing = next((cell(*point) for point in curve if point[2] >= ours[2]), "never")
-        yield row["env"], cell(*ours), passing, cell(*curve[-1])
+    rows = read_rows("ppo")
+    yield "task", "torchtpa", "after", "PPO", "after"
+    for env in dict.fromkeys(row["env"] for row in rows):
+        ends = (row["curve"][-1] for row in select(rows, env=env))
+        peer = [{"seconds": 60 * m, "steps": steps, "return": value} for m, steps, value in ends]
+        yield env, *cells(measured_tasks()[env]), *cells(peer)
 
 
 def cartpole() -> Table:
@@ -368,21 +375,13 @@ def cartpole() -> Table:
         yield label, f"{solved} of {len(runs)}", number(median(steps)), span(steps), plain
 
 
-def _with_range(rows: list[Row]) -> str:
-    returns = [round(row["return"], 2) + 0.0 for row in rows]  # adding zero turns −0 into 0
-    return f"{number(median(returns))} ({span(returns)})" if rows else ""
+def _returns(rows: list[Row]) -> str:
+    return with_range([round(row["return"], 2) + 0.0 for row in rows])  # Adding 0 turns −0 into 0.
 
 
 def study() -> Table:
     yield "task", "σ₀", *bench_study.RULES
-    for env in bench_study.EVERY_RULE:
+    for env in bench_study.TASKS:
         for factor in bench_study.FACTORS:
             rows = select(read_rows("study"), env=env, factor=factor)
-            yield env, factor, *(_with_range(select(rows, rule=rule)) for rule in bench_study.RULES)
-
-
-def recovery() -> Table:
-    yield "task", *(f"σ₀ {factor}" for factor in bench_study.FACTORS)
-    for env in bench_study.DEFAULT_ALONE:
-        rows = select(read_rows("recovery"), env=env)
-        yield env, *(_with_range(select(rows, factor=factor)) for factor in bench_study.FACTORS)
+            yield env, factor, *(_returns(select(rows, rule=rule)) for rule in bench_study.RULES)
