@@ -40,7 +40,9 @@ def test_a_run_resumes_to_where_its_release_got(train, tmp_path):
     assert_same_policy(train(config=folder / "config.toml").run_dir, released)
 
 
-def test_a_run_resumes_in_the_middle_of_a_trial_with_its_history(train, tmp_path):
+def test_a_run_resumes_in_the_middle_of_a_trial_with_its_history(train, tmp_path, monkeypatch):
+    # That release gave a trial less time. With that limit, the run must come out as it did then.
+    monkeypatch.setattr("torchtpa.training.heuristics.trials.LONGEST_SIGMA_TRIAL", 5)
     released = FIXTURES / "format-2-trial"  # the checkpoint is of generation 8, the rest of 12
     folder = shutil.copytree(released, tmp_path / "run")
     result = train(resume=folder, max_generations=12)

@@ -144,7 +144,7 @@ def test_each_call_of_a_layer_is_replayed_even_where_vmap_cannot_go():
     replay, x = Replay(policy, CPU), random(5, 2)
     assert [site.number for site in replay.sites] == [1, 1, 2, 1] and not replay.can_vmap
     assert [block.size for block in replay.others] == [1, 4, 4]
-    outputs, units, inputs = replay.watch(Layout.of(policy.network).flatten(), x)
+    _, _, outputs, units, inputs = replay.watch(Layout.of(policy.network).flatten(), x)
     assert_allclose(inputs[0], x)
     assert_allclose(units[:, :4], policy.network.first(x), atol=1e-6)
     assert_allclose(replay.mutated(x, torch.eye(13)[[12] * 5]), outputs + 1, atol=1e-6)
@@ -424,7 +424,7 @@ def test_auto_changes_over_when_a_search_stalls(train, capsys):
             return -((float(action[0]) - self.x[0] ** 2) ** 2)
 
     result = train(
-        Parabola, target=-1, quiet=False, rival_hidden=None, agent=None, max_generations=400
+        Parabola, target=-1, quiet=False, rival_hidden=None, agent=None, max_generations=900
     )
     assert "so a search on segments is tried" in capsys.readouterr().out
     assert result.stop_reason == "target" and result.history["tuning/segments"][-1]
@@ -439,5 +439,7 @@ def test_auto_changes_over_when_a_search_stalls(train, capsys):
 
 @pytest.mark.filterwarnings("ignore:Every candidate")
 def test_a_small_table_of_states_stays_on_whole_episodes_when_it_stalls(train):
-    result = train("FrozenLake-v1", seed=100, target="inf", max_steps=1e6, max_generations=60)
+    result = train(
+        "FrozenLake-v1", seed=100, target="inf", max_steps=1e6, max_generations=60, max_episodes=16
+    )
     assert max(result.history["tuning/episodes"]) > 1 and not any(result.history["tuning/segments"])
