@@ -34,7 +34,7 @@ Episodes = list[tuple[int, list[Any]]]
 
 
 def training_seconds(env: str, steps: int, **settings: Any) -> float:
-    """With start-up, checks, logging and checkpoints, and one episode for the reported score."""
+    """Time a whole `train` call, with start-up, logging, checkpoints and one scored episode."""
     plain: Any = {"agent": "linear", "no_preset": True, "target": "inf", "eval_episodes": 1}
     plain["fitness"] = "episode"
     with tempfile.TemporaryDirectory() as out:
@@ -44,7 +44,7 @@ def training_seconds(env: str, steps: int, **settings: Any) -> float:
 
 
 def episodes_of_a_run(env: str, steps: int, **settings: Any) -> Episodes:
-    """The same seed plays the same episodes the ordinary way, where a wrapper can see them."""
+    """Record each episode's seed and actions, by repeating the run inside a wrapper."""
     episodes: Episodes = []
 
     class Recorder(gym.Wrapper):
@@ -126,7 +126,7 @@ def own_simulator() -> Iterator[Row]:
 
 
 def seconds_a_step(env: str, **settings: Any) -> float:
-    """Between the end of the first generation and that of the last, with the default network."""
+    """Time a training step of the default network, leaving out the first generation."""
     marks: list[tuple[float, int]] = []
 
     def note(progress: Any) -> bool:  # a budget alone could end the run after one generation

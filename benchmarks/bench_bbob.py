@@ -75,7 +75,7 @@ def optimal_value(problem: Any) -> float:
 
 
 def beginning(problem: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The start, and a step size of a fifth of each variable's range."""
+    """Return the start, and a step size of a fifth of each variable's range."""
     sigmas = (problem.upper_bounds - problem.lower_bounds) / 5
     if problem.number_of_constraints or problem.number_of_integer_variables:
         return problem.initial_solution, sigmas

@@ -23,7 +23,7 @@ def objective(name: str, x: np.ndarray) -> np.ndarray:
 
 
 def evaluations(function: str, n: int, population: int, noise: float, rule: str) -> Row:
-    """Until the mean's true value is below 1e-8, for each seed; None where it never is.
+    """Count each seed's evaluations until the mean's true value is below 1e-8, or give None.
 
     Noise multiplies each value by exp(noise · N(0, 1)), so it never fades near the optimum.
     """

@@ -63,7 +63,7 @@ def fashion(goal: str) -> Work:
 
 
 def character_names(goal: str) -> Work:
-    """A character's name should lie nearest the name of its kind, in MiniLM's embedding."""
+    """Build a task in which MiniLM should embed a character's name nearest that of its kind."""
     from transformers import AutoModel, AutoTokenizer
 
     name = "sentence-transformers/all-MiniLM-L6-v2"
@@ -112,7 +112,7 @@ def backpropagation(work: Work, seconds: float, rate: float) -> None:
 def mirrored_es(
     work: Work, seconds: float, sigma: float, rate: float, pairs: int, rank_one: bool
 ) -> None:
-    """With one pair and plain steps this is MeZO, and with more pairs and Adam it is OpenES."""
+    """Train by mirrored mutations: MeZO with one pair and plain steps, or OpenES with Adam."""
     parameters: list[Tensor] = list(work.model.parameters())
     end = time.monotonic() + seconds
     optimizer = (torch.optim.Adam if pairs > 1 else torch.optim.SGD)(parameters, rate)

@@ -37,14 +37,14 @@ def cigar(n: int) -> Objective:
 
 
 def turned(n: int) -> Objective:
-    """As `scaled`, but along the axes of a Fourier transform, which is quick to apply."""
+    """Return `scaled` along the axes of a Fourier transform, which is a quick rotation."""
     scales = torch.logspace(0, 3, n // 2 + 1, dtype=torch.float64)
     signs = normal(n, seed=8).sign()
     return lambda x: (torch.fft.rfft(x * signs, norm="ortho").abs() * scales).square().sum(-1)
 
 
 def network(n: int) -> Objective:
-    """The squared error of a network with nine inputs and one hidden layer, on 64 examples."""
+    """Return the squared error of a network of nine inputs and one hidden layer on 64 examples."""
     inputs = normal(64, 9, seed=9) / 3
     wanted = (3 * inputs[:, 0]).sin() + 9 * inputs[:, 1] * inputs[:, 2]
 

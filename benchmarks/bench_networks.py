@@ -60,13 +60,13 @@ def ours(model: nn.Module, loss: Loss, evaluations: int, seed: int) -> None:
 
 
 def losses(model: nn.Module, loss: Loss, points: Tensor) -> Tensor:
-    """All on the same minibatch."""
+    """Return each candidate's loss, all on the same minibatch."""
     one = vmap(lambda w: loss(lambda x: functional_call(model, w, x)), randomness="same")
     return one(Layout.of(model).split(points))
 
 
 def pgpe(model: nn.Module, loss: Loss, evaluations: int, sigma: float, rate: float) -> None:
-    """With Adam and its other defaults, among them mirrored sampling and centred ranks."""
+    """Run EvoTorch's PGPE with Adam, and with its default mirrored sampling and centred ranks."""
     import evotorch.algorithms
 
     logging.getLogger("evotorch").setLevel(logging.ERROR)
@@ -88,7 +88,7 @@ def pgpe(model: nn.Module, loss: Loss, evaluations: int, sigma: float, rate: flo
 
 
 def open_es(model: nn.Module, loss: Loss, evaluations: int, sigma: float, rate: float) -> None:
-    """Salimans et al. (2017): mirrored sampling, centred ranks, and Adam."""
+    """Run OpenES (Salimans et al., 2017), with mirrored sampling, centred ranks and Adam."""
     layout = Layout.of(model)
     mean = layout.flatten()
     adam = torch.optim.Adam([mean], rate)

@@ -63,7 +63,7 @@ def evo(n: int, popsize: int, diagonal: bool) -> Step:
 
 
 def milliseconds(make: Callable[[], Step], generations: int, patience: float) -> float:
-    """Over whole cycles of lazy decomposition; a peer that is far slower is cut short."""
+    """Time a generation over whole cycles of lazy decomposition, but cut a slow peer short."""
     step = make()
     step()
     began, done = time.perf_counter(), 0
@@ -132,7 +132,7 @@ def module_times() -> Iterator[Row]:
 
 
 def many() -> Iterator[Row]:
-    """Fits of a exp(-b t) + c t + d, each to data of its own, as one batch and one by one."""
+    """Fit a exp(-b t) + c t + d to many sets of data, as one batch and one by one."""
     t, goal = np.linspace(0, 4, 20), 1e-8
 
     def curves(x: np.ndarray) -> np.ndarray:
@@ -183,7 +183,7 @@ def memory() -> Iterator[Row]:
 
 
 def laziness() -> Iterator[Row]:
-    """Evaluations to 1e-8 on a rotated ellipsoid, by how stale the decomposition may get."""
+    """Count the evaluations to 1e-8 on a rotated ellipsoid, as the decomposition gets staler."""
     from torchtpa.cmaes.covariances import full
 
     n, shipped = 40, full.LAZINESS

@@ -55,7 +55,7 @@ def baseline(model: Any) -> int:
 
 
 def speedometer(advance: Advance, seconds: float) -> Callable[[], float]:
-    """Each call trains on for a while, and gives the steps a second."""
+    """Return a function that trains on for a while, and gives the steps a second."""
     steps = advance()  # start-up is not counted
 
     def measure() -> float:
@@ -71,7 +71,7 @@ def speedometer(advance: Advance, seconds: float) -> Callable[[], float]:
 def compare(
     contenders: dict[str, Advance], against: list[str], rounds: int = ROUNDS, seconds: float = 0.4
 ) -> Row:
-    """Median speeds, and the median over rounds of the first's ratio to the best of `against`."""
+    """Return the median speeds, and the first contender's ratio to the best of `against`."""
     speeds = measuring.in_turns(
         {name: speedometer(a, seconds) for name, a in contenders.items()}, rounds
     )
@@ -149,7 +149,7 @@ def tensor_backend() -> Iterator[Row]:
 
 
 def time_to_solve() -> Iterator[Row]:
-    """Training seconds until the policy averages 475 over 100 episodes; scoring is not timed."""
+    """Time the training until the policy averages 475 over 100 episodes, which are not timed."""
     envs = [gym.make("CartPole-v1") for _ in range(100)]
 
     def solves(act: Callable[[np.ndarray], Any]) -> bool:

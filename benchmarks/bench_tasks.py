@@ -60,7 +60,7 @@ def run_folder(env: str, seed: int, steps: int, **settings: Any) -> Path:
 
 
 def trained(env: str, seed: int, steps: int, folder: Path, **settings: Any) -> torchtpa.TrainResult:
-    """A run ends with the generation that crosses its budget, so it takes a little more."""
+    """Train, or resume from `folder`, until the end of the generation that crosses the budget."""
     if env.startswith("MinAtar") and env not in gym.registry:
         importlib.import_module("minatar.gym").register_envs()
     if env == BREAKOUT:
@@ -77,7 +77,7 @@ def trained(env: str, seed: int, steps: int, folder: Path, **settings: Any) -> t
 
 
 def _mend_joint_types() -> None:
-    """Gymnasium-Robotics 1.4 compares integers with enums that MuJoCo 4.2 no longer lets match."""
+    """Give Gymnasium-Robotics 1.4 the integer joint types that MuJoCo 4.2 has made enums."""
     utils: Any = importlib.import_module("gymnasium_robotics.utils.mujoco_utils")
     mujoco = importlib.import_module("mujoco")
     joints = SimpleNamespace(
@@ -106,7 +106,7 @@ def as_row(result: torchtpa.TrainResult) -> Row:
 
 
 def timed(env: str, seed: int) -> Row:
-    """By the processor's time, which other work on the machine does not add to."""
+    """Train one seed, and time it by the processor's clock, to which other work does not add."""
     began, steps = time.process_time(), BUDGETS[env][0]
     resumed = run_folder(env, seed, steps, no_preset=True).exists()
     row = as_row(whole_budget(env, seed, steps, no_preset=True))
@@ -114,7 +114,7 @@ def timed(env: str, seed: int) -> Row:
 
 
 def cartpole(seed: int, no_preset: bool) -> Row:
-    """It stops at the threshold. The saved policy is scored again, in a plain Gymnasium loop."""
+    """Train until CartPole's threshold, and score the saved policy in a plain Gymnasium loop."""
     folder = RUNS / f"CartPole-{seed}-{no_preset}"
     shutil.rmtree(folder, ignore_errors=True)
     result = torchtpa.train("CartPole-v1", seed=seed, no_preset=no_preset, out=folder, quiet=True)

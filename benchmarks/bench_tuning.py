@@ -25,7 +25,7 @@ Function = Callable[[Values], float]
 
 
 def smooth(v: Values) -> float:
-    """A bowl whose lowest point, 0, moves with one of the choices."""
+    """Evaluate a bowl whose lowest point, 0, moves with one of the choices."""
     floor, best_rate = {"a": (0.6, -2.0), "b": (0.3, -4.0), "c": (0.0, -3.5), "d": (1.0, -3.0)}[
         v["kind"]
     ]
@@ -36,7 +36,7 @@ def smooth(v: Values) -> float:
 
 
 def controller(v: Values) -> float:
-    """The mean error and effort of a PID on a delayed spring, with a load at half time."""
+    """Return the mean error and effort of a PID on a delayed spring, with a load at half time."""
     position = speed = integral = slope = cost = 0.0
     seen, last, dt = [0.0] * (4 + v["window"]), 0.0, 0.05
     for step in range(300):
@@ -62,7 +62,7 @@ def patients(scaler: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def regression(v: Values) -> float:
-    """The held-out mean squared error of scikit-learn's SVR, on its diabetes data."""
+    """Return the held-out mean squared error of scikit-learn's SVR, on its diabetes data."""
     x, y = patients(v["scaler"])
     model = svm.SVR(max_iter=2000, **{name: v[name] for name in v.keys() - {"scaler"}})
     return float(np.mean((model.fit(x[:250], y[:250]).predict(x[250:]) - y[250:]) ** 2))
@@ -115,7 +115,7 @@ def suggested(trial: optuna.Trial, name: str, variable: Any) -> Any:
 
 
 def tune(problem: str, solver: str, seed: int, **options: Any) -> Row:
-    """The best value so far, after each number of trials."""
+    """Return the best value so far, after each number of trials."""
     (function, space), values = PROBLEMS[problem], []
 
     def f(v: Values) -> float:
@@ -136,7 +136,7 @@ def tune(problem: str, solver: str, seed: int, **options: Any) -> Row:
 
 
 def stragglers(asynchronous: bool, seed: int) -> Row:
-    """16 threads on a sphere of 8 variables, to 1e-6. One trial in ten is ten times slower."""
+    """Minimise a sphere of 8 variables on 16 threads, where one trial in ten is far slower."""
     draws, slept = random.Random(seed), []
 
     def f(x: np.ndarray) -> float:

@@ -56,7 +56,7 @@ class Pendulums:
 
 
 def learn(rows: int, budget: int, seed: int, device: str = "cpu") -> Row:
-    """The policy is scored on Gymnasium's own Pendulum-v1."""
+    """Train on the torch pendulums, and score the policy on Gymnasium's own Pendulum-v1."""
     env, calls = Pendulums(rows, device), list[int]()
     with tempfile.TemporaryDirectory() as out:
         result = torchtpa.train(

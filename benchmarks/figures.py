@@ -48,7 +48,7 @@ def tasks() -> Figure:
 
 
 def ppo() -> Figure:
-    """Our checks are spread over a run's minutes as they are over its steps."""
+    """Plot both trainers' curves, taking each of torchtpa's steps to last equally long."""
     rows = read_rows("ppo")
     envs = list(dict.fromkeys(row["env"] for row in rows))
     figure, panels = grid(2, len(envs))

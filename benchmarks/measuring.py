@@ -33,7 +33,7 @@ Row = dict[str, Any]
 
 
 def in_turns(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, list[float]]:
-    """Each contender's measurements. They take turns, so a busy spell slows them all alike."""
+    """Measure the contenders in turns, so that a busy spell slows them all alike."""
     measured: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, measure in contenders.items():
@@ -42,7 +42,7 @@ def in_turns(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict
 
 
 def in_fresh_process(code: str, *arguments: object) -> list[float]:
-    """The numbers that `code` prints. A shell forks it, or it would inherit our peak memory."""
+    """Return the numbers that `code` prints. A shell forks it, to give it its own peak memory."""
     command = ["sh", "-c", '"$@"; exit $?', "sh", sys.executable, "-c", code, *map(str, arguments)]
     return [float(word) for word in subprocess.check_output(command).split()]
 
@@ -70,7 +70,7 @@ def run_timings(
     parts: Mapping[str, Callable[[], Iterable[Row]]],
     default: Iterable[str],
 ) -> None:
-    """The command line of a script of timings. Each part replaces its own result file."""
+    """Run the parts that the command line names. Each replaces its own result file."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     for name in parser.parse_args().parts or default:

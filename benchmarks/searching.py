@@ -11,7 +11,7 @@ from torchtpa.training.build import Setup, new_setup
 
 @contextlib.contextmanager
 def open_search(env: str, **settings: Any) -> Iterator[Setup]:
-    """Without the task's preset."""
+    """Set up a search for a task, without the task's preset."""
     layers = explicit_layers({"env": env, "no_preset": True} | settings)
     with contextlib.ExitStack() as stack:
         yield new_setup(layers, stack)

@@ -133,7 +133,7 @@ def stragglers() -> Table:
 
 
 def _targets(rows: list[Row], first: int) -> list[str]:
-    """Those that we and pycma reached, for each budget from the `first` on."""
+    """Count the targets that torchtpa and pycma reached, for each budget from the `first` on."""
     ours, peer = (
         np.sum([row["reached"][first:] for row in select(rows, solver=solver)], 0)
         for solver in ("torchtpa", "pycma")

@@ -42,7 +42,7 @@ PATHS = ("out", "config", "resume")
 
 
 def accepted(name: str, hint: object) -> str:
-    """Wider than what a setting is stored as: 1e6 is a whole number, and one size a list."""
+    """Return the types that a setting accepts, such as 1e6 for an integer, or 64 for a list."""
     shown = FIELDS[name]["shown"]
     if hint is bool or hint == bool | None:
         return "bool"
