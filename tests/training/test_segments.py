@@ -394,7 +394,7 @@ def test_auto_says_what_it_chose(train, capsys, env, settings, line, stored):
 
 @pytest.mark.parametrize(
     ("env", "shift", "sigma"),
-    [("Pendulum-v1", 0, 0.3), ("Pendulum-v1", 20, 0.5), ("LunarLander-v3", 0, 0.5)],
+    [("Pendulum-v1", 0, 0.3), ("Pendulum-v1", 10, 0.5), ("LunarLander-v3", 0, 0.5)],
 )
 def test_noise_begins_smaller_where_random_continuous_actions_are_punished(
     train, env, shift, sigma
