@@ -394,7 +394,7 @@ def test_auto_says_what_it_chose(train, capsys, env, settings, line, stored):
 
 @pytest.mark.parametrize(
     ("env", "shift", "sigma"),
-    [("Pendulum-v1", 0, 0.3), ("Pendulum-v1", 10, 0.5), ("LunarLander-v3", 0, 0.5)],
+    [("Pendulum-v1", 0, 0.3), ("Pendulum-v1", 20, 0.5), ("LunarLander-v3", 0, 0.5)],
 )
 def test_noise_begins_smaller_where_random_continuous_actions_are_punished(
     train, env, shift, sigma
@@ -404,6 +404,11 @@ def test_noise_begins_smaller_where_random_continuous_actions_are_punished(
 
     history = train(make, fitness="segment", max_generations=1, eval_episodes=1).history
     assert history["search/sigma"] == [pytest.approx(sigma)]
+
+
+def test_a_penalty_for_falling_does_not_make_the_noise_smaller(train):
+    history = train("Humanoid-v5", max_generations=1, eval_episodes=1).history
+    assert history["search/sigma"] == [pytest.approx(0.5)]
 
 
 def test_a_presets_way_gives_way_to_the_users(train):

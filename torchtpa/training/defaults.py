@@ -111,13 +111,13 @@ def usual_discount(limit: int, terminates: bool) -> float:
 def segment_sigma(s: Settings, env: EnvInfo) -> float:
     """Return the first σ on segments.
 
-    Where rewards are sparse, it takes much noise to find any. But where random actions lose reward
-    on average, that much noise is costly. It may also flip a robot, which then learns to move on
-    its back.
+    Where rewards are sparse, it takes much noise to find any. But where random actions are already
+    punished, that much noise is costly. It may also flip a robot, which then learns to move on its
+    back.
     """
     if s.init or hasattr(s.agent, "state_dict"):
         return POLISHING_SIGMA
-    is_costly = isinstance(env.action_space, Box) and env.mean_reward < 0 and not env.counts_steps
+    is_costly = isinstance(env.action_space, Box) and env.has_running_costs and not env.counts_steps
     return COSTLY_SIGMA if is_costly else SEGMENT_SIGMA
 
 

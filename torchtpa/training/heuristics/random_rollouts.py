@@ -29,13 +29,12 @@ def with_findings(info: EnvInfo, episodes: list[list[Step]]) -> EnvInfo:
     starts = np.array([steps[0].observation for steps in episodes])
     everywhere = np.array([step.observation for steps in episodes for step in steps])
     starts_vary = (starts.var(0) > VARIED_STARTS * everywhere.var(0)).any()
-    rewards = [step.reward for steps in episodes for step in steps]
     return replace(
         info,
         counts_steps=not rewards_vary(episodes)
         and any(s.reward for e in episodes for s in e[1:-1]),
-        has_costs=any(reward < 0 for reward in rewards),
-        mean_reward=sum(rewards) / len(rewards),
+        has_costs=any(step.reward < 0 for steps in episodes for step in steps),
+        has_running_costs=any(step.reward < 0 for steps in episodes for step in steps[:-1]),
         starts_vary=bool(starts_vary) and max(map(len, episodes)) > SHORT_EPISODE,
         terminates=any(steps[-1].terminated for steps in episodes),
         alive_bonus=alive_bonus(episodes),

@@ -20,8 +20,9 @@ FIRST_RATE, HIGHEST_RATE = 0.2, 0.25
 USUAL_STEPS = 2048
 # These are TPA's bias and the time of its floor, as `Rate` explains them.
 BIAS, FLOOR_TIME = 0.7, 40
-# The whitening is damped less for the observations than for a hidden layer's outputs.
-FIRST_RIDGE, HIDDEN_RIDGE = 0.05, 0.2
+# These damp the whitening of the first layer and of the others. Among many inputs, some seldom vary,
+# and whitening would give those large, noisy steps. So more than 64 inputs are damped more.
+RIDGES, MANY_INPUT_RIDGES, MANY_INPUTS = (0.05, 0.2), (0.5, 1.0), 64
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
 EDGE, PULL = 1.1, 0.3  # An output beyond the edge is clipped anyway, and so is pulled back.
 MEASURED_ROWS = 512
@@ -125,7 +126,8 @@ class Update(Stateful):
             if self.steps < OBSERVE_EVERY or self.steps % OBSERVE_EVERY == 0:
                 order = torch.randperm(len(rows), generator=self.generator, device=rows.device)
                 layer.observe(rows[order[:OBSERVED_ROWS]], OBSERVED_SHARE)
-            ridge = FIRST_RIDGE if layer is sites[0].layer else HIDDEN_RIDGE
+            first, later = MANY_INPUT_RIDGES if inputs[0].shape[1] > MANY_INPUTS else RIDGES
+            ridge = first if layer is sites[0].layer else later
             layer.add_credit(credits, rows, keep=0.0, ridge=ridge)
             layer.measure()
             if layer.length:
