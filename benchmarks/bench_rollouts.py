@@ -33,7 +33,7 @@ from torchtpa.utils.parameters import Layout
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
 ROUNDS = 7
 SAME_GENERATIONS = {"rounds": 21, "seconds": 0}  # one a round, so both sides play the same episodes
-trainer = partial(open_search, popsize=16, episodes=1, agent="linear", horizon="off")
+trainer = partial(open_search, popsize=16, episodes=1, agent="linear")
 ordinary = partial(trainer, backend="gymnasium")
 Advance = Callable[[], int]  # trains for one generation, and returns the steps so far
 

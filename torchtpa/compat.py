@@ -119,13 +119,8 @@ def _checkpoint_to_2(record: Record) -> Record:
 
 def _checkpoint_to_3(record: Record) -> Record:
     settings, search, surveyed = record["settings"], record["search"], dict(record["surveyed"])
-    dropped = []
     if surveyed.pop("largest_fine", None):
-        dropped.append("terminal penalties are no longer clipped")
-    if search["horizon"] and not search["horizon"].get("falls"):
-        dropped.append("episodes are no longer shortened where that hides early terminations")
-    if dropped:
-        warn(f"This run goes on by today's rules: {', and '.join(dropped)}.")
+        warn("This run goes on by today's rules: terminal penalties are no longer clipped.")
 
     restarts = {"left": settings["restarts"] - search["restarts"], "count": search["restarts"]}
     shortlist = [
@@ -156,10 +151,7 @@ def _checkpoint_to_3(record: Record) -> Record:
 
 
 def _episode_search_to_3(search: Record) -> Record:
-    old, horizon = search["episodes"], search["horizon"]
-    if horizon:
-        unseen = {"passed": [0.0] * 4, "late": [0.0] * 4, "total": 0.0, "decisive": False}
-        horizon = horizon | {"terminations": horizon.get("falls") or unseen}
+    old = search["episodes"]
     return {
         "config": search["start"],
         "steps": 0,
@@ -167,7 +159,7 @@ def _episode_search_to_3(search: Record) -> Record:
         "average": search.get("average", search["optimizer"]["mean"].float()),
         "moments": _moments(search["moments"]),
         "stall": search["stall"],
-        "horizon": horizon,
+        "horizon": search["horizon"],
         "schedule": {
             "max_popsize": old["most_popsize"],
             "episodes": old["now"],
@@ -231,9 +223,11 @@ def _method_to_4(search: Record) -> Record:
     spec = _spec_to_4(search["config"])
     if spec["fitness"] == "episode":
         counts = {name: search["schedule"][name] for name in ("episodes", "previous_episodes")}
-        return (
-            search | {"config": spec} | counts | _horizon_to_4(search["horizon"], search["stall"])
-        )
+        if search["horizon"] and search["horizon"]["halvings"]:
+            warn("This run goes on by today's rules: only --horizon shortens its episodes.")
+        # Each generation had a fitness for each length of episode, of which the first is the whole.
+        recent = [values[0] for values in search["stall"]["recent"] if math.isfinite(values[0])]
+        return search | counts | {"config": spec, "stall": search["stall"] | {"recent": recent}}
     # The mean, the statistics and the baseline carry over. Of the old covariance, only the factor
     # over the last layer's outputs has a counterpart.
     factors = [block["A"] for block in search["blocks"] if "A" in block]
@@ -247,20 +241,6 @@ def _method_to_4(search: Record) -> Record:
         "earlier": [],
         "change": 0.025,
         "rewards_seen": [float("inf"), -float("inf")],
-    }
-
-
-def _horizon_to_4(horizon: Record | None, stall: Record) -> Record:
-    """Keep what was noted at a half and a quarter of an episode, the only cuts that remain."""
-    if not horizon:
-        return {}
-    if horizon["halvings"] > 2:
-        warn("This run goes on by today's rules: episodes are cut to a quarter at most.")
-    counts = {name: horizon["terminations"][name][:2] for name in ("passed", "late")}
-    recent = [values[:3] for values in stall["recent"] if math.isfinite(values[:3][-1])]
-    return {
-        "horizon": horizon | {"halvings": min(horizon["halvings"], 2), "terminations": counts},
-        "stall": stall | {"recent": recent},
     }
 
 

@@ -50,10 +50,11 @@ class TrainSettings(TypedDict, total=False):
     patience: float | None
     """end a training episode after N steps without a new high in its shaped return."""
     horizon: float | Literal["auto", "off"] | None
-    """end a training episode after N steps, so that the budget buys more generations; auto does so
-    while short episodes rank the candidates as whole ones do."""
+    """end a training episode after N steps, so that the budget buys more generations; auto and off
+    play whole episodes."""
     horizon_doubling: float | None
-    """let --horizon grow, doubling in every N training steps (default: it stays as it is)."""
+    """let --horizon, or else a quarter of the time limit, double in every N training steps
+    (default: it stays as it is)."""
     reuse_envs: bool | None
     """reset environments instead of building one for each episode (default: wherever a check shows
     that a reset one plays as a new one does)."""

@@ -1,7 +1,6 @@
 """What the trainer decides by itself."""
 
 import gymnasium as gym
-import numpy as np
 import pytest
 import torch
 import toys
@@ -10,7 +9,6 @@ from helpers import final_state
 import torchtpa
 from torchtpa.tasks.opening import open_task
 from torchtpa.training.heuristics.alive_bonus import alive_bonus
-from torchtpa.training.heuristics.horizon import Horizon
 from torchtpa.training.heuristics.random_rollouts import random_rollouts
 
 
@@ -46,43 +44,6 @@ def test_first_decisions_are_said_and_logged_and_give_way(train, capsys):
     assert "begun with --alive-bonus 0" in out and history["tuning/alive_bonus"][0] > 0.5
     history = train("Ant-v5", alive_bonus=0, no_preset=True, **brief).history
     assert (history["tuning/inputs"], history["tuning/alive_bonus"]) == ([105], [0])
-
-
-RATES = np.random.default_rng(0).normal(size=(24, 1))
-STEPS = np.arange(1000)
-
-
-@pytest.mark.parametrize("scale", [1, 1e6])
-@pytest.mark.parametrize(
-    ("rewards", "steps"),
-    [
-        (RATES + 0 * STEPS, 250),  # a gait
-        ((RATES + 3) * (STEPS < 50), 500),  # one lunge
-        (RATES * (STEPS == 900), None),  # a late goal
-        (RATES * np.where(STEPS < 500, 1, -3), None),  # haste that costs later
-    ],
-)
-def test_episodes_are_shortened_only_while_that_ranks_candidates_alike(rewards, steps, scale):
-    horizon, curve = Horizon(1000), (scale * rewards).cumsum(1)
-    played = []
-    for _ in range(24):
-        played.append(horizon.steps)
-        early = curve[:, None, np.array(horizon.marks) - 1]
-        horizon.update(curve[:, -1:], early, np.full((24, 1), 1000))
-    assert played[-8:].count(steps) >= 7 and None in played[-8:]
-
-
-def horizon_after(lengths, rates):
-    horizon, lengths = Horizon(1000), np.array(lengths)[:, None]
-    for _ in range(24):
-        early = rates[..., None] * np.minimum(lengths[..., None], horizon.marks)
-        horizon.update(rates * lengths, early, lengths)
-    return horizon
-
-
-def test_no_cut_hides_terminations():
-    assert horizon_after([1000] * 24, 9 + 3 * RATES).halvings == 2
-    assert horizon_after([900] * 12 + [1000] * 12, 9 + 3 * np.sort(RATES, 0)).halvings == 0
 
 
 class Band(toys.Sign):

@@ -56,7 +56,6 @@ class Batch(Population):
     shaping: Shaping = Shaping()
     uneven: bool = True  # whether to expect episodes of unequal length
     horizon: int | None = None  # steps after which an episode is cut short
-    marks: tuple[int, ...] = ()  # steps at which to note the return so far
     reported: bool = False  # whether the user will see the score, which needs the real environment
 
     @classmethod
@@ -83,7 +82,6 @@ class Outcome:
 
     returns: np.ndarray
     fitness: np.ndarray  # the shaped return, which training maximises
-    early: np.ndarray  # the same up to each of the batch's marks, (episodes, marks)
     lengths: np.ndarray
     peaks: np.ndarray  # the steps after which the fitness was highest
     cut: np.ndarray  # whether a time limit that is not the task's own ended it
@@ -97,7 +95,7 @@ class Outcome:
 
     @classmethod
     def join(cls, parts: Sequence["Outcome"]) -> "Outcome":
-        names = ("returns", "fitness", "early", "lengths", "peaks", "cut")
+        names = ("returns", "fitness", "lengths", "peaks", "cut")
         return cls(
             **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
             moments=sum((part.moments for part in parts[1:]), parts[0].moments),

@@ -81,7 +81,7 @@ class LockstepRunner:
         episodes = np.arange(len(observations))
         policies = np.resize(batch.rows, len(episodes))
         actor.assign(policies, np.full(len(episodes), -1))
-        statistics = EpisodeStatistics(len(episodes), batch.shaping, batch.marks)
+        statistics = EpisodeStatistics(len(episodes), batch.shaping)
         alive = episodes < count
         cut = np.zeros(count, bool)
         moments, infos = Moments.empty(observations.shape[1]), []

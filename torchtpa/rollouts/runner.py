@@ -85,7 +85,7 @@ class Runner:
         self._end_segments()
         self.envs.enter(batch.stage)
         self.batch, self.rows, self.seeds = batch, batch.rows.tolist(), batch.seeds.tolist()
-        self.statistics = EpisodeStatistics(count, batch.shaping, batch.marks)
+        self.statistics = EpisodeStatistics(count, batch.shaping)
         self.cut = np.zeros(count, bool)
         self.finished: list[Episode] = []
         self.infos: list[dict[str, float]] = []

@@ -11,11 +11,9 @@ from torchtpa.rollouts.interface import Outcome, Shaping
 class EpisodeStatistics:
     """Running totals for each episode, which take the rewards of many steps at a time."""
 
-    def __init__(self, episodes: int, shaping: Shaping, marks: tuple[int, ...]) -> None:
+    def __init__(self, episodes: int, shaping: Shaping) -> None:
         self.shaping = shaping
-        self.marks = np.array([*marks, np.iinfo(np.int64).max])  # the last is the whole episode
-        self.returns, self.high = np.zeros((2, episodes))
-        self.clipped = np.zeros((len(self.marks), episodes))  # the return up to each mark
+        self.returns, self.clipped, self.high = np.zeros((3, episodes))
         self.lengths, self.peaks = np.zeros((2, episodes), np.int64)
 
     def add(self, episodes: np.ndarray, rewards: np.ndarray, steps: np.ndarray) -> None:
@@ -24,12 +22,10 @@ class EpisodeStatistics:
         Each episode has a column of `rewards`, which is zero after its `steps`.
         """
         before = self.lengths[episodes]
-        to_marks = self.marks[:, None] - before
         self.returns[episodes] = np.vstack([self.returns[episodes], rewards]).cumsum(0)[-1]
         self.lengths[episodes] += steps
-        curve = np.vstack([self.clipped[-1, episodes], self.shaping.clipped(rewards)]).cumsum(0)
-        at_marks = np.take_along_axis(curve, to_marks.clip(0, len(rewards)), 0)
-        self.clipped[:, episodes] = np.where(to_marks > 0, at_marks, self.clipped[:, episodes])
+        curve = np.vstack([self.clipped[episodes], self.shaping.clipped(rewards)]).cumsum(0)
+        self.clipped[episodes] = curve[-1]
         if self.shaping.patience or self.shaping.alive_bonus:
             taken = before + np.minimum(np.arange(len(curve))[:, None], steps)
             fitness = curve - self.shaping.alive_bonus * taken
@@ -43,8 +39,7 @@ class EpisodeStatistics:
 
     def outcome(self, cut: np.ndarray, moments: Moments, infos: list[dict[str, float]]) -> Outcome:
         """Return the outcome of the first `len(cut)` episodes."""
-        steps = np.minimum(self.lengths, self.marks[:, None])
-        table = np.vstack([self.returns, self.clipped - self.shaping.alive_bonus * steps])
+        table = np.vstack([self.returns, self.clipped - self.shaping.alive_bonus * self.lengths])
         table[:, ~np.isfinite(self.returns)] = math.nan
         table, lengths, peaks = (a[..., : len(cut)] for a in (table, self.lengths, self.peaks))
-        return Outcome(table[0], table[-1], table[1:-1].T, lengths, peaks, cut, moments, infos)
+        return Outcome(table[0], table[1], lengths, peaks, cut, moments, infos)

@@ -99,10 +99,11 @@ class Settings:
     patience: int | None = setting("task", None, whole(1), "N",
         "end a training episode after N steps without a new high in its shaped return")
     horizon: Any = setting("task", "auto", either(whole(1), "auto", "off"), "N|auto|off",
-        "end a training episode after N steps, so that the budget buys more generations; auto does "
-        "so while short episodes rank the candidates as whole ones do")
+        "end a training episode after N steps, so that the budget buys more generations; auto and "
+        "off play whole episodes")
     horizon_doubling: int | None = setting("task", None, whole(1), "N",
-        "let --horizon grow, doubling in every N training steps (default: it stays as it is)")
+        "let --horizon, or else a quarter of the time limit, double in every N training steps "
+        "(default: it stays as it is)")
     reuse_envs: bool | None = setting("task", None, switch, "",
         "reset environments instead of building one for each episode (default: wherever a check "
         "shows that a reset one plays as a new one does)")

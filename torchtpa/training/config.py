@@ -36,7 +36,6 @@ class EpisodeConfig:
     patience: int
     horizon: int
     horizon_doubling: int
-    adapts_horizon: bool
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,6 @@ def resolve(
             horizon=s.horizon if isinstance(s.horizon, int) else 0,
             horizon_doubling=s.horizon_doubling or 0,
             # The failures that `cvar` is there to find may come late in an episode.
-            adapts_horizon=s.horizon == "auto" and not (s.horizon_doubling or s.patience or s.cvar),
         ),
         segments=SegmentConfig(
             popsize=segments,

@@ -19,25 +19,19 @@ class Stall(Stateful):
     """A stagnation test: a window of generations gains under half a standard error on the last."""
 
     window: int
-    recent: list[list[float]] = field(default_factory=list)
+    recent: list[float] = field(default_factory=list)
 
-    def update(self, values: list[float]) -> int | None:
-        """Take a generation's mean fitness at each length of episode, longest first.
-
-        Lengths that were not played are NaN. On a stall, returns the place of the longest one that
-        all of these generations played.
-        """
-        if not math.isfinite(values[-1]):
-            return None
-        self.recent.append(values)
+    def update(self, fitness: float) -> bool:
+        """Take a generation's mean fitness, and tell whether progress has stalled."""
+        if not math.isfinite(fitness):
+            return False
+        self.recent.append(fitness)
         if len(self.recent) < 2 * self.window:
-            return None
-        columns = list(zip(*self.recent, strict=True))
-        place = next(i for i, column in enumerate(columns) if all(map(math.isfinite, column)))
-        old, new = columns[place][: self.window], columns[place][self.window :]
+            return False
+        old, new = self.recent[: self.window], self.recent[self.window :]
         stalled = not _gains(old, new)
-        self.recent = [] if stalled else self.recent[self.window :]
-        return place if stalled else None
+        self.recent = [] if stalled else new
+        return stalled
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """CMA-ES on a policy's weights, where a candidate's fitness is its return over whole episodes."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,7 +16,6 @@ from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.score import maximised
 from torchtpa.tasks.task import ENDLESS
 from torchtpa.training.heuristics.alive_bonus import teaches_dying
-from torchtpa.training.heuristics.horizon import Horizon, scheduled_horizon
 from torchtpa.training.heuristics.stall import Stall
 from torchtpa.training.methods.base import (
     Counters,
@@ -31,12 +29,14 @@ from torchtpa.utils.devices import CPU, require_memory
 
 # The average of the means rests on about the last 1/12 of the generations.
 AVERAGED = 12
+# So many doublings of a horizon outgrow any episode, and are still far from overflow.
+MOST_DOUBLINGS = 40
 
 
 class Episodes(Method):
     """A search by whole episodes, which all candidates play on common random numbers."""
 
-    saved = ("average", "moments", "episodes", "previous_episodes", "stall", "horizon")
+    saved = ("average", "moments", "episodes", "previous_episodes", "stall")
 
     def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
         super().__init__(problem, spec, moments)
@@ -48,12 +48,28 @@ class Episodes(Method):
         # Each candidate plays this many episodes now, and played that many a generation ago.
         self.episodes, self.previous_episodes = self.own.episodes, 0
         self.stall = Stall(self.own.stall_generations)
-        length = 0 if self.limit == ENDLESS else self.limit
-        self.horizon = Horizon(length) if self.own.adapts_horizon else None
         self.outcomes: list[Outcome] = []  # the results so far of the present generation
 
     def ask(self, run: Counters, slots: Callable[[int], int]) -> Batch:
-        return self._batch(run, self._horizon(run))
+        weights = self.space.weights(self.es.ask())
+        seed = self.config.seed
+        first = run.generation * self.own.max_episodes
+        common = episode_seeds(seed, Purpose.TRAINING, first, self.episodes)
+        seeds = np.tile(common, (len(weights), 1))
+        if len(weights) > self.es.popsize and self.rule.probes is Probes.LAGGED:
+            first -= self.own.max_episodes  # The probes replay the episodes that chose their step.
+            earlier = episode_seeds(seed, Purpose.TRAINING, first, self.previous_episodes)
+            seeds[-2:] = np.resize(earlier, self.episodes)
+        return Batch.of(
+            weights,
+            seeds,
+            self.moments,
+            hidden=self.spec.hidden,
+            training=True,
+            shaping=Shaping(run.alive_bonus, self.config.reward_clip, self.own.patience),
+            uneven=run.uneven,
+            horizon=self._horizon(run),
+        )
 
     def tell(self, result: Outcome, run: Counters) -> GenerationStats | None:
         es, begun, episodes = self.es, self.es.generation, self.episodes
@@ -69,6 +85,8 @@ class Episodes(Method):
         self._observe(outcome.moments)
         self.average = self.average.lerp(es.mean.cpu(), AVERAGED / (es.generation + AVERAGED - 1))
         run.uneven = bool(outcome.lengths.min() < outcome.lengths.max())
+        self.previous_episodes = episodes
+        self.stalled = self.stall.update(float(self._fitness(outcome).mean()))
         returns = outcome.returns.reshape(-1, episodes).mean(1)[: es.popsize]
         return GenerationStats(
             returns=np.sort(returns[np.isfinite(returns)]),
@@ -82,11 +100,11 @@ class Episodes(Method):
             alive_bonus=run.alive_bonus,
             **es.metrics(),  # type: ignore[arg-type]
             episodes=episodes,
-            episode_limit=horizon or (self.horizon and self.horizon.length) or None,
+            episode_limit=horizon or (None if self.limit == ENDLESS else self.limit),
             horizon=horizon,
             met_nan=bool(np.isnan(outcome.returns).any()),
             building=outcome.building,
-            notes=[*self._autotune(outcome), *self._review_bonus(outcome, run)],
+            notes=self._review_bonus(outcome, run),
         )
 
     @property
@@ -134,60 +152,17 @@ class Episodes(Method):
         self.es = self._new_optimizer(state["optimizer"]["settings"]["popsize"])
         self.es.load_state_dict(state["optimizer"])
 
-    def _batch(self, run: Counters, horizon: int | None) -> Batch:
-        weights = self.space.weights(self.es.ask())
-        seed = self.config.seed
-        first = run.generation * self.own.max_episodes
-        common = episode_seeds(seed, Purpose.TRAINING, first, self.episodes)
-        seeds = np.tile(common, (len(weights), 1))
-        if len(weights) > self.es.popsize and self.rule.probes is Probes.LAGGED:
-            first -= self.own.max_episodes  # The probes replay the episodes that chose their step.
-            earlier = episode_seeds(seed, Purpose.TRAINING, first, self.previous_episodes)
-            seeds[-2:] = np.resize(earlier, self.episodes)
-        return Batch.of(
-            weights,
-            seeds,
-            self.moments,
-            hidden=self.spec.hidden,
-            training=True,
-            shaping=Shaping(run.alive_bonus, self.config.reward_clip, self.own.patience),
-            uneven=run.uneven,
-            horizon=horizon,
-            marks=self.horizon.marks if self.horizon else (),
-        )
-
     def _fitness(self, outcome: Outcome) -> np.ndarray:
         """Return each policy's fitness, from those of its episodes."""
         return maximised(outcome.fitness.reshape(-1, self.episodes), self.config.cvar)
 
     def _horizon(self, run: Counters) -> int | None:
-        if self.horizon is not None:
-            return self.horizon.steps
-        return scheduled_horizon(self.own, self.limit, run.env_steps)
-
-    def _autotune(self, outcome: Outcome) -> list[str]:
-        """Watch for a stall, and adapt the horizon. Returns what it has changed."""
-        horizon, episodes = self.horizon, self.episodes
-        self.previous_episodes = episodes
-        # This is the mean fitness at each length of episode, longest first.
-        fitness = [float(self._fitness(outcome).mean())]
-        if horizon is None:
-            self.stalled = self.stall.update(fitness) is not None
-            return []
-
-        fitness += outcome.early.mean(0).tolist()
-        fitness[: horizon.cut] = [math.nan] * horizon.cut
-        before = horizon.halvings
-        if self.es.generation > 1:  # The first generation had no statistics to normalise by.
-            columns = outcome.fitness, outcome.early, outcome.lengths
-            horizon.update(
-                *(c.reshape(-1, episodes, *c.shape[1:])[: self.es.popsize] for c in columns)
-            )
-        stalled_at = self.stall.update(fitness)
-        self.stalled = stalled_at is not None and stalled_at <= 1
-        if stalled_at and not self.stalled:  # First see whether longer episodes help.
-            horizon.lengthen(stalled_at)
-        return [] if horizon.halvings == before else [horizon.in_words()]
+        """Return the step at which the user has asked for training episodes to be cut, if any."""
+        s = self.own
+        if not s.horizon_doubling:
+            return s.horizon or None
+        first = s.horizon or max(1, self.limit // 4)
+        return int(first * 2 ** min(run.env_steps / s.horizon_doubling, MOST_DOUBLINGS))
 
     def _review_bonus(self, outcome: Outcome, run: Counters) -> list[str]:
         automatic = self.config.adapts_alive_bonus and not self.own.patience

@@ -20,8 +20,8 @@ FIRST_RATE, HIGHEST_RATE = 0.2, 0.25
 USUAL_STEPS = 2048
 # These are TPA's bias and the time of its floor, as `Rate` explains them.
 BIAS, FLOOR_TIME = 0.7, 40
-# These damp the whitening of the first layer and of the others. Among many inputs, some seldom vary,
-# and whitening would give those large, noisy steps. So more than 64 inputs are damped more.
+# These damp the whitening of the first layer and of the others. Among many inputs, some seldom
+# vary, and whitening would give those large, noisy steps. So more than 64 inputs are damped more.
 RIDGES, MANY_INPUT_RIDGES, MANY_INPUTS = (0.05, 0.2), (0.5, 1.0), 64
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
 EDGE, PULL = 1.1, 0.3  # An output beyond the edge is clipped anyway, and so is pulled back.
