@@ -35,7 +35,7 @@ def test_a_growing_number_of_episodes_resumes_too(train):
     def gamble():
         return toys.cue(is_right=lambda action, cue: cue, steps=2)
 
-    settings = {"popsize": 3, "step_size": "tpa-lagged"}
+    settings = {"popsize": 3, "step_size": "tpa-lagged", "max_episodes": 16}
     short = train(gamble, max_generations=20, **settings)
     train(gamble, resume=short.run_dir, max_generations=100)
     assert checkpoint(short.run_dir)["search"]["episodes"] > 1

@@ -50,7 +50,7 @@ def test_every_tag_has_a_description(train, tmp_path):
 
 def test_it_says_when_an_earlier_search_is_handed_over(train, capsys):
     def last_lines(**settings):
-        train(toys.drift, sigma=0.3, max_generations=4, quiet=False, **settings)
+        train(toys.drift, sigma=0.3, episodes=8, max_generations=4, quiet=False, **settings)
         return capsys.readouterr().out
 
     assert "An earlier search beat" in last_lines(rival_sigma=1e-6)
