@@ -406,8 +406,8 @@ def test_noise_begins_smaller_where_random_continuous_actions_are_punished(
     assert history["search/sigma"] == [pytest.approx(sigma)]
 
 
-def test_a_penalty_for_falling_does_not_make_the_noise_smaller(train):
-    history = train("Humanoid-v5", max_generations=1, eval_episodes=1).history
+def test_noise_begins_large_where_a_fall_ends_the_episode(train):
+    history = train("Walker2d-v5", max_generations=1, eval_episodes=1).history
     assert history["search/sigma"] == [pytest.approx(0.5)]
 
 

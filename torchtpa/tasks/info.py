@@ -32,9 +32,9 @@ class EnvInfo:
     # Random rollouts find these, before a new run.
     counts_steps: bool = False  # whether each step but an episode's last earns the same, and not 0
     has_costs: bool = True  # whether any step earns less than 0
-    has_running_costs: bool = False  # whether any step before an episode's last does
     starts_vary: bool = False  # whether first observations vary much from episode to episode
     terminates: bool = False
+    fails_quickly: bool = False  # whether most episodes terminate early, as when a robot falls
     alive_bonus: float = 0.0  # the reward for merely surviving that is worth taking out
 
     @property

@@ -113,12 +113,12 @@ def segment_sigma(s: Settings, env: EnvInfo) -> float:
 
     Where rewards are sparse, it takes much noise to find any. But where random actions are already
     punished, that much noise is costly. It may also flip a robot, which then learns to move on its
-    back.
+    back, unless a fall ends the episode.
     """
     if s.init or hasattr(s.agent, "state_dict"):
         return POLISHING_SIGMA
-    is_costly = isinstance(env.action_space, Box) and env.has_running_costs and not env.counts_steps
-    return COSTLY_SIGMA if is_costly else SEGMENT_SIGMA
+    is_costly = isinstance(env.action_space, Box) and env.has_costs and not env.counts_steps
+    return COSTLY_SIGMA if is_costly and not env.fails_quickly else SEGMENT_SIGMA
 
 
 def segment_sigma_limits(sigma: float) -> tuple[float, float]:

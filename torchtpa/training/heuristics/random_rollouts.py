@@ -29,14 +29,15 @@ def with_findings(info: EnvInfo, episodes: list[list[Step]]) -> EnvInfo:
     starts = np.array([steps[0].observation for steps in episodes])
     everywhere = np.array([step.observation for steps in episodes for step in steps])
     starts_vary = (starts.var(0) > VARIED_STARTS * everywhere.var(0)).any()
+    failures = sum(steps[-1].terminated and len(steps) < LONGEST / 2 for steps in episodes)
     return replace(
         info,
         counts_steps=not rewards_vary(episodes)
         and any(s.reward for e in episodes for s in e[1:-1]),
         has_costs=any(step.reward < 0 for steps in episodes for step in steps),
-        has_running_costs=any(step.reward < 0 for steps in episodes for step in steps[:-1]),
         starts_vary=bool(starts_vary) and max(map(len, episodes)) > SHORT_EPISODE,
         terminates=any(steps[-1].terminated for steps in episodes),
+        fails_quickly=2 * failures > len(episodes),
         alive_bonus=alive_bonus(episodes),
     )
 
