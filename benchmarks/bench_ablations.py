@@ -1,4 +1,4 @@
-"""Take each of the trainer's decisions out in turn, on the tasks where it can come into play.
+"""Switch off the trial of a hidden layer, on the tasks where it comes into play.
 
 These runs decide what stays in the trainer, so their seeds are among those for tuning.
 """
@@ -26,7 +26,7 @@ def without(env: str, decision: str, seed: int) -> Row:
 
 
 if __name__ == "__main__":
-    cases = itertools.product(TASKS, range(100, 110), WITHOUT)
+    cases = itertools.product(TASKS, range(100, 105), WITHOUT)
     jobs = [{"env": env, "decision": decision, "seed": seed} for env, seed, decision in cases]
     processes = measuring.jobs_parser(__doc__).parse_args().processes
     measuring.run_jobs("ablations", jobs, without, processes)

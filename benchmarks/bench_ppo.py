@@ -27,6 +27,7 @@ TUNED: dict[str, tuple[int, bool, dict[str, Any]]] = {  # environments, normalis
         "max_grad_norm": 0.7, "vf_coef": 0.835671, "policy_kwargs": WIDE}),
 }
 # fmt: on
+MINUTES = {"LunarLander-v3": 1.0, "HalfCheetah-v5": 2.0, "Hopper-v5": 2.0}
 POINTS, EPISODES = 12, 8  # of the curve, and for each; they are not timed
 
 
@@ -57,11 +58,15 @@ def ppo(env: str, seed: int, minutes: float) -> Row:
 if __name__ == "__main__":
     parser = measuring.jobs_parser(__doc__)
     parser.add_argument("envs", nargs="*", default=TUNED)
-    parser.add_argument("--minutes", type=float, default=3.0, help="for each run")
+    parser.add_argument(
+        "--minutes", type=float, help="for each run (default: 2, or 1 for the lander)"
+    )
     parser.add_argument("--seeds", type=int, default=3)
     flags = parser.parse_args()
     seeds = range(FIRST_SEED, FIRST_SEED + flags.seeds)
     jobs = [
-        {"env": env, "seed": seed, "minutes": flags.minutes} for seed in seeds for env in flags.envs
+        {"env": env, "seed": seed, "minutes": flags.minutes or MINUTES[env]}
+        for seed in seeds
+        for env in flags.envs
     ]
     measuring.run_jobs("ppo", jobs, ppo, flags.processes)
