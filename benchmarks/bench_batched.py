@@ -99,7 +99,7 @@ def segments() -> Iterator[Row]:
             "wide": race(run, partial(run, segment_hidden=[256, 256])),
             "threads": race(partial(run, workers=2), run),
         }
-        yield {"env": env} | speeds
+        yield {"env": env} | {name: row["ratio"] for name, row in speeds.items()}
 
 
 class OwnWalker(Walker2dEnv):

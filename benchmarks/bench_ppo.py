@@ -14,9 +14,6 @@ from torch import nn
 WIDE = {"log_std_init": -2, "ortho_init": False, "activation_fn": nn.ReLU, "net_arch": [256, 256]}
 # fmt: off
 TUNED: dict[str, tuple[int, bool, dict[str, Any]]] = {  # environments, normalised?, and settings
-    "LunarLander-v3": (16, False, {
-        "n_steps": 1024, "batch_size": 64, "n_epochs": 4, "gamma": 0.999, "gae_lambda": 0.98,
-        "ent_coef": 0.01}),
     "HalfCheetah-v5": (1, True, {
         "n_steps": 512, "batch_size": 64, "n_epochs": 20, "gamma": 0.98, "gae_lambda": 0.92,
         "ent_coef": 0.000401762, "learning_rate": 2.0633e-5, "clip_range": 0.1,
@@ -27,7 +24,6 @@ TUNED: dict[str, tuple[int, bool, dict[str, Any]]] = {  # environments, normalis
         "max_grad_norm": 0.7, "vf_coef": 0.835671, "policy_kwargs": WIDE}),
 }
 # fmt: on
-MINUTES = {"LunarLander-v3": 1.0, "HalfCheetah-v5": 2.0, "Hopper-v5": 2.0}
 POINTS, EPISODES = 12, 8  # of the curve, and for each; they are not timed
 
 
@@ -65,8 +61,6 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     seeds = range(FIRST_SEED, FIRST_SEED + flags.seeds)
     jobs = [
-        {"env": env, "seed": seed, "minutes": flags.minutes or MINUTES[env]}
-        for seed in seeds
-        for env in flags.envs
+        {"env": env, "seed": seed, "minutes": flags.minutes} for seed in seeds for env in flags.envs
     ]
     measuring.run_jobs("ppo", jobs, ppo, flags.processes)

@@ -289,8 +289,7 @@ def threads() -> Table:
 def segments() -> Table:
     yield "task", "a step of 256 × 256 units, in steps of 64 × 64", "two threads against one"
     for row in read_rows("segments"):
-        cells = (row["wide"], row["threads"])
-        yield row["env"], *(f"{times(cell['ratio'])} ({span(cell['range'])})" for cell in cells)
+        yield row["env"], number(row["wide"]), times(row["threads"])
 
 
 def own_simulator() -> Table:
