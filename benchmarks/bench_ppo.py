@@ -54,9 +54,7 @@ def ppo(env: str, seed: int, minutes: float) -> Row:
 if __name__ == "__main__":
     parser = measuring.jobs_parser(__doc__)
     parser.add_argument("envs", nargs="*", default=TUNED)
-    parser.add_argument(
-        "--minutes", type=float, help="for each run (default: 2, or 1 for the lander)"
-    )
+    parser.add_argument("--minutes", type=float, default=2.0, help="for each run")
     parser.add_argument("--seeds", type=int, default=3)
     flags = parser.parse_args()
     seeds = range(FIRST_SEED, FIRST_SEED + flags.seeds)
