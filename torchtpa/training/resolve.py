@@ -54,7 +54,6 @@ def resolve(
             patience=s.patience or 0,
             horizon=s.horizon if isinstance(s.horizon, int) else 0,
             horizon_doubling=s.horizon_doubling or 0,
-            # The failures that `cvar` is there to find may come late in an episode.
         ),
         segments=SegmentConfig(
             popsize=segments,

@@ -11,6 +11,7 @@ from torchtpa.layerwise.adaptation import Rate, verdict_of
 from torchtpa.layerwise.blocks import Block, root_mean_square
 from torchtpa.policies.actions import BoxHead
 from torchtpa.policies.policy import Policy
+from torchtpa.training.defaults import FEW_INPUTS
 from torchtpa.training.methods.segments.replay import Replay, Watched
 from torchtpa.training.methods.segments.response import Response
 from torchtpa.utils.stateful import Stateful
@@ -21,8 +22,8 @@ USUAL_STEPS = 2048
 # These are TPA's bias and the time of its floor, as `Rate` explains them.
 BIAS, FLOOR_TIME = 0.7, 40
 # These damp the whitening of the first layer and of the others. Among many inputs, some seldom
-# vary, and whitening would give those large, noisy steps. So more than 64 inputs are damped more.
-RIDGES, MANY_INPUT_RIDGES, MANY_INPUTS = (0.05, 0.2), (0.5, 1.0), 64
+# vary, and whitening would give those large, noisy steps. Those networks are damped more.
+RIDGES, MANY_INPUT_RIDGES = (0.05, 0.2), (0.5, 1.0)
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
 EDGE, PULL = 1.1, 0.3  # An output beyond the edge is clipped anyway, and so is pulled back.
 MEASURED_ROWS = 512
@@ -126,7 +127,7 @@ class Update(Stateful):
             if self.steps < OBSERVE_EVERY or self.steps % OBSERVE_EVERY == 0:
                 order = torch.randperm(len(rows), generator=self.generator, device=rows.device)
                 layer.observe(rows[order[:OBSERVED_ROWS]], OBSERVED_SHARE)
-            first, later = MANY_INPUT_RIDGES if inputs[0].shape[1] > MANY_INPUTS else RIDGES
+            first, later = MANY_INPUT_RIDGES if inputs[0].shape[1] > FEW_INPUTS else RIDGES
             ridge = first if layer is sites[0].layer else later
             layer.add_credit(credits, rows, keep=0.0, ridge=ridge)
             layer.measure()
