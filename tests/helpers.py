@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
@@ -18,8 +19,11 @@ from torchtpa.policies.agents import Agent
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, Shaping
+from torchtpa.rollouts.recipe import Recipe
 from torchtpa.rollouts.runner import Runner
+from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.opening import open_task
+from torchtpa.utils.errors import quiet_logging
 from torchtpa.utils.parameters import Layout
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -77,9 +81,14 @@ def devices_required():
 
 
 def make_runner(env, agent=None, limit=None, **kwargs):
-    task, facts = open_task(env, kwargs, (), limit)
-    policy = Policy(agent or Agent("linear"), facts.observation_space, facts.action_space)
-    return Runner(task, policy, CPU, facts.forgetful), policy
+    task, info = open_task(env, kwargs, (), limit)
+    policy = Policy(agent or Agent("linear"), info.observation_space, info.action_space)
+    return Recipe(task, policy, info, info.forgetful, None).real(CPU), policy
+
+
+def runner_on(envs, limit, policy):
+    info = EnvInfo(policy.observation_space, policy.action_space, None, limit, forgetful=True)
+    return Runner(envs, info, policy, CPU)
 
 
 def random_batch(policy, policies, seeds, training=True, shaping=None):
@@ -110,14 +119,31 @@ def checkpoint(folder):
     return torch.load(Path(folder) / "checkpoint.pt", weights_only=True)
 
 
+def saved_search(folder):
+    """The state of the search that was in progress, with the run's counters."""
+    portfolio = checkpoint(folder)["search"]
+    return portfolio["searches"][0] | portfolio["run"]
+
+
+def read_curves(folder):
+    """Each tag's steps and values, as TensorBoard reads them."""
+    with quiet_logging():
+        reader = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+    points = {tag: reader.Scalars(tag) for tag in reader.Tags()["scalars"]}
+    return {
+        tag: (np.array([p.step for p in series]), np.array([p.value for p in series]))
+        for tag, series in points.items()
+    }
+
+
 def final_state(folder):
     """The handed-over weights and the search's mean, C and statistics, as one vector."""
-    search = checkpoint(folder)["search"]
+    search = saved_search(folder)
     weights = torch.load(Path(folder) / "policy.pt", weights_only=True)["weights"].values()
     if "optimizer" in search:
         parts = [search["optimizer"]["mean"], search["optimizer"]["model"]["C"]]
     else:
-        parts = [search["mean"], search["noise"]["A"], search["baseline"]["weights"]]
+        parts = [search["mean"], search["noise"]["deviations"], search["baseline"]["weights"]]
     parts.append(search["moments"]["mean"])
     return torch.cat([part.double().flatten() for part in (*weights, *parts)])
 

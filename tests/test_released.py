@@ -1,73 +1,101 @@
 """What earlier releases stored. The fixtures were written by them, and are never made again."""
 
 import shutil
+import tomllib
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, checkpoint, ones, sphere
+from helpers import ROOT, checkpoint, ones, saved_search, sphere
 
 import torchtpa
 from torchtpa.compat import FORMAT
+from torchtpa.settings.schema import EPISODE_SETTINGS, SEGMENT_SETTINGS, SHARED_SEARCH_SETTINGS
 
 FIXTURES = ROOT / "tests" / "fixtures"
-ON_EPISODES = [
-    p for p in sorted(FIXTURES.glob("*/checkpoint.pt")) if "segments" not in p.parent.name
-]
+RUNS = sorted(file.parent.name for file in FIXTURES.glob("*/checkpoint.pt"))
+# Today's rules have no use for these, or give them another form.
+RETIRED = {"rival_sigma", "rival_hidden", "max_popsize", "segment_hidden"}
 
 
-def sizes(settings):
-    """Format 3 stored one layer's size, where today's has a list."""
-    return [settings["segment_hidden"]] if "segment_hidden" in settings else None
-
-
-def assert_same_policy(folder, released):
-    found, expected = (torchtpa.load_policy(path).state_dict() for path in (folder, released))
-    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4)  # processors round apart
-
-
-@pytest.mark.parametrize("name", ["format-1", "format-1-pendulum"])
-def test_a_config_repeats_its_run(train, name):
-    config = FIXTURES / name / "config.toml"
-    assert_same_policy(train(config=config, eval_episodes=None).run_dir, FIXTURES / name)
-
-
-def test_a_run_resumes_to_where_its_release_got(train, tmp_path):
-    released = FIXTURES / "format-1-pendulum"  # the checkpoint is of generation 4, the rest of 8
-    folder = shutil.copytree(released, tmp_path / "run")
-    train(resume=folder, config=released / "config.toml")
-    assert_same_policy(folder, released)
-    assert_same_policy(train(config=folder / "config.toml").run_dir, released)
-
-
-def test_a_run_resumes_in_the_middle_of_a_trial_with_its_history(train, tmp_path, monkeypatch):
-    # That release gave a trial less time. With that limit, the run must come out as it did then.
-    monkeypatch.setattr("torchtpa.training.heuristics.trials.LONGEST_SIGMA_TRIAL", 5)
-    released = FIXTURES / "format-2-trial"  # the checkpoint is of generation 8, the rest of 12
-    folder = shutil.copytree(released, tmp_path / "run")
-    result = train(resume=folder, max_generations=12)
-    assert_same_policy(folder, released)
-    assert result.history["generation"] == list(range(1, 13))
-    assert result.history["search/sigma"][0] == pytest.approx(0.01)
-    assert_same_policy(train(config=released / "config.toml", eval_episodes=2).run_dir, released)
+def search_that_goes_on(stored):
+    """A search that was paused for a rival of its own kind goes on, and otherwise the latest."""
+    paused = stored.get("paused") or stored.get("parked")
+    return paused if paused and "optimizer" in paused and "optimizer" in stored else stored
 
 
 @pytest.mark.filterwarnings("ignore:This run goes on")
-@pytest.mark.parametrize("old", ON_EPISODES, ids=lambda p: p.parent.name)
-def test_a_checkpoint_opens_whole_and_is_saved_in_todays_format(train, tmp_path, old):
-    folder, before = shutil.copytree(old.parent, tmp_path / "run"), checkpoint(old.parent)
-    train(resume=folder, max_generations=before["search"]["generation"], eval_episodes=1)
-    after = checkpoint(folder)
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_arrives_whole_and_goes_on(train, tmp_path, name):
+    folder, before = shutil.copytree(FIXTURES / name, tmp_path / "run"), checkpoint(FIXTURES / name)
+    generation, limits = before["search"]["generation"], {"max_steps": 1e7, "eval_episodes": 1}
+    train(resume=folder, max_generations=generation, **limits)
+    after, old, new = (
+        checkpoint(folder),
+        search_that_goes_on(before["search"]),
+        saved_search(folder),
+    )
     assert (after["format_version"], after["torchtpa_version"]) == (FORMAT, torchtpa.__version__)
-    assert f'torchtpa_version = "{torchtpa.__version__}"' in (folder / "config.toml").read_text()
-    for name in ("mean", "sigma", "model", "path", "generator"):
-        found, expected = (state["search"]["optimizer"][name] for state in (after, before))
-        torch.testing.assert_close(found, expected, rtol=0, atol=0)
-    assert torch.equal(after["search"]["moments"]["mean"], before["search"]["moments"]["mean"])
-    assert after["settings"].pop("segment_hidden", None) == sizes(before["settings"])
-    before["settings"].pop("segment_hidden", None)
-    changed = {n for n, value in before["settings"].items() if after["settings"].get(n) != value}
-    assert changed <= {"max_generations", "eval_episodes", "max_popsize"}  # now left out if unused
+    assert (new["generation"], new["env_steps"]) == (generation, before["search"]["env_steps"])
+    assert_equal = partial(torch.testing.assert_close, rtol=0, atol=0)
+    for part in ("count", "mean", "squares"):
+        assert_equal(new["moments"][part], old["moments"][part])
+    if "optimizer" in old:
+        for part in ("mean", "sigma", "model", "path", "generator"):
+            assert_equal(new["optimizer"][part], old["optimizer"][part])
+    else:
+        for part in ("mean", "average", "baseline"):
+            assert_equal(new[part], old[part])
+
+    excused = RETIRED | {"max_generations", *limits}
+    if before["settings"].get("fitness") == "auto":  # It now has the settings of one search.
+        excused |= {
+            "fitness",
+            *(SEGMENT_SETTINGS if "optimizer" in old else SHARED_SEARCH_SETTINGS),
+        }
+    if before["settings"].get("fitness") == "segment":
+        excused |= set(EPISODE_SETTINGS)
+    for setting, value in before["settings"].items():
+        if setting not in excused and value not in ("auto", "off", "all"):
+            assert after["settings"][setting] == value, setting
+
+    result = train(resume=folder, max_generations=generation + 3, target="inf")
+    assert result.generations == generation + 3
+    assert saved_search(folder)["moments"]["count"] > old["moments"]["count"]
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-1-pendulum", "format-2-trial", *RUNS[-3:]])
+def test_a_config_starts_its_run_again(train, name):
+    file = FIXTURES / name / "config.toml"
+    stored = tomllib.loads(file.read_text())
+    result = train(config=file, max_generations=1, eval_episodes=1)
+    now = tomllib.loads((result.run_dir / "config.toml").read_text())
+    for setting in ("env", "env_kwargs", "agent", "hidden", "seed", "max_steps", "step_size"):
+        assert now[setting] == stored[setting]
+    assert now["fitness"] == stored.get("fitness", "episode")
+    assert now["fitness"] == "auto" or now["sigma"] == stored["sigma"]
+
+
+@pytest.mark.filterwarnings("ignore:This run goes on")
+def test_curves_that_only_event_files_hold_arrive_in_the_table(train, tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-2-trial", tmp_path / "run")
+    history = train(resume=folder, max_generations=12).history
+    assert history["generation"] == list(range(1, 13))
+    assert history["search/sigma"][0] == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "mean"),
+    [
+        ("format-3-segments", -470.3),
+        ("format-4-episodes", -89.85),
+        ("format-4-segments", -1067.68),  # under its own env_kwargs
+        ("format-4-trial", -1286.75),
+    ],
+)
+def test_a_policy_earns_what_it_did(name, mean):
+    assert torchtpa.evaluate(FIXTURES / name, episodes=20).mean == pytest.approx(mean, rel=0.02)
 
 
 def test_a_run_with_a_dropped_heuristic_says_so_once_and_goes_on(train, tmp_path, recwarn):
@@ -146,34 +174,6 @@ def test_a_search_ends_where_its_release_did(tmp_path, name, options, evaluation
         )
     assert result.f == pytest.approx(-20)
     assert result.evaluations == pytest.approx(evaluations, rel=0.02)  # processors round apart
-
-
-def test_a_run_on_episodes_resumes_to_where_format_3_got(train, tmp_path):
-    released = FIXTURES / "format-3-episodes"  # the checkpoint is of generation 4, the policy of 8
-    folder = shutil.copytree(released, tmp_path / "run")
-    train(resume=folder, max_generations=8)
-    assert_same_policy(folder, released)
-
-
-@pytest.mark.filterwarnings("ignore:This run goes on")
-@pytest.mark.parametrize("name", ["format-3-segments", "format-3-linear-segments"])
-def test_a_run_on_segments_goes_on_from_its_mean_statistics_and_baseline(train, tmp_path, name):
-    folder = shutil.copytree(FIXTURES / name, tmp_path / "run")
-    before = checkpoint(folder)["search"]
-    train(resume=folder, max_generations=before["generation"], max_steps=1e6)
-    after = checkpoint(folder)["search"]
-    for part in ("mean", "average", "moments", "baseline"):
-        torch.testing.assert_close(after[part], before[part], rtol=0, atol=0)
-    result = train(resume=folder, max_generations=before["generation"] + 3)
-    later = checkpoint(folder)["search"]
-    assert result.generations == before["generation"] + 3
-    assert not torch.equal(later["mean"], before["mean"])
-    assert later["moments"]["count"] > before["moments"]["count"]
-
-
-def test_a_policy_of_format_3_earns_what_it_did():
-    score = torchtpa.evaluate(FIXTURES / "format-3-segments", episodes=20)
-    assert score.mean == pytest.approx(-470.3, rel=0.02)
 
 
 def test_a_search_of_named_variables_goes_on_with_its_surrogate(tmp_path):

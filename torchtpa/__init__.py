@@ -61,7 +61,7 @@ if TYPE_CHECKING:
     from torchtpa.runs.result import TrainResult as TrainResult
     from torchtpa.runs.results import TrainResults as TrainResults
     from torchtpa.training.api import train as train
-    from torchtpa.training.callbacks.user import Progress as Progress
+    from torchtpa.training.callbacks.base import Progress as Progress
     from torchtpa.training.many import train_many as train_many
     from torchtpa.utils.errors import InputError as InputError
     from torchtpa.utils.errors import RolloutError as RolloutError

@@ -6,12 +6,13 @@ here, and add a fixture written by the last release to tests/fixtures.
 
 import math
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
-from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.errors import InputError, quiet_logging, warn
 
 # This is the format of policies, configs and all checkpoints, those of `minimize` included.
-FORMAT = 4
+FORMAT = 5
 # This is the format of `CMAES.state_dict`, which users store in files of their own.
 CMAES_FORMAT = 2
 Record = dict[str, Any]
@@ -47,6 +48,8 @@ def upgraded_record(kind: str, record: Record, origin: object) -> Record:
         record = TO_FORMAT_3[kind](record)
     if version <= 3 and kind in TO_FORMAT_4:
         record = TO_FORMAT_4[kind](record)
+    if version <= 4 and kind in TO_FORMAT_5:
+        record = TO_FORMAT_5[kind](record)
     return record | {"format_version": FORMAT}
 
 
@@ -55,7 +58,22 @@ def upgraded_config(table: Mapping[str, Any], origin: object) -> Record | None:
     if "format_version" not in table and not table.keys() >= KEYS_OF_FORMAT_1:
         return None
     settings = {n: v for n, v in table.items() if n not in ("format_version", "torchtpa_version")}
-    return _settings(settings, _readable(table.get("format_version", 1), FORMAT, origin))
+    version = _readable(table.get("format_version", 1), FORMAT, origin)
+    return settings if version >= 5 else _settings_to_5(_settings(settings, version))
+
+
+def rows_in_events(folder: Path, along: str) -> list[dict[str, float]]:
+    """Return the curves of a search that kept them in TensorBoard's event files alone."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    with quiet_logging():  # TensorBoard's reader would log each resumption as a crash.
+        reader = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+    by_step: dict[int, dict[str, float]] = {}
+    for tag in reader.Tags()["scalars"]:
+        for point in () if tag.startswith(("at a glance/", "result/")) else reader.Scalars(tag):
+            by_step.setdefault(point.step, {})[tag] = point.value
+    steps = enumerate(sorted(by_step), 1)
+    return [{"generation": number, along: step} | by_step[step] for number, step in steps]
 
 
 def upgraded_cmaes_state(state: Any) -> Mapping[str, Any]:
@@ -256,6 +274,82 @@ def _sizes(hidden: int) -> list[int]:
 TO_FORMAT_4: dict[str, Callable[[Record], Record]] = {
     "checkpoint": _checkpoint_to_4,
     "search": lambda record: record | {"method": "cma"},
+}
+
+
+def _settings_to_5(settings: Record) -> Record:
+    """Drop the settings of rules that are gone, and the words that stood for no value."""
+    dropped = {"rival_sigma", "rival_hidden"}
+    words = ("horizon", "first_inputs", "alive_bonus")
+    dropped |= {name for name in words if isinstance(settings.get(name), str)}
+    if (
+        settings.get("fitness") == "auto"
+    ):  # These were for whole episodes, and now are for segments.
+        dropped |= {"sigma", "sigma_limits", "popsize"}
+    return {name: value for name, value in settings.items() if name not in dropped}
+
+
+def _policy_to_5(record: Record) -> Record:
+    # A policy that did not learn under masks was played without them.
+    return record | {"ignores_masks": not record["masked"], "withheld": []}
+
+
+def _checkpoint_to_5(record: Record) -> Record:
+    search, settings = record["search"], _settings_to_5(record["settings"])
+    parts = [part for part in (search, search["paused"]) if part]
+    kinds = [part["config"]["fitness"] for part in parts]
+    if kinds == ["episode", "episode"]:
+        warn("This run goes on by today's rules: its first search goes on, without its rival.")
+        parts, kinds = parts[1:], kinds[1:]
+    if kinds == ["episode"]:  # Today, only a run that begins on segments has two searches.
+        shared = ("sigma", "sigma_limits", "popsize")
+        settings |= {
+            name: record["settings"][name] for name in shared if name in record["settings"]
+        }
+        settings |= {"fitness": "episode", "alive_bonus": search["alive_bonus"]}
+    start, evaluator = _policy_to_5(record["start"]), record["evaluator"]
+    of_number = {part["config"]["number"]: part["config"]["fitness"] for part in parts}
+    shortlist = [
+        entry | {"fitness": of_number.get(entry["search"], "episode")}
+        for entry in evaluator["shortlist"]
+    ]
+    return record | {
+        "settings": settings,
+        "start": start,
+        "inputs": record["surveyed"]["inputs"] or list(range(len(start["statistics"]["mean"]))),
+        "evaluator": evaluator | {"shortlist": shortlist},
+        "search": {
+            "run": {name: search[name] for name in ("generation", "env_steps")},
+            "restarts": search["restarts"],
+            "review": _review_to_5(parts),
+            "misses": 0,
+            "next_turn": 0 if settings["fitness"] == "auto" else math.inf,
+            "searches": [_method_to_5(part, search["uneven"]) for part in parts],
+        },
+    }
+
+
+def _review_to_5(searches: list[Record]) -> Record:
+    """Return a review with the level that whole episodes must reach, if they have a turn."""
+    returns = [value for search in searches[1:] for value in search.get("recent_returns", ())]
+    level = sum(returns) / len(returns) if returns else None
+    return {"is_due": False, "stalls": 0, "untrained": [], "level": level}
+
+
+def _method_to_5(search: Record, uneven: bool) -> Record:
+    new = search | {"spec": search["config"], "stall": None}
+    if search["config"]["fitness"] == "episode":
+        return new | {"uneven": uneven}
+    noise = search["noise"]
+    return new | {
+        "noise": noise and {"deviations": noise["A"].norm(dim=1), "updates": noise["updates"]},
+        "window_began": search["generations"],
+    }
+
+
+TO_FORMAT_5: dict[str, Callable[[Record], Record]] = {
+    "checkpoint": _checkpoint_to_5,
+    "policy": _policy_to_5,
 }
 
 

@@ -39,27 +39,27 @@ class TrainSettings(TypedDict, total=False):
     """evaluate, choose and score the policy on this task, without --env-kwargs and --wrappers
     (default: on --env)."""
     max_episode_steps: float | Literal["inf"] | None
-    """cut episodes off here; inf adds no limit (default: the task's own, or 1000 without one)."""
+    """cut episodes off here; inf adds no limit (default: the task's own, or 1000 if its episodes
+    never seem to end)."""
     action_masks: bool | None
     """choose only among the actions that info['action_mask'] allows."""
-    alive_bonus: float | Literal["auto"] | None
-    """take this out of each step's reward, in training only; auto finds a reward for merely
-    surviving, where there is more to earn."""
+    alive_bonus: float | None
+    """take this out of each step's reward, in training only."""
     reward_clip: float | None
     """clip each step's reward to [-X, X], in training only."""
     patience: float | None
     """end a training episode after N steps without a new high in its shaped return."""
-    horizon: float | Literal["auto", "off"] | None
-    """end a training episode after N steps, so that the budget buys more generations; auto and off
-    play whole episodes."""
+    horizon: float | None
+    """end a training episode after N steps, so that the budget buys more generations."""
     horizon_doubling: float | None
     """let --horizon, or else a quarter of the time limit, double in every N training steps
     (default: it stays as it is)."""
     reuse_envs: bool | None
-    """reset environments instead of building one for each episode (default: wherever a check shows
-    that a reset one plays as a new one does)."""
+    """reset environments instead of building one for each episode (default: on, except where a
+    Gymnasium task's reset leaves traces of the last episode)."""
     agent: Any
-    """linear, mlp, recurrent, conv, a TOML file, or file.py:factory."""
+    """linear, mlp, recurrent, conv, a TOML file, or file.py:factory; left out, segments give the
+    linear policy two hidden layers."""
     hidden: float | Sequence[float] | None
     """sizes of the hidden layers, or conv's channels; alone, it selects mlp."""
     activation: str | None
@@ -71,8 +71,8 @@ class TrainSettings(TypedDict, total=False):
     ranges: Mapping[str, Any] | str | None
     """bounds and scales for your own module's parameters, such as '{"kp": {"low": 0.01, "high":
     100, "log": true}}'; in Python, a Real for each."""
-    first_inputs: float | Literal["auto", "all"] | None
-    """learn from the first N numbers of each observation alone; auto and all take every one."""
+    first_inputs: float | None
+    """learn from the first N numbers of each observation alone."""
     normalize: str | None
     """running statistics; frozen as --init or the first generation gives them; or off, for raw
     observations (default: running; off if --init had it off, with --ranges, and for a module of up
@@ -81,23 +81,23 @@ class TrainSettings(TypedDict, total=False):
     """start from a saved policy, with its network and observation statistics; in Python, a Policy
     will do."""
     fitness: str | None
-    """score a candidate on whole episodes, or on a segment of a running one; auto chooses by what
-    the episodes show, unless you set how whole episodes are searched."""
+    """score a candidate on whole episodes, or on a segment of a running one; auto starts on
+    segments, and gives whole episodes a turn when the return stops rising."""
     segment_length: float | None
     """steps that a candidate plays, with segments (default: 1 to 16, and more where observations
     change slowly; 4 with --popsize)."""
     discount: float | None
-    """the discount of later rewards, with segments (default: 1 - 5 / the time limit, from 0.95 to
-    0.99, or to 0.995 if episodes end early)."""
+    """the discount of later rewards, with segments (default: 1 - 3 / the time limit, from 0.95 to
+    0.995)."""
     segment_hidden: float | Sequence[float] | None
     """with segments, hidden layers of these sizes in place of the linear policy; 0 for none
-    (default: 64 64, or 128 128 beyond 64 inputs, unless --agent is given)."""
+    (default: 64 64, unless --agent is given)."""
     sigma: float | None
     """the first step size; with segments, of the outputs and not of the weights (default: 0.8 /
-    sqrt(n) for a linear policy of n parameters, and 0.3 or 0.5 with segments)."""
+    sqrt(n) for a linear policy of n parameters, and 0.4 with segments)."""
     sigma_limits: float | Sequence[float] | None
     """hold the step size between these two (default: a factor of 1000 around --sigma; with
-    segments, 0.01 to 0.5, or wider if --sigma needs that)."""
+    segments, 0.01 to 1, or wider if --sigma needs that)."""
     popsize: float | None
     """candidates in a generation (default: 16 to 128, by the number of parameters; with segments,
     as many as make 2,048 steps)."""
@@ -112,12 +112,6 @@ class TrainSettings(TypedDict, total=False):
     then plays 2 / X (default: the mean of all)."""
     stall_generations: float | None
     """progress has stalled when N generations are no better than the N before (default: 10)."""
-    rival_sigma: float | None
-    """early on, try a second search from this step size, and keep the better; 0 for none (default:
-    the default sigma, if --sigma is over 4 times off it)."""
-    rival_hidden: float | None
-    """when a linear policy stalls, try one with N hidden units, and keep the better; 0 for none
-    (default: 12 for up to 24 parameters, unless --agent is given)."""
     step_size: Any
     """tpa, tpa-lagged, tpa-rank, tpa-robust, tpa-level, salomon, csa, fixed; any of the next five
     flags selects tpa."""
@@ -203,12 +197,10 @@ class SearchOptions(TypedDict, total=False):
 DEFAULTS: dict[type, dict[str, Any]] = {  # Any other default is None.
     TrainSettings: {
         "action_masks": True,
-        "alive_bonus": "auto",
-        "horizon": "auto",
+        "alive_bonus": 0.0,
         "agent": "linear",
         "activation": "tanh",
         "bias": True,
-        "first_inputs": "auto",
         "fitness": "auto",
         "step_size": "tpa-level",
         "alpha": 0.1,

@@ -223,3 +223,24 @@ def test_on_a_device_without_float64(model, monkeypatch):
     es = CMAES(ones(5, torch.float32), 0.5, seed=0, **model)
     drive(es, ellipsoid)
     assert es.best_f < 1e-9 and es.covariance_matrix.dtype == torch.float32
+
+
+def test_the_level_rule_grows_shrinks_and_holds_still():
+    def sigma_after(start, sigma, f):
+        es = CMAES(
+            torch.full((10,), start).double(), sigma, step_size="tpa-level", popsize=16, seed=0
+        )
+        for _ in range(100):
+            es.tell(f(es.ask()))
+        return es.sigma / sigma
+
+    def sphere(x):
+        return x.square().sum(1)
+
+    assert sigma_after(1e3, 1e-6, sphere) > 1e3 and sigma_after(0.0, 1, sphere) < 0.1
+    generator = torch.Generator().manual_seed(0)
+    assert (
+        0.3
+        < sigma_after(0.0, 1, lambda x: sphere(x) + 3 * torch.randn(len(x), generator=generator))
+        < 1.5
+    )

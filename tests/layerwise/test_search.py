@@ -9,13 +9,12 @@ import random
 import numpy as np
 import pytest
 import torch
-from helpers import Killed, devices_required
+from helpers import Killed, devices_required, read_curves
 from torch import nn
 from torch.nn import functional
 from torch.nn.utils import parametrizations, prune
 
 from torchtpa import InputError, Optimizer, TorchTPAWarning, optimize_module
-from torchtpa.runs.curves import read_curves
 
 X = torch.randn(600, 20, generator=torch.Generator().manual_seed(0))
 Y = X[:, :3].argmax(1)

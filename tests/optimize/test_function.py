@@ -5,12 +5,11 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import RULES, devices_required, ones, sphere
+from helpers import RULES, devices_required, ones, read_curves, sphere
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtpa import InputError, minimize
-from torchtpa.runs.curves import read_curves
 
 
 @pytest.mark.parametrize("vectorized", [False, True])

@@ -27,7 +27,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtpa import InputError, RolloutError
-from torchtpa.parallel import pool, spawner
+from torchtpa.parallel import pool
 
 SHORT = {"max_generations": 6, "popsize": 8, "agent": toys.Lstm}
 
@@ -57,7 +57,7 @@ def test_a_killed_worker_changes_nothing_and_nor_does_auto(train, tmp_path, monk
     del gym.registry["Registered-v0"]
     assert not child_processes()
 
-    monkeypatch.setattr(spawner, "allowed_cores", lambda: 2)
+    monkeypatch.setattr("loky.cpu_count", lambda: 2)
     calm = train(toys.drift, workers="auto", **SHORT)  # too short to start any
     assert torch.equal(final_state(shaken.run_dir), final_state(calm.run_dir))
 
@@ -68,7 +68,7 @@ def test_a_killed_worker_changes_nothing_and_nor_does_auto(train, tmp_path, monk
 
 
 def test_auto_starts_workers_only_once_they_are_worth_it(train, tmp_path, monkeypatch):
-    monkeypatch.setattr(spawner, "allowed_cores", lambda: 2)
+    monkeypatch.setattr("loky.cpu_count", lambda: 2)
     pids = tmp_path / "pids"
     pids.mkdir()
     train(toys.reporting_pids, env_kwargs={"folder": str(pids)}, workers="auto", **SHORT)

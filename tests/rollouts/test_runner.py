@@ -8,8 +8,9 @@ from helpers import devices_required, make_runner, plain_episode, random_batch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchtpa.policies.agents import Agent
+from torchtpa.rollouts.actor import Actor
 from torchtpa.rollouts.interface import EpisodeError, Shaping
-from torchtpa.rollouts.runner import SLOTS
+from torchtpa.tasks.single_envs import SLOTS
 from torchtpa.utils.parameters import Layout
 
 AGENTS = [
@@ -30,7 +31,9 @@ def test_each_return_is_that_of_a_plain_loop(agent):
     with devices_required():
         outcome = runner.run(batch)
     assert len(set(outcome.lengths)) > 1
-    assert getattr(runner.actor.forward, "batched", True) == (agent.source is not toys.Lstm)
+    assert getattr(runner.actors.made[()].forward, "batched", True) == (
+        agent.source is not toys.Lstm
+    )
     for row, seed, found in zip(batch.rows, batch.seeds, outcome.returns, strict=True):
         Layout.of(policy.network).write(batch.parameters[row])
         assert found == pytest.approx(plain_episode(policy, toys.drift(), seed), rel=1e-3)
@@ -38,8 +41,8 @@ def test_each_return_is_that_of_a_plain_loop(agent):
 
 def test_one_forward_pass_serves_all_live_episodes(monkeypatch):
     runner, policy = make_runner(toys.cue)
-    sizes, outputs = [], runner.actor.each
-    monkeypatch.setattr(runner.actor, "each", lambda x, m: sizes.append(len(x)) or outputs(x, m))
+    sizes, outputs = [], Actor.outputs
+    monkeypatch.setattr(Actor, "outputs", lambda own, x: sizes.append(len(x)) or outputs(own, x))
     runner.run(random_batch(policy, SLOTS + 3, [0]))
     assert sizes == [SLOTS] * 8 + [3] * 8
 

@@ -9,7 +9,7 @@ from torch import nn
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.actor import Actor
-from torchtpa.rollouts.traced import Program
+from torchtpa.rollouts.forward import Program
 
 
 def around(*middle):

@@ -183,7 +183,6 @@ def test_awkward_values_survive_config_toml(file):
     )
     file.write_text(format_toml({"format_version": 2} | export_settings(s)), "utf-8")
     assert export_settings(resolved(config=file)) == export_settings(s) | {
-        "rival_hidden": 0,
         "segment_hidden": [],
     }
 

@@ -18,8 +18,6 @@ import torchtpa
 from torchtpa import InputError, Real
 from torchtpa.cli import main
 from torchtpa.runs.score import tail_terms
-from torchtpa.training.heuristics.stall import ReturnStall
-from torchtpa.training.heuristics.trials import Trials
 from torchtpa.training.methods.base import SearchSpec
 
 KINDS = ["episode", "segment"]
@@ -164,7 +162,7 @@ def test_a_curriculum_reaches_a_task_that_would_be_batched(train):
 
 def test_a_harder_stage_is_no_stall(train):
     def episodes(bonus):
-        settings = {"stall_generations": 2, "rival_hidden": 0, "max_generations": 12}
+        settings = {"stall_generations": 2, "max_generations": 12}
         settings["max_episodes"] = 4
         result = train(Aim, curriculum=lambda p: {"bonus": bonus(p.generation)}, **settings)
         return set(result.history["tuning/episodes"])

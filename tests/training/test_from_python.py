@@ -16,7 +16,15 @@ import numpy as np
 import pytest
 import torch
 import toys
-from helpers import ROOT, TOYS, checkpoint, final_state, start_command, wait_until
+from helpers import (
+    ROOT,
+    TOYS,
+    checkpoint,
+    final_state,
+    saved_search,
+    start_command,
+    wait_until,
+)
 from torch import nn
 
 import torchtpa
@@ -40,7 +48,7 @@ def test_a_callback_sees_each_generation_and_stops_the_run_cleanly(train):
     }.items():
         assert [getattr(progress, name) for progress in seen] == result.history[column]
     assert seen[0].eval_return == result.history["return/eval"][0]
-    mean = checkpoint(result.run_dir)["search"]["optimizer"]["mean"].float()
+    mean = saved_search(result.run_dir)["optimizer"]["mean"].float()
     first, last = (nn.utils.parameters_to_vector(p.policy.parameters()) for p in seen[::3])
     assert torch.equal(last, mean) and not torch.equal(first, mean)
 
@@ -141,7 +149,7 @@ def test_the_start_competes_as_it_was_given(train):
 def test_normalize(train):
     def statistics(mode):
         result = train(toys.drift, normalize=mode, **FEW)
-        return checkpoint(result.run_dir)["search"]["moments"]["count"], result
+        return saved_search(result.run_dir)["moments"]["count"], result
 
     count, result = statistics("frozen")
     assert count == result.history["env_steps"][0]
@@ -208,7 +216,7 @@ def test_a_reader_that_holds_a_file_as_on_windows_does_not_end_the_run(train, mo
             callback=lambda p: held.extend([0] * {1: 2, 2: 3}.get(p.generation, 0)),
             **FEW,
         )
-    assert len(said) == 1 and checkpoint(result.run_dir)["search"]["generation"] == 3
+    assert len(said) == 1 and saved_search(result.run_dir)["generation"] == 3
 
 
 def test_a_stream_that_can_only_write_as_under_ray_tune(train, monkeypatch):
@@ -292,7 +300,7 @@ def test_ctrl_c_saves_a_set_and_it_resumes_as_one(train, tmp_path, capsys):
         finally:
             process.kill()
     assert (process.returncode, errors) == (130, "") and "--resume" in out
-    reached = [checkpoint(folder / f"seed-{seed}")["search"]["generation"] for seed in range(3)]
+    reached = [saved_search(folder / f"seed-{seed}")["generation"] for seed in range(3)]
     assert reached[0] and reached[1] and not reached[2]
     until = str(max(reached) + 2)
     assert (

@@ -5,10 +5,16 @@ import numpy as np
 import pytest
 import torch
 import toys
-from helpers import ROOT, RULES, checkpoint, devices_required, plain_episode
+from helpers import (
+    ROOT,
+    RULES,
+    devices_required,
+    plain_episode,
+    read_curves,
+    saved_search,
+)
 
 from torchtpa import TPA, InputError, load_policy
-from torchtpa.runs.curves import read_curves
 
 CUE = {"target": 7.5, "max_generations": 60, "eval_episodes": 20}  # a constant action averages 4
 
@@ -108,7 +114,7 @@ def test_a_flat_search_restarts_with_twice_the_population(train):
 def test_a_large_network_goes_diagonal_and_says_so(train):
     with pytest.warns(UserWarning, match="covariance is diagonal"):
         result = train(toys.cue, hidden=[32, 32], fitness="episode", max_generations=1)
-    assert checkpoint(result.run_dir)["search"]["optimizer"]["model"]["C"].ndim == 1
+    assert saved_search(result.run_dir)["optimizer"]["model"]["C"].ndim == 1
 
 
 def test_init_brings_network_weights_and_statistics(train):
@@ -122,7 +128,7 @@ def test_init_brings_network_weights_and_statistics(train):
     count = first.policy.normalizer.moments.count
     assert second.policy.normalizer.moments.count == count
     third = train(toys.drift, init=first.run_dir, sigma=1e-9, max_generations=1)
-    assert checkpoint(third.run_dir)["search"]["moments"]["count"] == count + third.env_steps
+    assert saved_search(third.run_dir)["moments"]["count"] == count + third.env_steps
     with pytest.raises(InputError, match="observation space"):
         train("CartPole-v1", init=first.run_dir)
 

@@ -1,4 +1,4 @@
-"""Features in random combinations: the score is a plain loop's, or the combination is refused."""
+"""Features in combination: the score is a plain loop's, except for the pairs that are refused."""
 
 import itertools
 import warnings
@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 
 import torchtpa
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
-from torchtpa.settings.schema import flag
 
 EPISODES, NUMBERS = 4, itertools.count()
 TASKS = {
@@ -39,6 +38,17 @@ FEATURES = {
 }
 
 
+# Only these pairs are refused, each with these words. The task counts as a feature.
+REFUSED = {
+    ("segments", "recurrent"): "recurrent policy",
+    ("segments", "cvar"): "--cvar is for whole episodes",
+    ("batched", "vector"): "contradicts --backend batched",
+    **{("batched", task): "--backend batched cannot play" for task in toys.ACTIONS},
+}
+# The two of such a pair give the same setting.
+EXCLUSIVE = [{"segments", "episodes"}, {"own network", "recurrent"}]
+
+
 def halved(make):
     return gym.wrappers.TransformReward(make(), lambda reward: reward / 2)
 
@@ -46,7 +56,9 @@ def halved(make):
 @settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.sampled_from(sorted(TASKS)),
-    st.sets(st.sampled_from(sorted(FEATURES)), min_size=2, max_size=4),
+    st.sets(st.sampled_from(sorted(FEATURES)), min_size=2, max_size=4).filter(
+        lambda features: not any(pair <= features for pair in EXCLUSIVE)
+    ),
 )
 def test_the_reported_score_is_what_a_plain_loop_gives_the_saved_policy(tmp_path, task, features):
     make = scored = TASKS[task]
@@ -57,14 +69,14 @@ def test_the_reported_score_is_what_a_plain_loop_gives_the_saved_policy(tmp_path
         options["eval_env"] = scored = partial(halved, make)
     folder = tmp_path / str(next(NUMBERS))
     run = partial(torchtpa.train, make, quiet=True, eval_episodes=EPISODES, **options)
-    try:
-        with warnings.catch_warnings(action="ignore", category=torchtpa.TorchTPAWarning):
-            result = run(out=folder, max_generations=2)
-            if "resuming" in features:
-                result = run(resume=folder, max_generations=4)
-    except torchtpa.InputError as error:
-        assert any(flag(name) in str(error) for name in options), error
+    if reasons := [words for pair, words in REFUSED.items() if set(pair) <= {task, *features}]:
+        with pytest.raises(torchtpa.InputError, match="|".join(reasons)):
+            run(out=folder, max_generations=2)
         return
+    with warnings.catch_warnings(action="ignore", category=torchtpa.TorchTPAWarning):
+        result = run(out=folder, max_generations=2)
+        if "resuming" in features:
+            result = run(resume=folder, max_generations=4)
     policy = torchtpa.load_policy(folder, agent=options.get("agent"))
     seeds = episode_seeds(0, Purpose.REPORTING, 0, EPISODES)
     plain = np.mean([plain_episode(policy, scored(), seed) for seed in seeds])

@@ -10,10 +10,18 @@ import numpy as np
 import pytest
 import torch
 import toys
-from helpers import ROOT, TOYS, checkpoint, final_state, start_command, wait_until
+from helpers import (
+    ROOT,
+    TOYS,
+    checkpoint,
+    final_state,
+    read_curves,
+    saved_search,
+    start_command,
+    wait_until,
+)
 
 from torchtpa import InputError
-from torchtpa.runs.curves import read_curves
 
 ENV = f"{TOYS}:drift"
 
@@ -38,7 +46,7 @@ def test_a_growing_number_of_episodes_resumes_too(train):
     settings = {"popsize": 3, "step_size": "tpa-lagged", "max_episodes": 16}
     short = train(gamble, max_generations=20, **settings)
     train(gamble, resume=short.run_dir, max_generations=100)
-    assert checkpoint(short.run_dir)["search"]["episodes"] > 1
+    assert saved_search(short.run_dir)["episodes"] > 1
     assert_same_run(short.run_dir, train(gamble, max_generations=100, **settings).run_dir)
 
 
@@ -93,7 +101,7 @@ def test_runs_killed_at_20_random_moments_resume_to_the_same_weights(train, tmp_
     )
     stopped_at = set()
     for number in range(20):
-        stopped_at.add(checkpoint(tmp_path / str(number))["search"]["generation"])
+        stopped_at.add(saved_search(tmp_path / str(number))["generation"])
         train(ENV, resume=tmp_path / str(number))
         assert_same_run(tmp_path / str(number), tmp_path / "unbroken")
     assert len(stopped_at) > 3

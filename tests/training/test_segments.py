@@ -11,7 +11,7 @@ import pytest
 import torch
 import toys
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from helpers import CPU, TOYS, devices_required, final_state, make_runner
+from helpers import CPU, TOYS, devices_required, final_state, make_runner, runner_on
 from numpy.testing import assert_allclose, assert_array_equal
 from torch import nn
 
@@ -20,14 +20,12 @@ from torchtpa.layerwise.adaptation import Rate
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import SegmentBatch
-from torchtpa.rollouts.lockstep import LockstepRunner
-from torchtpa.settings.toml_files import read_toml
 from torchtpa.tasks.batched import open_batched
 from torchtpa.tasks.vector import VectorAdapter, VectorTask
 from torchtpa.training.methods.segments import baseline, fitness
+from torchtpa.training.methods.segments import noise as noise_rules
 from torchtpa.training.methods.segments.noise import OutputNoise
-from torchtpa.training.methods.segments.replay import Replay
-from torchtpa.training.methods.segments.response import Response
+from torchtpa.training.methods.segments.replay import Replay, Response
 from torchtpa.training.methods.segments.update import Update
 from torchtpa.utils.parameters import Layout
 
@@ -52,15 +50,51 @@ def test_a_segments_fitness_is_its_errors_and_a_fading_share_of_those_after_it()
     assert_allclose(fitness.segment_fitness(errors, decays, 4), expected, atol=1e-5)
 
 
-def test_the_noise_follows_its_equation_and_keeps_above_its_floor():
-    noise, z, w = OutputNoise(3, 0.5, (0, 1)), random(50, 3), random(50, seed=1)
-    noise.update(z, w)
-    g = sum(weight * torch.outer(row, row) for weight, row in zip(w - w.mean(), z, strict=True))
-    g = (0.3 * g + 0.7 * g.diag().diag()) / w.abs().sum()
-    assert_allclose(noise.A, 0.5 * torch.linalg.matrix_exp(0.1 * g), atol=1e-6)
-    for _ in range(359):
-        noise.update(random(4000, 3), -random(4000, 3).square().sum(1))
-    assert_allclose(noise.A.norm(dim=1), 0.8 * 0.5 / 10**0.5, rtol=1e-4)
+def test_the_noise_follows_its_equation():
+    noise, z, w = OutputNoise(3, 0.5, (0, 1)), random(50, 3).double(), random(50, seed=1).double()
+    noise.update(z.float(), w.float())
+    w = (w - w.mean()) / (w - w.mean()).norm()
+    verdicts = sum(weight * (row**2 - 1) / 2**0.5 for weight, row in zip(w, z, strict=True))
+    shares = (0.008 * verdicts).exp()
+    sigma = 0.5 * math.exp(0.03 * (verdicts.sum() / 3**0.5 + noise_rules.BIAS))
+    assert_allclose(noise.deviations, sigma * shares / shares.square().mean().sqrt(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("first", [0.05, 1.0])
+def test_sigma_finds_where_its_harm_just_shows_from_either_side(first):
+    noise = OutputNoise(2, first, (0.001, 2))
+    for seed in range(400):
+        z = random(512, 2, seed=seed)
+        harm = 0.25 * (noise.deviations * z).square().sum(1)
+        noise.update(z, random(512, seed=1000 + seed) - harm)
+    # The harm shows by 0.5 σ² √512 standard errors.
+    assert noise.sigma == pytest.approx((noise_rules.BIAS / 0.5 / 512**0.5) ** 0.5, rel=0.35)
+
+
+def test_sigma_keeps_above_its_floor():
+    noise, z = OutputNoise(3, 0.5, (0, 1)), random(400, 3)
+    for _ in range(360):
+        noise.update(z, -z.square().sum(1))
+    assert noise.sigma == pytest.approx(noise_rules.FLOOR * 0.5 / 10**0.5, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Every candidate")
+def test_a_generation_that_earns_nothing_widens_the_noise_and_leaves_the_mean(train):
+    result = train(lambda: toys.cue(is_right=lambda action, cue: 0), max_generations=4, **SMALL)
+    assert result.history["search/sigma"] == pytest.approx(0.4 * np.exp(0.06 * np.arange(1, 5)))
+    assert not result.policy.network.layers[-1].weight.any()
+
+
+def test_a_rare_wild_reading_does_not_blind_the_policy(train):
+    class Glitching(gym.ObservationWrapper):
+        def observation(self, observation):
+            return observation + 9999 * (self.np_random.random() < 0.002)
+
+    clean, dirty = (
+        train(toys.drift, wrappers=wrappers, fitness="segment", max_generations=4).policy
+        for wrappers in ([], [Glitching])
+    )
+    assert_allclose(dirty.normalizer.scale, clean.normalizer.scale, rtol=0.2)
 
 
 def two_layers(inputs, outputs):
@@ -85,14 +119,14 @@ def test_a_step_moves_the_outputs_by_the_rate_and_its_probes_judge_it():
     mean, x, noise = (
         Layout.of(policy.network).flatten(),
         random(400, 4),
-        torch.tensor([0.5, 0.1]).diag(),
+        torch.tensor([0.5, 0.1]),
     )
     update = Update(
         policy, torch.ones_like(mean, dtype=bool), 2048, torch.Generator().manual_seed(0)
     )
-    moved = update.step(update.replay.watch(mean, x), x[:, :2], noise, noise.inverse())
+    moved = update.step(update.replay.watch(mean, x), x[:, :2], noise)
     change = update.replay.outputs(moved, x) - update.replay.outputs(mean, x)
-    assert float((change @ noise.inverse()).square().mean().sqrt()) == pytest.approx(0.2, rel=0.02)
+    assert float((change / noise).square().mean().sqrt()) == pytest.approx(0.2, rel=0.02)
     seen = update.replay.watch(moved, x)
     plus, minus = update.probe(seen, x[:, :2], 4)
     assert plus > 0 > minus and update.rate.value > 0.2
@@ -201,7 +235,7 @@ def test_batched_tasks_play_the_same_segments_and_replay_them_exactly(env, devic
     real, policy = make_runner(env, limit=17)
 
     def batched():
-        return LockstepRunner(open_batched(real.task, device=device), 17, policy, CPU)
+        return runner_on(open_batched(real.envs.task, device=device), 17, policy)
 
     ways = play(batched(), policy), play(real, policy), play(None, policy, fresh=batched)
     for found, expected, replayed in zip(*ways, strict=True):
@@ -221,7 +255,7 @@ def test_a_vector_environments_own_resets_never_count_as_steps(mode):
 
     _, policy = make_runner(toys.drift)
     envs = VectorAdapter(VectorTask.named(make, {}), 4, False)
-    for found in play(LockstepRunner(envs, 10, policy, CPU), policy):
+    for found in play(runner_on(envs, 10, policy), policy):
         counts = found.valid & ~found.terminated
         assert found.ended.any() and counts.mean() > 0.4
         assert_allclose(-np.abs(found.next_obs).sum(2)[counts], found.rewards[counts], atol=1e-6)
@@ -271,6 +305,7 @@ def test_a_reward_that_comes_later_is_learnt_through_the_baseline(train, backend
     result = train("Pendulum-v1", fitness="segment", backend=backend, max_steps=1.5e5)
     assert result.eval_return > -400 and result.policy.agent["hidden"] == [64, 64]
     assert {"probe/plus", "probe/minus", "search/rate"} < result.history.keys()
+    assert 0.5 < result.history["baseline/explained_variance"][-1] <= 1
     assert result.history["search/rate"][-1] < 0.2
     stored = torch.load(result.run_dir / "policy.pt", weights_only=True)["weights"]
     assert sum(map(torch.numel, stored.values())) == 4 * 64 + 65 * 64 + 65  # and so no baseline
@@ -371,80 +406,3 @@ def test_init_first_inputs_and_raw_observations(train):
 def test_what_cannot_work_is_refused_by_name(train, settings, message):
     with pytest.raises(InputError, match=message):
         train(toys.drift, fitness="segment", **settings)
-
-
-@pytest.mark.parametrize(
-    ("env", "settings", "line", "stored"),
-    [
-        (toys.drift, {"hidden": 8}, "on segments, as the policy has many weights", "auto"),
-        ("Reacher-v5", {}, "on segments, as episodes start in very different states", "auto"),
-        ("Swimmer-v5", {}, "whole episodes, as the policy has few weights, and", "auto"),
-        (toys.drift, {"agent": "recurrent"}, "as the policy is recurrent", "episode"),
-        ("Acrobot-v1", {}, "every step earns the same", "auto"),
-        (toys.drift, {"hidden": 8, "popsize": 8}, "episodes, as --popsize was given", "episode"),
-        (toys.drift, {"sigma": 0.3, "discount": 0.9}, "on segments, as --discount was", "segment"),
-    ],
-)
-def test_auto_says_what_it_chose(train, capsys, env, settings, line, stored):
-    result = train(env, quiet=False, max_generations=1, eval_episodes=1, **settings)
-    assert line in capsys.readouterr().out
-    assert result.history["tuning/segments"] == ["on segments" in line]
-    assert read_toml(result.run_dir / "config.toml")["fitness"] == stored
-
-
-@pytest.mark.parametrize(
-    ("env", "shift", "sigma"),
-    [("Pendulum-v1", 0, 0.3), ("Pendulum-v1", 20, 0.5), ("LunarLander-v3", 0, 0.5)],
-)
-def test_noise_begins_smaller_where_random_continuous_actions_are_punished(
-    train, env, shift, sigma
-):
-    def make():
-        return gym.wrappers.TransformReward(gym.make(env), lambda reward: reward + shift)
-
-    history = train(make, fitness="segment", max_generations=1, eval_episodes=1).history
-    assert history["search/sigma"] == [pytest.approx(sigma)]
-
-
-def test_noise_begins_large_where_a_fall_ends_the_episode(train):
-    history = train("Walker2d-v5", max_generations=1, eval_episodes=1).history
-    assert history["search/sigma"] == [pytest.approx(0.5)]
-
-
-def test_a_presets_way_gives_way_to_the_users(train):
-    brief = {"max_generations": 1, "eval_episodes": 1}
-    assert train("CartPole-v1", fitness="segment", **brief).history["tuning/segments"] == [1]
-    assert train("CartPole-v1", **brief).history["tuning/popsize"] == [8]
-
-
-def test_auto_changes_over_when_a_search_stalls(train, capsys):
-    class Parabola(toys.Sign):  # no linear policy earns more than -1.7
-        action_space = toys.box(-1, 1, (1,))
-
-        def observe(self):
-            self.x = np.array([self.time / 10 - 0.95, 0.0])
-            return self.x.astype(np.float32)
-
-        def reward_for(self, action):
-            return -((float(action[0]) - self.x[0] ** 2) ** 2)
-
-    result = train(
-        Parabola, target=-1, quiet=False, rival_hidden=None, agent=None, max_generations=900
-    )
-    assert "so a search on segments is tried" in capsys.readouterr().out
-    assert result.stop_reason == "target" and result.history["tuning/segments"][-1]
-
-    class Dice(toys.Sign):  # nothing to learn
-        def reward_for(self, action):
-            return self.np_random.random()
-
-    train(Dice, hidden=2, segment_length=4, quiet=False, max_generations=50, max_steps=1e8)
-    assert "so a search on whole episodes is tried" in capsys.readouterr().out
-
-
-@pytest.mark.filterwarnings("ignore:Every candidate")
-def test_a_small_table_of_states_stays_on_whole_episodes_when_it_stalls(train):
-    result = train(
-        "FrozenLake-v1", seed=100, target="inf", max_steps=1e6, max_generations=60, max_episodes=16
-    )
-    assert max(result.history["tuning/episodes"]) > 1 and not any(result.history["tuning/segments"])

@@ -7,13 +7,13 @@ import warnings
 import numpy as np
 import pytest
 import toys
+from helpers import read_curves
 from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.compat.proto.event_pb2 import Event
 
 import torchtpa
-from torchtpa.runs.curves import read_curves
-from torchtpa.training.callbacks import waiting
+from torchtpa.training.callbacks import console
 
 
 def test_the_curves_at_a_glance_leave_out_short_episodes_and_end_at_the_result(train):
@@ -77,7 +77,7 @@ def test_slow_building_names_reuse_envs(train, settings):
     [{"fitness": "segment"}, {"episodes": 1}, {"workers": 2}, {"vector_env": toys.drifts}],
 )
 def test_a_slow_first_generation_shows_its_progress(train, settings, capsys, monkeypatch):
-    monkeypatch.setattr(waiting, "SLOW_SECONDS", 0)
+    monkeypatch.setattr(console, "SLOW_SECONDS", 0)
     train(toys.drift, max_generations=2, quiet=False, **settings)
     out = capsys.readouterr().out
     assert re.search(r"gen 1 is \d+% played", out) and "gen 2 is" not in out

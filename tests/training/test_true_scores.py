@@ -126,7 +126,6 @@ def test_a_simulator_on_a_device_is_opened_once_and_its_critic_left_out(train):
             popsize=8,
             stall_generations=2,
             max_episodes=4,
-            rival_hidden=0,
             max_generations=60,
         )
     assert Lab.opened == 1 and max(result.history["tuning/episodes"]) > 1
@@ -139,7 +138,6 @@ def test_a_run_with_one_seed_for_all_rows_resumes_exactly(train):
         "vector_env": lambda n: gym.make_vec("CartPole-v1", n, max_episode_steps=20),
         "stall_generations": 2,
         "max_episodes": 4,
-        "rival_hidden": 0,
     }
     part = train(max_generations=25, **settings)
     train(resume=part.run_dir, max_generations=30, **settings)

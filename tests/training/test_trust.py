@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 import torch
 import toys
-from helpers import checkpoint, final_state, plain_episode
+from helpers import final_state, plain_episode, read_curves, saved_search
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtpa import RolloutError, load_policy
 from torchtpa.rollouts.runner import Runner
-from torchtpa.runs.curves import read_curves
 from torchtpa.runs.score import Score
 from torchtpa.utils.parameters import Layout
 
@@ -191,7 +190,7 @@ def test_an_exception_names_its_episode_and_leaves_a_checkpoint(train, tmp_path)
 
     with pytest.raises(RolloutError) as raised:
         train(lambda: toys.drift(on_step=fail), out=tmp_path / "a", max_generations=8)
-    generation = checkpoint(tmp_path / "a")["search"]["generation"] + 1
+    generation = saved_search(tmp_path / "a")["generation"] + 1
     assert generation > 1 and isinstance(raised.value.__cause__, KeyError)
     assert f"<lambda> failed in generation {generation}, on episode seed {seeds[-1]}" in str(
         raised.value

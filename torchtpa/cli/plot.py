@@ -25,8 +25,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(runs: list[Path], out: Path | None) -> None:
     from torchtpa.optimize.plot import draw
-    from torchtpa.runs.curves import find_logs, plot_runs, read_curves
+    from torchtpa.runs.plots import find_logs, plot_runs
     from torchtpa.utils import figures
+    from torchtpa.utils.recorder import SEARCH_FILE, as_columns, read_rows
 
     trained, searched = find_logs(runs)
     folders = trained or searched
@@ -34,7 +35,8 @@ def run(runs: list[Path], out: Path | None) -> None:
     if trained:
         plot_runs(trained, out)
     elif len(searched) == 1:
-        figures.write(draw(read_curves(searched[0]), {}), out)
+        columns = as_columns(read_rows(searched[0] / SEARCH_FILE, "evaluations"), ["evaluations"])
+        figures.write(draw(figures.curves_in(columns, "evaluations", columns), {}), out)
     else:
         raise InputError(f"A plot shows one search, so name one, such as {searched[0]}.")
     print(f"Wrote {printable(out)}")

@@ -1,7 +1,11 @@
 """How a policy acts: raw observations go in, and actions for the environment come out."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from gymnasium.vector.utils import concatenate, create_empty_array
@@ -12,7 +16,7 @@ from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.agents import PRESETS, Agent
 from torchtpa.policies.observations import Normalizer, flatten_batch
 from torchtpa.policies.spaces import put_together, read_observations
-from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.errors import InputError
 
 
 class BasePolicy(nn.Module):
@@ -34,7 +38,10 @@ class BasePolicy(nn.Module):
         self.agent = agent.export()
         self.convention = calling.discover(self.network, inputs, outputs)
         self.masked = False  # whether it learnt under action masks
+        self.ignores_masks = False  # whether it was told to pay no heed to them
         self.task: dict[str, Any] = {}  # the settings that open what it was trained on
+        self.withheld: list[str] = []  # the task's other settings, which its file does not hold
+        self.folder: Path | None = None  # the folder that it was loaded from
         self._state: calling.State | None = None
         self.eval()
 
@@ -48,17 +55,27 @@ class BasePolicy(nn.Module):
             part[rows] = first
 
     @torch.no_grad()
-    def act(self, observation: Any, mask: Any = None) -> Any:
-        """Return the action for one raw observation, or the actions for a vector environment's
-        batch.
+    def act(self, observation: Any, mask: Any = ...) -> Any:
+        """Return the action for one raw observation, or the actions for a batch of them.
 
-        `mask` says which discrete actions are legal, as `info["action_mask"]` does.
+        `mask` says which discrete actions are legal, as `info["action_mask"]` does, and None allows
+        them all. A policy that was trained under masks needs one or the other.
+
+        Raises:
+            InputError: if the observation holds NaN or infinity, or a mask is missing.
         """
         flat, batch = read_observations(self.observation_space, observation)
-        if mask is not None:
-            mask = self.decoder.read_mask(mask, batch)
-        elif self.masked:
-            warn('This policy was trained on legal actions alone. Pass mask=info["action_mask"].')
+        if not np.isfinite(flat).all():
+            raise InputError(
+                "The observation holds NaN or infinity, so no action can be trusted. Check the "
+                "sensor, and replace such readings before you call act()."
+            )
+        if mask is ... and self.masked:
+            raise InputError(
+                'This policy was trained on legal actions alone. Pass mask=info["action_mask"], or '
+                "mask=None where every action is legal."
+            )
+        mask = None if mask is ... or mask is None else self.decoder.read_mask(mask, batch)
         x = self.normalizer(torch.from_numpy(flat))
         state = self.initial_state(len(x)) if not self._state else self._state
         if state and len(state[0]) != len(x):
@@ -70,17 +87,20 @@ class BasePolicy(nn.Module):
         table: Any = create_empty_array(self.action_space, len(x))
         return concatenate(self.action_space, actions, table)
 
-    def with_hidden(self, sizes: tuple[int, ...] | int, seed: int = 0) -> Self:
+    @property
+    def is_recurrent(self) -> bool:
+        """Whether the network has a state of its own."""
+        return self.convention.structure is not None
+
+    def with_hidden(self, sizes: Sequence[int], seed: int = 0) -> Self:
         """Return a new policy for the same task, with an MLP as its network."""
-        agent = Agent(
-            "mlp",
-            (sizes,) if isinstance(sizes, int) else sizes,
-            self.agent["activation"],
-            self.agent["bias"],
-            self.agent.get("squash"),
-        )
+        agent = replace(Agent(**self.agent), source="mlp", hidden=sizes)
         policy = type(self)(agent, self.observation_space, self.action_space, seed)
-        policy.masked, policy.task = self.masked, self.task
+        policy.masked, policy.ignores_masks, policy.task = (
+            self.masked,
+            self.ignores_masks,
+            self.task,
+        )
         return policy
 
     def initial_state(self, batch: int) -> calling.State:

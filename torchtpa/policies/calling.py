@@ -1,7 +1,8 @@
 """One way to call any network on one observation, with or without a recurrent state."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -25,6 +26,16 @@ class Convention:
     batch_axis: bool  # whether x is (1, inputs) rather than (inputs,)
     state_axis: bool  # whether each part of the state has that axis too, unlike `initial_state`'s
     structure: Any  # the state's nesting, such as an LSTM's pair, or None without a state
+    samples: bool = False  # whether the network draws random numbers
+
+    @contextlib.contextmanager
+    def seeded(self, seed: int) -> Iterator[None]:
+        """Let this seed decide what the network draws, and then restore torch's generators."""
+        with contextlib.ExitStack() as stack:
+            if self.samples:
+                stack.enter_context(torch.random.fork_rng())
+                torch.manual_seed(seed)
+            yield
 
     def call(self, network: Callable[..., Any], x: Tensor, state: State) -> tuple[Tensor, State]:
         """Call the network on one observation. Return its outputs and the next state."""
@@ -58,12 +69,12 @@ def _shaped_like(before: State, after: State) -> State:
 def discover(network: nn.Module, inputs: int, outputs: int) -> Convention:
     """Call the network, which is on the CPU, and check what comes back."""
     make: Any = getattr(network, "initial_state", None)
-    with torch.no_grad(), torch.device("cpu"):
+    with torch.no_grad(), torch.device("cpu"), torch.random.fork_rng(devices=[]):
         state, structure = ([], None) if make is None else tree_flatten(make())
         if not all(isinstance(part, Tensor) for part in state):
             raise InputError("initial_state() must return a tensor, or a tuple of tensors.")
         batched, single = (True, False), (False, False)
-        failures = []
+        failures, before = [], torch.get_rng_state()
         for axes in (batched, single) if make is None else (single, batched, (True, True)):
             convention = Convention(*axes, structure)
             try:
@@ -75,7 +86,7 @@ def discover(network: nn.Module, inputs: int, outputs: int) -> Convention:
                 raise InputError(
                     f"The network gives {len(y)} outputs, but the action space needs {outputs}."
                 )
-            return convention
+            return replace(convention, samples=not torch.equal(before, torch.get_rng_state()))
     signature = "forward(x) -> y" if make is None else "forward(x, state) -> (y, state)"
     raise InputError(
         f"The network must have {signature}, from {inputs} inputs to {outputs} outputs, "

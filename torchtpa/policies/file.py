@@ -1,23 +1,36 @@
 """policy.pt: a whole policy as tensors and plain values."""
 
 import os
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
+import torch
 from gymnasium import Space
+from torch import nn
 
 from torchtpa.policies import spaces
+from torchtpa.policies.actions import ActionDecoder, BoxHead
+from torchtpa.policies.agents import PRESETS
 from torchtpa.policies.base import BasePolicy
 from torchtpa.policies.observations import Moments
 from torchtpa.utils import storage
 from torchtpa.utils.errors import InputError
+from torchtpa.utils.user_code import names_file
 
 POLICY_FILE = "policy.pt"
+# These settings may hold keys and paths, so they stay in the run folder's config.toml.
+PRIVATE = ("env_kwargs", "wrappers")
 
 
 def policy_file(path: str | os.PathLike[str]) -> Path:
     given = Path(path).expanduser()
     return given / POLICY_FILE if given.is_dir() else given
+
+
+def run_folder_of(path: str | os.PathLike[str]) -> Path | None:
+    """Return the folder whose policy.pt this is, or None for a file of another name."""
+    file = policy_file(path)
+    return file.resolve().parent if file.name == POLICY_FILE else None
 
 
 def read_policy_record(path: str | os.PathLike[str] | BasePolicy) -> dict[str, Any]:
@@ -27,8 +40,10 @@ def read_policy_record(path: str | os.PathLike[str] | BasePolicy) -> dict[str, A
 
 
 def policy_record(policy: BasePolicy) -> dict[str, Any]:
+    """Return what acting needs and the task's name, without a path or argument of the user's."""
+    task = {n: _without_folder(value) for n, value in policy.task.items() if n not in PRIVATE}
     return {
-        "agent": policy.agent,
+        "agent": policy.agent | {"source": _without_folder(policy.agent["source"])},
         "weights": {
             name: value.to("cpu", copy=True) for name, value in policy.network.state_dict().items()
         },
@@ -36,8 +51,14 @@ def policy_record(policy: BasePolicy) -> dict[str, Any]:
         "observation_space": spaces.describe(policy.observation_space),
         "action_space": spaces.describe(policy.action_space),
         "masked": policy.masked,
-        "task": policy.task,
+        "ignores_masks": policy.ignores_masks,
+        "task": task,
+        "withheld": [name for name in PRIVATE if policy.task.get(name) or name in policy.withheld],
     }
+
+
+def _without_folder(value: Any) -> Any:
+    return PureWindowsPath(value).name if names_file(value) else value  # It splits at / and at \.
 
 
 def load_weights(policy: BasePolicy, record: dict[str, Any], origin: str) -> None:
@@ -53,6 +74,35 @@ def load_weights(policy: BasePolicy, record: dict[str, Any], origin: str) -> Non
                 f"trained with. ({detail})"
             ) from None
         policy.normalizer.set_moments(Moments.from_state_dict(record["statistics"]))
+
+
+@torch.no_grad()
+def keep_actions(policy: BasePolicy, record: dict[str, Any], origin: str) -> None:
+    """Make loaded weights give the actions that they gave, under this task's other bounds.
+
+    Outputs span the bounds, so the last layer is scaled. What the old bounds clipped is not kept.
+    """
+    had = spaces.rebuild(record["action_space"])
+    if spaces.same_bounds(had, policy.action_space):
+        return
+    network, pairs = (
+        policy.network,
+        zip(ActionDecoder(had).heads, policy.decoder.heads, strict=True),
+    )
+    last: Any = [part for part in network.modules() if isinstance(part, nn.Linear)][-1:]
+    is_affine = policy.agent["source"] in PRESETS and getattr(network, "squash", None) is None
+    if not (is_affine and policy.agent["bias"]):
+        raise InputError(
+            f"The policy in {origin} has the action space {had}, and this network cannot be "
+            f"rescaled to {policy.action_space}. Give the task its old bounds with "
+            "gymnasium.wrappers:RescaleAction."
+        )
+    weights, biases = (p.split(policy.decoder.widths) for p in (last[0].weight, last[0].bias))
+    for (old, new), weight, bias in zip(pairs, weights, biases, strict=True):
+        if isinstance(old, BoxHead) and isinstance(new, BoxHead):
+            scale = new.scale.where(new.scale != 0, 1)
+            weight.mul_((old.scale / scale)[:, None])
+            bias.copy_((bias * old.scale + old.offset - new.offset) / scale)
 
 
 def require_same_shapes(

@@ -9,7 +9,13 @@ from torchtpa.policies import spaces
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.base import BasePolicy
 from torchtpa.policies.export import export_policy, kind_of
-from torchtpa.policies.file import load_weights, policy_file, policy_record, read_policy_record
+from torchtpa.policies.file import (
+    load_weights,
+    policy_file,
+    policy_record,
+    read_policy_record,
+    run_folder_of,
+)
 from torchtpa.utils import storage
 from torchtpa.utils.errors import InputError
 
@@ -46,14 +52,12 @@ class Policy(BasePolicy):
         return file
 
 
-def load_policy(path: str | os.PathLike[str], *, agent: Any = None, env: Any = None) -> Policy:
+def load_policy(path: str | os.PathLike[str], *, agent: Any = None) -> Policy:
     """Open a run folder's policy, or a policy file, on the CPU. No code from the file is run.
 
     Args:
         path: a run folder or its policy.pt.
         agent: for a policy with your own network: "file.py:factory", the factory, or a module.
-        env: never needed, because the file holds the spaces. It is accepted so that the `agent`
-            and `env` of a run can be passed alike to everything that opens it.
 
     Returns:
         The `Policy`.
@@ -67,7 +71,9 @@ def load_policy(path: str | os.PathLike[str], *, agent: Any = None, env: Any = N
         >>> print(torchtpa.load_policy(result.run_dir).action_space)
         Discrete(2)
     """
-    return restore_policy(read_policy_record(path), agent, str(path))
+    policy = restore_policy(read_policy_record(path), agent, str(path))
+    policy.folder = run_folder_of(path)
+    return policy
 
 
 def restore_policy(record: dict[str, Any], agent: Any, origin: str) -> Policy:
@@ -84,5 +90,6 @@ def restore_policy(record: dict[str, Any], agent: Any, origin: str) -> Policy:
         policy = Policy(replace(stored, source=agent), *both)
     load_weights(policy, record, origin)
     with storage.reading(origin):
-        policy.masked, policy.task = record["masked"], record["task"]
+        policy.masked, policy.ignores_masks = record["masked"], record["ignores_masks"]
+        policy.task, policy.withheld = record["task"], record["withheld"]
     return policy

@@ -12,10 +12,9 @@ from torchtpa.policies.actions import BoxHead, DiscreteHead
 from torchtpa.policies.observations import normalize
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import put_together
+from torchtpa.rollouts.forward import Mapped, Program
 from torchtpa.rollouts.interface import Population
-from torchtpa.rollouts.mapped import Mapped
-from torchtpa.rollouts.traced import Program
-from torchtpa.tasks.batched_env import Array
+from torchtpa.tasks.batched_env import Array, BatchedEnv
 from torchtpa.utils.devices import CPU, precise_dtype
 from torchtpa.utils.parameters import Layout, copy_module
 
@@ -26,13 +25,17 @@ LARGEST_IN_NUMPY = 8000
 class Actors:
     """A cache of actors: for the run's own network, and for each MLP that a batch asks for."""
 
-    def __init__(self, policy: Policy, device: torch.device, on_host: bool = True) -> None:
-        self.policy, self.place = policy, (device, on_host)
-        self.made: dict[tuple[int, ...], Actor] = {(): Actor(policy, *self.place)}
+    def __init__(self, policy: Policy, device: torch.device) -> None:
+        self.policy, self.device = policy, device
+        self.made: dict[tuple[int, ...], Actor] = {}
 
-    def loaded_with(self, batch: Population) -> "Actor":
+    def loaded_with(self, batch: Population, observations: Array) -> "Actor":
+        """Return the batch's actor. Observations that are tensors are acted on where they are."""
         if batch.hidden not in self.made:
-            self.made[batch.hidden] = Actor(self.policy.with_hidden(batch.hidden), *self.place)
+            policy = self.policy.with_hidden(batch.hidden) if batch.hidden else self.policy
+            on_host = not isinstance(observations, torch.Tensor)
+            device = self.device if on_host else observations.device
+            self.made[batch.hidden] = Actor(policy, device, on_host)
         self.made[batch.hidden].load(batch)
         return self.made[batch.hidden]
 
@@ -48,7 +51,7 @@ class Actor:
         self.device, self.on_host, self.layout = device, on_host, Layout.of(policy.network)
         small = on_host and device == CPU and self.layout.size <= LARGEST_IN_NUMPY
         self.forward = _traced(policy, small) or Mapped(policy, device)
-        self.in_numpy = self.forward.in_numpy
+        self.in_numpy, self.ignores_masks = self.forward.in_numpy, policy.ignores_masks
         self.decoder = copy.deepcopy(policy.decoder).to(CPU if on_host else device)
         first = policy.initial_state(1)
         if isinstance(self.forward, Program):
@@ -92,6 +95,11 @@ class Actor:
             join: Any = np.concatenate if self.in_numpy else torch.cat
             pairs = zip(self.state, self.first_state, strict=True)
             self.state = [join([part, first])[self.array(earlier)] for part, first in pairs]
+
+    def actions(self, y: Array, envs: BatchedEnv) -> Any:
+        """Turn the outputs into legal actions, in the form that these environments take."""
+        masks = None if self.ignores_masks else envs.mask
+        return self.each(y, masks) if envs.takes_single_actions else self.together(y, masks)
 
     def each(self, y: Array, masks: Any = None) -> Any:
         """Turn the outputs into one action for each slot's environment."""

@@ -1,8 +1,9 @@
 """What the training loop knows about rollouts."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol
 
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchtpa.policies.observations import Moments
 from torchtpa.tasks.batched_env import Array
-from torchtpa.utils.errors import OutOfTime
+from torchtpa.utils.errors import InputError, OutOfTime
 
 
 @dataclass(frozen=True)
@@ -83,11 +84,11 @@ class Outcome:
     returns: np.ndarray
     fitness: np.ndarray  # the shaped return, which training maximises
     lengths: np.ndarray
-    peaks: np.ndarray  # the steps after which the fitness was highest
     cut: np.ndarray  # whether a time limit that is not the task's own ended it
     moments: Moments  # the statistics of the observations acted on, in training only
     infos: list[dict[str, float]] = field(default_factory=list)  # each number's last value
     building: float = 0.0  # the share of its runner's time so far that went on new environments
+    masked: bool = False  # whether the environment has given an action mask
 
     @property
     def steps(self) -> int:
@@ -95,12 +96,12 @@ class Outcome:
 
     @classmethod
     def join(cls, parts: Sequence["Outcome"]) -> "Outcome":
-        names = ("returns", "fitness", "lengths", "peaks", "cut")
+        names = ("returns", "fitness", "lengths", "cut")
         return cls(
-            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
+            **_joined(parts, names),
             moments=sum((part.moments for part in parts[1:]), parts[0].moments),
             infos=[info for part in parts for info in part.infos],
-            building=max(part.building for part in parts),
+            **_remarks(parts),
         )
 
 
@@ -166,6 +167,7 @@ class Transitions:
     last_returns: np.ndarray
     episodes: list[tuple[float, int, dict[str, float]]]  # return, length and last info
     building: float = 0.0  # as in `Outcome`
+    masked: bool = False
 
     @property
     def steps(self) -> int:
@@ -178,30 +180,42 @@ class Transitions:
 
     @classmethod
     def join(cls, parts: Sequence["Transitions"]) -> "Transitions":
-        names = [field.name for field in fields(cls) if field.name not in ("episodes", "building")]
-        tables = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        episodes = [episode for part in parts for episode in part.episodes]
-        return cls(**tables, episodes=episodes, building=max(part.building for part in parts))
+        others = _remarks(parts)
+        others["episodes"] = [one for part in parts for one in part.episodes]
+        names = [field.name for field in fields(cls) if field.name not in others]
+        return cls(**_joined(parts, names), **others)
 
 
 Request = Batch | SegmentBatch
 
 
-class Rollouts(Protocol):
-    """A runner: whatever plays batches, in this process or on workers."""
+class Scorer(Protocol):
+    """Whatever plays whole episodes."""
 
     def run(self, batch: Batch) -> Outcome: ...
+
+    def close(self) -> None: ...
+
+
+class Rollouts(Scorer, Protocol):
+    """A runner: whatever plays episodes and segments, in this process or on workers."""
 
     def slots(self, wanted: int) -> int:
         """Return how many episodes it would keep running for segments."""
 
     def run_segments(self, batch: SegmentBatch) -> Transitions: ...
 
-    def close(self) -> None: ...
-
 
 def play(rollouts: Rollouts, request: Request) -> Outcome | Transitions:
     return rollouts.run(request) if isinstance(request, Batch) else rollouts.run_segments(request)
+
+
+def _joined(parts: Sequence[Outcome | Transitions], names: Sequence[str]) -> dict[str, Any]:
+    return {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+
+
+def _remarks(parts: Sequence[Outcome | Transitions]) -> dict[str, Any]:
+    return {name: max(getattr(part, name) for part in parts) for name in ("building", "masked")}
 
 
 def _as_array(table: Tensor | np.ndarray) -> np.ndarray:
@@ -211,3 +225,15 @@ def _as_array(table: Tensor | np.ndarray) -> np.ndarray:
 
 class EpisodeError(Exception):
     """The environment raised. Its arguments are a summary and the seed; the cause is chained."""
+
+
+@contextlib.contextmanager
+def blaming_episode(seed: Callable[[], Any]) -> Iterator[None]:
+    """Turn an environment's error into an `EpisodeError`, with the seed that `seed` then gives."""
+    try:
+        yield
+    except (InputError, OutOfTime):
+        raise
+    except Exception as error:
+        summary = ". ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+        raise EpisodeError(summary, int(seed())) from error

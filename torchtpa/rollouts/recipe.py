@@ -7,11 +7,11 @@ import torch
 
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, SegmentBatch, Transitions
-from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.rollouts.runner import Runner
 from torchtpa.tasks.batched import open_batched
 from torchtpa.tasks.checks import same_trace, trace_of
 from torchtpa.tasks.info import EnvInfo
+from torchtpa.tasks.single_envs import SingleEnvs
 from torchtpa.tasks.task import Task
 
 
@@ -27,16 +27,11 @@ class Recipe:
 
     def real(self, device: torch.device) -> Runner:
         """Return a runner on the task's own environment, from which every reported score comes."""
-        runner = Runner(
-            self.task, self.policy, device, self.reuse_envs, self.copies, self.info.imposed
-        )
-        # A check cannot prove that reuse is harmless, so no reported score rests on it.
-        runner.reports_on_new_envs = self.info.replays
-        return runner
+        envs = SingleEnvs(self.task, self.info, self.policy, self.reuse_envs, self.copies)
+        return Runner(envs, self.info, self.policy, device)
 
     def batched(self, device: torch.device, threads: int = 1) -> "FastOrReal":
-        envs = open_batched(self.task, threads)
-        fast = LockstepRunner(envs, self.info.limit, self.policy, device, self.info.imposed)
+        fast = Runner(open_batched(self.task, threads), self.info, self.policy, device)
         return FastOrReal(fast, self.real(device))
 
     def has_changed(self) -> bool:
@@ -54,7 +49,7 @@ class FastOrReal:
     The real one plays the scores that are reported, and batches too small to gain from the other.
     """
 
-    fast: LockstepRunner
+    fast: Runner
     real: Rollouts
 
     def run(self, batch: Batch) -> Outcome:

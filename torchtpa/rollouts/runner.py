@@ -1,263 +1,224 @@
-"""Play a batch in this process: many live environments, one forward pass for each step."""
+"""The one loop over whole episodes: all rows of a batched environment step together."""
 
 import math
-import sys
 import time
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchtpa.policies.observations import Moments, as_seen
 from torchtpa.policies.policy import Policy
-from torchtpa.policies.spaces import leaves
-from torchtpa.rollouts.actor import Actors
-from torchtpa.rollouts.copies import Copies
-from torchtpa.rollouts.episode import Episode
-from torchtpa.rollouts.interface import Batch, EpisodeError, Outcome, SegmentBatch, Transitions
-from torchtpa.rollouts.segments import SegmentRunner
-from torchtpa.rollouts.statistics import EpisodeStatistics
-from torchtpa.tasks.exploring import one_reward
+from torchtpa.rollouts.actor import Actor, Actors
+from torchtpa.rollouts.interface import (
+    Batch,
+    Outcome,
+    SegmentBatch,
+    Shaping,
+    Transitions,
+    blaming_episode,
+)
+from torchtpa.rollouts.segments import STRETCH_ON_DEVICE, SegmentRunner
+from torchtpa.tasks.batched_env import Array, BatchedEnv
+from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.infos import numbers_in
-from torchtpa.tasks.single_envs import SingleEnvs
-from torchtpa.tasks.task import ENDLESS, Task, was_cut
-from torchtpa.utils.errors import InputError
+from torchtpa.tasks.task import ENDLESS
 
-# More live environments than this would save little overhead, and cost cache and memory.
-SLOTS = 32
-BULKY_SLOTS = 6  # HalfCheetah steps a fifth slower with 16 live than with 4 to 8
-# Observations join the statistics in blocks of about this many numbers.
-HISTORY_NUMBERS = 1 << 14
-# Finished episodes are recorded in groups of this many.
-RECORDED_TOGETHER = 64
+# The totals take a stretch of steps at a time. Only then must the host wait for a device.
+STRETCH_ON_HOST = 128
+# The observations that one stretch keeps on the host hold at most this many numbers.
+STRETCH_NUMBERS = 1 << 20
 # The share of time spent on building means little before this many seconds of play.
 TELLING_SECONDS = 0.5
-NUMBERS = frozenset((float, int, np.float64, np.float32))
-UNLIMITED = np.array([math.inf])
-STEP_CONTRACT = (
-    "reset must return (observation, info) and step (observation, reward, terminated, truncated, "
-    "info), with observations that fit observation_space."
-)
 
 
 class Runner:
-    """A rollout runner on Gymnasium environments. Each running episode has a slot."""
-
-    reports_on_new_envs = False
+    """A rollout runner in this process. Each episode has a row of a batched environment."""
 
     def __init__(
-        self,
-        task: Task,
-        policy: Policy,
-        device: torch.device,
-        reuse_envs: bool,
-        copies: int | None = None,
-        imposed: bool = False,
+        self, envs: BatchedEnv, info: EnvInfo, policy: Policy, device: torch.device
     ) -> None:
-        """Prepare to play on single environments.
-
-        Episodes that an `imposed` limit ends count as cut off.
-        """
-        self.task, self.imposed, self.envs = task, imposed, Copies(task, policy, reuse_envs)
-        self.actors = Actors(policy, device)
-        self.actor, self.decoder, self.masked = self.actors.made[()], policy.decoder, policy.masked
-        self.room = copies or (BULKY_SLOTS if self.actor.in_numpy and task.bulky else SLOTS)
+        self.envs, self.actors = envs, Actors(policy, device)
+        self.limit = ENDLESS if envs.keeps_time else info.limit
+        self.imposed = info.imposed  # whether episodes that reach the limit count as cut off
+        ends_by_itself = envs.resets_itself and not info.imposed
+        self.segments = SegmentRunner(envs, ENDLESS if ends_by_itself else self.limit, self.actors)
+        self.seeded = policy.convention.seeded
         self.seconds = 0.0  # the time spent on playing
-        self.live: list[Episode] = []
-        self.was_reported = False
-        self.copies, rows = copies, SingleEnvs(self.envs.borrow, self.envs.give_back, policy)
-        self.segments = SegmentRunner(rows, ENDLESS, policy.masked, lambda _: self.actors)
-
-        # One buffer for all live observations; each episode writes into a view of its row.
-        space, self.inputs = policy.observation_space, len(policy.normalizer.shift)
-        boxes = [leaf for _, leaf in leaves(space, "") if isinstance(leaf, gym.spaces.Box)]
-        dtype = np.result_type(np.float32, *(np.dtype(box.dtype) for box in boxes))
-        self.buffer = np.zeros((self.room, self.inputs), dtype)
-        is_box = isinstance(space, gym.spaces.Box)
-        self.flatten: Any = None if is_box else partial(gym.spaces.flatten, space)
-        self.views = [row.reshape(space.shape or -1) if is_box else row for row in self.buffer]
 
     def run(self, batch: Batch) -> Outcome:
         began, count = time.perf_counter(), len(batch.seeds)
-        self._end_segments()
-        self.envs.enter(batch.stage)
-        self.batch, self.rows, self.seeds = batch, batch.rows.tolist(), batch.seeds.tolist()
-        self.statistics = EpisodeStatistics(count, batch.shaping)
-        self.cut = np.zeros(count, bool)
-        self.finished: list[Episode] = []
-        self.infos: list[dict[str, float]] = []
-        self.moments = Moments.empty(self.inputs)
-        self.history = bytearray()
-        self.started = self.clock = 0
-        # What is reported gets new environments, in case their factory has changed meanwhile.
-        # Episodes are still live if the last batch raised.
-        if self.live or (batch.reported and not self.was_reported):
-            self.close()
-        self.was_reported = batch.reported
-        self.actor = self.actors.loaded_with(batch)
-        self._refill([])
-        while self.live:
-            self._refill(self._play_until_one_ends())
-        self._absorb_history()
-        self._record([])
-        outcome = self.statistics.outcome(self.cut, self.moments, self.infos)
-        return replace(outcome, building=self._building_share(began))
+        self.segments.is_intact = False
+        self.envs.prepare(batch.stage, batch.reported)
+        size = self.envs.room(count, batch.training)
+        starts = range(0, count, size)
+        parts = [batch] if size >= count else [batch.part(slice(at, at + size)) for at in starts]
+        with self.seeded(int(batch.seeds[0])):
+            outcome = Outcome.join([self._play(part) for part in parts])
+        return self._with_remarks(outcome, began)
 
     def slots(self, wanted: int) -> int:
-        return min(wanted, self.copies or wanted)
+        return int(self.envs.rows or min(wanted, self.envs.most_rows))
 
     def run_segments(self, batch: SegmentBatch) -> Transitions:
         began = time.perf_counter()
-        self.envs.enter(batch.stage)
-        transitions = self.segments.run(batch)
-        return replace(transitions, building=self._building_share(began))
+        self.envs.prepare(batch.stage, reported=False)
+        with self.seeded(int(batch.seeds[0, 0])):
+            transitions = self.segments.run(batch)
+        return self._with_remarks(transitions, began)
 
     def close(self) -> None:
-        self._end_segments()
-        while self.live:
-            self.envs.give_back(self.live.pop().env, usable=False)
+        self.segments.is_intact = False
         self.envs.close()
 
-    def _end_segments(self) -> None:
-        self.segments.is_intact = False
-        self.segments.envs.close()
-
-    def _building_share(self, began: float) -> float:
+    def _with_remarks(self, result: Any, began: float) -> Any:
         self.seconds += time.perf_counter() - began
-        return self.envs.seconds / self.seconds if self.seconds > TELLING_SECONDS else 0.0
+        is_telling = self.seconds > TELLING_SECONDS
+        building = self.envs.building_seconds / self.seconds if is_telling else 0.0
+        return replace(result, building=building, masked=self.envs.has_given_mask)
 
-    def _play_until_one_ends(self) -> list[Episode]:
-        """Step all live episodes until one ends.
+    def _play(self, batch: Batch) -> Outcome:
+        """Play episodes that all have room at once."""
+        envs, count = self.envs, len(batch.seeds)
+        episodes = np.arange(count)  # the episode in each row
+        # Rows that have ended may overflow harmlessly.
+        with (
+            blaming_episode(lambda: batch.seeds[episodes[envs.row_at_fault]]),
+            np.errstate(all="ignore"),
+        ):
+            observations = envs.reset(batch.seeds)
+            episodes = np.arange(len(observations))  # A simulator may have more rows than are used.
+            policies = np.resize(batch.rows, len(episodes))
+            actor = self.actors.loaded_with(batch, observations)
+            actor.assign(policies, np.full(len(episodes), -1))
+            totals = _Totals(len(episodes), batch.shaping)
+            alive, cut = episodes < count, np.zeros(len(episodes), bool)
+            moments, infos = Moments.empty(observations.shape[1]), []
+            looks_at_endings = actor.on_host and envs.costly_rows
 
-        This is the hot loop, so all else is left for later.
+            left = min(self.limit, batch.horizon or self.limit)
+            while alive.any():
+                patience = totals.patience_left(episodes[alive]).min()
+                steps = int(min(left, _longest_stretch(observations), patience))
+                seen, rewards, ended = self._stretch(actor, observations, steps, ~alive, batch)
+                observations, left = seen[-1], left - len(rewards)
+                counted, broken, going = _counted(alive, _finite(seen), ended)
+                totals.add(episodes, np.where(counted, rewards, 0.0), counted.sum(0))
+                totals.returns[episodes[broken]] = math.nan
+                going &= np.isfinite(totals.returns[episodes])
+                going &= totals.patience_left(episodes) > 0
+                if not left:
+                    cut[episodes] = going & self.imposed & (totals.lengths[episodes] == self.limit)
+                    going[:] = False
+                if batch.training:
+                    moments += _moments(seen[:-1], counted)
+                if looks_at_endings and (batch.training or batch.reported):
+                    for row in np.flatnonzero(alive & ~going).tolist():
+                        infos.append(numbers_in(envs.info(row)))
+                        cut[episodes[row]] |= envs.was_cut(row)
+                alive = going
+                if envs.drops_rows and actor.on_host and alive.any() and not alive.all():
+                    kept = np.flatnonzero(alive)
+                    episodes, observations, alive = episodes[kept], observations[kept], alive[kept]
+                    envs.keep(kept)
+                    actor.assign(policies[episodes], kept)
+        return totals.outcome(cut[:count], moments, infos)
+
+    def _stretch(
+        self, actor: Actor, observations: Array, steps: int, over: np.ndarray, batch: Batch
+    ) -> tuple[Array, np.ndarray, np.ndarray]:
+        """Play some steps. Return the observations around them, their rewards and their endings.
+
+        `over` marks the rows that have ended before. The tables are (steps, rows).
         """
-        live, flatten, act, masked = self.live, self.flatten, self.actor.each, self.masked
-        outputs = self.actor.outputs
-        observations, history = self.buffer[: len(live)], self.history
-        training, horizon = self.batch.training, self.batch.horizon or sys.maxsize
-        first_cut = min(episode.began for episode in live) + horizon
-        next_look = self.clock + self._patience_left(live).min()
-        ended: list[Episode] = []
-        tally = self.batch.tally
-        while True:
-            if 0 in np.isfinite(observations).tobytes():  # This costs a third of .all().
-                for episode in live:
-                    episode.broken = not np.isfinite(episode.view).all()
-                return [e for e in live if e.broken or e in ended]
-            if ended:
-                return ended
-            if training:
-                history += observations.tobytes()
-                if len(history) > HISTORY_NUMBERS * self.buffer.itemsize:
-                    self._absorb_history()
-            self.batch.check_time()
-            actions = act(outputs(observations), self._masks() if masked else None)
-            self.clock += 1
-            try:
-                for episode, action in zip(live, actions):  # noqa: B905
-                    observation, reward, terminated, truncated, info = episode.step(action)
-                    episode.view[...] = observation if flatten is None else flatten(observation)
-                    episode.rewards.append(
-                        reward if type(reward) in NUMBERS else one_reward(reward)
-                    )
-                    if info:
-                        episode.info.add(info)
-                    if masked:
-                        episode.mask = self.decoder.mask_in(info)
-                    if terminated or truncated:
-                        episode.terminated = terminated
-                        ended.append(episode)
-            except Exception as error:
-                raise self._blame(episode.index, error) from error
-            if tally:
-                tally(len(live), len(ended))
-            if self.clock == first_cut:
-                ended = [e for e in live if e.began + horizon == first_cut or e in ended]
-            if self.clock == next_look:
-                left = self._patience_left(live)
-                ended = [e for e, steps in zip(live, left, strict=True) if not steps or e in ended]
-                next_look = self.clock + left.min()
+        envs, on_host = self.envs, actor.on_host
+        enough = int(over.sum()) + 1 if envs.costly_rows else len(over)
+        seen, rewards, endings = [observations], [], []
+        for _ in range(steps):
+            batch.check_time()
+            actions = actor.actions(actor.outputs(observations), envs)
+            observations, reward, ended = envs.step(actions)
+            seen.append(observations)
+            rewards.append(reward)
+            endings.append(ended)
+            if batch.tally:
+                batch.tally(len(over), 0)
+            if on_host and np.count_nonzero(ended):
+                over = over | ended
+                if np.count_nonzero(over) >= enough:
+                    break
+        if on_host:
+            return np.array(seen), np.array(rewards, np.float64), np.array(endings)
+        table = torch.stack(rewards).cpu().double().numpy()
+        return torch.stack(seen), table, torch.stack(endings).cpu().numpy() != 0
 
-    def _patience_left(self, live: list[Episode]) -> np.ndarray:
-        if not self.statistics.shaping.patience:
-            return UNLIMITED
-        self._record(live)
-        return self.statistics.patience_left(np.array([episode.index for episode in live]))
 
-    def _masks(self) -> np.ndarray:
-        free = np.ones(sum(self.decoder.widths), bool)
-        return np.array([free if episode.mask is None else episode.mask for episode in self.live])
+class _Totals:
+    """Each episode's return and length: the one place where shaping and patience apply."""
 
-    def _refill(self, ended: list[Episode]) -> None:
-        """Fill the slots of ended episodes: from the last slot, and then with new ones."""
-        live = self.live
-        for episode in reversed(ended):
-            self._finish(episode)
-            last = live.pop()
-            if last is not episode:
-                live[episode.slot] = last
-                self.views[episode.slot][...] = last.view
-                last.view = self.views[episode.slot]
-        while len(live) < self.room and self.started < len(self.seeds):
-            self._start(self.started)
-            self.started += 1
-        if live:
-            self.actor.assign([self.rows[e.index] for e in live], [e.slot for e in live])
-            for slot, episode in enumerate(live):
-                episode.slot = slot
+    def __init__(self, episodes: int, shaping: Shaping) -> None:
+        self.shaping = shaping
+        self.returns, self.clipped, self.high = np.zeros((3, episodes))
+        # A peak is the step after which the shaped return was highest.
+        self.lengths, self.peaks = np.zeros((2, episodes), np.int64)
 
-    def _start(self, index: int) -> None:
-        try:
-            env = self.envs.borrow()
-            episode = Episode(index, env, self.clock)
-            episode.view = self.views[len(self.live)]
-            self.live.append(episode)
-            observation, info = env.reset(seed=self.seeds[index])
-            episode.view[...] = observation if self.flatten is None else self.flatten(observation)
-            episode.info.last.update(info or {})
-            episode.mask = self.decoder.mask_in(info) if self.masked else None
-        except InputError:
-            raise
-        except Exception as error:
-            raise self._blame(index, error) from error
+    def add(self, episodes: np.ndarray, rewards: np.ndarray, steps: np.ndarray) -> None:
+        """Add some steps. Each episode has a column of `rewards`, with zeros after its `steps`."""
+        before = self.lengths[episodes]
+        # Rewards are added in order, so that no return depends on where the stretches began.
+        self.returns[episodes] = np.vstack([self.returns[episodes], rewards]).cumsum(0)[-1]
+        self.lengths[episodes] += steps
+        curve = np.vstack([self.clipped[episodes], self.shaping.clipped(rewards)]).cumsum(0)
+        self.clipped[episodes] = curve[-1]
+        if self.shaping.patience:
+            taken = before + np.minimum(np.arange(len(curve))[:, None], steps)
+            fitness = curve - self.shaping.alive_bonus * taken
+            rose = fitness.max(0) > self.high[episodes]
+            self.peaks[episodes] = np.where(rose, before + fitness.argmax(0), self.peaks[episodes])
+            self.high[episodes] = np.maximum(self.high[episodes], fitness.max(0))
 
-    def _finish(self, episode: Episode) -> None:
-        self.cut[episode.index] = self.imposed and not episode.terminated and was_cut(episode.env)
-        total = self.statistics.returns[episode.index] + sum(episode.rewards)
-        usable = not episode.broken and math.isfinite(total)
-        if not usable:
-            self.statistics.returns[episode.index] = math.nan
-        self.finished.append(episode)
-        if len(self.finished) == RECORDED_TOGETHER:
-            self._record([])
-        if episode.info.last and (self.batch.training or self.batch.reported):
-            self.infos.append(numbers_in(episode.info.summary()))
-        is_spent = self.batch.reported and self.reports_on_new_envs
-        self.envs.give_back(episode.env, usable and not is_spent)
+    def patience_left(self, episodes: np.ndarray) -> np.ndarray:
+        """Return the steps that each may still take without a new high in its fitness."""
+        return (self.shaping.patience or math.inf) - (self.lengths - self.peaks)[episodes]
 
-    def _record(self, live: list[Episode]) -> None:
-        """Hand the statistics the new rewards of these episodes and of the finished ones."""
-        episodes, self.finished = [*self.finished, *live], []
-        steps = np.array([len(episode.rewards) for episode in episodes], np.int64)
-        rewards = np.zeros((steps.max(initial=0), len(episodes)))
-        for column, episode in zip(rewards.T, episodes, strict=True):
-            column[: len(episode.rewards)], episode.rewards = episode.rewards, []
-        with np.errstate(invalid="ignore"):  # Infinite rewards of both signs add up to NaN.
-            self.statistics.add(np.array([e.index for e in episodes], np.int64), rewards, steps)
+    def outcome(self, cut: np.ndarray, moments: Moments, infos: list[dict[str, float]]) -> Outcome:
+        """Return the outcome of the first `len(cut)` episodes."""
+        table = np.vstack([self.returns, self.clipped - self.shaping.alive_bonus * self.lengths])
+        table[:, ~np.isfinite(self.returns)] = math.nan
+        returns, fitness = table[:, : len(cut)]
+        return Outcome(returns, fitness, self.lengths[: len(cut)], cut, moments, infos)
 
-    def _absorb_history(self) -> None:
-        if self.history:
-            self.moments += Moments.of(
-                as_seen(np.frombuffer(self.history, self.buffer.dtype).reshape(-1, self.inputs))
-            )
-            self.history.clear()
 
-    def _blame(self, index: int, error: Exception) -> EpisodeError:
-        summary = f"{type(error).__name__}: {error}"
-        if error.__traceback__ is not None and error.__traceback__.tb_next is None:
-            # The error came from reading what the environment returned.
-            summary += f". {STEP_CONTRACT}"
-        return EpisodeError(summary, self.seeds[index])
+def _counted(alive: np.ndarray, finite: np.ndarray, ended: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return which steps of a stretch count, which rows met NaN, and which have not ended.
+
+    Tables are (steps, rows). `finite` is of the observations, from before the first step on.
+    """
+    going = np.logical_and.accumulate(np.vstack([alive, ~ended]))
+    counted = (going & np.logical_and.accumulate(finite))[:-1]
+    return counted, (np.vstack([alive, counted]) & ~finite).any(0), going[-1]
+
+
+def _longest_stretch(observations: Array) -> int:
+    if isinstance(observations, Tensor):
+        return STRETCH_ON_DEVICE
+    rows, inputs = observations.shape
+    return max(4, min(STRETCH_ON_HOST, STRETCH_NUMBERS // (rows * inputs)))
+
+
+def _finite(seen: Array) -> np.ndarray:
+    if isinstance(seen, Tensor):
+        return ((seen * 0).sum(2) == 0).cpu().numpy()
+    finite: Any = np.isfinite(seen)
+    # The first form is faster.
+    return np.ones(seen.shape[:2], bool) if finite.all() else finite.all(2)
+
+
+def _moments(seen: Array, counted: np.ndarray) -> Moments:
+    if isinstance(seen, Tensor):
+        return Moments.of_tensor(seen, torch.tensor(counted, device=seen.device))
+    if not counted.any():
+        return Moments.empty(seen.shape[2])
+    return Moments.of(as_seen(seen.reshape(counted.size, -1) if counted.all() else seen[counted]))

@@ -1,20 +1,31 @@
 """Play segments: each candidate takes a few steps of an episode that goes on after it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtpa.rollouts.actor import Actor, Actors
-from torchtpa.rollouts.interface import EpisodeError, Running, SegmentBatch, Transitions
+from torchtpa.rollouts.actor import Actors
+from torchtpa.rollouts.interface import Running, SegmentBatch, Transitions, blaming_episode
 from torchtpa.tasks.batched_env import Array, BatchedEnv
 from torchtpa.tasks.infos import numbers_in
-from torchtpa.utils.errors import InputError, OutOfTime
 
 # A simulator on a device takes this many steps before the host fetches the results.
 STRETCH_ON_DEVICE = 25
+
+
+class _Log:
+    """What a batch has played so far, with the steps along the first axis."""
+
+    def __init__(self, slots: int, steps: int) -> None:
+        self.before: list[Array] = []  # the observations that were acted on
+        self.outputs: list[Array] = []
+        self.after: list[Array] = []
+        self.rewards = np.empty((steps, slots))
+        self.terminated, self.ended = np.zeros((2, steps, slots), bool)
+        self.valid = np.ones((steps + 1, slots), bool)
+        self.episodes: list[list[Any]] = [[] for _ in range(slots)]  # those that each slot finished
 
 
 class SegmentRunner:
@@ -23,26 +34,17 @@ class SegmentRunner:
     One that has not got the episodes which a batch goes on from, as after a crash, replays them.
     """
 
-    def __init__(
-        self, envs: BatchedEnv, limit: int, masked: bool, actors_for: Callable[[Array], Actors]
-    ) -> None:
-        """Start with no running episodes. `actors_for` gives the `Actors` for some observations."""
-        self.envs, self.limit, self.masked, self.actors_for = envs, limit, masked, actors_for
+    def __init__(self, envs: BatchedEnv, limit: int, actors: Actors) -> None:
+        self.envs, self.limit, self.actors = envs, limit, actors
         self.is_intact = False  # whether the environments are where the last batch left them
 
     def run(self, batch: SegmentBatch) -> Transitions:
         running, goes_on = batch.running, self._holds(batch.running)
         self.is_intact = False
-        try:
-            with np.errstate(all="ignore"):
-                if not goes_on and not (running and self._replay(batch, running)):
-                    self._begin(batch.seeds[:, 0])
-                transitions = self._run(batch)
-        except (InputError, OutOfTime):
-            raise
-        except Exception as error:
-            seed = int(self.seeds[self.envs.row_at_fault])
-            raise EpisodeError(f"{type(error).__name__}: {error}", seed) from error
+        with blaming_episode(lambda: self.seeds[self.envs.row_at_fault]), np.errstate(all="ignore"):
+            if not goes_on and not (running and self._replay(batch, running)):
+                self._begin(batch.seeds[:, 0])
+            transitions = self._play(batch)
         self.is_intact = True
         return transitions
 
@@ -64,11 +66,11 @@ class SegmentRunner:
         if self.envs.resets_itself:
             return False
         self._begin(running.seeds)
-        actor = self.actors_for(self.observations).loaded_with(batch)
+        actor = self.actors.loaded_with(batch, self.observations)
         for behind in range(running.lengths.max(), 0, -1):
             batch.check_time()
             begun = running.lengths >= behind
-            actions = self._actions(actor, actor.array(running.outputs[:, -behind]))
+            actions = actor.actions(actor.array(running.outputs[:, -behind]), self.envs)
             if self.envs.takes_single_actions:
                 actions = [a if own else None for a, own in zip(actions, begun, strict=True)]
             self.observations, _, done = self.envs.step(actions)
@@ -79,70 +81,82 @@ class SegmentRunner:
         self.returns, self.lengths = running.returns.copy(), running.lengths.copy()
         return True
 
-    def _actions(self, actor: Actor, outputs: Array) -> Any:
-        decode = actor.each if self.envs.takes_single_actions else actor.together
-        return decode(outputs, self.envs.mask if self.masked else None)
-
-    def _run(self, batch: SegmentBatch) -> Transitions:
+    def _play(self, batch: SegmentBatch) -> Transitions:
         envs, (slots, steps) = self.envs, batch.seeds[:, 1:].shape
-        actor = self.actors_for(self.observations).loaded_with(batch)
+        actor = self.actors.loaded_with(batch, self.observations)
         actor.assign(np.zeros(slots, np.int64), ())
-        mutations = actor.array(batch.mutations)
-        before, outputs, after, rewards = [], [], [], np.empty((steps, slots))
-        terminated, ended = np.zeros((2, steps, slots), bool)
-        valid = np.ones((steps + 1, slots), bool)
-        valid[0] = self.lengths >= 0
-        self.finished: list[list[Any]] = [[] for _ in range(slots)]
-        # Where the simulator resets its own rows, the host need not look at every step.
-        may_wait = envs.resets_itself and isinstance(self.observations, Tensor)
-        t = 0
-        while t < steps:
-            batch.check_time()
-            count = min(STRETCH_ON_DEVICE, self.limit - int(self.lengths.max())) if may_wait else 1
-            stretch, seen = range(t, min(t + max(1, count), steps)), []
-            for t in stretch:
-                before.append(self.observations)
-                outputs.append(actor.outputs(self.observations) + mutations[:, t // batch.length])
-                self.observations, reward, done = envs.step(self._actions(actor, outputs[-1]))
-                after.append(self.observations)
-                # Any NaN or infinity, in the observation too, makes the reward NaN.
-                seen.append((reward + (self.observations * 0).sum(1), done, envs.truncated))
-            if batch.tally:
-                batch.tally(slots * len(stretch), 0)
-            for t, (reward, done, truncated) in zip(stretch, _all_on_host(seen), strict=True):
-                rewards[t] = reward
-                self.returns += reward
-                self.lengths += 1
-                over = done = done != 0
-                if t == stretch[-1]:  # Only here can the host itself end an episode.
-                    over = done | (self.lengths >= self.limit) | ~np.isfinite(self.returns)
-                if over.any():
-                    truncated = done & (truncated != 0)
-                    terminated[t] = done & ~truncated
-                    valid[t] &= ~(truncated & envs.hides_last_observation)
-                    ended[t] = self._restart(over, done, batch.seeds[:, t + 1])
-                    valid[t + 1] = self.lengths >= 0
-            t += 1
+        mutations, log = actor.array(batch.mutations), _Log(slots, steps)
+        log.valid[0] = self.lengths >= 0
+        unread = []  # the steps whose rewards and endings the host has yet to look at
+        for t in range(steps):
+            log.before.append(self.observations)
+            log.outputs.append(actor.outputs(self.observations) + mutations[:, t // batch.length])
+            self.observations, reward, done = envs.step(actor.actions(log.outputs[-1], envs))
+            log.after.append(self.observations)
+            unread.append((reward + self._nan_if_broken(), done, envs.truncated))
+            if t == steps - 1 or len(unread) >= self._stretch():
+                batch.check_time()
+                if batch.tally:
+                    batch.tally(slots * len(unread), 0)
+                for at, step in enumerate(_all_on_host(unread), t + 1 - len(unread)):
+                    self._read(log, at, *step, seeds=batch.seeds[:, at + 1], is_latest=at == t)
+                unread = []
         return Transitions(
-            obs=_stacked(before),
-            next_obs=_stacked(after),
-            rewards=rewards.T,
-            terminated=terminated.T,
-            ended=ended.T,
-            valid=valid[:-1].T,
-            outputs=_on_host(_stacked(outputs)[:, : 0 if envs.resets_itself else None]),
+            obs=_stacked(log.before),
+            next_obs=_stacked(log.after),
+            rewards=log.rewards.T,
+            terminated=log.terminated.T,
+            ended=log.ended.T,
+            valid=log.valid[:-1].T,
+            outputs=_on_host(_stacked(log.outputs)[:, : 0 if envs.resets_itself else None]),
             last_seeds=self.seeds.copy(),
             last_lengths=self.lengths.copy(),
             last_returns=self.returns.copy(),
-            episodes=[episode for of_slot in self.finished for episode in of_slot],
+            episodes=[episode for of_slot in log.episodes for episode in of_slot],
         )
 
+    def _nan_if_broken(self) -> Array:
+        """Return 0 for each slot, or NaN if its observation holds NaN or infinity."""
+        return (self.observations * 0).sum(1)
+
+    def _stretch(self) -> int:
+        """Return how many steps may be taken before the host looks at them."""
+        if self.envs.resets_itself and isinstance(self.observations, Tensor):
+            return min(STRETCH_ON_DEVICE, self.limit - int(self.lengths.max()))
+        return 1
+
+    def _read(
+        self,
+        log: _Log,
+        t: int,
+        reward: np.ndarray,
+        done: np.ndarray,
+        truncated: np.ndarray,
+        *,
+        seeds: np.ndarray,
+        is_latest: bool,
+    ) -> None:
+        """Log step t's rewards and endings, and begin new episodes where that is due."""
+        log.rewards[t] = reward
+        self.returns += reward
+        self.lengths += 1
+        over = done
+        if is_latest:  # Only here can the host itself end an episode.
+            over = done | (self.lengths >= self.limit) | ~np.isfinite(self.returns)
+        if not np.count_nonzero(over):
+            return
+        timed_out = done & truncated
+        log.terminated[t] = done & ~timed_out
+        log.valid[t] &= ~(timed_out & self.envs.hides_last_observation)
+        for row in np.flatnonzero(over).tolist():
+            info = {} if isinstance(self.observations, Tensor) else numbers_in(self.envs.info(row))
+            log.episodes[row].append((float(self.returns[row]), int(self.lengths[row]), info))
+        log.ended[t] = self._restart(over, done, seeds)
+        log.valid[t + 1] = self.lengths >= 0
+
     def _restart(self, over: np.ndarray, done: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """Begin new episodes in the slots that are `over`. Returns the slots that did."""
+        """Begin new episodes in the slots that are `over`. Return the slots that did."""
         envs, rows = self.envs, np.flatnonzero(over)
-        for row in rows.tolist():
-            info = {} if isinstance(self.observations, Tensor) else numbers_in(envs.info(row))
-            self.finished[row].append((float(self.returns[row]), int(self.lengths[row]), info))
         # A single row of such an environment cannot be reset.
         if envs.resets_itself and (over & ~done).any():
             self._begin(seeds)
@@ -172,7 +186,8 @@ def _all_on_host(steps: list[tuple[Array, ...]]) -> Any:
     columns = [
         torch.as_tensor(c, device=like.device).to(like).expand_as(like) for s in steps for c in s
     ]
-    return _on_host(torch.stack(columns)).reshape(len(steps), -1, len(like))
+    table = _on_host(torch.stack(columns)).reshape(len(steps), -1, len(like))
+    return [(reward, done != 0, truncated != 0) for reward, done, truncated in table]
 
 
 def _on_host(values: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts
-from torchtpa.rollouts.lockstep import LockstepRunner
+from torchtpa.rollouts.runner import Runner
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.saved_run import open_policy
@@ -160,5 +160,4 @@ def _runner(named: NamedTask, policy: Policy, stack: ExitStack) -> Rollouts:
     if recipe := named.recipe(policy):
         return stack.enter_context(closing(recipe.real(CPU)))
     assert named.vector is not None
-    info = named.info
-    return LockstepRunner(named.vector, info.limit, policy, CPU, info.imposed)
+    return Runner(named.vector, named.info, policy, CPU)

@@ -1,19 +1,16 @@
 """The files of a run, and the lock that keeps a second process out of them."""
 
-import contextlib
 import itertools
 import json
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-
-import filelock
 
 from torchtpa.policies.file import POLICY_FILE
 from torchtpa.settings.toml_files import format_toml
 from torchtpa.utils import events, storage, text
-from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.checkpoints import CheckpointStore
+from torchtpa.utils.errors import InputError
 
 CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "result.json"
 PROGRESS_FILE = "progress.csv"
@@ -25,20 +22,8 @@ class RunFolder:
     """A run's directory, locked for as long as it is open."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.config = path, b""
-        # The system releases the lock if this process dies.
-        self.lock = filelock.FileLock(path / ".lock")
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            self.lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise InputError(
-                f"Another process is training in {path}. Stop it first, or use another folder."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"{path} cannot be a run folder: {error.strerror}. Choose another with --out."
-            ) from None
+        self.path = path
+        self.checkpoints = CheckpointStore(path / CHECKPOINT_FILE, "checkpoint", path / ".lock")
 
     @classmethod
     def create(cls, out: str | None, task_name: str) -> "RunFolder":
@@ -78,49 +63,22 @@ class RunFolder:
     def has_checkpoint(self) -> bool:
         return (self.path / CHECKPOINT_FILE).is_file()
 
-    def read_checkpoint(self) -> dict[str, Any]:
-        return storage.load_record(self.path / CHECKPOINT_FILE, "checkpoint")
-
-    def write_checkpoint(self, record: dict[str, Any]) -> None:
-        storage.save_record(self._file(CHECKPOINT_FILE), "checkpoint", record)
-
     def write_policy(self, record: dict[str, Any]) -> None:
-        storage.save_record(self._file(POLICY_FILE), "policy", record)
+        storage.save_record(self.path / POLICY_FILE, "policy", record)
 
     def write_config(self, settings: dict[str, Any]) -> None:
-        self.config = format_toml(storage.VERSIONS | settings).encode()
-        storage.write_atomically(self.path / CONFIG_FILE, self.config)
+        content = format_toml(storage.VERSIONS | settings)
+        storage.write_atomically(self.path / CONFIG_FILE, content.encode())
 
     def write_result(self, result: dict[str, Any]) -> None:
         content = json.dumps(result, indent=2, allow_nan=False) + "\n"
-        storage.write_atomically(self._file(RESULT_FILE), content.encode())
+        storage.write_atomically(self.path / RESULT_FILE, content.encode())
 
     def drop_result(self) -> None:
         (self.path / RESULT_FILE).unlink(missing_ok=True)
 
-    def _file(self, name: str) -> Path:
-        if self.config and not (self.path / CONFIG_FILE).exists():
-            warn(
-                f"{self.path} was deleted or moved during the run, and is written again without "
-                "its earlier curves. Stop a run before you delete it."
-            )
-            self.path.mkdir(parents=True, exist_ok=True)
-            self.lock.release()
-            self.lock.acquire(blocking=False)
-            storage.write_atomically(self.path / CONFIG_FILE, self.config)
-        return self.path / name
-
     def close(self) -> None:
-        self.lock.release()
-
-
-@contextlib.contextmanager
-def unless_in_use() -> Iterator[None]:
-    """Turn a locked file into a warning, since the file will be written again later."""
-    try:
-        yield
-    except storage.InUse as error:
-        warn(f"{error} Training goes on.")
+        self.checkpoints.close()
 
 
 def _unused_path(task_name: str) -> Path:

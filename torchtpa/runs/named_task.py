@@ -9,7 +9,7 @@ from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_bounds, same_shapes
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.settings.schema import SMALLEST_DEFAULT_POPSIZE, Settings
-from torchtpa.tasks.checks import check_task, check_vector
+from torchtpa.tasks.checks import check_task
 from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.opening import open_task, vector_facts
 from torchtpa.tasks.task import Task
@@ -34,7 +34,7 @@ class NamedTask:
                 f"The network keeps memory in its own {name!r}, which all episodes and candidates "
                 "would share. Give it initial_state() and forward(x, state) -> (y, state) instead."
             )
-        if self.info.team and policy.initial_state(1):
+        if self.info.team and policy.is_recurrent:
             raise InputError(
                 f"The agents of {self.name} would share a recurrent policy's memory. Use a "
                 "feed-forward one, and stack their observations in the factory."
@@ -71,22 +71,20 @@ def open_named(s: Settings, stack: ExitStack, record: dict[str, Any] | None = No
     vector = None
     if s.vector_env is not None and (s.env is None or s.backend in ("auto", "vector")):
         rows = ((s.popsize or SMALLEST_DEFAULT_POPSIZE) + 2) * (s.episodes or 1)  # with the probes
-        rows = s.copies or (SMALLEST_DEFAULT_POPSIZE if s.fitness == "segment" else rows)
+        rows = s.copies or (rows if s.fitness == "episode" else SMALLEST_DEFAULT_POPSIZE)
         recipe = VectorTask.named(s.vector_env, s.env_kwargs)
         known = record["observation_space"].get("keys", ()) if record else ()
         vector = VectorAdapter(
             recipe, rows, s.copies is None, s.env is not None or PRIVILEGED in known
         )
         stack.callback(vector.close)
-        masked = check_vector(vector)
         if s.env is None:
-            info = replace(vector_facts(vector, s.max_episode_steps), masked=masked)
+            info = vector_facts(vector, s.max_episode_steps)
             return NamedTask(recipe.name, None, info, vector, True, s.copies)
     task, info = open_task(s.env, s.env_kwargs, s.wrappers, s.max_episode_steps)
-    info = check_task(task, info, s.reuse_envs, s.copies)
-    reuse_envs = info.forgetful or info.replays if s.reuse_envs is None else s.reuse_envs
-    copies = 1 if info.alone else s.copies
-    return NamedTask(task.name, task, info, vector, reuse_envs, copies)
+    info = check_task(task, info, s.copies)
+    reuse_envs = not info.needs_new_copies if s.reuse_envs is None else s.reuse_envs
+    return NamedTask(task.name, task, info, vector, reuse_envs, 1 if info.alone else s.copies)
 
 
 def open_scored(s: Settings, named: NamedTask, stack: ExitStack) -> tuple[Settings, NamedTask]:
@@ -96,14 +94,12 @@ def open_scored(s: Settings, named: NamedTask, stack: ExitStack) -> tuple[Settin
     """
     if s.eval_env is None:
         return s, named
-    is_known = named.task is None or named.info.forgetful or named.info.replays
-    users_wish = (s.reuse_envs and not is_known) or None
     backend = "gymnasium" if s.backend == "gymnasium" else "auto"
     # Training's time limit serves only an environment that has none.
     has_own_limit = (
         s.max_episode_steps is not None and not open_task(s.eval_env, {}, (), None)[1].capped
     )
-    s = Settings(**scored_task(vars(s), has_own_limit), reuse_envs=users_wish, backend=backend)
+    s = Settings(**scored_task(vars(s), has_own_limit), backend=backend)
     scored = open_named(s, stack)
     for role in ("observation_space", "action_space"):
         ours, theirs = getattr(named.info, role), getattr(scored.info, role)

@@ -1,14 +1,21 @@
-"""Draw runs' curves, with a median and a band over seeds."""
+"""Draw runs' curves, with a median and a band over the runs that differ in seed alone."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchtpa.utils import figures
+from torchtpa.runs.folder import CONFIG_FILE, PROGRESS_FILE
+from torchtpa.settings.schema import FIELDS
+from torchtpa.settings.toml_files import read_toml
+from torchtpa.utils import events, figures
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.figures import Curve
+from torchtpa.utils.recorder import SEARCH_FILE, as_columns, read_rows
+from torchtpa.utils.text import printable
 
 LABEL_WIDTH = 120  # characters
 PANELS = {
@@ -67,3 +74,42 @@ def _draw(axes: Any, curves: Sequence[Curve], colour: str) -> Any:
     low, median, high = np.percentile(table, [25, 50, 75], axis=0)
     axes.fill_between(steps, low, high, color=colour, alpha=0.2, linewidth=0)
     return axes.plot(steps, median, color=colour, marker="o" if len(steps) == 1 else None)[0]
+
+
+def find_logs(paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """Return the folders of training runs, and the log folders of other searches."""
+    folders: dict[Path, None] = {}
+    for path in paths:
+        patterns = PROGRESS_FILE, SEARCH_FILE, events.PATTERN
+        files = (file for pattern in patterns for file in path.expanduser().rglob(pattern))
+        if not (found := dict.fromkeys(sorted(file.parent for file in files))):
+            raise InputError(
+                f"There is no training run in {path}. Name a run folder, or a search's logdir."
+            )
+        folders |= found
+    runs = [folder for folder in folders if (folder / CONFIG_FILE).exists()]
+    return runs, [folder for folder in folders if folder not in runs]
+
+
+def plot_runs(folders: Sequence[Path], out: Path) -> None:
+    groups = defaultdict(list)
+    for folder, label in zip(folders, _labels(folders), strict=True):
+        rows = read_rows(folder / PROGRESS_FILE, "env_steps")
+        groups[label].append(curves_in(as_columns(rows, ["env_steps"])))
+    figures.write(draw(groups), out)
+
+
+def _labels(folders: Sequence[Path]) -> Iterator[str]:
+    """Label each run with its task, and with the settings that set it apart from others on that.
+
+    Seeds, budgets and machines set no run apart.
+    """
+    configs = [read_toml(folder / CONFIG_FILE) for folder in folders]
+    groups = "task", "policy", "search"
+    names = [n for n in FIELDS if FIELDS[n]["group"] in groups or n == "backend"]
+    names = [name for name in names if name not in ("env", "seed", "sigma_limits")]
+    for config in configs:
+        siblings = [other for other in configs if other.get("env") == config.get("env")]
+        varied = [n for n in names if n in config and any(s.get(n) != config[n] for s in siblings)]
+        words = [str(config.get("env")), *(f"{name}={config[name]}" for name in varied)]
+        yield printable(", ".join(words))

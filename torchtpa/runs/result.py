@@ -32,7 +32,8 @@ class TrainResult:
         eval_return: the policy's mean return on episodes that played no part in training or
             choosing it. None if the run was interrupted, or every episode met NaN.
         env_steps: training steps, probes included and evaluation not.
-        solved: whether `eval_return` is at the task's threshold or above; None without one.
+        solved: whether `eval_return` is at the task's threshold or above, and no episode met NaN;
+            None without a threshold.
         history: the curves, as columns of equal length with an entry for each generation.
         worst_tenth: the mean of the worst tenth of the returns behind `eval_return`.
         success_rate: the share of those episodes whose `info` last had a true `is_success` or

@@ -3,6 +3,7 @@
 import os
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,17 +15,20 @@ from torchtpa.policies.file import (
     policy_record,
     read_policy_record,
     require_same_shapes,
+    run_folder_of,
 )
 from torchtpa.policies.policy import Policy, restore_policy
 from torchtpa.policies.sb3 import from_sb3, is_sb3
+from torchtpa.runs.folder import CONFIG_FILE
 from torchtpa.runs.named_task import NamedTask, open_named, scored_task
 from torchtpa.settings.layers import explicit_layers, merge, require_task
-from torchtpa.settings.resume import WRAPPED_ALREADY, require_code_named, without_markers
-from torchtpa.settings.schema import OPENING_SETTINGS, Settings, read_settings
-from torchtpa.settings.toml_files import Stored
+from torchtpa.settings.resume import WRAPPED_ALREADY, require_code_named, same_code, without_markers
+from torchtpa.settings.schema import OPENING_SETTINGS, Settings, flag, read_settings
+from torchtpa.settings.toml_files import Stored, read_toml
 from torchtpa.utils.errors import InputError, suggest
 from torchtpa.utils.parameters import copy_module
 from torchtpa.utils.storage import reading
+from torchtpa.utils.values import storable
 
 
 def open_policy(source: Any, given: dict[str, Any], stack: ExitStack) -> tuple[Policy, NamedTask]:
@@ -46,7 +50,6 @@ def open_policy(source: Any, given: dict[str, Any], stack: ExitStack) -> tuple[P
 
 def _untrained(module: nn.Module, named: NamedTask) -> Policy:
     policy = Policy(Agent(module), named.info.observation_space, named.info.action_space)
-    policy.masked = named.info.masked
     policy.normalizer.set_moments(policy.normalizer.moments.raw())
     return policy
 
@@ -56,6 +59,28 @@ def _said(given: dict[str, Any]) -> dict[str, Any]:
         hint = suggest(name, OPENING_SETTINGS) or f" Use {', '.join(OPENING_SETTINGS)}."
         raise InputError(f"{name} is not a setting of the task.{hint}")
     return without_markers(merge(*map(scored_task, explicit_layers(given))))
+
+
+def _withheld_settings(
+    names: list[str], folder: Path | None, stored: dict[str, Any], said: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the task's settings that a policy's file leaves out, from its run's config.toml."""
+
+    def is_same_task(other: dict[str, Any]) -> bool:
+        return all(same_code(stored.get(n), storable(other.get(n))) for n in ("env", "vector_env"))
+
+    if folder is not None and (folder / CONFIG_FILE).is_file():
+        config = read_toml(folder / CONFIG_FILE)
+        if is_same_task(config) and all(config.get(name) for name in names):
+            return {name: config[name] for name in names}
+    missing = [name for name in names if name not in said]
+    if missing and is_same_task(stored | said):
+        raise InputError(
+            f"This policy was trained with {' and '.join(missing)}, which policy.pt leaves out, as "
+            f"they may be private. Name its run folder, or give {' and '.join(map(flag, missing))} "
+            "again. An empty value means the task without them."
+        )
+    return {}
 
 
 class SavedRun:
@@ -72,7 +97,11 @@ class SavedRun:
         self.origin = "memory" if at_hand else str(policy_file(source))
         self.record = policy_record(source) if at_hand else read_policy_record(self.origin)
         with reading(self.origin):
-            stored = read_settings(self.record["task"], self.origin)
+            stored = read_settings(source.task if at_hand else self.record["task"], self.origin)
+            withheld = source.withheld if at_hand else self.record["withheld"]
+            if withheld and with_task:
+                folder = source.folder if at_hand else run_folder_of(self.origin)
+                stored |= _withheld_settings(withheld, folder, stored, said)
             needed = dict(stored) if with_task else {}
             needed |= {} if at_hand else {"agent": self.record["agent"]["source"]}
         # The vector environment takes the place of the single one.

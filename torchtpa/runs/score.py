@@ -85,6 +85,10 @@ class Score:
         share = self.broken / (self.broken + self.episodes)
         return -share, self.objective[0] if self.episodes else -math.inf
 
+    def reaches(self, threshold: float) -> bool:
+        """Tell whether the mean is at the threshold, with no episode lost to NaN."""
+        return not self.broken and self.mean >= threshold
+
     def interval(self) -> tuple[float, float]:
         """Return a 95 % confidence interval for the mean, by Student's t."""
         freedom = self.episodes - 1

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from torchtpa.policies.policy import Policy
-from torchtpa.tasks.exploring import one_reward
+from torchtpa.tasks.single_envs import one_reward
 from torchtpa.tasks.task import Task, try_make
 from torchtpa.utils.display import mujoco_can_draw
 from torchtpa.utils.errors import InputError, import_extra, install_hint
@@ -83,7 +83,8 @@ def show_episode(policy: Policy, env: gym.Env, seed: int, film: Film | None) -> 
         while not done:
             if film is not None:
                 film.add(env)
-            action = policy.act(observation, info.get("action_mask") if policy.masked else None)
+            mask = None if policy.ignores_masks else policy.decoder.mask_in(info)
+            action = policy.act(observation, mask)
             observation, reward, terminated, truncated, info = env.step(action)
             total, steps, done = total + one_reward(reward), steps + 1, terminated or truncated
     except gym.error.DependencyNotInstalled as error:

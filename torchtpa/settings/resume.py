@@ -28,7 +28,7 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
         # The checkpoint may hold the value that "auto" was resolved to.
         if said.get(name) == "auto":
             del said[name]
-    if "env_kwargs" in said:
+    if said.get("env_kwargs"):
         said["env_kwargs"] = without_markers(before.get("env_kwargs", {})) | said["env_kwargs"]
     before.pop("ray", None)  # A stored file must never make us connect anywhere.
     if "out" in said and Path(said["out"]).resolve() != Path(said["resume"]).resolve():
@@ -39,7 +39,7 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
             continue
         if name in ("backend", "tensor_env", "no_preset") or not free:
             was = before.get(name, FIELDS[name]["default"])
-            agrees = _same_code if name in CODE and name != "env_kwargs" else operator.eq
+            agrees = same_code if name in CODE and name != "env_kwargs" else operator.eq
             if not agrees(storable(was), storable(value)):
                 raise InputError(
                     f"{name} ({flag(name)}) is {storable(value)!r}, but the checkpoint has "
@@ -50,16 +50,12 @@ def resumed_settings(stored: dict[str, Any], said: dict[str, Any]) -> Settings:
 
 
 def without_markers(said: dict[str, Any]) -> dict[str, Any]:
-    """Drop the markers that stand for Python objects, since a config.toml cannot give
-    those back.
-    """
+    """Drop the markers that stand for Python objects, which no file can give back."""
     return {name: value for name, value in said.items() if user_code.UNNAMED not in str(value)}
 
 
 def require_code_named(stored: dict[str, Any], said: dict[str, Any]) -> None:
-    """Refuse stored code that the caller has not named again, so that a file never causes an
-    import.
-    """
+    """Refuse stored code that the caller has not named again. A file never causes an import."""
     needed = [name for name in code_in(stored) if name not in said]
     if needed:
         hint = f" {WRAPPED_ALREADY}" * ("wrappers" in needed and "resume" not in said)
@@ -94,15 +90,15 @@ def _is_code(name: str, value: Any) -> bool:
     return value not in PRESETS if name == "agent" else ":" in value
 
 
-def _same_code(was: Any, now: Any) -> bool:
+def same_code(was: Any, now: Any) -> bool:
     """Tell whether two values name the same code, which may have moved or now be an object."""
     if was == now:
         return True
     if isinstance(was, list):
-        return len(was) == len(now) and all(map(_same_code, was, now))
+        return isinstance(now, list) and len(was) == len(now) and all(map(same_code, was, now))
     if isinstance(was, dict) and isinstance(now, dict):
         same_arguments = was | {"class": ""} == now | {"class": ""}
-        return same_arguments and _same_code(was["class"], now["class"])
+        return same_arguments and same_code(was.get("class"), now.get("class"))
     if not (isinstance(was, str) and isinstance(now, str)):
         return False
     if user_code.UNNAMED in (was, now):

@@ -1,6 +1,5 @@
 """Every setting of a run. The fields are the flags, the keywords of `train` and the TOML keys."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -21,27 +20,15 @@ BACKENDS = {
 }
 ACTIVATIONS = ("tanh", "relu", "leaky_relu", "elu", "silu")
 TPA_SETTINGS = ("alpha", "probe_width", "beta", "smoothing", "postpone_mean")
-GOAL_SETTINGS = ("cvar", "ranges")  # They say what a good policy is, and need whole episodes.
-# How whole episodes are searched. Giving any of these chooses whole episodes.
+# Only one search has each of these, so giving one chooses that search.
 EPISODE_SETTINGS = (
-    "episodes",
-    "max_episodes",
-    "max_popsize",
-    "stall_generations",
-    "rival_sigma",
-    "rival_hidden",
-    "patience",
-    "horizon",
-    "horizon_doubling",
-    "step_size",
-    "covariance",
-    "decomposition",
-    "restarts",
-    *TPA_SETTINGS,
-    *GOAL_SETTINGS,
+    *("episodes", "max_episodes", "max_popsize", "stall_generations", "restarts"),
+    *("patience", "horizon", "horizon_doubling", "cvar", "ranges"),
+    *("step_size", "covariance", "decomposition", *TPA_SETTINGS),
 )
-SHARED_SEARCH_SETTINGS = ("sigma", "sigma_limits", "popsize")
 SEGMENT_SETTINGS = ("segment_length", "discount", "segment_hidden")
+# Both searches have these, each in its own sense.
+SHARED_SEARCH_SETTINGS = ("sigma", "sigma_limits", "popsize")
 # What may be given with a trained policy: to name the user's code again, or to change the task.
 OPENING_SETTINGS = (
     "env",
@@ -71,7 +58,7 @@ def setting(group: str, default: Any, read: Reader, shown: str, about: str) -> A
 # fmt: off
 @dataclass(frozen=True)
 class Settings:
-    """The options that a user may give. `training/resolve.py` completes them into a `RunConfig`."""
+    """A run's configuration. `training/config.py` fills in the defaults that depend on the task."""
 
     env: Any = setting("task", None, values.code, "ENV",
         "a Gymnasium id, module:id, or file.py:factory")
@@ -88,28 +75,28 @@ class Settings:
         "evaluate, choose and score the policy on this task, without --env-kwargs and --wrappers "
         "(default: on --env)")
     max_episode_steps: float | None = setting("task", None, either(whole(1), "inf"), "N|inf",
-        "cut episodes off here; inf adds no limit (default: the task's own, or 1000 without one)")
+        "cut episodes off here; inf adds no limit (default: the task's own, or 1000 if its "
+        "episodes never seem to end)")
     action_masks: bool = setting("task", True, switch, "",
         "choose only among the actions that info['action_mask'] allows")
-    alive_bonus: Any = setting("task", "auto", either(number(-1e30, 1e30), "auto"), "X|auto",
-        "take this out of each step's reward, in training only; auto finds a reward for merely "
-        "surviving, where there is more to earn")
+    alive_bonus: float = setting("task", 0.0, number(-1e30, 1e30), "X",
+        "take this out of each step's reward, in training only")
     reward_clip: float | None = setting("task", None, positive, "X",
         "clip each step's reward to [-X, X], in training only")
     patience: int | None = setting("task", None, whole(1), "N",
         "end a training episode after N steps without a new high in its shaped return")
-    horizon: Any = setting("task", "auto", either(whole(1), "auto", "off"), "N|auto|off",
-        "end a training episode after N steps, so that the budget buys more generations; auto and "
-        "off play whole episodes")
+    horizon: int | None = setting("task", None, whole(1), "N",
+        "end a training episode after N steps, so that the budget buys more generations")
     horizon_doubling: int | None = setting("task", None, whole(1), "N",
         "let --horizon, or else a quarter of the time limit, double in every N training steps "
         "(default: it stays as it is)")
     reuse_envs: bool | None = setting("task", None, switch, "",
-        "reset environments instead of building one for each episode (default: wherever a check "
-        "shows that a reset one plays as a new one does)")
+        "reset environments instead of building one for each episode (default: on, except "
+        "where a Gymnasium task's reset leaves traces of the last episode)")
 
-    agent: Any = setting("policy", "linear", values.code, "AGENT",
-        "linear, mlp, recurrent, conv, a TOML file, or file.py:factory")
+    agent: Any = setting("policy", "linear", values.agent, "AGENT",
+        "linear, mlp, recurrent, conv, a TOML file, or file.py:factory; left out, segments give "
+        "the linear policy two hidden layers")
     hidden: tuple[int, ...] = setting("policy", (), several(whole(1, 10**6)), "N ...",
         "sizes of the hidden layers, or conv's channels; alone, it selects mlp")
     activation: str = setting("policy", "tanh", choice(*ACTIVATIONS), "NAME",
@@ -121,8 +108,8 @@ class Settings:
     ranges: Mapping[str, Any] | None = setting("policy", None, read_ranges, "JSON",
         "bounds and scales for your own module's parameters, such as "
         "'{\"kp\": {\"low\": 0.01, \"high\": 100, \"log\": true}}'; in Python, a Real for each")
-    first_inputs: Any = setting("policy", "auto", either(whole(1), "auto", "all"), "N|auto|all",
-        "learn from the first N numbers of each observation alone; auto and all take every one")
+    first_inputs: int | None = setting("policy", None, whole(1), "N",
+        "learn from the first N numbers of each observation alone")
     normalize: str | None = setting("policy", None, choice("running", "frozen", "off"), "MODE",
         "running statistics; frozen as --init or the first generation gives them; or off, for raw "
         "observations (default: running; off if --init had it off, with --ranges, and for a module "
@@ -132,23 +119,23 @@ class Settings:
         "a Policy will do")
 
     fitness: str = setting("search", "auto", choice("auto", "episode", "segment"), "KIND",
-        "score a candidate on whole episodes, or on a segment of a running one; auto chooses by "
-        "what the episodes show, unless you set how whole episodes are searched")
+        "score a candidate on whole episodes, or on a segment of a running one; auto starts on "
+        "segments, and gives whole episodes a turn when the return stops rising")
     segment_length: int | None = setting("search", None, whole(1, 64), "N",
         "steps that a candidate plays, with segments (default: 1 to 16, and more where "
         "observations change slowly; 4 with --popsize)")
     discount: float | None = setting("search", None, number(0, 1), "X",
-        "the discount of later rewards, with segments (default: 1 - 5 / the time limit, "
-        "from 0.95 to 0.99, or to 0.995 if episodes end early)")
+        "the discount of later rewards, with segments (default: 1 - 3 / the time limit, "
+        "from 0.95 to 0.995)")
     segment_hidden: tuple[int, ...] | None = setting("search", None, values.layer_sizes, "N ...",
         "with segments, hidden layers of these sizes in place of the linear policy; 0 for none "
-        "(default: 64 64, or 128 128 beyond 64 inputs, unless --agent is given)")
+        "(default: 64 64, unless --agent is given)")
     sigma: float | None = setting("search", None, positive, "X",
         "the first step size; with segments, of the outputs and not of the weights (default: "
-        "0.8 / sqrt(n) for a linear policy of n parameters, and 0.3 or 0.5 with segments)")
+        "0.8 / sqrt(n) for a linear policy of n parameters, and 0.4 with segments)")
     sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
         "hold the step size between these two (default: a factor of 1000 around --sigma; with "
-        "segments, 0.01 to 0.5, or wider if --sigma needs that)")
+        "segments, 0.01 to 1, or wider if --sigma needs that)")
     popsize: int | None = setting("search", None, whole(2, 10**7), "N",
         "candidates in a generation (default: 16 to 128, by the number of parameters; with "
         "segments, as many as make 2,048 steps)")
@@ -163,12 +150,6 @@ class Settings:
         "candidate then plays 2 / X (default: the mean of all)")
     stall_generations: int | None = setting("search", None, whole(2, 10**6), "N",
         "progress has stalled when N generations are no better than the N before (default: 10)")
-    rival_sigma: float | None = setting("search", None, number(0, 1e30), "X",
-        "early on, try a second search from this step size, and keep the better; 0 for none "
-        "(default: the default sigma, if --sigma is over 4 times off it)")
-    rival_hidden: int | None = setting("search", None, whole(0, 10**4), "N",
-        "when a linear policy stalls, try one with N hidden units, and keep the better; 0 for none "
-        "(default: 12 for up to 24 parameters, unless --agent is given)")
     step_size: str = setting("search", "tpa-level", choice(*RULES), "RULE",
         f"{', '.join(RULES)}; any of the next five flags selects tpa")
     alpha: float = setting("search", 0.1, tpa.READERS["alpha"], "X",
@@ -262,18 +243,12 @@ def read_settings(given: Mapping[str, Any], origin: str = "") -> dict[str, Any]:
     return settings
 
 
-def nearest_sigma(sigma: float, limits: tuple[float, ...] | None) -> float:
-    """Move a σ that the user did not choose into the limits that they did."""
-    low, high = limits or (0, math.inf)
-    nearest = min(max(sigma, low), high)
-    # The optimizer reports limits that are invalid.
-    return nearest if 0 < nearest < math.inf else sigma
-
-
 def export_settings(settings: Settings) -> dict[str, Any]:
-    """Return the settings that define the run as plain values, without its folder or
-    how it began.
+    """Return the settings that define the run, as plain values.
+
+    Its folder and how it began are left out, and so are the settings of a search that it lacks.
     """
-    skipped = ("out", "config", "resume", "quiet")
+    skipped = ["out", "config", "resume", "quiet"]
+    skipped += {"episode": SEGMENT_SETTINGS, "segment": EPISODE_SETTINGS}.get(settings.fitness, ())
     kept = {name: getattr(settings, name) for name in FIELDS if name not in skipped}
     return {name: values.storable(value) for name, value in kept.items() if value is not None}

@@ -1,6 +1,5 @@
 """Settings files: reading them as editors save them, and writing config.toml."""
 
-import codecs
 import json
 import re
 import tomllib
@@ -18,16 +17,12 @@ from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import DEEPEST, depth
 
 LARGEST = 64 * 1024  # bytes
-MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+REFERENCES = ("env", "agent", "tensor_env", "vector_env", "eval_env", "curriculum")
+PATHS = (*REFERENCES, "init", "out", "resume")
 
 
 class Stored(dict[str, Any]):
-    """The settings of a run as it was made. No preset may add to them."""
+    """Settings that the user did not write: an earlier run's, or a preset's."""
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -38,7 +33,11 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"The settings file {path} cannot be read: {error.strerror}.") from None
     if len(content) > LARGEST:
         raise InputError(f"{path} is over {LARGEST // 1024} KiB, the limit for a settings file.")
-    text = _decode(content, path).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        text = content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not Unicode text. Save it as UTF-8.") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
         # tomllib needs memory by the square of a dotted key's length.
         if any(line.count(".") > 1000 for line in text.split("\n")):
@@ -54,6 +53,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         hint += _invisible_character(text, str(error))
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     stored = compat.upgraded_config(table, path)
+    for name in PATHS if stored is None else ():
+        if isinstance(table.get(name), str) and re.search("[\b\t\n\f\r]", table[name]):
+            raise InputError(
+                f"{path}: {name} is {table[name]!r}, as a backslash in double quotes begins a "
+                "special character. Write Windows paths in single quotes."
+            )
     settings = read_settings(table if stored is None else stored, str(path))
     return anchor(settings if stored is None else Stored(settings), path.parent)
 
@@ -82,10 +87,10 @@ def anchor(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
         if user_code.names_file(value):
             file, _, name = value.rpartition(":")
             return f"{absolute(file)}:{name}"
-        return absolute(value) if isinstance(value, str) and value.endswith(".toml") else value
+        is_toml = isinstance(value, str) and value.lower().endswith(".toml")
+        return absolute(value) if is_toml else value
 
-    references = "env", "agent", "tensor_env", "vector_env", "eval_env", "curriculum"
-    change: dict[str, Any] = dict.fromkeys(references, reference)
+    change: dict[str, Any] = dict.fromkeys(REFERENCES, reference)
     change["init"] = lambda init: absolute(init) if isinstance(init, str) else init
     change["wrappers"] = lambda wrappers: tuple(map(reference, wrappers))
     return type(settings)({n: change[n](v) if n in change else v for n, v in settings.items()})
@@ -100,14 +105,3 @@ def _invisible_character(text: str, message: str) -> str:
             name = unicodedata.name(character).lower().replace("no-break", "non-breaking")
             return f" That line has a {name} (U+{ord(character):04X}). Type a plain space instead."
     return ""
-
-
-def _decode(content: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise InputError(f"{path} is not Unicode text (line {line}). Save it as UTF-8.") from None

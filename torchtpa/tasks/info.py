@@ -9,7 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 
 @dataclass(frozen=True)
 class EnvInfo:
-    """What building a task shows, and what a few random rollouts add to that."""
+    """What building a task shows, and what a rehearsal adds to that."""
 
     observation_space: gym.Space
     action_space: gym.Space
@@ -22,20 +22,12 @@ class EnvInfo:
     altered: str | None = None  # otherwise, the id of the registered task that it was made from
     team: int = 0  # how many agents share the policy, if the task is PettingZoo's
 
-    # The environment checker finds these.
-    masked: bool = False  # whether `info` says which actions are legal
+    # The rehearsal finds these.
     alone: bool = False  # whether only one copy can be live at a time
-    replays: bool = False  # whether a reset environment of the user's played as a new one does
+    remembers: bool = False  # whether an episode may depend on those that its copy played before
+    needs_new_copies: bool = False  # whether that is only a leftover, which a new copy avoids
     trace: np.ndarray | None = None  # what `trace_of` gives for any new copy, if that is certain
     step_seconds: float = 0.0  # roughly, or 0 if that is not known
-
-    # Random rollouts find these, before a new run.
-    counts_steps: bool = False  # whether each step but an episode's last earns the same, and not 0
-    has_costs: bool = True  # whether any step earns less than 0
-    starts_vary: bool = False  # whether first observations vary much from episode to episode
-    terminates: bool = False
-    fails_quickly: bool = False  # whether most episodes terminate early, as when a robot falls
-    alive_bonus: float = 0.0  # the reward for merely surviving that is worth taking out
 
     @property
     def is_tabular(self) -> bool:

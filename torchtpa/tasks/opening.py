@@ -1,9 +1,12 @@
 """From what the settings name to a `Task`, and the facts that building it shows."""
 
+import itertools
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import gymnasium as gym
@@ -11,8 +14,8 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.wrappers import TimeLimit
 
 from torchtpa.policies.spaces import leaves
+from torchtpa.tasks.checks import random_steps, same_trace, trace_of
 from torchtpa.tasks.info import EnvInfo
-from torchtpa.tasks.registered import unchanged_spec
 from torchtpa.tasks.task import ENDLESS, HARMLESS, Task, layers_of, time_limit_of, try_make
 from torchtpa.tasks.team import Team
 from torchtpa.tasks.vector import VectorAdapter
@@ -22,6 +25,8 @@ from torchtpa.utils.errors import InputError, warn
 
 # An environment with no time limit of its own is cut off after this many steps.
 DEFAULT_CAP = 1000
+# That is unless it ends an episode by itself within this many steps, and this many seconds.
+LONGEST_EPISODE, LONGEST_WAIT = 20_000, 30.0
 
 # Known to forget everything on a seeded reset. BipedalWalker, for one, keeps its Box2D world.
 FORGETFUL = tuple(
@@ -43,9 +48,11 @@ def open_task(
     with closing(try_make(task)) as built:
         spaces = _spaces_of(built, name)
         (*outer, core), own = layers_of(built), time_limit_of(built)
+        if own is None and limit is None and _has_long_episodes(built):
+            limit = math.inf
     if isinstance(task.source, str) and core.spec is not None and task.source not in gym.registry:
         task = replace(task, source=core.spec.id)  # The task was named without its version.
-    spec = unchanged_spec(task, core.spec)
+    spec = _unchanged_spec(task, core.spec)
     if own is None and limit is None:
         task = replace(task, limit=DEFAULT_CAP)
     elif own is not None and limit == math.inf:
@@ -85,6 +92,52 @@ def vector_facts(envs: VectorAdapter, limit: float | None) -> EnvInfo:
         imposed=steps != own,
         capped=not (limit or own),
     )
+
+
+def _unchanged_spec(task: Task, spec: EnvSpec | None) -> EnvSpec | None:
+    """Return the registry's spec if the task is exactly that one, and else None.
+
+    Only then do its threshold and its preset apply. `spec` is what the built environment says of
+    itself.
+    """
+    known = gym.registry.get(spec.id) if spec else None
+    original = known or spec
+    if original is None or task.wrappers or task.limit not in (None, original.max_episode_steps):
+        return None
+    if isinstance(task.source, str) or known is None:
+        given = {name: value for name, value in task.kwargs.items() if name != "render_mode"}
+        return original if repr(original.kwargs | given) == repr(original.kwargs) else None
+    # A factory may have done anything to what `gym.make` gave it.
+    try:
+        (ours, our_trace), (theirs, their_trace) = map(_looks, (task, Task(known.id, known.id)))
+    except Exception:
+        return None
+    return known if ours == theirs and same_trace(our_trace, their_trace) else None
+
+
+def _looks(task: Task) -> tuple[Any, Any]:
+    with closing(task.make()) as env:
+        kinds = [type(layer) for layer in layers_of(env) if type(layer) not in HARMLESS]
+        core: Any = env.unwrapped
+        arguments = {
+            name: value for name, value in core.spec.kwargs.items() if name != "render_mode"
+        }
+        numbers = {name: value for name, value in vars(core).items() if isinstance(value, Real)}
+        return (kinds, time_limit_of(env), repr(arguments), numbers, set(vars(core))), trace_of(env)
+
+
+def _has_long_episodes(env: gym.Env) -> bool:
+    """Tell whether the environment ends an episode by itself, but only after our cap."""
+    steps, deadline = -1, time.monotonic() + LONGEST_WAIT
+    try:
+        for _ in itertools.islice(random_steps(env, 0), LONGEST_EPISODE + 2):
+            steps += 1
+            if time.monotonic() > deadline:
+                return False
+    except Exception:
+        # An error of the environment will be raised again in training, with its episode's seed.
+        return False
+    return DEFAULT_CAP < steps <= LONGEST_EPISODE
 
 
 def _spaces_of(env: Any, name: str) -> tuple[gym.Space, gym.Space]:

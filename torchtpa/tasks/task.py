@@ -1,6 +1,6 @@
 """A recipe for an environment, which can be sent to workers and built many times."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,12 +59,6 @@ class Task:
 def layers_of(env: gym.Env) -> list[gym.Env]:
     """Return the environment's wrappers, outermost first, and then the environment itself."""
     return [env, *layers_of(env.env)] if isinstance(env, gym.Wrapper) else [env]
-
-
-def keeping_statistics(layers: Iterable[Any]) -> list[str]:
-    """Return the names of the wrappers that normalise by running statistics."""
-    marks = {"obs_rms", "return_rms", "ret_rms"}
-    return [type(layer).__name__ for layer in layers if marks & set(getattr(layer, "__dict__", ()))]
 
 
 def time_limit_of(env: gym.Env) -> int | None:

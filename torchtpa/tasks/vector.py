@@ -22,7 +22,7 @@ from torchtpa.tasks.vector_facts import (
     statistics_wrappers,
 )
 from torchtpa.utils import user_code
-from torchtpa.utils.errors import InputError
+from torchtpa.utils.errors import InputError, warn
 
 PRIVILEGED = "critic"  # Isaac Lab's and mjlab's group of observations that a robot cannot sense
 # A row that is truncated three steps running was never reset. This is checked every 25 steps.
@@ -73,7 +73,11 @@ class VectorAdapter(BatchedEnv):
     costly_rows, drops_rows, resets_itself = True, False, True
 
     def __init__(
-        self, task: VectorTask, rows: int, may_grow: bool, keep_groups: bool = False
+        self,
+        task: VectorTask,
+        rows: int,
+        may_grow: bool,
+        keep_groups: bool = False,
     ) -> None:
         """Open the environment. Unless `keep_groups`, a critic's observations are left out."""
         self.task, self.rows, self.env = task, rows, task.make(rows)
@@ -89,18 +93,25 @@ class VectorAdapter(BatchedEnv):
             and not keep_groups
         )
         if self.drops_critic:
+            warn(f"{task.name}'s {PRIVILEGED!r} observations are privileged, and left out.")
             kept = [(name, space) for name, space in groups.items() if name != PRIVILEGED]  # type: ignore[union-attr]
             self.observation_space = gym.spaces.Dict(kept)
         self.decoder = ActionDecoder(self.action_space)
         mode = (getattr(self.env, "metadata", None) or {}).get("autoreset_mode")
-        # An environment that does not state its mode may do either.
+        # Gymnasium's own environments state their mode. Other simulators reset within the step.
         mode = getattr(mode, "value", mode)
         self.mode_is_unknown = mode is None
         self.truncations: Array = 0  # for each row, how many steps running were truncated
         self.waits_for_reset = mode == "Disabled"
-        self.spends_a_step_on_reset = mode not in ("SameStep", "Disabled")
+        self.spends_a_step_on_reset = mode == "NextStep"
         self.hides_last_observation = mode != "NextStep"
-        self.with_statistics = statistics_wrappers(self.env)
+        if wrappers := statistics_wrappers(self.env):
+            self.close()
+            raise InputError(
+                f"{' and '.join(wrappers)} keeps running statistics, which cannot be saved with "
+                f"the policy. Leave it out of {task.name}: observations are normalised anyway, "
+                "and the scale of rewards does not matter."
+            )
         self.seeding = self._find_seeding()
         # Without a seed for each row, episodes would depend on when it grew. And simulators on a
         # device may hang when they are opened a second time.
@@ -198,8 +209,6 @@ class VectorAdapter(BatchedEnv):
             except Exception:
                 # An error of the environment will be raised again in the first episode.
                 continue
-            # Running statistics change the observations with each call.
-            again = first if self.with_statistics else again
             if (first == (again[:1] if seeding == "each" else again)).all():
                 return seeding
         return "none"

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from torchtpa.tasks.task import keeping_statistics, layers_of, time_limit_of
+from torchtpa.tasks.task import layers_of, time_limit_of
 from torchtpa.utils.errors import InputError
 
 NO_LIMIT = 2**31 - 1  # EnvPool gives this number for no time limit.
@@ -15,7 +15,8 @@ NO_LIMIT = 2**31 - 1  # EnvPool gives this number for no time limit.
 def layers_of_vector(env: Any) -> Iterator[Any]:
     """Yield the environment's wrappers, outermost first, and then the environment itself."""
     yield env
-    inner = getattr(env, "__dict__", {}).get("env")
+    attributes = getattr(env, "__dict__", {})
+    inner = attributes.get("env", attributes.get("_env"))  # ManiSkill's wrapper has the second.
     if hasattr(inner, "step"):
         yield from layers_of_vector(inner)
 
@@ -31,7 +32,8 @@ def statistics_wrappers(env: Any) -> list[str]:
     *_, core = layers = list(layers_of_vector(env))
     if isinstance(core, gym.vector.SyncVectorEnv):
         layers += [layer for row in core.envs for layer in layers_of(row)]
-    names = keeping_statistics(layers)
+    marks = {"obs_rms", "return_rms", "ret_rms"}
+    names = [type(one).__name__ for one in layers if marks & set(getattr(one, "__dict__", ()))]
     if isinstance(core, gym.vector.AsyncVectorEnv):
         inside = {"obs_rms": "NormalizeObservation", "return_rms": "NormalizeReward"}
         names += [name for mark, name in inside.items() if any(core.call("has_wrapper_attr", mark))]

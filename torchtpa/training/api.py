@@ -4,29 +4,25 @@ import contextlib
 import signal
 import time
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, Unpack
 
-from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.rules import TPA
 from torchtpa.keywords import TrainSettings, spelt_out
 from torchtpa.runs.folder import RunFolder
 from torchtpa.runs.result import TrainResult
 from torchtpa.settings.layers import explicit_layers, merge
 from torchtpa.settings.resume import resumed_settings
-from torchtpa.settings.schema import FIELDS, TPA_SETTINGS
+from torchtpa.settings.schema import TPA_SETTINGS
 from torchtpa.training.build import new_setup, resumed_setup
-from torchtpa.training.callbacks.user import Progress, UserCallback
+from torchtpa.training.callbacks.base import Progress, UserCallback
 from torchtpa.training.describing import resume_command
 from torchtpa.training.signals import Signals
 from torchtpa.training.trainer import Trainer
 from torchtpa.utils.devices import CPU, without_autocast
-from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.errors import InputError
 from torchtpa.utils.storage import reading
 
 SAVED = "The run is saved."
-NEXT_ROUND_SECONDS = 3.0  # A loop calls `train` again within this time, and a person does not.
-_interrupted: dict[Any, float] = {}  # the last call's keywords and parent folder, and the time
 
 
 @spelt_out(TrainSettings)
@@ -38,8 +34,7 @@ def train(
 ) -> TrainResult:
     """Train a policy, and write its run folder.
 
-    Ctrl-C saves and returns, with the stop reason `interrupted`. If a loop then calls `train`
-    again at once, that raises `KeyboardInterrupt`. SIGTERM saves and exits.
+    Ctrl-C saves and returns, with the stop reason `interrupted`. SIGTERM saves and exits.
 
     Args:
         env: a Gymnasium id, "module:id", "file.py:factory", or a function that makes one.
@@ -70,15 +65,7 @@ def train(
         >>> result.solved
         True
     """
-    call = frozenset(settings), callback is None, Path(str(settings.get("out"))).parent
-    since = time.monotonic() - _interrupted.pop(call, -NEXT_ROUND_SECONDS)
-    _interrupted.clear()
-    if since < NEXT_ROUND_SECONDS and settings.get("resume") is None:
-        raise KeyboardInterrupt
-    result = run({"env": env, **with_rule_spelt_out(settings)}, None, callback)
-    if result.stop_reason is StopReason.INTERRUPTED:
-        _interrupted[call] = time.monotonic()
-    return result
+    return run({"env": env, **with_rule_spelt_out(settings)}, None, callback)
 
 
 def run(
@@ -114,7 +101,7 @@ def open_trainer(
 
     folder = stack.enter_context(contextlib.closing(RunFolder.reopen(said["resume"])))
     with reading(folder.path):
-        checkpoint = folder.read_checkpoint()
+        checkpoint = folder.checkpoints.read()
         settings = resumed_settings(checkpoint["settings"], said)
         checkpoint["lazy_workers"] &= "workers" not in said
         began -= checkpoint["seconds"]
@@ -131,12 +118,6 @@ def with_rule_spelt_out(settings: Mapping[str, Any]) -> dict[str, Any]:
     twice = settings.keys() & TPA_SETTINGS
     if twice:
         raise InputError(f"Give {min(twice)} in the TPA object or as a keyword, not as both.")
-    if rule != TPA() and rule.alpha == TPA().alpha:
-        warn(
-            f"A TPA object brings Hansen's alpha of {rule.alpha:g}, where train's own is "
-            f"{FIELDS['alpha']['default']:g}. To change one number and keep the others, give it as "
-            "a keyword, as in beta=0.02."
-        )
     return {
         **settings,
         "step_size": "tpa-lagged" if rule.lagged else "tpa",

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import torch
 
-from torchtpa.parallel.spawner import Spawner
+from torchtpa.parallel.spread import Workers
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_shapes
-from torchtpa.rollouts.interface import Rollouts
-from torchtpa.rollouts.lockstep import LockstepRunner
+from torchtpa.rollouts.interface import Batch, Outcome, Rollouts
 from torchtpa.rollouts.recipe import FastOrReal, Recipe
+from torchtpa.rollouts.runner import Runner
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.settings.schema import Settings
 from torchtpa.tasks.batched import NotBatched, open_batched, require_agreement
@@ -42,41 +42,57 @@ class Backend:
     check_share: float = 0.05  # Evaluations may cost this share of the training steps.
 
 
+@dataclass(frozen=True)
+class InTurn:
+    """A scorer for a simulator that opens only once, so that training must close it first."""
+
+    own: Rollouts
+    training: Rollouts
+
+    def run(self, batch: Batch) -> Outcome:
+        self.training.close()
+        with closing(self.own):
+            return self.own.run(batch)
+
+    def close(self) -> None:
+        self.own.close()
+
+
 def open_backend(
     s: Settings,
     named: NamedTask,
     policy: Policy,
-    spawner: Spawner,
+    workers: Workers,
     stack: ExitStack,
 ) -> Backend:
     """Open the runners for training and for evaluation. `stack` closes them."""
     device, info = torch.device(s.device), named.info
     recipe = named.recipe(policy)
 
-    def in_lockstep(envs: BatchedEnv) -> LockstepRunner:
-        return LockstepRunner(envs, info.limit, policy, device, info.imposed)
+    def runner_on(envs: BatchedEnv) -> Runner:
+        return Runner(envs, info, policy, device)
 
     if s.backend == "vector":
         envs = _vector_envs(s, named)
-        rollouts: Rollouts = in_lockstep(envs)
+        rollouts: Rollouts = runner_on(envs)
         if recipe is not None:
-            rollouts = FastOrReal(in_lockstep(envs), spawner.spawn(recipe, Recipe.real, CPU, stack))
+            rollouts = FastOrReal(runner_on(envs), workers.start(recipe, Recipe.real, CPU, stack))
         return Backend("vector", f"on the vector environment {envs.task.name}", rollouts, rollouts)
 
     assert recipe is not None
     if s.backend == "tensor":
-        training = in_lockstep(stack.enter_context(closing(_tensor_envs(s, named, recipe.task))))
-        real = spawner.spawn(recipe, Recipe.real, CPU, stack)
+        training = runner_on(stack.enter_context(closing(_tensor_envs(s, named, recipe.task))))
+        real = workers.start(recipe, Recipe.real, CPU, stack)
         return Backend("tensor", f"in torch on {device}", training, real, TENSOR_CHECK_SHARE)
 
     stack.enter_context(one_thread())
     if not _is_batched(s, recipe.task):
-        rollouts = spawner.spawn(recipe, Recipe.real, device, stack)
+        rollouts = workers.start(recipe, Recipe.real, device, stack)
         return Backend("gymnasium", "by Gymnasium's own step", rollouts, rollouts)
     if s.ray is not None:
-        rollouts = spawner.spawn(recipe, Recipe.batched, device, stack)
+        rollouts = workers.start(recipe, Recipe.batched, device, stack)
         return Backend("batched", "in batches on Ray", rollouts, rollouts)
-    rollouts = stack.enter_context(closing(recipe.batched(device, spawner.threads())))
+    rollouts = stack.enter_context(closing(recipe.batched(device, workers.threads())))
     threads = counted(rollouts.fast.envs.threads, "thread")
     return Backend("batched", f"in batches on {threads}", rollouts, rollouts)
 

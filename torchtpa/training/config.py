@@ -1,95 +1,124 @@
-"""A run's complete configuration. Nothing in it is None or "auto", and nothing in it changes."""
+"""Complete a run's settings with the defaults that depend on its task and its network."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+import math
+from dataclasses import replace
 
-from torchtpa.cmaes.rules import Rule
+from torchtpa.cmaes.constants import default_popsize
+from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
+from torchtpa.settings.layers import preset
+from torchtpa.settings.schema import SMALLEST_DEFAULT_POPSIZE, Settings
+from torchtpa.tasks.info import EnvInfo
+from torchtpa.training.methods.subspace import Subspace
+from torchtpa.utils.errors import InputError
 
+# On whole episodes, the first candidates lie this far from the mean, however many weights it has.
+FIRST_DISTANCE = 0.8
+# For parameters with ranges, the first σ is this share of each range.
+RANGE_SIGMA = 0.25
+# σ stays within this factor of its first value, since an argmax ignores the scale of its weights.
+SIGMA_RANGE = 1000
+# There is a candidate for every three weights, up to this many.
+LARGEST_DEFAULT_POPSIZE = 128
+STALL_GENERATIONS = 10
+# Under `cvar`, a candidate plays enough episodes for its worst share to hold this many.
+TAIL_EPISODES = 2
 
-@dataclass(frozen=True)
-class PolicyInfo:
-    """What the defaults need to know about the network with which a run begins."""
-
-    weights: int  # how many weights the search may move
-    inputs: tuple[int, ...]  # the places in the flat observation that it learns from
-    is_recurrent: bool
-
-
-@dataclass(frozen=True)
-class EpisodeConfig:
-    """How CMA-ES searches on whole episodes. A count of 0 turns its feature off."""
-
-    sigma: float
-    sigma_limits: tuple[float, float]
-    popsize: int
-    max_popsize: int
-    episodes: int  # how many episodes each candidate plays at first
-    max_episodes: int
-    stall_generations: int
-    rival_sigma: float
-    rival_hidden: int
-    rule: Rule
-    covariance: str
-    decomposition: str
-    restarts: int
-    patience: int
-    horizon: int
-    horizon_doubling: int
+SEGMENT_HIDDEN = (64, 64)
+# On segments, these are the first σ of an untrained and of a trained policy, and σ's limits.
+SEGMENT_SIGMA, POLISHING_SIGMA, SEGMENT_SIGMA_LIMITS = 0.4, 0.2, (0.01, 1.0)
+# The discount looks a third of an episode ahead, within these numbers of steps.
+SHORTEST_LOOK, LONGEST_LOOK = 20, 200
+# With a given --popsize a segment has this many steps, so that a generation's steps are fixed.
+GIVEN_POPSIZE_LENGTH = 4
 
 
-@dataclass(frozen=True)
-class SegmentConfig:
-    """How the search on segments goes."""
+def complete(s: Settings, env: EnvInfo, space: Subspace) -> Settings:
+    """Return the settings with every default filled in. Completing them again changes nothing.
 
-    sigma: float
-    sigma_limits: tuple[float, float]
-    popsize: int  # the segments of a generation, or 0 for as many as make `steps`
-    steps: int  # the steps of a generation
-    rows: int  # the episodes to keep running, if the runner can
-    length: int  # the steps of a segment, or 0 to follow how fast observations change
-    discount: float
-    hidden: tuple[int, ...]  # if any, the sizes of the MLP that replaces the linear policy
-
-
-@dataclass(frozen=True)
-class Budget:
-    """When a run stops, and how it is scored. A limit that was not given is infinite."""
-
-    max_steps: int
-    max_generations: float
-    max_seconds: float
-    target: float
-    eval_episodes: int
+    `env.threshold` is that of the task on which the policy is scored. Under `fitness="auto"`, the
+    settings that both searches have are those of segments, which come first.
+    """
+    if s.target is None:
+        s = replace(s, target=math.inf if env.threshold is None else env.threshold)
+    if space.is_recurrent:
+        if s.fitness == "segment":
+            raise InputError(
+                "Segments cannot train a recurrent policy, since each candidate would inherit "
+                "another's state. Use --fitness episode, or a feed-forward agent with --memory."
+            )
+        s = replace(s, fitness="episode")
+    return _for_episodes(s, space) if s.fitness == "episode" else _for_segments(s, env)
 
 
-@dataclass(frozen=True)
-class RunConfig:
-    """All that the parts of a run read, once its task and its back end are open."""
+def for_turn_of_episodes(s: Settings, space: Subspace) -> Settings:
+    """Return the settings of the whole episodes to which a run on segments may turn."""
+    own = replace(s, fitness="episode", sigma=None, sigma_limits=None, popsize=None)
+    return _for_episodes(own, space)
 
-    methods: tuple[str, ...]  # "episode", "segment" or both, in the order of their turns
-    reason: str  # why the first was chosen, or empty if the user named it
-    episodes: EpisodeConfig
-    segments: SegmentConfig
-    budget: Budget
-    seed: int
-    device: str
-    normalize: str
-    inputs: tuple[int, ...]  # the places in the flat observation that the search learns from
-    weights: int  # how many weights a search of the run's own network moves
-    is_linear: bool  # whether the network is the linear preset
-    has_init: bool
-    ranges: Mapping[str, Any]
-    cvar: float  # 0 for the mean of all episodes
-    alive_bonus: float  # the bonus with which the run begins
-    adapts_alive_bonus: bool
-    reward_clip: float  # 0 for none
-    checkpoint_seconds: float
-    quiet: bool
-    given: frozenset[str]  # the names of the options that the user gave
-    stored: Mapping[str, Any]  # the options as config.toml holds them
 
-    @property
-    def episodes_per_tail(self) -> int:
-        """How many episodes it takes for one to lie in the worst share, or 1 without `cvar`."""
-        return round(1 / self.cvar) if self.cvar else 1
+def _for_episodes(s: Settings, space: Subspace) -> Settings:
+    n = len(space.start)
+    if s.ranges:
+        usual_sigma = RANGE_SIGMA
+    elif s.agent == "linear":
+        usual_sigma = FIRST_DISTANCE / n**0.5
+    else:
+        usual_sigma = preset("agents", s.agent).get("sigma", 0.5 / space.inputs**0.5)
+    sigma = s.sigma or _within(round(usual_sigma, 4), s.sigma_limits)
+
+    by_size = min(n // 3, LARGEST_DEFAULT_POPSIZE)
+    usual_popsize = max(default_popsize(n), SMALLEST_DEFAULT_POPSIZE, by_size)
+    popsize = s.popsize or min(usual_popsize, s.max_popsize or usual_popsize)
+    usual_episodes = round(TAIL_EPISODES / s.cvar) if s.cvar else 1
+    episodes = s.episodes or min(usual_episodes, s.max_episodes or usual_episodes)
+    if s.cvar and episodes < round(1 / s.cvar):
+        raise InputError(
+            f"The worst {s.cvar:g} of {episodes} episodes is less than one. With --cvar "
+            f"{s.cvar:g}, give at least {round(1 / s.cvar)} --episodes, or leave those out."
+        )
+    limits = ("popsize", popsize, s.max_popsize), ("episodes", episodes, s.max_episodes)
+    for name, first, most in limits:
+        if most is not None and most < first:
+            raise InputError(f"--max-{name} ({most}) must be at least --{name} ({first}).")
+
+    # The low-rank model has been measured on exact values alone, and not on noisy returns.
+    usual_covariance = "full" if n <= LARGEST_AUTO_FULL else "diagonal"
+    return replace(
+        s,
+        sigma=sigma,
+        sigma_limits=s.sigma_limits or (sigma / SIGMA_RANGE, sigma * SIGMA_RANGE),
+        popsize=popsize,
+        episodes=episodes,
+        max_episodes=s.max_episodes or episodes,
+        stall_generations=s.stall_generations or STALL_GENERATIONS,
+        covariance=usual_covariance if s.covariance == "auto" else s.covariance,
+    )
+
+
+def _for_segments(s: Settings, env: EnvInfo) -> Settings:
+    is_trained = s.init is not None or hasattr(s.agent, "state_dict")
+    sigma = s.sigma or _within(POLISHING_SIGMA if is_trained else SEGMENT_SIGMA, s.sigma_limits)
+    low, high = SEGMENT_SIGMA_LIMITS
+    limits = s.sigma_limits or (min(sigma, low), max(sigma, high))
+    if not limits[0] <= sigma <= limits[1]:
+        raise InputError(f"--sigma-limits must have low <= sigma <= high, and sigma is {sigma:g}.")
+
+    look = min(max(env.limit / 3, SHORTEST_LOOK), LONGEST_LOOK)
+    needs_layers = s.init is None and s.agent == "linear" and not env.is_tabular
+    usual_hidden = SEGMENT_HIDDEN if needs_layers else ()
+    return replace(
+        s,
+        sigma=sigma,
+        sigma_limits=limits,
+        discount=round(1 - 1 / look, 4) if s.discount is None else s.discount,
+        segment_hidden=usual_hidden if s.segment_hidden is None else s.segment_hidden,
+        segment_length=s.segment_length or (GIVEN_POPSIZE_LENGTH if s.popsize else None),
+    )
+
+
+def _within(sigma: float, limits: tuple[float, ...] | None) -> float:
+    """Move a σ that the user did not choose into the limits that they did."""
+    low, high = limits or (0, math.inf)
+    nearest = min(max(sigma, low), high)
+    # The search reports limits that are invalid.
+    return nearest if 0 < nearest < math.inf else sigma

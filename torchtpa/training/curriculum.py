@@ -11,7 +11,7 @@ import cloudpickle
 
 from torchtpa.tasks.infos import numbers_in
 from torchtpa.training.build import Setup
-from torchtpa.training.callbacks.user import Progress
+from torchtpa.training.callbacks.base import Progress
 from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.stateful import Stateful
@@ -25,23 +25,21 @@ class Curriculum(Stateful):
     def __init__(self, function: Callable[[Progress], Any], setup: Setup) -> None:
         self.function, self.setup = function, setup
         self.digest, self.changes, self.has_just_changed = "", 0, False
-        self.mean_return, self.sigma = math.nan, setup.portfolio.search.spec.sigma
+        self.mean_return, self.sigma = math.nan, setup.portfolio.search.sigma
 
     def begin_generation(self) -> bytes:
         """Return the pickled keywords for the next generation, or nothing if there are none."""
         portfolio, keywords = self.setup.portfolio, self._keywords()
         stage = _pickled(keywords)
         digest = hashlib.sha256(stage).hexdigest()
-        changed, notes = digest != self.digest, []
+        changed = digest != self.digest
         if changed:
             self.changes += 1
             # A curriculum that changes in every generation is reported ever more seldom.
             if not self.has_just_changed or self.changes.bit_count() == 1:
-                notes.append(f"The curriculum is now at {_in_words(keywords)}.")
-            notes += portfolio.begin_stage()
+                portfolio.notes.append(f"The curriculum is now at {_in_words(keywords)}.")
+            portfolio.begin_stage()
         self.digest, self.has_just_changed = digest, changed
-
-        portfolio.notes += notes
         self.numbers = numbers_in(keywords)
         return stage if keywords else b""
 

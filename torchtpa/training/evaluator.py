@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa.rollouts.interface import Outcome, Rollouts
+from torchtpa.rollouts.interface import Outcome, Scorer
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.score import Score
-from torchtpa.training.config import RunConfig
+from torchtpa.settings.schema import Settings
 from torchtpa.training.methods.base import GenerationStats, Snapshot
 from torchtpa.utils.errors import OutOfTime
 from torchtpa.utils.stateful import Stateful
@@ -33,14 +33,13 @@ class Evaluator(Stateful):
 
     rows = 0  # the number of rows, if the simulator steps them all however few are wanted
 
-    def __init__(
-        self, config: RunConfig, rollouts: Rollouts, share: float, start: Snapshot | None
-    ) -> None:
+    def __init__(self, s: Settings, rollouts: Scorer, share: float, start: Snapshot | None) -> None:
         """Set up the evaluator. Periodic evaluation may cost `share` of the training steps."""
-        self.config, self.rollouts, self.share = config, rollouts, share
-        self.target, self.episodes = config.budget.target, config.budget.eval_episodes
+        self.settings, self.rollouts, self.share = s, rollouts, share
+        self.target, self.episodes = math.inf if s.target is None else s.target, s.eval_episodes
         self.start = start  # the user's own policy, which the result must not fall below
-        self.per_tail = config.episodes_per_tail if config.cvar else 0
+        # Under `cvar`, it takes this many episodes for one to lie in the worst share.
+        self.per_tail = round(1 / s.cvar) if s.cvar else 0
         self.deadline = math.inf  # a time on the clock of `time.time`
         self.shortlist: list[tuple[Snapshot, Score]] = []  # best first
         self.confirmed = -math.inf  # a return that the shortlist's first is known to reach
@@ -62,7 +61,7 @@ class Evaluator(Stateful):
     def best(self) -> Snapshot | None:
         return self.shortlist[0][0] if self.shortlist else None
 
-    def start_over(self, rollouts: Rollouts) -> None:
+    def start_over(self, rollouts: Scorer) -> None:
         """Switch to another task, on which no return has been confirmed yet."""
         self.rollouts, self.confirmed = rollouts, -math.inf
 
@@ -75,7 +74,7 @@ class Evaluator(Stateful):
         """Evaluate if it is time to, or if the best candidates were at the target."""
         if self.steps and not played.interruptible:
             return None
-        score, estimate = None, -math.inf if self.config.cvar else played.top_quartile_return
+        score, estimate = None, -math.inf if self.settings.cvar else played.top_quartile_return
         if self.check_steps <= self.share * env_steps:
             # As a run grows, its budget goes half into more checks and half into better ones.
             episodes = min(round(math.sqrt(self.share * env_steps / self.length)), 32)
@@ -83,7 +82,7 @@ class Evaluator(Stateful):
             seeds = self._fresh_seeds(episodes)
             outcome = self._play(snapshot, seeds)
             self.check_steps += self._cost(outcome)
-            score = Score.of(outcome.returns, self.config.cvar)
+            score = Score.of(outcome.returns, self.settings.cvar)
             estimate = score.objective[0]
         # Failed confirmations get a share of their own, and an allowance for runs so short that
         # one costs more than all their training.
@@ -120,10 +119,10 @@ class Evaluator(Stateful):
             return self.best or latest[0]
 
     def report(self, snapshot: Snapshot) -> Score:
-        seeds = episode_seeds(self.config.seed, Purpose.REPORTING, 0, self.episodes)
+        seeds = episode_seeds(self.settings.seed, Purpose.REPORTING, 0, self.episodes)
         # Against the clock it plays in ever larger parts, of which the first gets more time.
         deadline = self.deadline
-        self.deadline += max(GRACE_SECONDS, self.config.budget.max_seconds)
+        self.deadline += max(GRACE_SECONDS, self.settings.max_seconds or 0)
         ends = [] if deadline == math.inf else [n for n in (2, 4, 8, 16, 32, 64) if n < len(seeds)]
         parts: list[Outcome] = []
         with contextlib.suppress(OutOfTime):
@@ -132,7 +131,7 @@ class Evaluator(Stateful):
                 self.deadline = deadline
         if not parts:
             return Score.of(np.empty(0))
-        return Score.reported(Outcome.join(parts), self.config.cvar)
+        return Score.reported(Outcome.join(parts), self.settings.cvar)
 
     def _confirm(self, snapshot: Snapshot) -> Score:
         """Play in stages, and give up as soon as the episodes so far would not pass."""
@@ -143,7 +142,7 @@ class Evaluator(Stateful):
             self.confirm_steps += self._cost(outcome)
             self.confirm_episodes += len(outcome.returns)
             returns = np.concatenate([returns, outcome.returns])
-            score = Score.of(returns, self.config.cvar)
+            score = Score.of(returns, self.settings.cvar)
             mean, deviation = score.objective
             bound = mean - MARGIN * deviation / math.sqrt(total)
             if score.broken or bound < self.target:
@@ -165,10 +164,10 @@ class Evaluator(Stateful):
 
     def _fresh_seeds(self, count: int) -> np.ndarray:
         self.seeds_used += count
-        return episode_seeds(self.config.seed, Purpose.CHOOSING, self.seeds_used - count, count)
+        return episode_seeds(self.settings.seed, Purpose.CHOOSING, self.seeds_used - count, count)
 
     def _score(self, snapshot: Snapshot, seeds: np.ndarray) -> Score:
-        return Score.of(self._play(snapshot, seeds).returns, self.config.cvar)
+        return Score.of(self._play(snapshot, seeds).returns, self.settings.cvar)
 
     def _play(self, snapshot: Snapshot, seeds: np.ndarray, reported: bool = False) -> Outcome:
         outcome = self.rollouts.run(

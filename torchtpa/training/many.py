@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+import loky
+
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.keywords import TrainSettings, spelt_out
 from torchtpa.parallel.executor import ProcessExecutor, can_send
@@ -21,10 +23,9 @@ from torchtpa.settings.resume import CODE
 from torchtpa.settings.schema import FIELDS
 from torchtpa.settings.toml_files import read_toml
 from torchtpa.training import api
-from torchtpa.training.callbacks.user import Progress
+from torchtpa.training.callbacks.base import Progress
 from torchtpa.training.signals import Signals
 from torchtpa.utils import events, storage, text
-from torchtpa.utils.cgroups import allowed_cores
 from torchtpa.utils.errors import InputError, RolloutError
 from torchtpa.utils.user_code import name_of
 from torchtpa.utils.values import read_value
@@ -88,7 +89,7 @@ def run(
         again |= {} if "ray" in said else {"workers": 1}
         jobs = [again | {"resume": folder / _name(seed)} for seed in chosen]
 
-        at_once = said["workers"] if isinstance(said.get("workers"), int) else allowed_cores()
+        at_once = said["workers"] if isinstance(said.get("workers"), int) else loky.cpu_count()
         alone = read_toml(jobs[0]["resume"] / CONFIG_FILE).get("copies") == 1
         here = callback or "ray" in said or alone or not can_send(again)
         at_once = 1 if here else min(at_once, len(jobs))
@@ -142,9 +143,7 @@ def _finished(
 
 
 def _create(layers: list[dict[str, Any]], seeds: Any, stack: ExitStack) -> tuple[Path, list[int]]:
-    """Create every run's folder with its first checkpoint, so that starting a run is
-    resuming it.
-    """
+    """Create every run's folder with its first checkpoint, so that starting it is resuming it."""
     said = merge(*layers)
     require_task(said)
     chosen = _listed(seeds, said.get("seed", 0))
@@ -156,7 +155,7 @@ def _create(layers: list[dict[str, Any]], seeds: Any, stack: ExitStack) -> tuple
         _clear_if_unused(top.path / _name(seed))
         with ExitStack() as opened:
             own_layers = [*layers[:-1], layers[-1] | own | {"workers": 1}]
-            api.open_trainer(own_layers, None, opened).checkpoints.prepare_folder()
+            api.open_trainer(own_layers, None, opened).saving.prepare_folder()
     storage.write_atomically(
         top.path / SET_FILE, json.dumps({"seeds": chosen} | storage.VERSIONS).encode()
     )
@@ -167,7 +166,7 @@ def _clear_if_unused(folder: Path) -> None:
     """Clear the folder of a run that never began, as an interrupted `_create` leaves it."""
     if (folder / CHECKPOINT_FILE).is_file() and not any(folder.glob(events.PATTERN)):
         with closing(RunFolder(folder)) as run, storage.reading(folder):
-            if not run.read_checkpoint()["search"]["generation"]:
+            if not run.checkpoints.read()["search"]["run"]["generation"]:
                 for name in (CONFIG_FILE, CHECKPOINT_FILE):
                     (folder / name).unlink(missing_ok=True)
 

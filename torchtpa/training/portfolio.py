@@ -1,19 +1,19 @@
-"""Which of a run's searches plays the next generation: the first, a restart, or a trial."""
+"""Which of a run's searches plays the next generation.
+
+By default a run starts on segments. When their returns stall, whole episodes get a turn. Those
+keep it for as long as their best candidates earn more than the segments did.
+"""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.restarts import IPOP
 from torchtpa.policies.observations import Moments
-from torchtpa.rollouts.interface import Outcome, Request
-from torchtpa.rollouts.seeds import RANGE, Purpose, episode_seeds
-from torchtpa.runs.score import maximised
-from torchtpa.training.heuristics.trials import COMPARED_EPISODES, Trials, planned_searches
+from torchtpa.rollouts.interface import Request
+from torchtpa.training.config import for_turn_of_episodes
 from torchtpa.training.methods.base import (
     Counters,
     GenerationStats,
@@ -23,74 +23,76 @@ from torchtpa.training.methods.base import (
     Snapshot,
 )
 from torchtpa.training.methods.episodes import Episodes
-from torchtpa.training.methods.segments.search import Segments
+from torchtpa.training.methods.segments.search import LONG_EPISODE, Segments
+from torchtpa.training.methods.subspace import Subspace
+from torchtpa.training.review import Review
 from torchtpa.utils.errors import warn
+from torchtpa.utils.stateful import Stateful
+
+# Whole episodes lose their turn after this many generations in a row without such a candidate.
+MISSES = 3
 
 
-class Portfolio:
-    """An algorithm portfolio: the search in progress, and one that is paused during a trial."""
+class Portfolio(Stateful):
+    """An algorithm portfolio: the search in progress, and the other one, once it has had a turn."""
+
+    saved = ("run", "restarts", "review", "misses", "next_turn")
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.run = problem, Counters(alive_bonus=problem.config.alive_bonus)
-        first, *trials = planned_searches(problem)
-        self.search = self._new_search(first)
+        self.problem, self.run, s = problem, Counters(), problem.settings
+        on_segments = SearchSpec("segment", s.segment_hidden or ())
+        self.search = self._begun(SearchSpec("episode") if s.fitness == "episode" else on_segments)
         self.paused: Method | None = None
-        self.restarts, self.trials = IPOP(problem.config.episodes.restarts), Trials(trials)
+        self.restarts, self.review, self.misses = IPOP(s.restarts), Review(), 0
+        # Whole episodes get no turn before this many steps, since it would cost too large a share.
+        self.next_turn = 2 * self._steps_of_episodes() if s.fitness == "auto" else math.inf
         # This is not saved, so that a run can resume once its task is repaired.
         self.has_met_nan = False
-        self.steps_left = math.inf  # the trainer's last estimate of what the budget has left
-        self.notes: list[str | None] = []  # what was decided in the present generation
-        self.compared: list[Outcome] = []  # the results of the trial, and then of the paused search
+        self.notes: list[str] = []  # what was decided in the present generation
 
     def ask(self, slots: Callable[[int], int]) -> Request:
-        """Return the rollouts to play next: those of a comparison that is due, or the search's."""
+        """Return the rollouts to play next: those of a review that is due, or the search's."""
+        if self.review.is_due:
+            return self.review.ask(self.problem, self.snapshot)
         self._restart_if_due()
-        if not self.trials.comparison_due:
-            return self.search.ask(self.run, slots)
-        config, generation = self.problem.config, self.run.generation
-        count = COMPARED_EPISODES * config.episodes_per_tail
-        first = RANGE // 2 + generation * count  # These seeds are far from the candidates'.
-        search = self.paused if self.compared and self.paused else self.search
-        seeds = episode_seeds(config.seed, Purpose.TRAINING, first, count)
-        return search.snapshot(generation).batch(seeds)
+        return self.search.ask(self.run, slots)
 
     def tell(self, result: Any) -> GenerationStats | None:
         """Take the result of those rollouts. Return None if the generation needs more of them."""
-        if self.trials.comparison_due:
-            self.compared.append(result)
-            if len(self.compared) == 2:
-                self._compare()
+        played = self.search
+        if self.review.is_due and isinstance(played, Segments):
+            self.run.env_steps += result.steps
+            played.interrupt()
+            if self.review.tell(result, played):
+                turn = SearchSpec("episode", number=1)
+                self.paused = self.paused or self._begun(turn, played.moments)
+                self._swap("The return has stopped rising, so whole episodes get a turn.")
             return None
-        if (stats := self.search.tell(result, self.run)) is None:
+        if (stats := played.tell(result, self.run)) is None:
             return None
-        stats.on_trial = self.paused is not None
         self.run.generation += 1
-        self.run.env_steps += stats.steps + sum(outcome.steps for outcome in self.compared)
-        self.search.steps += stats.steps
+        self.run.env_steps += stats.steps
         self._warn_of_nan(stats)
-        self.notes += stats.notes
-        self.trials.ties.update(stats.returns, stats.steps)
-        self._start_trial_if_due()
-        stats.notes, self.notes, self.compared = list(filter(None, self.notes)), [], []
+        if isinstance(self.paused, Segments):
+            self._judge_turn(stats)
+        elif isinstance(played, Segments) and self.run.env_steps >= self.next_turn:
+            self.review.consider(played)
+        stats.interruptible &= self.search is played
+        stats.notes, self.notes = self.notes + stats.notes, []
         return stats
 
-    def begin_stage(self) -> list[str]:
-        """Forget any stall, because the curriculum has changed the task.
-
-        Return notes for the user.
-        """
-        notes = []
-        if self.paused is not None and self.trials.call_off(self.search.spec):
-            self.search, self.paused = self.paused, None
-            self.search.interrupt()
-            notes.append("The task has changed, so the search that had stalled goes on.")
+    def begin_stage(self) -> None:
+        """Forget the returns so far, because the curriculum has changed the task."""
+        if isinstance(self.paused, Segments):
+            self._swap("The task has changed, so segments go on.")
         for search in filter(None, (self.search, self.paused)):
             search.forget_returns()
-        return notes
+        self.review = Review()
 
     @property
     def snapshot(self) -> Snapshot:
-        return self.search.snapshot(self.run.generation)
+        """The present policy of the search in progress."""
+        return self.search.finalists(self.run.generation)[0]
 
     @property
     def finalists(self) -> list[Snapshot]:
@@ -103,63 +105,53 @@ class Portfolio:
         return hopeless and self.has_met_nan and not self.restarts.left
 
     def state_dict(self) -> dict[str, Any]:
-        return self.search.state_dict() | {
-            **vars(self.run),
-            "paused": self.paused and self.paused.state_dict(),
-            "restarts": self.restarts.state_dict(),
-            "trials": self.trials.state_dict(),
-        }
+        searches = filter(None, (self.search, self.paused))
+        return super().state_dict() | {"searches": [search.state_dict() for search in searches]}
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        def search_in(part: Mapping[str, Any]) -> Method:
-            search = self._new_search(SearchSpec.from_state_dict(part["config"]))
-            search.load_state_dict(part)
-            return search
+    def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
+        super().load_state_dict(state)
+        searches = [self._begun(SearchSpec.from_state_dict(s["spec"])) for s in state["searches"]]
+        for search, own in zip(searches, state["searches"], strict=True):
+            search.load_state_dict(own)
+        self.search, self.paused = searches[0], searches[1] if len(searches) > 1 else None
+        self.notes = []
 
-        self.run = Counters(**{name: state[name] for name in vars(self.run)})
-        self.search, self.paused = search_in(state), state["paused"] and search_in(state["paused"])
-        self.notes, self.compared = [], []
-        self.restarts.load_state_dict(state["restarts"])
-        self.trials.load_state_dict(state["trials"])
-
-    def _new_search(self, spec: SearchSpec, moments: Moments | None = None) -> Method:
+    def _begun(self, spec: SearchSpec, moments: Moments | None = None) -> Method:
         kind = Segments if spec.fitness == "segment" else Episodes
         return kind(self.problem, spec, moments or self.problem.policy.normalizer.moments)
 
-    def _restart_if_due(self) -> None:
-        search, most = self.search, self.problem.config.episodes.max_popsize or math.inf
-        if search.stop_reason and (following := self.restarts.next(search.popsize)):
-            popsize = int(min(following[0], most))
-            spec = replace(search.spec, popsize=popsize, number=search.spec.number + 1)
-            self.search = self._new_search(spec, self.search.moments)
-            self.notes.append(f"The search starts again, with a population of {spec.popsize}.")
+    def _steps_of_episodes(self) -> int:
+        """Estimate the steps of one generation on whole episodes."""
+        s, policy, inputs = self.problem.settings, self.problem.policy, self.problem.inputs
+        popsize = for_turn_of_episodes(s, Subspace(policy, inputs, keep_others=True)).popsize
+        return (popsize or 0) * min(self.problem.env.limit, LONG_EPISODE)
 
-    def _start_trial_if_due(self) -> None:
-        search = self.search
-        if self.paused is not None:
-            self.trials.watch(search, self.paused)
-        elif spec := self.trials.due(search, self.problem, self.steps_left):
-            moments = search.moments if spec.hidden or spec.fitness != search.spec.fitness else None
-            self.paused, self.search = search, self._new_search(spec, moments)
-            self.notes.append(self.trials.announcement(spec, search.spec))
-        elif search.stalled:
-            self.notes.append(search.after_stall())
-
-    def _compare(self) -> None:
-        """Judge the trial by how its mean and the paused one's did on the same episodes."""
-        trial, paused, s, outcomes = self.search, self.paused, self.problem.config, self.compared
-        assert paused is not None
-        trial.interrupt()
-        paused.interrupt()
-        new, old = (np.nan_to_num(maximised(o.returns, s.cvar), nan=-math.inf) for o in outcomes)
-        if (wins := self.trials.verdict(trial, paused, new, old)) is not None:
-            self.search, self.paused = trial if wins else paused, None
-            self.notes.append(
-                f"The {'new' if wins else 'first'} search goes on, with a return of "
-                f"{max(new, old):.4g} to {min(new, old):.4g}."
+    def _judge_turn(self, stats: GenerationStats) -> None:
+        """End the turn of whole episodes if they cannot reach the level of segments."""
+        level = self.review.level or 0.0
+        stats.on_trial = not stats.mean_return > level
+        self.misses = 0 if stats.returns.max(initial=-math.inf) > level else self.misses + 1
+        if self.misses >= MISSES or (self.search.stalled and stats.on_trial):
+            self.next_turn = 2 * self.run.env_steps
+            self._swap(
+                f"Whole episodes have not passed a return of {level:.4g}, so segments go on."
             )
-            if not wins and trial.spec.hidden:
-                self.notes.append(paused.after_stall())
+
+    def _swap(self, why: str) -> None:
+        assert self.paused is not None
+        self.search, self.paused, self.misses = self.paused, self.search, 0
+        self.search.interrupt()
+        self.notes.append(why)
+
+    def _restart_if_due(self) -> None:
+        ended, most = self.search, self.problem.settings.max_popsize or math.inf
+        if not (isinstance(ended, Episodes) and ended.stop_reason):
+            return
+        if following := self.restarts.next(ended.es.popsize):
+            spec = replace(ended.spec, number=ended.spec.number + 1)
+            self.search = search = Episodes(self.problem, spec, ended.moments)
+            search.begin_with(int(min(following[0], most)))
+            self.notes.append(f"The search starts again, with a population of {search.es.popsize}.")
 
     def _warn_of_nan(self, generation: GenerationStats) -> None:
         if generation.met_nan and not self.has_met_nan:

@@ -15,21 +15,20 @@ from torchtpa.runs.folder import RunFolder
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.result import TrainResult, result_record
 from torchtpa.runs.score import Score
+from torchtpa.settings.schema import export_settings
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
-from torchtpa.training.callbacks.best_policy import BestPolicy
-from torchtpa.training.callbacks.checkpoints import Checkpoints
 from torchtpa.training.callbacks.console import Console
-from torchtpa.training.callbacks.history import Metrics
+from torchtpa.training.callbacks.history import History
 from torchtpa.training.callbacks.notices import Notices
-from torchtpa.training.callbacks.table import ProgressTable
+from torchtpa.training.callbacks.saving import Saving
 from torchtpa.training.callbacks.tensorboard import TensorBoard
 from torchtpa.training.curriculum import Curriculum
 from torchtpa.training.describing import closing_notes
 from torchtpa.training.methods.base import GenerationStats, Snapshot
 from torchtpa.training.signals import Signals
 from torchtpa.utils.devices import CPU
-from torchtpa.utils.errors import OutOfTime, RolloutError, warn
+from torchtpa.utils.errors import InputError, OutOfTime, RolloutError, warn
 
 # At most this share of a time limit is kept back for scoring.
 SCORING_SHARE = 0.2
@@ -41,39 +40,28 @@ class Trainer:
     def __init__(self, setup: Setup, folder: RunFolder, began: float) -> None:
         """Set up the loop. `began` is a time of `time.monotonic`."""
         self.setup, self.folder, self.began = setup, folder, began
-        self.config, self.budget = setup.config, setup.config.budget
-        self.portfolio = setup.portfolio
-        self.evaluator = setup.evaluator
+        self.settings, self.max_seconds = setup.settings, setup.settings.max_seconds or math.inf
+        self.portfolio, self.evaluator = setup.portfolio, setup.evaluator
         self.curriculum = Curriculum(setup.curriculum, setup) if setup.curriculum else None
+        self.start = policy_record(setup.policy)
         self.constant_state = {
-            "settings": dict(self.config.stored),
-            "start": policy_record(setup.policy),
-            "surveyed": {
-                "alive_bonus": self.config.alive_bonus,
-                "inputs": list(self.config.inputs),
-            },
+            "settings": export_settings(setup.settings),
+            "inputs": list(setup.portfolio.problem.inputs),
             "lazy_workers": setup.workers.lazy,
         }
-        self.history, self.best = Metrics(setup, folder.path), BestPolicy(setup, folder)
+        self.history = History(setup, folder.path)
+        self.saving = Saving(setup, folder, self.history, self.state_dict)
         self.notices, self.threshold = Notices(setup), setup.scored.info.threshold
         board = TensorBoard(setup, folder.path, self.history)
-        self.checkpoints = Checkpoints(self, folder, self.config.checkpoint_seconds, board)
-        self.callbacks: list[Callback] = [
-            self.history,
-            board,
-            ProgressTable(folder.path, self.history),
-            self.best,
-            self.checkpoints,
-            self.notices,
-        ]
-        self.callbacks += [] if self.config.quiet else [Console(setup, folder.path)]
+        self.callbacks: list[Callback] = [self.history, board, self.saving, self.notices]
+        self.callbacks += [] if self.settings.quiet else [Console(setup, folder.path)]
 
     def _loop(self, signals: Signals) -> StopReason:
         portfolio, evaluator = self.portfolio, self.evaluator
         evaluator.deadline = self._deadline()
         evaluator.check_start()
         # Only the first generation reports its progress while it plays.
-        tally = None if self.config.quiet else self._tally
+        tally = None if self.settings.quiet else self._tally
         while (reason := self._stop_reason()) is None:
             signals.check()
             generation, tally, run = self._generation(tally), None, portfolio.run
@@ -90,11 +78,12 @@ class Trainer:
         """Play the rollouts that the searches ask for, until a generation is complete."""
         began, rollouts, stats = time.perf_counter(), self.setup.backend.training, None
         stage = self.curriculum.begin_generation() if self.curriculum else b""
-        self.portfolio.steps_left = self._steps_left()
         while stats is None:
             request = self.portfolio.ask(rollouts.slots)
             request = replace(request, deadline=self._deadline(), stage=stage, tally=tally)
-            stats = self.portfolio.tell(play(rollouts, request))
+            result = play(rollouts, request)
+            self.setup.policy.masked |= result.masked
+            stats = self.portfolio.tell(result)
         if self.curriculum:
             self.curriculum.end_generation(stats)
         stats.seconds = time.perf_counter() - began
@@ -102,8 +91,8 @@ class Trainer:
 
     def run(self, signals: Signals) -> TrainResult:
         """Train, choose the policy to hand over, and score it."""
-        portfolio, evaluator, checkpoints = self.portfolio, self.evaluator, self.checkpoints
-        checkpoints.prepare_folder()
+        portfolio, evaluator, saving = self.portfolio, self.evaluator, self.saving
+        saving.prepare_folder()
         with contextlib.ExitStack() as stack:
             for callback in self.callbacks:
                 callback.start(portfolio.run.generation, portfolio.run.env_steps)
@@ -117,25 +106,27 @@ class Trainer:
                     chosen = evaluator.choose(portfolio.finalists, portfolio.run.env_steps)
                     score = evaluator.report(chosen)
             except KeyboardInterrupt:
-                checkpoints.go_back()
-                return self._finish(StopReason.INTERRUPTED, self.best.snapshot, None)
+                self._go_back()
+                return self._finish(StopReason.INTERRUPTED, saving.best, None)
             except EpisodeError as error:
-                checkpoints.save()
+                saving.save_checkpoint()
                 summary, seed = error.args
-                number = checkpoints.state["search"]["generation"] + (reason is None)
+                number = saving.state["search"]["run"]["generation"] + (reason is None)
                 raise RolloutError(
                     f"{self._task_of(seed).name} failed in generation {number}, "
                     f"on episode seed {seed}: {summary}"
                 ) from error.__cause__
             except Exception:
-                with contextlib.suppress(OSError):  # The first error may have been a full disk.
-                    checkpoints.save()
+                # The first error may have been a full disk, or a folder that is gone.
+                with contextlib.suppress(OSError, InputError):
+                    saving.save_checkpoint()
                 raise
             self.notices.of_outcome(chosen, score)
             return self._finish(reason, chosen, score)
 
     def state_dict(self) -> dict[str, Any]:
         return self.constant_state | {
+            "start": self.start | {"masked": self.setup.policy.masked},
             "search": self.portfolio.state_dict(),
             "evaluator": self.evaluator.state_dict(),
             "curriculum": self.curriculum and self.curriculum.state_dict(),
@@ -157,10 +148,16 @@ class Trainer:
         try:
             reason = self._loop(signals)
         except OutOfTime:
-            self.checkpoints.go_back()
+            self._go_back()
             return StopReason.BUDGET
-        self.checkpoints.save()
+        self.saving.save_checkpoint()
         return reason
+
+    def _go_back(self) -> None:
+        """Drop the generation that is under way, and save."""
+        self.load_state_dict(self.saving.state)
+        self.saving.state = self.state_dict()
+        self.saving.save_checkpoint()
 
     def _task_of(self, seed: int) -> NamedTask:
         return self.setup.scored if seed // RANGE >= Purpose.CHOOSING else self.setup.named
@@ -177,37 +174,35 @@ class Trainer:
         return StopReason.BUDGET if self._budget_used() >= 1 else None
 
     def _budget_used(self) -> float:
-        s, run, seconds = self.budget, self.portfolio.run, self.budget.max_seconds
+        s, run, seconds = self.settings, self.portfolio.run, self.max_seconds
         if seconds < math.inf and run.env_steps:
             # Twice the final score's steps: for the final selection too, and for slower episodes.
             scoring = 2 * s.eval_episodes * self.evaluator.length * self.seconds / run.env_steps
             seconds = max(seconds - scoring, (1 - SCORING_SHARE) * seconds)
-        generations = run.generation / s.max_generations
+        generations = run.generation / (s.max_generations or math.inf)
         return max(run.env_steps / s.max_steps, generations, self.seconds / seconds)
-
-    def _steps_left(self) -> float:
-        done, seconds = self.portfolio.run.env_steps, self.seconds
-        in_time = (done + 1) * (self.budget.max_seconds - seconds) / seconds
-        return min(self.budget.max_steps - done, in_time)
 
     def _deadline(self) -> float:
         """Return the `time.time` at which a generation that is still under way is dropped."""
-        return time.time() + self.budget.max_seconds - self.seconds
+        return time.time() + self.max_seconds - self.seconds
 
     def _scoring_deadline(self) -> float:
         """Return the time at which scoring must end.
 
         It gets a moment even if training used all the time.
         """
-        moment = max(1.0, self.budget.max_seconds / 10)
+        moment = max(1.0, self.max_seconds / 10)
         return max(self._deadline(), time.time() + moment)
 
     def _follow_changed_task(self, stack: contextlib.ExitStack) -> None:
         """Score on new environments if the factory now makes another task than at the start."""
-        named = self.setup.scored
-        recipe = named.recipe(self.setup.policy) if self.setup.may_change else None
+        s, named = self.settings, self.setup.scored
+        # Only the user's own objects can have changed.
+        may_change = callable(s.eval_env) if s.eval_env else callable(s.env) or s.wrappers
+        recipe = named.recipe(self.setup.policy) if may_change else None
         if recipe is not None and named.copies == 1:  # The one copy must be closed first.
             self.evaluator.rollouts.close()
+            self.setup.backend.training.close()
         if recipe is not None and recipe.has_changed():
             warn(
                 f"{named.name} has changed since the run began, and is scored as it is now. "
@@ -222,13 +217,13 @@ class Trainer:
         threshold = None if score and score.cut else self.threshold
         result = TrainResult(
             run_dir=self.folder.path,
-            policy=self.best.save(chosen),
+            policy=self.saving.save_policy(chosen),
             eval_return=mean,
             env_steps=run.env_steps,
             generations=run.generation,
             seconds=self.seconds,
             stop_reason=reason,
-            solved=None if threshold is None else mean is not None and mean >= threshold,
+            solved=None if threshold is None else bool(score and score.reaches(threshold)),
             history=self.history.columns(run.generation),
             worst_tenth=score.worst_tenth if score and mean is not None else None,
             success_rate=score.success_rate if score else None,

@@ -21,11 +21,15 @@ class EventFile:
 
         TensorBoard forgets what earlier files hold beyond the step `resumes_after`.
         """
-        self._folder = folder
-        self._open()
+        folder.mkdir(parents=True, exist_ok=True)
+        # TensorBoard reads a folder's files in the order of their names.
+        name = f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.{os.getpid()}"
+        self._file = (folder / name).open("xb")
+        self._described: set[str] = set()  # TensorBoard reads what a tag's first value says.
+        self._records = RecordWriter(self._file)
+        self._write(Event(file_version="brain.Event:2"))
         if resumes_after is not None:
-            # TensorBoard does not take a folder's first start marker for a restart, and old runs
-            # have none.
+            # TensorBoard does not take a folder's first start marker for a restart.
             for _ in range(2):
                 start = SessionLog(status=SessionLog.START)
                 self._write(Event(session_log=start, step=resumes_after + 1))
@@ -44,21 +48,9 @@ class EventFile:
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())
-        if not self.path.exists():  # Someone has deleted the file.
-            self.close()
-            self._open()
 
     def close(self) -> None:
         self._file.close()
-
-    def _open(self) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        # TensorBoard reads a folder's files in the order of their names.
-        self.path = self._folder / f"events.out.tfevents.{time.time_ns() / 1e9:.6f}.{os.getpid()}"
-        self._file = self.path.open("xb")
-        self._described: set[str] = set()  # TensorBoard reads what a tag's first value says
-        self._records = RecordWriter(self._file)
-        self._write(Event(file_version="brain.Event:2"))
 
     def _write(self, event: Event) -> None:
         event.wall_time = time.time()

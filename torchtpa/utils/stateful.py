@@ -16,7 +16,8 @@ class Stateful:
 
     The state is the attributes named in `saved`, or else the fields of the dataclass. One that is
     itself `Stateful` is nested, and loaded in place. An immutable value, which cannot be loaded
-    in place, has the class method `from_state_dict` instead.
+    in place, has the class method `from_state_dict` instead. A `Stateful` part whose state is None
+    stays as it is.
     """
 
     saved: ClassVar[tuple[str, ...]] = ()
@@ -28,7 +29,8 @@ class Stateful:
         for name in self._saved_names():
             part = getattr(self, name)
             if isinstance(part, Stateful):
-                part.load_state_dict(state[name], convert)
+                if state[name] is not None:
+                    part.load_state_dict(state[name], convert)
             elif hasattr(part, "from_state_dict"):
                 setattr(self, name, part.from_state_dict(state[name]))
             else:

@@ -14,7 +14,7 @@ import torch
 
 import torchtpa
 from torchtpa import compat
-from torchtpa.utils.errors import InputError
+from torchtpa.utils.errors import InputError, warn
 
 VERSIONS = {"format_version": compat.FORMAT, "torchtpa_version": torchtpa.__version__}
 # These are the seconds to wait after each failed try at replacing a file.
@@ -22,7 +22,16 @@ PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)
 
 
 class InUse(PermissionError):
-    pass
+    """A file cannot be written, because another program has it open."""
+
+
+@contextlib.contextmanager
+def unless_in_use() -> Iterator[None]:
+    """Turn a locked file into a warning, for a file that will be written again later."""
+    try:
+        yield
+    except InUse as error:
+        warn(f"{error} The search goes on.")
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -33,6 +42,11 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         _replace(partial, path)
+    except FileNotFoundError:
+        raise InputError(
+            f"{path.name} cannot be written, as {path.parent} has been deleted or moved. "
+            "Stop a run before you move its folder."
+        ) from None
     finally:
         partial.unlink(missing_ok=True)
 

@@ -20,7 +20,6 @@ DESCRIPTIONS = {
     "search/sigma": "The step size: how far candidates spread. With segments, how far outputs do.",
     "search/alpha_s": "The smoothed verdict of the probes. Above 0, it lengthens the step.",
     "search/axis_ratio": "The search distribution's longest axis over its shortest.",
-    "search/step_length": "The same as search/rate.",
     "search/rate": "The length of the mean's step, which TPA sets, in the layerwise search and "
     "on segments.",
     "search/mean_rate": "The share of its step that the mean takes, which the probes set.",
@@ -30,12 +29,13 @@ DESCRIPTIONS = {
     "tuning/horizon": "Steps after which a training episode is cut short.",
     "tuning/hidden": "Hidden units that the trainer has added to a linear policy.",
     "tuning/inputs": "Numbers of the observation that the search learns from.",
-    "tuning/alive_bonus": "What training takes out of each step's reward.",
     "tuning/segments": "1 while candidates are scored on segments, and 0 on whole episodes.",
-    "tuning/trial": "1 while a second search is tried and the first is paused.",
+    "tuning/trial": "1 while whole episodes have a turn, and have not yet passed the segments.",
+    "baseline/explained_variance": "How well the value baseline of segments fits: 1 is perfect, "
+    "and 0 is no better than a constant.",
     "episode/length": "The mean steps of a training episode, which may be cut short.",
     "time/steps_per_second": "Training steps in a second of the clock.",
-    "trial/": "The tag of the same name, for a second search while it is tried.",
+    "trial/": "The tag of the same name, for whole episodes until they pass the segments.",
     "info/": "This number of info: its last value in a training episode, or for a term of the "
     "reward its sum, averaged over episodes.",
     "gains/": "This parameter of your module, at the search mean.",

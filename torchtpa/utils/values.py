@@ -117,6 +117,12 @@ def code(value: Any) -> Any:
     return value if callable(value) else text(value).strip()
 
 
+def agent(value: Any) -> Any:
+    """Read an agent as `code` does. The name of a built-in one may be in any case."""
+    value = code(value)
+    return value.lower() if isinstance(value, str) and value.isalpha() else value
+
+
 def table(value: Any) -> dict[str, Any]:
     expected = "a JSON object, such as '{\"g\": 9.81}'"
     try:

@@ -6,7 +6,7 @@ import torch
 from helpers import child_processes, final_state
 
 from torchtpa import InputError
-from torchtpa.rollouts.lockstep import LockstepRunner
+from torchtpa.rollouts.runner import Runner
 
 BRIEF = {"max_generations": 3, "max_episode_steps": 30, "popsize": 6, "no_preset": True}
 
@@ -18,10 +18,8 @@ def backend_of(result):
 @pytest.mark.parametrize("env", ["Hopper-v5", "Ant-v5", "Pendulum-v1"])
 @pytest.mark.filterwarnings("ignore:The search has")
 def test_it_is_chosen_unasked_and_trains_as_the_ordinary_way_does(train, env, capsys, monkeypatch):
-    children, run = [], LockstepRunner.run
-    monkeypatch.setattr(
-        LockstepRunner, "run", lambda *a: children.append(child_processes()) or run(*a)
-    )
+    children, run = [], Runner.run
+    monkeypatch.setattr(Runner, "run", lambda *a: children.append(child_processes()) or run(*a))
     batched = train(env, workers=2, quiet=False, **BRIEF)
     assert "played in batches" in capsys.readouterr().out.splitlines()[0]
     assert children and not any(children)
@@ -35,14 +33,14 @@ def test_it_is_chosen_unasked_and_trains_as_the_ordinary_way_does(train, env, ca
 
 
 def test_the_reported_score_is_the_real_environments(train, monkeypatch):
-    run = LockstepRunner.run
+    run = Runner.run
 
     def flatter(self, batch):
         outcome = run(self, batch)
         outcome.returns[:] = 1e6
         return outcome
 
-    monkeypatch.setattr(LockstepRunner, "run", flatter)
+    monkeypatch.setattr(Runner, "run", flatter)
     assert train("Pendulum-v1", **BRIEF).eval_return < 0
 
 

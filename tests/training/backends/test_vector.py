@@ -8,12 +8,18 @@ import pytest
 import torch
 import toys
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from helpers import CPU, TOYS, final_state, make_runner, plain_episode, random_batch
+from helpers import (
+    TOYS,
+    final_state,
+    make_runner,
+    plain_episode,
+    random_batch,
+    runner_on,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchtpa import InputError
 from torchtpa.cli import main
-from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.tasks.vector import VectorAdapter, VectorTask
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no time limit")
@@ -34,7 +40,7 @@ def test_each_row_scores_its_first_episode(mode, rows):
     task = VectorTask.named(
         lambda n: SyncVectorEnv([toys.drift] * n, False, autoreset_mode=mode), {}
     )
-    vector = LockstepRunner(VectorAdapter(task, rows, False), 99, policy, CPU)
+    vector = runner_on(VectorAdapter(task, rows, False), 99, policy)
     batch = random_batch(policy, 9, [3, 4])
     found, expected = vector.run(batch), runner.run(batch)
     assert len(set(expected.lengths)) > 1

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
+import loky
 import numpy as np
 import torch
 
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.parallel.executor import ProcessExecutor
 from torchtpa.parallel.shipping import Pickler
-from torchtpa.utils.cgroups import allowed_cores
 from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.values import number, read_value
 
@@ -42,7 +42,7 @@ def open_executor(
     if count == 1 and not trial_seconds and not (tolerant and workers):
         yield None
     else:
-        with ProcessExecutor(count, max(1, allowed_cores() // count), trial_seconds) as executor:
+        with ProcessExecutor(count, max(1, loky.cpu_count() // count), trial_seconds) as executor:
             yield executor
 
 

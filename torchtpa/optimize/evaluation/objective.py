@@ -15,7 +15,7 @@ from torch import Tensor
 from torchtpa.cmaes.arguments import as_number, read_values
 from torchtpa.optimize.evaluation.evaluator import Report
 from torchtpa.optimize.evaluation.failures import Failed
-from torchtpa.parallel.executor import WorkerDied
+from torchtpa.parallel.pool import WorkerLost
 from torchtpa.utils.errors import InputError, OutOfTime, warn
 from torchtpa.utils.generators import (
     generator_states,
@@ -116,7 +116,7 @@ class Objective:
                 with contextlib.suppress(AttributeError):
                     error.add_note(GO_ON)
                 raise
-            if isinstance(error, BrokenExecutor) and not isinstance(error, WorkerDied):
+            if isinstance(error, BrokenExecutor) and not isinstance(error, WorkerLost):
                 raise InputError(
                     "A worker died, and this executor cannot go on without it. Give workers as a "
                     "number, and a dead one is replaced."

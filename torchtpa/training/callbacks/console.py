@@ -1,6 +1,8 @@
 """What a run prints."""
 
+import math
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,11 +12,11 @@ from torchtpa.runs.score import Score
 from torchtpa.training import describing
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
-from torchtpa.training.callbacks.waiting import FirstGeneration
 from torchtpa.utils import text
 from torchtpa.utils.progress import open_bar
-from torchtpa.utils.text import counted, say
+from torchtpa.utils.text import counted, duration, say
 
+SLOW_SECONDS = 2.0  # A quicker generation needs no progress report.
 ENDINGS = {
     StopReason.TARGET: "Reached the target",
     StopReason.BUDGET: "Used the budget",
@@ -22,6 +24,49 @@ ENDINGS = {
     StopReason.INTERRUPTED: "Interrupted and saved",
     StopReason.CALLBACK: "Stopped by the callback",
 }
+
+
+class FirstGeneration:
+    """The progress of the first generation that this process plays."""
+
+    def __init__(self, setup: Setup) -> None:
+        count, search = setup.workers.count, setup.portfolio.search
+        self.setup, self.began = setup, time.monotonic()
+        self.episodes, self.most_steps = search.workload
+        self.steps = self.ended = 0
+        workers = count if isinstance(count, int) else 1
+        # Workers tell of nothing until their part is played, so the clock stands in for them.
+        self.longest = self.most_steps * setup.named.info.step_seconds / workers or math.inf
+
+    def count(self, steps: int, episodes: int) -> tuple[float, str] | None:
+        """Count some progress.
+
+        Once the wait is long, return the share that is done and a line about it.
+        """
+        self.steps, self.ended = self.steps + steps, self.ended + episodes
+        seconds = time.monotonic() - self.began
+        if seconds < SLOW_SECONDS:
+            return None
+        done = max(self.steps / self.most_steps, self.ended / self.episodes)
+        done = min(done or seconds / self.longest, 0.99)
+        line = f"gen {self.setup.portfolio.run.generation + 1:,} is {done:.0%} played"
+        left = f", about {duration(seconds * (1 - done) / done)} left" if done >= 0.005 else ""
+        return done, f"{line} after {duration(seconds)}{left}"
+
+    def forecast(self, seconds: float, steps: int) -> str | None:
+        """Say how long the budget will take, from one generation's seconds and steps."""
+        s, run = self.setup.settings, self.setup.portfolio.run
+        left = min(
+            (s.max_steps - run.env_steps) / max(steps, 1),
+            (s.max_generations or math.inf) - run.generation,
+            (s.max_seconds or math.inf) / seconds - 1,
+        )
+        if seconds < SLOW_SECONDS or left <= 0:
+            return None
+        return (
+            f"That generation took {duration(seconds)}. At this rate the rest of the budget takes "
+            f"about {duration(left * seconds)}."
+        )
 
 
 @dataclass
@@ -54,7 +99,7 @@ class Console(Callback):
         if report.score is not None:
             self.last_eval = f"  eval {report.score.mean:.5g}"
         caveats = [f"first {played.horizon:,} steps"] if played.was_cut_short else []
-        caveats += ["of the second search"] if played.on_trial else []
+        caveats += ["of the turn of whole episodes"] if played.on_trial else []
         caveats += describing.caveats(self.setup)
         caveat = f" ({', '.join(caveats)})" if caveats else ""
         mean = f"{played.mean_return:.5g}" if len(played.returns) else "not yet known"
@@ -88,6 +133,9 @@ class Console(Callback):
                 say(f"Successes:   {100 * score.success_rate:.3g} %")
         for note in notes:
             say(note)
+        if result.stop_reason is StopReason.BUDGET and result.generations:
+            for line in describing.outlook(self.setup, self.folder):
+                say(line)
         say(f"Run folder:  {self.folder}")
         words = text.program("tensorboard"), "--logdir", text.as_argument(self.folder)
         say(f"Curves:      {text.command_line(*words)}")

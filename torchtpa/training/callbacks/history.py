@@ -4,52 +4,41 @@ import math
 from collections import defaultdict
 from pathlib import Path
 
-from torchtpa.runs.curves import read_curves
+from torchtpa.runs.folder import PROGRESS_FILE
 from torchtpa.tasks.infos import MOST_INFO_KEYS
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.gains import gains
 from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils import text
+from torchtpa.utils.recorder import Recorder, Row, as_columns
 
 OF_THE_RUN = ("generation", "env_steps", "tuning/", "time/", "curriculum/")
 ALWAYS = ("generation", "env_steps", "return/mean", "return/eval", "search/sigma")
+# These go on showing the leading search while another has a turn.
+OF_THE_LEADER = ("return/mean", "return/whole", "return/eval", "search/sigma")
 
 
-class Metrics(Callback):
-    """The callback that records the metrics, for `result.history` and TensorBoard."""
+class History(Callback):
+    """The callback that records the curves, in progress.csv and for TensorBoard."""
 
     def __init__(self, setup: Setup, folder: Path) -> None:
         self.setup, self.folder = setup, folder
-        self.constants = {"tuning/inputs": setup.portfolio.search.space.inputs}
         weights = setup.portfolio.search.space.origin
-        self.has_gains = bool(gains(setup.policy, weights, setup.config.ranges))
-        self.rows: list[dict[str, float]] = []
+        self.has_gains = bool(gains(setup.policy, weights, setup.settings.ranges or ()))
         self.only_ever_true: dict[str, bool] = {}  # a flag for each key of `info`
 
     def start(self, generation: int, env_steps: int) -> None:
-        curves = read_curves(self.folder) if generation else {}
-        by_steps: dict[int, dict[str, float]] = defaultdict(dict)
-        for tag, (steps, values) in curves.items():
-            if not tag.startswith(("at a glance/", "result/")):
-                for step, value in zip(steps.tolist(), values.tolist(), strict=True):
-                    by_steps[step][tag] = value
-        kept = [step for step in sorted(by_steps) if 0 < step <= env_steps]
-        for number, step in enumerate(kept, generation - len(kept) + 1):
-            self.rows.append({"generation": number, "env_steps": step} | by_steps[step])
+        self.recorder = Recorder(self.folder / PROGRESS_FILE, "env_steps", env_steps, ALWAYS)
 
     def update(self, report: Report) -> None:
         played, lengths = report.played, report.played.lengths
-        row = {"generation": report.generation, "env_steps": report.env_steps} | _search_metrics(
-            played
-        )
+        row: Row = {"generation": report.generation, "env_steps": report.env_steps}
+        row |= _search_metrics(played) | {"tuning/inputs": self.setup.portfolio.search.space.inputs}
         if len(played.returns):
             row["return/mean"] = played.mean_return
-            row |= {
-                "return/best": float(played.returns[-1]),
-                "return/worst": float(played.returns[0]),
-            }
-            if self.is_comparable(played):
+            row["return/worst"], row["return/best"] = played.returns[[0, -1]].tolist()
+            if self.is_whole(played):
                 row["return/whole"] = played.mean_return
         if report.score is not None:
             row["return/eval"] = report.score.mean
@@ -60,28 +49,33 @@ class Metrics(Callback):
             row["episode/length"] = float(lengths.mean())
         row["time/steps_per_second"] = played.steps / played.seconds
         played.info = self._info_means(played)
-        row |= self.constants | {f"info/{text.printable(k)}": v for k, v in played.info.items()}
+        row |= {f"info/{text.printable(key)}": value for key, value in played.info.items()}
         row |= self._gains()
-        if played.on_trial:  # A second search starts from nothing, which would look like a crash.
-            row = {tag if tag.startswith(OF_THE_RUN) else f"trial/{tag}": row[tag] for tag in row}
-        self.rows.append(row)
+        self.recorder.add(self._as_trial(row) if played.on_trial else row)
 
-    def is_comparable(self, played: GenerationStats) -> bool:
-        """Tell whether a generation played whole episodes, in a search that is not on trial."""
-        cut = played.was_cut_short or self.setup.config.episodes.patience
-        return not (cut or played.on_trial)
+    def close(self) -> None:
+        self.recorder.close()
+
+    def is_whole(self, played: GenerationStats) -> bool:
+        """Tell whether a generation's episodes were played to their ends."""
+        return not (played.was_cut_short or self.setup.settings.patience)
 
     def columns(self, generations: int) -> dict[str, list[float]]:
-        """Return the history as columns, with NaN where a generation has no value."""
-        rows = [row for row in self.rows if row["generation"] <= generations]
-        names = dict.fromkeys([*ALWAYS, *(name for row in rows for name in row)])
-        return {name: [row.get(name, math.nan) for row in rows] for name in names}
+        return as_columns([r for r in self.recorder.rows if r["generation"] <= generations], ALWAYS)
+
+    def _as_trial(self, row: Row) -> Row:
+        """Set apart the figures of a search that is behind, which would look like a crash."""
+        apart = {tag if tag.startswith(OF_THE_RUN) else f"trial/{tag}": row[tag] for tag in row}
+        for tag in (tag for tag in OF_THE_LEADER if tag in row):
+            known = (earlier[tag] for earlier in reversed(self.recorder.rows) if tag in earlier)
+            apart[tag] = next(known, math.nan)
+        return apart
 
     def _gains(self) -> dict[str, float]:
         if not self.has_gains:
             return {}
         setup = self.setup
-        named = gains(setup.policy, setup.portfolio.snapshot.weights, setup.config.ranges)
+        named = gains(setup.policy, setup.portfolio.snapshot.weights, setup.settings.ranges or ())
         return {f"gains/{text.printable(name)}": value for name, value in named.items()}
 
     def _info_means(self, played: GenerationStats) -> dict[str, float]:
@@ -106,13 +100,12 @@ def _search_metrics(stats: GenerationStats) -> dict[str, float]:
         "search/alpha_s": stats.alpha_s,
         "search/axis_ratio": stats.axis_ratio,
         "search/rate": stats.rate,
-        "search/step_length": stats.rate,  # Programs may read it under this name too.
+        "baseline/explained_variance": stats.explained_variance,
         "tuning/popsize": stats.popsize,
         "tuning/episodes": stats.episodes,
         "tuning/horizon": stats.episode_limit,
         "tuning/hidden": sum(stats.hidden),
         "tuning/segments": int(stats.fitness == "segment"),
-        "tuning/alive_bonus": stats.alive_bonus,
         "tuning/trial": int(stats.on_trial),
     }
     metrics |= {f"curriculum/{text.printable(k)}": value for k, value in stats.keywords.items()}

@@ -12,7 +12,6 @@ from torchtpa.utils.errors import warn
 
 # The user is warned if all episodes of this many generations have had the same return.
 FLAT_GENERATIONS = 20
-AT_LIMIT_GENERATIONS = 100
 MOSTLY = 0.5
 
 
@@ -24,10 +23,9 @@ class Notices(Callback):
     said: set[str] = field(default_factory=set)
     returns_seen: set[float] = field(default_factory=set)  # at most two different returns
     generations: int = 0
-    at_limit_for: int = 0
 
     def update(self, report: Report) -> None:
-        played, s, info = report.played, self.setup.config.episodes, self.setup.named.info
+        played, info = report.played, self.setup.named.info
         self.generations += 1
         if len(self.returns_seen) < 2 and len(played.returns):
             self.returns_seen |= {played.returns[0], played.returns[-1]}
@@ -36,33 +34,19 @@ class Notices(Callback):
                 f"Every candidate has had a return of {min(self.returns_seen):g}, so there is "
                 "nothing to rank them by. Check the reward, or add one for partial success."
             )
-        is_at_limit = played.sigma >= s.sigma_limits[1] > s.sigma_limits[0]
-        is_at_limit &= played.fitness == "episode"  # On segments, σ begins at its upper limit.
-        self.at_limit_for = self.at_limit_for + 1 if is_at_limit else 0
-        if self.at_limit_for == AT_LIMIT_GENERATIONS:
-            self._say(
-                f"Sigma has been at its upper limit of {s.sigma_limits[1]:g} for "
-                f"{AT_LIMIT_GENERATIONS} generations, so larger steps cost the candidates nothing. "
-                "If returns have levelled off, try more --episodes or other --sigma-limits."
-            )
         # If the same task is scored, its final episodes show whether it ends by itself just there.
         is_scored = self.setup.named is self.setup.scored
         if played.lengths.max(initial=0) >= info.limit and not is_scored:
             self._say_capped(self.setup.named)
-        if (
-            played.building > MOSTLY
-            and not self.setup.named.reuse_envs
-            and "building" not in self.said
-        ):
-            self.said.add("building")
+        if played.building > MOSTLY and not self.setup.named.reuse_envs:
             self._say(
-                f"{played.building:.0%} of the time goes to building a new environment for each "
-                "episode, as a reset one is not known to play like a new one. If that does no "
-                "harm, start the run with --reuse-envs."
+                "Most of the time goes to building a new environment for each episode, as a reset "
+                "one does not play exactly like a new one. If that does no harm, start the run "
+                "with --reuse-envs."
             )
 
     def of_outcome(self, chosen: Snapshot, score: Score) -> None:
-        s = self.setup.config.budget
+        s = self.setup.settings
         portfolio = self.setup.portfolio
         played = score.episodes + score.broken
         if score.cut:

@@ -1,6 +1,7 @@
 """What a training run shows in TensorBoard."""
 
 import math
+import typing
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,14 +14,14 @@ from torch.utils.tensorboard import summary
 
 from torchtpa.runs.result import TrainResult
 from torchtpa.runs.score import Score
+from torchtpa.settings.schema import FIELDS, Settings, export_settings
 from torchtpa.settings.toml_files import format_toml
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
-from torchtpa.training.callbacks.history import Metrics
-from torchtpa.training.describing import first_notes, hyperparameters
+from torchtpa.training.callbacks.history import History
+from torchtpa.training.describing import first_notes
 from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils import text
-from torchtpa.utils.events import EventFile
 from torchtpa.utils.tags import DESCRIPTIONS
 
 # TensorBoard opens on the groups in alphabetical order, so this one is its first screen.
@@ -43,16 +44,16 @@ TYPES = {
 
 @dataclass
 class TensorBoard(Callback):
-    """The logging callback."""
+    """The callback that adds to the recorded curves a first screen, the settings and the notes."""
 
     setup: Setup
     folder: Path
-    history: Metrics  # This callback must be called before TensorBoard's.
+    history: History  # This callback must be called before TensorBoard's.
 
     def start(self, generation: int, env_steps: int) -> None:
         """Fill the Text, HParams and Custom Scalars tabs."""
-        self.events = EventFile(self.folder, resumes_after=env_steps)
-        stored = dict(self.setup.config.stored)
+        self.recorder, self.events = self.history.recorder, self.history.recorder.events
+        stored = export_settings(self.setup.settings)
         table = hyperparameters(stored)
         self._text("settings", format_toml(stored), env_steps)
         cells = {name: value for name, (_, value) in table.items() if value is not None}
@@ -63,34 +64,26 @@ class TensorBoard(Callback):
             self._note(first_notes(self.setup), 0)
 
     def update(self, report: Report) -> None:
-        scalars = {tag: value for tag, value in self.history.rows[-1].items() if "/" in tag}
-        self._log(scalars | self._at_a_glance(scalars, report.played), report.env_steps)
+        shown = self._at_a_glance(self.recorder.rows[-1], report.played)
+        self.recorder.show(shown, report.env_steps)
         self._note(report.played.notes, report.env_steps)
 
     def finish(self, result: TrainResult, score: Score | None, notes: list[str]) -> None:
         step = result.env_steps + 1  # A later step lets a resumed run take these figures back.
         if result.eval_return is not None:
             returns = dict.fromkeys((RETURN, "result/eval_return"), result.eval_return)
-            self._log(returns | {"result/env_steps": result.env_steps}, step)
+            self.recorder.show(returns | {"result/env_steps": result.env_steps}, step)
         self._note(notes, step)
-
-    def close(self) -> None:
-        self.events.close()
 
     def _at_a_glance(
         self, scalars: Mapping[str, float], played: GenerationStats
     ) -> dict[str, float]:
         """Return the main curves' points, leaving out any that cannot be compared with the rest."""
-        if scalars["tuning/trial"]:
-            return {}
         shown = {RETURN: scalars.get("return/eval", math.nan), SIGMA: scalars["search/sigma"]}
-        if self.history.is_comparable(played):
+        if self.history.is_whole(played) and not played.on_trial:
             shown[LENGTH] = scalars.get("episode/length", math.nan)
             shown[PROBE_LEAD] = played.probes[0] - played.probes[1] if played.probes else math.nan
         return shown
-
-    def _log(self, scalars: Mapping[str, float], step: int) -> None:
-        self.events.add_scalars({t: v for t, v in scalars.items() if math.isfinite(v)}, step)
 
     def _note(self, notes: list[str], step: int) -> None:
         if notes:
@@ -116,3 +109,18 @@ def _columns(hyperparameters: dict[str, tuple[type, Any]]) -> Summary:
     )
     value = Summary.Value(tag=metadata.EXPERIMENT_TAG, metadata=about, tensor=metadata.NULL_TENSOR)
     return Summary(value=[value])
+
+
+def hyperparameters(stored: dict[str, Any]) -> dict[str, tuple[type, Any]]:
+    """Return every setting for the HParams tab, which needs the same columns in all runs."""
+    table: dict[str, tuple[type, Any]] = {}
+    for name, hint in typing.get_type_hints(Settings).items():
+        if FIELDS[name]["group"] in ("task", "policy", "search", "stop"):
+            value = stored.get(name)
+            if hint is bool:
+                table[name] = bool, value
+            elif hint in (int, float, int | None, float | None):
+                table[name] = float, None if value is None or math.isinf(value) else value
+            else:
+                table[name] = str, text.printable("" if value is None else value)
+    return table

@@ -13,8 +13,9 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, Request
+from torchtpa.settings.schema import Settings
 from torchtpa.tasks.info import EnvInfo
-from torchtpa.training.config import RunConfig
+from torchtpa.training.methods.stall import Stall
 from torchtpa.training.methods.subspace import Subspace
 from torchtpa.utils.parameters import Layout, copy_module
 from torchtpa.utils.stateful import Stateful
@@ -24,37 +25,34 @@ from torchtpa.utils.stateful import Stateful
 class Problem:
     """What all the searches of a run share."""
 
-    config: RunConfig
+    settings: Settings  # complete, as `config.complete` returns them
     policy: Policy  # the policy with which the run begins
     env: EnvInfo
+    inputs: tuple[int, ...]  # the places in the flat observation that a search learns from
 
 
 @dataclass(frozen=True)
 class SearchSpec:
-    """The configuration of one search: the run's first, a restart, or a trial."""
+    """What sets one search of a run apart from its others."""
 
-    sigma: float
-    popsize: int  # On segments, 0 leaves it to follow their length.
+    fitness: str  # "episode" or "segment"
     hidden: tuple[int, ...] = ()  # if any, the sizes of an MLP that replaces the run's own network
     number: int = 0  # Each search has its own, and so draws other random numbers.
-    fitness: str = "episode"
 
     def state_dict(self) -> dict[str, Any]:
         return vars(self).copy()
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> "SearchSpec":
-        return cls(**{**state, "hidden": tuple(state["hidden"])})
+        return cls(state["fitness"], tuple(state["hidden"]), state["number"])
 
 
 @dataclass
-class Counters:
+class Counters(Stateful):
     """How far a run has got, over all its searches."""
 
     generation: int = 0
     env_steps: int = 0
-    alive_bonus: float = 0.0  # what whole episodes take out of each step's reward
-    uneven: bool = True  # whether the last generation's episodes differed in length
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Snapshot:
     moments: Moments
     generation: int
     hidden: tuple[int, ...] = ()  # as in `SearchSpec`
-    search: int = 0  # the `number` of the search that it is from
+    fitness: str = ""  # the kind of search that it is from, or nothing for the user's own policy
 
     def batch(self, seeds: np.ndarray, **more: Any) -> Batch:
         return Batch.of(self.weights[None], seeds[None], self.moments, hidden=self.hidden, **more)
@@ -82,9 +80,8 @@ class Snapshot:
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> "Snapshot":
         moments = Moments.from_state_dict(state["moments"])
-        return cls(
-            state["weights"], moments, state["generation"], tuple(state["hidden"]), state["search"]
-        )
+        hidden = tuple(state["hidden"])
+        return cls(state["weights"], moments, state["generation"], hidden, state["fitness"])
 
 
 @dataclass
@@ -99,20 +96,20 @@ class GenerationStats:
     fitness: str  # "episode" or "segment"
     popsize: int
     hidden: tuple[int, ...]  # as in `SearchSpec`
-    alive_bonus: float
     sigma: float
     alpha_s: float  # the last change of the logarithm of what the probes adapt
     axis_ratio: float
     rate: float | None = None  # the length of the mean's step, on segments
+    explained_variance: float | None = None  # how well the value baseline fits, on segments
     episodes: int | None = None  # how many each candidate played, on whole episodes
     episode_limit: int | None = None  # the steps that those episodes could take, if known
     info: dict[str, float] = field(default_factory=dict)  # the means of `infos`, once recorded
-    on_trial: bool = False  # whether another search is paused meanwhile
+    on_trial: bool = False  # whether a paused search has earned more
     keywords: dict[str, float] = field(default_factory=dict)  # the numbers that a curriculum gave
     horizon: int | None = None  # the step at which episodes were cut short
     met_nan: bool = False
     building: float = 0.0  # as in `Outcome`
-    interruptible: bool = True  # False while a check would cut its running episodes too short
+    interruptible: bool = True  # False while an evaluation would cut the running episodes too short
     notes: list[str] = field(default_factory=list)  # what the trainer decided
     seconds: float = 0.0
 
@@ -134,20 +131,17 @@ class GenerationStats:
 class Method(Stateful, ABC):
     """An evolution strategy on a policy's weights, which asks for rollouts and is told of them."""
 
-    generations: int  # the number of this search's own generations
-    steps = 0
     stalled = False  # whether the last generation showed a stall
 
     def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
-        self.config, self.spec, self.moments = problem.config, spec, moments
-        entropy = np.random.SeedSequence([self.config.seed, spec.number])
-        self.seed, self.policy = int(entropy.generate_state(2)[1]), problem.policy
+        self.settings, self.spec, self.moments = problem.settings, spec, moments
+        s, self.limit, self.stall = problem.settings, problem.env.limit, Stall()
+        self.seed = int(np.random.SeedSequence([s.seed, spec.number]).generate_state(2)[1])
+        self.policy = problem.policy
         if spec.hidden:
             self.policy = problem.policy.with_hidden(spec.hidden, self.seed)
-        keep_others = self.config.has_init and not spec.hidden
-        self.space = Subspace(
-            self.policy, self.config.inputs, keep_others=keep_others, ranges=self.config.ranges
-        )
+        keep_others = s.init is not None and not spec.hidden
+        self.space = Subspace(self.policy, problem.inputs, keep_others=keep_others, ranges=s.ranges)
 
     @abstractmethod
     def ask(self, run: Counters, slots: Callable[[int], int]) -> Request:
@@ -159,11 +153,12 @@ class Method(Stateful, ABC):
 
     @abstractmethod
     def finalists(self, generation: int) -> list[Snapshot]:
-        """Return the policies that compete to be the run's result."""
+        """Return the policies that compete to be the run's result, with the present one first."""
 
+    @property
     @abstractmethod
-    def snapshot(self, generation: int) -> Snapshot:
-        """Return the search's present policy."""
+    def sigma(self) -> float:
+        """The step size."""
 
     @property
     @abstractmethod
@@ -176,32 +171,21 @@ class Method(Stateful, ABC):
         """The episodes that a generation waits for, and the most steps that it takes."""
 
     @abstractmethod
+    def describe(self) -> str:
+        """Say what a generation is, for the run's opening lines."""
+
     def forget_returns(self) -> None:
         """Forget the returns so far, because lower ones on a changed task are no stall."""
-
-    @property
-    def popsize(self) -> int:
-        return self.spec.popsize
+        self.stall = Stall()
 
     def interrupt(self) -> None:
-        """Discard the running episodes, since evaluation has reused their environments."""
-
-    def after_stall(self) -> str | None:
-        """Spend more on each generation, if there is room, and say how."""
-        return None
+        """Discard the running episodes, since their environments have been used for others."""
 
     def _observe(self, seen: Moments) -> None:
-        mode = self.config.normalize
+        mode = self.settings.normalize
         if mode == "running" or (mode == "frozen" and not self.moments.count):
             self.moments += seen
 
-    def _snapshot_of(self, point: Tensor, generation: int) -> Snapshot:
-        weights = self.space.weights(point).cpu()
-        return Snapshot(weights, self.moments, generation, self.spec.hidden, self.spec.number)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"config": self.spec.state_dict(), "steps": self.steps} | super().state_dict()
-
-    def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
-        super().load_state_dict(state, *convert)
-        self.steps = state["steps"]
+    def _snapshot_of(self, weights: Tensor, generation: int) -> Snapshot:
+        spec = self.spec
+        return Snapshot(weights.cpu(), self.moments, generation, spec.hidden, spec.fitness)

@@ -32,3 +32,9 @@ def standardised(fitness: Tensor, broken: Tensor) -> Tensor:
     spread = float(usable.std()) if len(usable) > 1 else 0.0
     scores = (fitness - usable.mean()) / spread if spread else torch.zeros_like(fitness)
     return scores.clamp(-CLIP, CLIP).masked_fill(broken, -CLIP)
+
+
+def explained_variance(values: Tensor, targets: Tensor) -> float | None:
+    """Return the share of the targets' variance that the values predict, if they vary at all."""
+    variance = float(targets.var(correction=0))
+    return 1 - float((targets - values).var(correction=0)) / variance if variance else None

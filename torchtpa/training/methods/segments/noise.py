@@ -1,4 +1,4 @@
-"""The noise by which a candidate's outputs differ from the mean's."""
+"""The noise by which a candidate's outputs differ from the mean's, and how its size adapts."""
 
 import math
 
@@ -7,47 +7,54 @@ from torch import Tensor
 
 from torchtpa.utils.stateful import Stateful
 
-# These are the rate of the rank-μ update, and the share of that rate for correlations.
-RATE, OFF_DIAGONAL = 0.1, 0.3
-CONDITION = 1e3
-# With more outputs than this, only each one's own deviation is learnt.
-LARGEST_FULL = 256
-# The floor begins at 0.8 of the first σ, and has fallen by √2 after 40 generations.
-FLOOR, FLOOR_TIME = 0.8, 40
+# A verdict of one standard error changes ln σ by this much. The outputs' shares change more slowly.
+GAIN, SHARE_GAIN = 0.03, 0.008
+# σ grows until its harm shows by this many standard errors.
+BIAS = 1.0
+CLIP = 4.0
+# σ stays above this share of its first value, which has fallen by √2 after this many generations.
+FLOOR, FLOOR_TIME = 0.5, 40
+SMALLEST_SHARE = 0.5
 
 
 class OutputNoise(Stateful):
-    """Mutations A z of the outputs, with z standard normal. A is learnt as CMA-ES learns its C.
+    """Normal mutations of the outputs, each with its own deviation.
 
-    Noise always costs some reward at once, so the update alone would shrink A long before the mean
-    has arrived. Each output's deviation therefore has a floor, which falls as 1/√t.
+    Noise always costs some reward, but without it nothing is learnt. So σ is as large as it can be
+    before the segments with the larger mutations are clearly the worse ones.
     """
 
-    saved = ("A", "updates")
+    saved = ("deviations", "updates")
 
-    def __init__(self, outputs: int, sigma: float, limits: tuple[float, float]) -> None:
-        self.A = sigma * torch.eye(outputs, dtype=torch.float32, device="cpu")
+    def __init__(self, outputs: int, sigma: float, limits: tuple[float, ...]) -> None:
+        self.deviations = torch.full((outputs,), sigma, dtype=torch.float32, device="cpu")
         self.first_sigma, self.limits, self.updates = sigma, limits, 0
 
     @property
     def sigma(self) -> float:
         """The root mean square of an output's mutation."""
-        return float(self.A.norm()) / len(self.A) ** 0.5
+        return float(self.deviations.square().mean().sqrt())
 
     def axis_ratio(self) -> float:
-        lengths = torch.linalg.svdvals(self.A)
-        return float(lengths[0] / lengths[-1])
+        return float(self.deviations.max() / self.deviations.min())
 
-    def update(self, z: Tensor, weights: Tensor) -> None:
-        """Take the segments' z and their standardised fitness."""
-        weights = (weights - weights.mean()) / weights.abs().sum()
-        gradient = ((weights[:, None] * z).T @ z).cpu()
-        share = OFF_DIAGONAL if len(gradient) <= LARGEST_FULL else 0.0
-        gradient = torch.lerp(gradient.diag().diag(), gradient, share)
-        before, self.A = self.A, self.A @ torch.linalg.matrix_exp(RATE * gradient)
+    def update(self, z: Tensor, fitness: Tensor) -> None:
+        """Take the segments' mutations, in units of the deviations, and their fitness."""
+        weights = torch.nn.functional.normalize(fitness - fitness.mean(), dim=0)
+        # Each verdict is how much larger mutations of one output gained, in standard errors.
+        verdicts = (weights @ z.square()).cpu() / math.sqrt(2)
+        overall = float((verdicts.sum() / math.sqrt(len(verdicts))).clamp(-CLIP, CLIP))
+        sigma = self.sigma * math.exp(GAIN * (overall + BIAS))
+        self.deviations = self.deviations * (SHARE_GAIN * verdicts).exp()
+        self.deviations.clamp_(min=SMALLEST_SHARE * self.sigma)
         self.updates += 1
         floor = FLOOR * self.first_sigma / math.sqrt(1 + self.updates / FLOOR_TIME)
-        self.A *= (floor / self.A.norm(dim=1, keepdim=True)).clamp(min=1)
-        self.A *= min(max(self.sigma, self.limits[0]), self.limits[1]) / self.sigma
-        if not self.axis_ratio() < CONDITION:
-            self.A = before
+        self._scale_to(max(sigma, floor))
+
+    def widen(self) -> None:
+        """Explore farther, after a generation in which no mutation made any difference."""
+        self._scale_to(self.sigma * math.exp(2 * GAIN))
+
+    def _scale_to(self, sigma: float) -> None:
+        low, high = self.limits
+        self.deviations = self.deviations * (min(max(sigma, low), high) / self.sigma)

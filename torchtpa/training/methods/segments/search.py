@@ -12,8 +12,7 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.policies.observations import Moments, normalize
 from torchtpa.rollouts.interface import Running, SegmentBatch, Shaping, Transitions
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
-from torchtpa.training.defaults import SHORT_EPISODE
-from torchtpa.training.heuristics.stall import ReturnStall
+from torchtpa.settings.schema import Settings
 from torchtpa.training.methods.base import (
     Counters,
     GenerationStats,
@@ -26,6 +25,7 @@ from torchtpa.training.methods.segments.baseline import Baseline
 from torchtpa.training.methods.segments.fitness import (
     TD_LAMBDA,
     discounted_sums,
+    explained_variance,
     segment_fitness,
     standardised,
 )
@@ -35,83 +35,84 @@ from torchtpa.training.methods.segments.update import Update
 from torchtpa.utils.devices import precise_dtype, require_memory
 from torchtpa.utils.parameters import Layout
 
-# However many episodes run side by side, each plays at least this many steps in a generation.
-FEWEST_STEPS = 16
-CHANGE, LONGEST = 0.1, 16  # A segment lasts until a normalised input has changed by this variance.
+# A generation has this many steps, or fewer where its observations would hold too many numbers.
+STEPS, FEWEST_STEPS, MOST_NUMBERS = 2048, 256, 1 << 23
+# This many episodes run side by side. On a device, many cost little more than a few.
+ROWS, DEVICE_ROWS = 16, 256
+# A segment lasts until a normalised input has changed by this variance, up to this many steps.
+CHANGE, LONGEST = 0.1, 16
+SEGMENTS_OF_AN_EPISODE = 32  # An episode of full length has at least this many segments.
 AVERAGED = 32  # The policy is the average of about the last 1/32 of the means.
-# The baseline is narrow for up to 32 inputs, and wide for more.
-NARROW, WIDE, MANY_INPUTS = 64, 128, 32
+BASELINE_WIDTH = 64
 REMEMBERED = 4096  # the most steps of the last generation to which the baseline is fitted again
 # A periodic evaluation does not wait for an episode of more steps than this to end.
 LONG_EPISODE = 1000
 UNUSABLE_GENERATIONS, RECENT_EPISODES = 10, 16
+# The stall test's windows last this many generations, or else half as many as came before them.
+SHORTEST_WINDOW = 8
+
+
+def wanted_rows(s: Settings) -> int:
+    """Return how many episodes a search on segments would like to keep running."""
+    if s.backend == "tensor":
+        return s.copies or max(ROWS if s.device == "cpu" else DEVICE_ROWS, (s.popsize or 0) // ROWS)
+    return s.copies or min(ROWS, s.popsize or ROWS)
 
 
 class Segments(Method):
     """A search by segments, whose fitness is their reward plus the change in a fitted value."""
 
     saved = (
-        "generations",
-        "mean",
-        "average",
-        "moments",
-        "baseline_moments",
-        "baseline",
-        "change",
-        "rewards_seen",
-        "recent_returns",
-        "unusable_for",
-        "stall",
-        "uninterrupted",
+        *("spec", "generations", "mean", "average", "moments", "noise", "update"),
+        *("baseline_moments", "baseline", "earlier", "change"),
+        *("recent_returns", "stall", "window_began", "unusable_for", "uninterrupted"),
     )
+
+    closed_a_window = False  # whether the last generation ended a window of the stall test
 
     def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
         super().__init__(problem, spec, moments)
-        config, self.own, self.limit = self.config, self.config.segments, problem.env.limit
-        self.device = torch.device(config.device)
-        # The baseline takes care of an alive bonus, so only one that the user names is taken out.
-        bonus = 0.0 if config.adapts_alive_bonus else config.alive_bonus
-        self.shaping = Shaping(bonus, config.reward_clip)
+        s: Any = self.settings
+        self.device, self.inputs = torch.device(s.device), list(problem.inputs)
+        self.discount, self.rows = float(s.discount), wanted_rows(s)
+        self.shaping = Shaping(s.alive_bonus, s.reward_clip or 0.0)
         self.generator = torch.Generator(self.device).manual_seed(self.seed)
-        if spec.hidden:  # torch's own start shrinks the signal by √3 in each layer.
-            for layer in (
-                part for part in self.policy.network.modules() if isinstance(part, nn.Linear)
-            ):
+        for layer in self.policy.network.modules() if spec.hidden else ():
+            if isinstance(layer, nn.Linear):  # torch's own start shrinks the signal by √3 in each.
                 layer.weight.detach().mul_(math.sqrt(3))
         self.mean = self.average = Layout.of(self.policy.network).flatten().to(self.device)
-        steps = max(spec.popsize * self.own.length or self.own.steps, FEWEST_STEPS * self.own.rows)
+        affordable = max(FEWEST_STEPS, MOST_NUMBERS // len(moments.mean))
+        self.steps = s.popsize * s.segment_length if s.popsize else min(STEPS, affordable)
+        steps = max(self.steps, LONGEST * self.rows)
         self.update = Update(self.policy, self.space.moved, steps, self.generator)
-        outputs = sum(self.policy.decoder.widths)
-        self.noise = OutputNoise(outputs, spec.sigma, self.own.sigma_limits)
-        width = WIDE if self.space.inputs > MANY_INPUTS else NARROW
-        self.baseline = Baseline(self.space.inputs, width, self.generator)
+        self.noise = OutputNoise(sum(self.policy.decoder.widths), s.sigma, s.sigma_limits)
+        self.baseline = Baseline(self.space.inputs, BASELINE_WIDTH, self.generator)
         # The baseline needs statistics of its own, since the policy's may be frozen or off.
         self.baseline_moments = Moments.empty(len(moments.mean))
         self.earlier: list[Tensor] = []  # the last generation's inputs and targets of the baseline
+        self.explained_variance: float | None = None
         self.change = 1.0  # the mean square of a normalised input's change in one step
-        self.rewards_seen = [math.inf, -math.inf]  # the lowest and the highest
-        self.stall, self.recent_returns = ReturnStall(), list[float]()
+        self.recent_returns: list[float] = []
         self.running: Running | None = None
-        self.generations = self.unusable_for = self.uninterrupted = 0
-        self._require_memory(self.workload[1])
+        self.generations = self.window_began = self.unusable_for = self.uninterrupted = 0
+        self._require_memory(self.steps)
 
     def ask(self, run: Counters, slots: Callable[[int], int]) -> SegmentBatch:
-        rows, length = slots(self.own.rows), self.length
-        fewest = FEWEST_STEPS if rows > RECENT_EPISODES else 1
-        turns = math.ceil(max(self.workload[1] / rows, fewest) / length)
+        rows, length = slots(self.rows), self.length
+        # However many episodes run side by side, each has time for the longest kind of segment.
+        turns = math.ceil(max(self.steps / rows, LONGEST if rows > ROWS else 1) / length)
         self._require_memory(rows * turns * length)
-        shape = rows, turns, len(self.noise.A)
-        self.z = torch.randn(
-            shape, generator=self.generator, dtype=torch.float32, device=self.device
-        )
+        deviations = self.noise.deviations.to(self.device)
+        self.z = deviations.new_empty(rows, turns, len(deviations))
+        self.z.normal_(generator=self.generator)
         count = rows * (turns * length + 1)
-        seeds = episode_seeds(self.config.seed, Purpose.TRAINING, run.env_steps, count)
+        seeds = episode_seeds(self.settings.seed, Purpose.TRAINING, run.env_steps, count)
         # A resumed run may have another number of rows.
         if self.running and len(self.running.seeds) != rows:
             self.running = None
         return SegmentBatch(
             parameters=self.mean[None],
-            mutations=self.z @ self.noise.A.T.to(self.z),
+            mutations=self.z * deviations,
             **self.moments.normalization(),
             hidden=self.spec.hidden,
             seeds=seeds.reshape(rows, -1),
@@ -133,10 +134,9 @@ class Segments(Method):
         probes: tuple[float, ...] = ()
         if seen.count:
             fitness = self._fitness(result, obs, next_obs, rewards, usable, length)
-            # The first candidates had no statistics to go by. And until two steps have differed,
-            # any fitness is the baseline's error, which would only lead the mean astray.
-            has_signal = self.rewards_seen[0] < self.rewards_seen[1] or broken.any()
-            if self.generations and has_signal:
+            if not (_tells_apart(result, rewards[usable]) or broken.any()):
+                self.noise.widen()
+            elif self.generations:  # The first candidates had no statistics to go by.
                 x = self._normalized(obs, self.moments).flatten(0, 1)
                 probes = self._move(x, z, standardised(fitness, broken), valid.flatten(), length)
         self._observe(seen)
@@ -148,55 +148,42 @@ class Segments(Method):
     def length(self) -> int:
         """The steps of a segment: the user's, or more where observations change more slowly."""
         doublings = round(math.log2(CHANGE / max(self.change, CHANGE / LONGEST)))
-        # In short episodes, longer segments mislead the probes, and the search diverges.
-        longest = 1 if self.limit <= SHORT_EPISODE else self.limit // 8
-        return self.own.length or int(min(2 ** max(0, doublings), longest))
+        longest = max(1, self.limit // SEGMENTS_OF_AN_EPISODE)
+        return self.settings.segment_length or int(min(2 ** max(0, doublings), longest))
+
+    @property
+    def sigma(self) -> float:
+        return self.noise.sigma
 
     @property
     def stop_reason(self) -> StopReason | None:
         return StopReason.NO_FINITE_VALUE if self.unusable_for >= UNUSABLE_GENERATIONS else None
 
     @property
-    def popsize(self) -> int:
-        return self.spec.popsize or self.own.steps // self.length
-
-    @property
     def workload(self) -> tuple[float, int]:
-        return math.inf, self.popsize * self.length
-
-    def snapshot(self, generation: int) -> Snapshot:
-        spec = self.spec
-        return Snapshot(self.average.cpu(), self.moments, generation, spec.hidden, spec.number)
+        return math.inf, self.steps
 
     def finalists(self, generation: int) -> list[Snapshot]:
-        return [self.snapshot(generation)]
+        return [self._snapshot_of(self.average, generation)]
 
-    def forget_returns(self) -> None:
-        self.stall = ReturnStall()
+    def describe(self) -> str:
+        if self.settings.popsize:
+            return f"population {self.settings.popsize:,}, segments"
+        return f"generations of {max(self.steps, LONGEST * self.rows):,} steps, segments"
 
     def interrupt(self) -> None:
         self.running = None
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
-            "noise": self.noise.state_dict(),
-            "update": self.update.state_dict(),
-            "earlier": self.earlier,
             "running": self.running and self.running.state_dict(),
             "generator": self.generator.get_state(),
             "device": self.device.type,
         }
 
     def load_state_dict(self, state: Mapping[str, Any], *convert: Any) -> None:
-        def here(tensor: Tensor) -> Tensor:
-            return tensor.to(self.device, copy=True)
-
-        super().load_state_dict(state, here)
-        if state["noise"] is not None:  # A migrated run may have none of these two.
-            self.noise.load_state_dict(state["noise"])
-        if state["update"] is not None:
-            self.update.load_state_dict(state["update"], here)
-        self.earlier = list(map(here, state["earlier"]))
+        super().load_state_dict(state, lambda tensor: tensor.to(self.device, copy=True))
+        self.noise.deviations = self.noise.deviations.cpu()
         self.running = state["running"] and Running.from_state_dict(state["running"])
         if state["device"] == self.device.type:
             self.generator.set_state(state["generator"])
@@ -213,17 +200,13 @@ class Segments(Method):
         length: int,
     ) -> Tensor:
         """Score the segments by the baseline as it was before them, and then fit it to them."""
-        discount, moments, used = self.own.discount, self.baseline_moments, list(self.config.inputs)
+        discount, moments, used = self.discount, self.baseline_moments, self.inputs
         x, next_x = (self._normalized(table, moments)[..., used] for table in (obs, next_obs))
         rewards = tamed_rewards(self.shaping.clipped(rewards) - self.shaping.alive_bonus, usable)
         terminated, ended = (
             torch.as_tensor(table, device=self.device)
             for table in (played.terminated, played.ended)
         )
-        # An episode's end counts as one more step, which earns nothing.
-        earned = torch.cat([rewards[usable], rewards.new_zeros(int(terminated.any()))])
-        lowest, highest = map(float, earned.aminmax())
-        self.rewards_seen = [min(lowest, self.rewards_seen[0]), max(highest, self.rewards_seen[1])]
         varying = max(1, int(np.count_nonzero(moments.squares[used])))
         change = float((next_x - x)[usable].square_().sum(1).mean()) / varying
         self.change += max(0.2, 1 / (1 + self.generations)) * (change - self.change)
@@ -236,6 +219,7 @@ class Segments(Method):
         decays = (usable & ~ended).float() * discount
         targets = values + discounted_sums(td_errors, TD_LAMBDA * decays)
         latest = [x[usable], targets[usable]]
+        self.explained_variance = explained_variance(values[usable], latest[1])
         both = zip(latest, self.earlier, strict=False)
         self.baseline.fit(*([torch.cat(pair) for pair in both] or latest))
         self.earlier = [table[:: math.ceil(len(table) / REMEMBERED)].clone() for table in latest]
@@ -247,12 +231,12 @@ class Segments(Method):
         """Update the mean and the noise from the segments' weights. Return the probes' fitness."""
         if not weights.any():
             return ()
-        noise, inverse = self.noise.A.to(z), torch.linalg.inv(self.noise.A).to(z)
-        wanted = weights[:, None] * z @ inverse
+        deviations = self.noise.deviations.to(z)
+        wanted = weights[:, None] * z / deviations
         wanted = wanted.repeat_interleave(length, 0) * valid[:, None]
         seen = self.update.replay.watch(self.mean, x)
         probes = self.update.probe(seen, wanted, length)
-        self.mean = self.update.step(seen, wanted, noise, inverse)
+        self.mean = self.update.step(seen, wanted, deviations)
         self.average = self.average.lerp(self.mean, AVERAGED / (self.generations + AVERAGED - 1))
         self.noise.update(z, weights)
         return probes
@@ -264,7 +248,10 @@ class Segments(Method):
             zip(*played.episodes, strict=True) if played.episodes else ((), (), ())
         )
         finite = [value for value in returns if math.isfinite(value)]
-        self.stalled = self.stall.update(finite)
+        self.stall.add(finite)
+        self.stalled, self.closed_a_window = False, self._window_is_full()
+        if self.closed_a_window:
+            self.stalled, self.window_began = self.stall.close_window(), self.generations
         self.recent_returns = [*self.recent_returns, *finite][-max(len(finite), RECENT_EPISODES) :]
         long_enough = self.uninterrupted >= min(self.limit, LONG_EPISODE)
         return GenerationStats(
@@ -276,15 +263,20 @@ class Segments(Method):
             fitness="segment",
             popsize=popsize,
             hidden=self.spec.hidden,
-            alive_bonus=self.shaping.alive_bonus,
             sigma=self.noise.sigma,
             alpha_s=self.update.rate.alpha_s,
             axis_ratio=self.noise.axis_ratio(),
             rate=self.update.rate.value,
+            explained_variance=self.explained_variance,
             met_nan=not np.isfinite(played.rewards).all(),
             building=played.building,
             interruptible=bool(long_enough) or len(returns) >= len(played.rewards),
         )
+
+    def _window_is_full(self) -> bool:
+        wanted = max(SHORTEST_WINDOW, self.window_began // 2)
+        lasted = self.generations - self.window_began
+        return lasted >= wanted and len(self.stall.latest) >= RECENT_EPISODES
 
     def _tensor(self, table: Any) -> Tensor:
         table = torch.as_tensor(table, device=None if isinstance(table, Tensor) else "cpu")
@@ -297,8 +289,17 @@ class Segments(Method):
 
     def _require_memory(self, steps: int) -> None:
         require_memory(
-            steps * (64 * len(self.moments.mean) + 24 * self.update.replay.units),
+            steps * (64 * len(self.moments.mean) + 48 * self.update.replay.units),
             self.device,
             f"A generation of {steps:,} steps on segments",
             "Use a smaller --popsize, or --fitness episode.",
         )
+
+
+def _tells_apart(played: Transitions, rewards: Tensor) -> bool:
+    """Tell whether steps earned different rewards. If not, fitness is only the baseline's error.
+
+    An episode's end counts as one more step, which earns nothing.
+    """
+    lowest, highest = map(float, rewards.aminmax())
+    return lowest < highest or bool(highest and played.terminated.any())

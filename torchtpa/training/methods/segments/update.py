@@ -11,9 +11,7 @@ from torchtpa.layerwise.adaptation import Rate, verdict_of
 from torchtpa.layerwise.blocks import Block, root_mean_square
 from torchtpa.policies.actions import BoxHead
 from torchtpa.policies.policy import Policy
-from torchtpa.training.defaults import FEW_INPUTS
-from torchtpa.training.methods.segments.replay import Replay, Watched
-from torchtpa.training.methods.segments.response import Response
+from torchtpa.training.methods.segments.replay import Replay, Response, Watched
 from torchtpa.utils.stateful import Stateful
 
 # The rate is how far a step moves the outputs, in units of their noise.
@@ -23,7 +21,7 @@ USUAL_STEPS = 2048
 BIAS, FLOOR_TIME = 0.7, 40
 # These damp the whitening of the first layer and of the others. Among many inputs, some seldom
 # vary, and whitening would give those large, noisy steps. Those networks are damped more.
-RIDGES, MANY_INPUT_RIDGES = (0.05, 0.2), (0.5, 1.0)
+RIDGES, MANY_INPUT_RIDGES, FEW_INPUTS = (0.05, 0.2), (0.5, 1.0), 64
 OBSERVE_EVERY, OBSERVED_SHARE, OBSERVED_ROWS = 4, 0.3, 4096
 EDGE, PULL = 1.1, 0.3  # An output beyond the edge is clipped anyway, and so is pulled back.
 MEASURED_ROWS = 512
@@ -70,15 +68,15 @@ class Update(Stateful):
         self.rate.adapt(verdict_of(plus - minus))
         return float(plus.mean()), float(minus.mean())
 
-    def step(self, seen: Watched, wanted: Tensor, noise: Tensor, inverse: Tensor) -> Tensor:
-        """Return the new mean. `noise` and `inverse` are the mutations' matrix A, and A⁻¹."""
+    def step(self, seen: Watched, wanted: Tensor, deviations: Tensor) -> Tensor:
+        """Return the new mean. `deviations` are those of the outputs' mutations."""
         replay, (mean, x, outputs, units, inputs) = self.replay, seen
         replay.layout.write(mean)  # The probes have left their own weights in the network.
         wanted = wanted - PULL * self.bounded * (outputs - outputs.clamp(-EDGE, EDGE))
         wanted = wanted.nan_to_num_(0, 0, 0)
         credit = self.response.credit(x, outputs, units, wanted)
         if replay.last is not None:  # Its outputs move as CMA-ES moves its mean, along C.
-            credit = torch.cat([credit, wanted @ noise @ noise.T], 1)
+            credit = torch.cat([credit, wanted * deviations.square()], 1)
         direction = self._of_layers(credit, inputs)
         some = slice(None, None, math.ceil(len(x) / MEASURED_ROWS))
         if replay.others:
@@ -87,10 +85,10 @@ class Update(Stateful):
 
         def change_at(length: float) -> float:
             moved = replay.outputs(mean + length * direction, x[some]) - outputs[some]
-            return _finite_size(moved @ inverse.T)
+            return _finite_size(moved / deviations)
 
         # Each layer's part moves its own outputs by 1, so the right length is near this one.
-        length = self.rate.value * float(noise.norm()) / len(noise) ** 0.5 / 2
+        length = self.rate.value * root_mean_square(deviations) / 2
         for _ in range(2):
             change = change_at(length)
             length *= min(3.0, self.rate.value / change) if change else 1.0

@@ -4,21 +4,19 @@ import numpy as np
 import pytest
 import torch
 import toys
-from helpers import CPU, devices_required, make_runner, random_batch
+from helpers import CPU, devices_required, make_runner, random_batch, runner_on
 from numpy.testing import assert_allclose, assert_array_equal
 from torch.overrides import TorchFunctionMode
 
 from torchtpa.policies.agents import Agent
-from torchtpa.rollouts import lockstep
 from torchtpa.rollouts.interface import Shaping
-from torchtpa.rollouts.lockstep import LockstepRunner
 from torchtpa.tasks.batched import open_batched
 
 
 def both_runners(env, limit, agent=None, device=None):
     runner, policy = make_runner(env, agent, limit)
-    envs = open_batched(runner.task, device=device)
-    return runner, LockstepRunner(envs, limit, policy, CPU), policy
+    envs = open_batched(runner.envs.task, device=device)
+    return runner, runner_on(envs, limit, policy), policy
 
 
 def assert_same_outcome(found, expected):
@@ -35,7 +33,7 @@ def assert_same_outcome(found, expected):
 @pytest.mark.parametrize(("horizon", "longest"), [(None, 15), (13, 13), (99, 15)])
 def test_outcomes_agree_with_the_ordinary_way(agent, horizon, longest, device, monkeypatch):
     for name in ("STRETCH_ON_HOST", "STRETCH_ON_DEVICE"):
-        monkeypatch.setattr(lockstep, name, 4)
+        monkeypatch.setattr(f"torchtpa.rollouts.runner.{name}", 4)
     shaping = Shaping(alive_bonus=0.1, reward_clip=0.5)
     runner, batched, policy = both_runners("CartPole-v1", 15, agent, device)
     batch = replace(random_batch(policy, 30, [4, 2], shaping=shaping), horizon=horizon)
