@@ -82,7 +82,7 @@ def test_control_characters_are_spelt_out():
             "train --env CartPole-v1 --wrappers gymnasium.wrappers:FrameStackObservation",
             "stack_size",
         ),
-        (f"train --env CartPole-v1 --out {TOYS}/x", "cannot be a run folder"),
+        (f"train --env CartPole-v1 --out {TOYS}/x", "cannot hold a checkpoint"),
         ("train --resume nowhere", "nothing to resume"),
         ("eval nowhere", "no policy"),
         (f"eval {SAVED} --episodes 0", "from 1"),

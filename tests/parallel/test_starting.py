@@ -1,42 +1,57 @@
 """Workers that start late, or never, and their closing."""
 
+import contextlib
 import subprocess
 import sys
 from concurrent.futures import Future
-from dataclasses import replace
 
 import pytest
 import toys
-from helpers import make_runner, random_batch
+from helpers import wait_until
 
 from torchtpa import RolloutError
 from torchtpa.parallel import pool, process
-from torchtpa.utils.errors import OutOfTime
-
-RUNNER, POLICY = make_runner(toys.drift)
-BATCH = random_batch(POLICY, 8, [0])
 
 
 class Fake:
-    slow_start = "No CPU is free."
+    """A worker in this process, which replies with the request itself."""
+
+    slow_start, alive = "No CPU is free.", True
 
     def __init__(self, start="well"):
         self.started = self.submit(None) if start == "well" else Future()
         if start == "badly":
             self.started.set_exception(ImportError("no module named torch"))
 
-    def submit(self, batch):
+    def submit(self, request):
         future = Future()
-        future.set_result(batch and RUNNER.run(replace(batch, deadline=float("inf"))))
+        if self.alive:
+            future.set_result(request)
+        else:
+            future.set_exception(EOFError())
         return future
 
     def stop(self, gently=False):
         pass
 
 
+@contextlib.contextmanager
+def opened(new_worker, size):
+    with contextlib.closing(pool.Pool(new_worker)) as team:
+        team.grow(size)
+        yield team
+
+
+def echo(team, place=None):
+    return team.send(lambda worker: pool.ask(worker, "hello"), place).result(10)
+
+
 def test_a_failure_to_start_is_shown():
-    with pytest.raises(RolloutError, match="cannot start.*no module named torch"):
-        pool.WorkerPool(lambda: Fake("badly"), lambda: 2, 10, None).run(BATCH)
+    with (
+        opened(lambda: Fake("badly"), 2) as team,
+        pytest.raises(RolloutError, match="cannot start.*no module named torch"),
+    ):
+        echo(team)
 
 
 def test_workers_that_never_start_are_not_replaced_without_end():
@@ -46,11 +61,12 @@ def test_workers_that_never_start_are_not_replaced_without_end():
         made.append(Fake("badly" if made else "well"))
         return made[-1]
 
-    team = pool.WorkerPool(start, lambda: 2, 10, None)
-    with pytest.warns(UserWarning, match="no more are tried.*no module named torch"):
-        for _ in range(10):
-            team.run(BATCH)
-    assert len(made) == 1 + 2 * pool.ATTEMPTS
+    with opened(start, 1) as team, pytest.warns(UserWarning, match="go on without one"):
+        assert echo(team) == "hello"
+        team.grow(2)
+        team.threads[1].join(10)
+        assert echo(team, place=1) == "hello"
+    assert len(made) == 1 + pool.ATTEMPTS
 
 
 def test_waiting_for_a_cpu_is_said(monkeypatch):
@@ -59,19 +75,20 @@ def test_waiting_for_a_cpu_is_said(monkeypatch):
     monkeypatch.setattr(pool, "ATTEMPTS", 1)
     with (
         pytest.warns(UserWarning, match="No CPU is free"),
+        opened(lambda: Fake("never"), 1) as team,
         pytest.raises(RolloutError, match="No CPU"),
     ):
-        pool.WorkerPool(lambda: Fake("never"), lambda: 1, 10, None).run(BATCH)
+        echo(team)
 
 
-def test_nodes_that_join_get_workers_and_a_dropped_batch_leaves_nothing_behind():
-    cores = [1]
-    team = pool.WorkerPool(Fake, lambda: cores[0], 10, None)
-    expected = team.run(BATCH).returns.tolist()
-    cores[0] = 3
-    with pytest.raises(OutOfTime):
-        team.run(replace(BATCH, deadline=0))
-    assert team.run(BATCH).returns.tolist() == expected and len(team.idle) == 3
+def test_idle_workers_of_a_lost_node_cost_no_job():
+    with opened(Fake, 4) as team:
+        wait_until(lambda: len(team.ready_places()) == 4)
+        for worker in team.workers.values():
+            worker.alive = False
+        with pytest.raises(pool.WorkerLost):
+            echo(team, place=0)
+        assert [echo(team, place) for place in range(4)] == ["hello"] * 4
 
 
 def test_on_windows_ctrl_c_does_not_reach_them(monkeypatch):

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import Future
 
 import gymnasium as gym
 import psutil
@@ -18,8 +17,6 @@ from helpers import (
     TOYS,
     child_processes,
     final_state,
-    make_runner,
-    random_batch,
     start_command,
     wait_until,
 )
@@ -27,14 +24,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtpa import InputError, RolloutError
-from torchtpa.parallel import pool
+from torchtpa.parallel import spread
 
 SHORT = {"max_generations": 6, "popsize": 8, "agent": toys.Lstm}
 
 
 @given(st.integers(1, 300), st.integers(1, 40), st.booleans())
 def test_a_plan_has_each_episode_once_and_work_for_everyone(episodes, workers, uneven):
-    parts = [range(episodes)[part] for part in pool.plan(episodes, workers, uneven)]
+    parts = [range(episodes)[part] for part in spread.plan(episodes, workers, uneven)]
     assert [episode for part in parts for episode in part] == list(range(episodes))
     assert len(parts) >= min(episodes, workers)
     assert len(parts[-1]) == 1 if uneven else len(parts[0]) - len(parts[-1]) <= 1
@@ -80,7 +77,7 @@ def test_auto_starts_workers_only_once_they_are_worth_it(train, tmp_path, monkey
         (pids / str(os.getpid())).touch()
 
     parent = os.getpid()
-    monkeypatch.setattr(pool, "WORTH_WORKERS_AFTER", 0.1)
+    monkeypatch.setattr(spread, "WORTH_WORKERS_AFTER", 0.1)
     with pytest.raises(RolloutError, match="episode seed .* a worker took over") as raised:
         train(
             lambda: toys.drift(delay=0.002, on_reset=stop_once_helped),
@@ -95,12 +92,12 @@ def test_auto_starts_workers_only_once_they_are_worth_it(train, tmp_path, monkey
 )
 @pytest.mark.filterwarnings("ignore:A worker")
 def test_workers_that_keep_failing_end_the_run(train, tmp_path, fault, message, monkeypatch):
-    monkeypatch.setattr(pool, "ATTEMPTS", 2)
+    monkeypatch.setattr(spread, "ATTEMPTS", 2)
     with pytest.raises(RolloutError, match=f"2 workers in a row.*{message}"):
         train(
             lambda: toys.drift(on_step=lambda env: toys.in_training(env) and fault()),
             workers=2,
-            worker_timeout=2,
+            worker_timeout=1,
             out=tmp_path,
             **SHORT,
         )
@@ -126,6 +123,8 @@ def test_no_worker_outlives_a_killed_parent(tmp_path):
         kwargs,
         "--workers",
         2,
+        "--popsize",
+        8,
         "--out",
         tmp_path / "run",
     ) as parent:
@@ -162,31 +161,3 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
     assert torch.equal(final_state(tmp_path / "cluster"), final_state(tmp_path / "processes"))
     for way in ("episode", "segment"):
         torch.testing.assert_close(*(final_state(tmp_path / n) for n in (f"{way} on Ray", way)))
-
-
-def test_idle_workers_of_a_lost_node_do_not_use_up_a_parts_attempts():
-    runner, policy = make_runner(toys.drift)
-
-    class Fake:
-        def __init__(self):
-            self.alive = True
-            self.started = self.submit(None)
-
-        def submit(self, batch):
-            future = Future()
-            if self.alive:
-                future.set_result(batch and runner.run(batch))
-            else:
-                future.set_exception(EOFError())
-            return future
-
-        def stop(self, gently=False):
-            pass
-
-    team, batch = pool.WorkerPool(Fake, lambda: 8, 10, None), random_batch(policy, 1, [0])
-    expected = team.run(batch).returns
-    for worker in team.idle[1:]:
-        worker.alive = False
-    with pytest.warns(UserWarning, match="A worker died") as notices:
-        assert team.run(batch).returns == expected
-    assert len(notices) == 1

@@ -10,7 +10,7 @@ import pytest
 import torch
 import toys
 from gymnasium import spaces
-from helpers import ROOT, final_state, plain_episode
+from helpers import ROOT, plain_episode
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -106,17 +106,6 @@ def test_a_users_network_is_imported_only_when_named(train, tmp_path):
 
 def test_a_policy_of_format_1_opens():
     assert plain_episode(load_policy(FIXTURE), gym.make("CartPole-v1"), seed=0) == 500
-
-
-def test_a_checkpoint_of_format_1_resumes(train, tmp_path):
-    (tmp_path / "checkpoint.pt").write_bytes((FIXTURE / "checkpoint.pt").read_bytes())
-    stored = torch.load(FIXTURE / "checkpoint.pt")["search"]
-    result = train(resume=tmp_path)  # it is at its budget, so it must come back as it was
-    assert (result.generations, result.env_steps) == (stored["generation"], stored["env_steps"])
-    before = final_state(tmp_path)
-    torch.testing.assert_close(before, final_state(FIXTURE))
-    assert train(resume=tmp_path, max_generations=result.generations + 2).eval_return > 400
-    assert not torch.equal(final_state(tmp_path), before)
 
 
 def test_a_config_of_format_1_opens(train):

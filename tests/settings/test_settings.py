@@ -4,7 +4,7 @@ import toys
 from gymnasium import spaces
 from helpers import ROOT
 
-from torchtpa import TPA, InputError
+from torchtpa import InputError
 from torchtpa.cmaes.rules import RULES
 from torchtpa.settings import layers
 from torchtpa.settings.schema import Settings, export_settings, read_settings
@@ -31,7 +31,7 @@ def file(tmp_path):
 def preset(tmp_path, monkeypatch):
     (tmp_path / "envs").mkdir()
     (tmp_path / "envs" / "Task-v0.toml").write_text(
-        "agent='mlp'\nhidden=[3]\nsigma=7\npopsize=5\nepisodes=6"
+        "fitness='episode'\nagent='mlp'\nhidden=[3]\nsigma=7\npopsize=5\nepisodes=6"
     )
     (tmp_path / "agents").symlink_to(ROOT / "agents")
     monkeypatch.setattr(layers, "PRESET_ROOT", tmp_path)
@@ -61,31 +61,16 @@ def test_each_task_preset_applies_and_uses_tpa(task):
     assert stored and stored.items() <= vars(resolved(env=task)).items()
 
 
-def test_a_preset_gives_way_where_it_would_get_a_flag_refused(preset):
-    assert resolved(env="Task-v0", max_episodes=1).episodes is None
-    assert resolved(env="Task-v0", max_popsize=2).popsize is None
-    assert resolved(env="Task-v0", sigma_limits=[0, 1e-9]).sigma == 1e-9
-
-
 @pytest.mark.parametrize("task", TASKS)
-def test_so_do_the_presets_that_are_shipped(task):
-    assert resolved(env=task, beta=0.09).alpha > 0.09
-    assert resolved(env=task, horizon="off").horizon_doubling is None
+def test_what_a_preset_chose_for_a_setting_lapses_with_it(task):
     assert resolved(env=task, sigma=1e-9).sigma_limits is None
-    assert resolved(env=task, agent=toys.Elman).first_inputs == "auto"
-    assert resolved(env=task, backend="tensor").patience is None
+    assert resolved(env=task, popsize=500).max_popsize is None
+    assert resolved(env=task, agent=toys.Elman).first_inputs is None
 
 
-def test_a_setting_of_the_2008_rule_selects_it_and_beta_brings_its_alpha():
+def test_a_setting_of_the_2008_rule_selects_it():
     assert resolved(env="Task-v0").step_size == "tpa-level"
-    for beta, alpha in ((0.02, 0.1), (0.1, 0.5)):
-        s = resolved(env="Task-v0", beta=beta)
-        assert (s.step_size, s.alpha) == ("tpa", alpha)
-
-
-def test_a_tpa_object_says_that_it_brings_its_own_alpha(train):
-    with pytest.warns(UserWarning, match="alpha of 0.5"):
-        train(toys.cue, step_size=TPA(beta=0.02), max_generations=1)
+    assert resolved(env="Task-v0", beta=0.02).step_size == "tpa"
 
 
 def test_a_flag_changes_one_argument_of_the_environment_and_keeps_the_rest(file):
@@ -162,7 +147,7 @@ def test_files_as_editors_save_them(file, encoding, newline):
         ("sigma =\u00a01".encode(), r"non-breaking space \(U\+00A0\)"),
         (b"sigma = 0,1", "not valid TOML.*line 1"),
         (b'out = "C:\\Users"', "single quotes"),
-        (b"\nout = '\xe9'", r"line 2\). Save it as UTF-8"),
+        (b"\nout = '\xe9'", "Save it as UTF-8"),
         (b"#" * 70_000, "64 KiB"),
         (b"hidden = " + b"[" * 5000 + b"]" * 5000, "nested deeper"),
         (b"env_kwargs" + b".a" * 30_000 + b" = 1", "nested deeper"),
@@ -225,8 +210,8 @@ SHARED = toys.cue()
         ({"hidden": [600, 600], "covariance": "full"}, "diagonal"),
         ({"popsize": 10**7, "episodes": 10**6}, "GB of memory"),
         ({"beta": 0.2, "alpha": 0.1}, "below alpha"),
-        ({"horizon_doubling": 9, "horizon": "off"}, "Give --horizon too"),
-        ({"first_inputs": 1, "agent": toys.Elman}, "linear, mlp and recurrent"),
+        ({"horizon": "off"}, "horizon.*must be a whole number"),
+        ({"first_inputs": 1, "agent": toys.Elman}, "linear or mlp or recurrent"),
         ({"sigm": 1}, "Did you mean sigma"),
     ],
 )

@@ -12,11 +12,12 @@ import torch
 import toys
 from gymnasium.envs.classic_control import PendulumEnv
 from gymnasium.envs.registration import EnvSpec
-from helpers import checkpoint
+from helpers import checkpoint, plain_episode
 from toys import Sign
 
 import torchtpa
 from torchtpa import InputError
+from torchtpa.rollouts.seeds import Purpose, episode_seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no time limit")
 LEARN = {"target": 18, "max_generations": 40, "eval_episodes": 20}
@@ -67,29 +68,36 @@ class Unseeded(Sign):
         return super().reset()
 
 
+def test_an_environment_that_ignores_its_seed_is_named(train):
+    with pytest.warns(UserWarning, match="from the same seed"):
+        train(Unseeded, **BRIEF)
+
+
 class Rota(Sign):
-    case = 0
+    """Each reset takes the next of four levels, of which only the first pays."""
+
+    level = -1
 
     def reset(self, **arguments):
-        self.case += 1
+        self.level = (self.level + 1) % 4
         return super().reset(**arguments)
 
-    def observe(self):
-        return super().observe() / self.case
+    def reward_for(self, action):
+        return float(self.level == 0)
 
 
-@pytest.mark.parametrize(
-    ("env", "wrappers", "message"),
-    [
-        (Unseeded, [], "from the same seed"),
-        (Rota, [], "depends on earlier episodes.*--reuse-envs"),
-        (Sign, [gym.wrappers.NormalizeObservation], "NormalizeObservation keeps running"),
-        (Sign, [gym.wrappers.NormalizeReward], "NormalizeReward keeps running"),
-    ],
-)
-def test_a_broken_rule_is_named(train, env, wrappers, message):
-    with pytest.warns(UserWarning, match=message):
-        train(env, wrappers=wrappers, **BRIEF)
+@pytest.mark.parametrize("workers", [1, 2])
+def test_an_environment_that_goes_through_levels_is_scored_on_all(train, workers):
+    assert train(Rota, workers=workers, max_generations=1, eval_episodes=8).eval_return == 5
+
+
+def test_running_statistics_are_scored_as_a_plain_loop_finds_them(train):
+    def make():
+        return gym.wrappers.NormalizeObservation(Sign())
+
+    result, env = train(make, max_generations=3, eval_episodes=10), make()
+    seeds = episode_seeds(0, Purpose.REPORTING, 0, 10)
+    assert result.eval_return == np.mean([plain_episode(result.policy, env, s) for s in seeds])
 
 
 def variant(base=Sign, **members):
@@ -138,7 +146,7 @@ def test_masks_hold_in_training_acting_and_the_exported_file(train, tmp_path, ve
     observations, masks = np.float32([[0.9, 0], [0.9, 0]]), np.array([[1, 1, 0, 0], [0, 0, 1, 1]])
     assert policy.act(observations, mask=masks).tolist() == [1, 3]
     assert policy.act(observations[0], mask=masks[1]) == 3
-    with pytest.warns(UserWarning, match="Pass mask="):
+    with pytest.raises(InputError, match="Pass mask="):
         policy.act(observations[0])
     if not vector:
         file = policy.export(tmp_path / "policy.onnx")
@@ -160,11 +168,11 @@ def test_episodes_that_are_cut_off_are_counted_or_left_whole(train, capsys):
         def step(self, action):
             return super().step(action)[0], 1.0, self.time >= 1200, False, {}
 
-    cut = train(Long, popsize=2, quiet=False, **BRIEF)
+    cut = train(Long, popsize=2, quiet=False, max_episode_steps=1000, **BRIEF)
     assert "time limit cut 2 short" in capsys.readouterr().out
     assert json.loads((cut.run_dir / "result.json").read_text())["cut_episodes"] == 2
     assert torchtpa.evaluate(cut, Long, 1).cut_episodes == 1
-    assert train(Long, popsize=2, max_episode_steps=float("inf"), **BRIEF).eval_return == 1200
+    assert train(Long, popsize=2, **BRIEF).eval_return == 1200
 
 
 def on_the_moon():
@@ -190,8 +198,8 @@ def on_the_moon():
 def test_a_threshold_and_a_preset_belong_to_the_unchanged_task(train, settings, unchanged):
     result = train(**settings, **BRIEF)
     stored = checkpoint(result.run_dir)["settings"]
-    expected = (475, 8, True) if unchanged else (np.inf, 16, False)
-    assert (stored["target"], stored["popsize"], result.solved is not None) == expected
+    expected = (475, 8, True) if unchanged else (np.inf, None, False)
+    assert (stored["target"], stored.get("popsize"), result.solved is not None) == expected
 
 
 def test_a_longer_limit_replaces_a_factorys_own(train):
@@ -202,7 +210,7 @@ def test_a_longer_limit_replaces_a_factorys_own(train):
 def test_workers_play_the_task_as_it_is_here_or_say_so(train, monkeypatch):
     spec = EnvSpec("Pendulum-v1", f"{PendulumEnv.__module__}:PendulumEnv", max_episode_steps=7)
     monkeypatch.setitem(gym.registry, "Pendulum-v1", spec)
-    settings = {"backend": "gymnasium", "workers": 2, **BRIEF}
+    settings = {"backend": "gymnasium", "workers": 2, "popsize": 16, **BRIEF}
     result = train("Pendulum-v1", **settings)
     assert result.env_steps == 16 * 7
     assert checkpoint(result.run_dir)["settings"]["max_steps"] == 10**6  # and not the preset's
@@ -221,7 +229,7 @@ def test_a_time_limit_drops_the_generation_under_way_and_shortens_the_scoring(tr
 
     for clock in ("time", "monotonic"):
         monkeypatch.setattr(time, clock, lambda: now[0])
-    with pytest.warns(UserWarning, match="time to score 8 of 100"):
+    with pytest.warns(UserWarning, match="time to score 4 of 100"):
         result = train(
             variant(reward_for=reward_for),
             max_seconds=20,

@@ -59,6 +59,10 @@ class Persist(toys.Sign):
 
     action_space = toys.box(-1, 1, (1,))
 
+    def step(self, action):
+        observation, reward, _, truncated, info = super().step(action)
+        return observation, reward, False, truncated, info
+
     def observe(self):
         self.x = np.zeros(2)
         self.pushes = getattr(self, "pushes", 0) if self.time else 0
@@ -74,7 +78,7 @@ def persist():
 
 
 def test_whole_episodes_take_over_from_segments_that_do_nothing(train, capsys):
-    whole = train(persist, quiet=False, max_generations=45)
+    whole = train(persist, quiet=False, max_generations=30)
     out, history = capsys.readouterr().out, whole.history
     assert "so whole episodes get a turn" in out and "Found by:    CMA-ES on whole episodes" in out
     assert whole.eval_return > 50
@@ -87,25 +91,18 @@ def test_whole_episodes_take_over_from_segments_that_do_nothing(train, capsys):
 
     for stop in (turn, turn + 1):  # with the review due, and in the turn
         part = train(persist, max_generations=stop)
-        train(persist, resume=part.run_dir, max_generations=45)
+        train(persist, resume=part.run_dir, max_generations=30)
         assert torch.equal(final_state(part.run_dir), final_state(whole.run_dir))
 
 
 def test_segments_go_on_where_whole_episodes_do_no_better(train, capsys):
-    class Rest(Persist):
-        def reward_for(self, action):
-            return -(float(action[0]) ** 2)
-
-    def rest():
-        return toys.limited(Rest(), 64)
-
-    history = train(rest, quiet=False, max_generations=28).history
+    history = train(toys.cue, quiet=False, max_generations=22).history
     assert "so segments go on" in capsys.readouterr().out
-    assert history["tuning/segments"][-1] and history["tuning/segments"].count(0) >= 3
+    assert history["tuning/segments"][-1] and history["tuning/segments"].count(0) == 3
 
 
 def test_segments_that_learn_are_left_alone(train, capsys):
-    result = train(toys.cue, quiet=False, max_generations=26)
+    result = train(lambda: toys.limited(toys.Cue(steps=50), 50), quiet=False, max_generations=26)
     out = capsys.readouterr().out
     assert all(result.history["tuning/segments"]) and "layerwise search on segments" in out
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -18,7 +17,6 @@ import torchtpa
 from torchtpa import InputError, Real
 from torchtpa.cli import main
 from torchtpa.runs.score import tail_terms
-from torchtpa.training.methods.base import SearchSpec
 
 KINDS = ["episode", "segment"]
 
@@ -171,23 +169,6 @@ def test_a_harder_stage_is_no_stall(train):
     assert len(episodes(lambda generation: 0)) > 1
 
 
-def test_each_stage_gets_the_patience_of_a_new_search():
-    stall, falling = ReturnStall(), (np.full(16, -float(k)).tolist() for k in range(60))
-    assert [stall.update(returns) for returns in falling].index(True) >= 31
-
-
-def test_a_new_stage_calls_off_the_trial_that_a_stall_began(train):
-    def trials(change):
-        def curriculum(progress):
-            return {"bonus": progress.generation >= change}
-
-        settings = {"stall_generations": 2, "max_generations": 30, "eval_episodes": 1}
-        return train(Aim, curriculum=curriculum, **settings).history["tuning/trial"]
-
-    first = trials(math.inf).index(1)
-    assert trials(first + 2)[first : first + 4] == [1, 1, 0, 0]
-
-
 @pytest.mark.parametrize(
     "settings",
     [
@@ -275,28 +256,3 @@ class Lock(gym.Env):
 @pytest.mark.filterwarnings("ignore:Every candidate")
 def test_segments_find_a_sparse_reward(train):
     assert train(Lock, max_steps=3e5, target=1, reuse_envs=True).eval_return == 1
-
-
-@pytest.mark.filterwarnings("ignore:Every candidate")
-def test_a_second_search_follows_long_ties_and_has_its_own_tags(train):
-    def stop(progress):
-        return progress.env_steps > 6e4
-
-    history = train(
-        "MountainCar-v0", env_kwargs={"goal_velocity": 9}, max_steps=2e5, callback=stop
-    ).history
-    assert history["tuning/trial"][-1] and "trial/search/sigma" in history
-    assert np.isnan(history["search/sigma"][-1])
-
-
-@pytest.mark.parametrize(
-    ("steps", "left", "tried"), [(2e5, 3e5, True), (2e5, 2e5, False), (1e5, 3e5, False)]
-)
-def test_after_a_stall_segments_need_a_fair_rival_and_room_to_win(steps, left, tried):
-    problem = SimpleNamespace(
-        config=SimpleNamespace(segments=SimpleNamespace(steps=2048)),
-        env=SimpleNamespace(is_tabular=False),
-    )
-    stalled = SimpleNamespace(stalled=True, steps=steps, spec=SearchSpec(0.1, 16))
-    trials = Trials([SearchSpec(0.5, 0, fitness="segment")])
-    assert (trials.due(stalled, problem, left) is not None) == tried

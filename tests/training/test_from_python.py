@@ -48,7 +48,7 @@ def test_a_callback_sees_each_generation_and_stops_the_run_cleanly(train):
     }.items():
         assert [getattr(progress, name) for progress in seen] == result.history[column]
     assert seen[0].eval_return == result.history["return/eval"][0]
-    mean = saved_search(result.run_dir)["optimizer"]["mean"].float()
+    mean = saved_search(result.run_dir)["average"]
     first, last = (nn.utils.parameters_to_vector(p.policy.parameters()) for p in seen[::3])
     assert torch.equal(last, mean) and not torch.equal(first, mean)
 
@@ -59,15 +59,10 @@ def test_a_callback_sees_each_generation_and_stops_the_run_cleanly(train):
         np.testing.assert_allclose(resumed[name], unbroken[name], rtol=1e-6)
 
 
-def test_ctrl_c_returns_and_then_stops_a_loop(train):
+def test_ctrl_c_ends_one_run_and_not_the_next(train):
     def interrupt(progress):
         os.kill(os.getpid(), signal.SIGINT)
 
-    results = []
-    with pytest.raises(KeyboardInterrupt):
-        for seed in range(3):
-            results.append(train(toys.drift, seed=seed, callback=interrupt))
-    assert [result.stop_reason for result in results] == ["interrupted"]
     assert train(toys.drift, callback=interrupt).stop_reason == "interrupted"
     assert train(toys.drift, **FEW).stop_reason == "budget"
 
@@ -188,14 +183,14 @@ def test_autocast_half_precision_parametrisations_and_sparse_buffers(train):
     assert saved.returns == torchtpa.evaluate(plain, toys.drift, 3).returns
 
 
-def test_a_folder_that_is_deleted_is_written_again(train, tmp_path):
+def test_a_folder_that_is_deleted_ends_the_run(train, tmp_path):
     def delete(progress):
         if progress.generation == 2:
             shutil.rmtree(tmp_path / "a")
 
-    with pytest.warns(UserWarning, match="was deleted or moved"):
+    with pytest.raises(torchtpa.InputError, match="has been deleted or moved"):
         train(toys.drift, out=tmp_path / "a", callback=delete, **FEW)
-    assert train(toys.drift, resume=tmp_path / "a", max_generations=4).generations == 4
+    assert not (tmp_path / "a").exists()
 
 
 def test_a_reader_that_holds_a_file_as_on_windows_does_not_end_the_run(train, monkeypatch):
@@ -209,7 +204,7 @@ def test_a_reader_that_holds_a_file_as_on_windows_does_not_end_the_run(train, mo
 
     monkeypatch.setattr(os, "replace", refuse)
     monkeypatch.setattr(storage, "PAUSES", (0, 0, 0))
-    with pytest.warns(UserWarning, match="cannot be replaced.*Training goes on") as said:
+    with pytest.warns(UserWarning, match="cannot be replaced.*goes on") as said:
         result = train(
             toys.drift,
             checkpoint_seconds=0,

@@ -111,10 +111,10 @@ def test_a_flat_search_restarts_with_twice_the_population(train):
     assert steps.tolist() == [6] * 29 + [10] * 40
 
 
-def test_a_large_network_goes_diagonal_and_says_so(train):
-    with pytest.warns(UserWarning, match="covariance is diagonal"):
-        result = train(toys.cue, hidden=[32, 32], fitness="episode", max_generations=1)
+def test_a_large_network_goes_diagonal_and_says_so(train, capsys):
+    result = train(toys.cue, hidden=[32, 32], fitness="episode", max_generations=1, quiet=False)
     assert saved_search(result.run_dir)["optimizer"]["model"]["C"].ndim == 1
+    assert "diagonal covariance" in capsys.readouterr().out
 
 
 def test_init_brings_network_weights_and_statistics(train):

@@ -13,7 +13,7 @@ from gymnasium import spaces
 from torch import nn
 
 import torchtpa
-from torchtpa import InputError, TorchTPAWarning
+from torchtpa import InputError
 
 BRIEF = {"max_generations": 2, "eval_episodes": 3}
 
@@ -56,7 +56,7 @@ def test_a_team_succeeds_if_all_its_agents_do(train, winners, rate):
 def test_a_normalising_wrapper_inside_a_vector_environment_is_noticed(train, mode):
     wrappers = [gym.wrappers.NormalizeObservation]
     make = partial(gym.make_vec, "CartPole-v1", vectorization_mode=mode, wrappers=wrappers)
-    with pytest.warns(TorchTPAWarning, match="NormalizeObservation keeps running statistics"):
+    with pytest.raises(torchtpa.InputError, match="NormalizeObservation keeps running statistics"):
         train(vector_env=lambda rows: make(rows), copies=2, **BRIEF)
 
 
@@ -95,15 +95,15 @@ def test_eval_env_keeps_its_time_limit_and_must_have_the_same_bounds(train):
 @pytest.mark.parametrize(
     ("written", "given", "named"),
     [
-        ("discount = 0.9", {"fitness": "episode"}, "--discount has no effect on whole episodes"),
+        ("discount = 0.9", {"fitness": "episode"}, "--discount is for segments"),
         ("alpha = 0.2", {"step_size": "csa"}, "--alpha has no effect on csa"),
-        ("sigma = 0.1\nsigma_limits = [0.05, 1]", {"sigma": 3}, "--sigma-limits has no effect"),
+        ("sigma = 0.1\nsigma_limits = [0.05, 1]", {"sigma": 3}, "sigma_limits must be"),
         ("decomposition = 'cholesky'", {"covariance": "diagonal"}, "--decomposition has no"),
     ],
 )
 def test_an_option_that_a_run_does_not_follow_is_named(train, tmp_path, written, given, named):
     (tmp_path / "mine.toml").write_text(written)
-    with pytest.warns(TorchTPAWarning, match=named):
+    with pytest.raises(torchtpa.InputError, match=named):
         train(toys.drift, config=tmp_path / "mine.toml", **given, **BRIEF)
 
 

@@ -36,11 +36,11 @@ class Counting(gym.Wrapper):
     [
         (toys.drift, True),
         (lambda: gym.wrappers.TransformReward(gym.make("Hopper-v5"), abs), True),
-        (lambda: Counting(toys.drift()), False),
+        (lambda: Counting(toys.drift()), True),  # A plain loop would go on counting too.
         ("BipedalWalker-v3", False),
     ],
 )
-def test_environments_are_reused_where_a_reset_one_plays_as_a_new_one(train, env, reused):
+def test_environments_are_reused_unless_a_stock_one_fails_to_forget(train, env, reused):
     result = train(env, max_episode_steps=100, popsize=4, **BRIEF)
     assert read_toml(result.run_dir / "config.toml")["reuse_envs"] is reused
 

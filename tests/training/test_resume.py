@@ -61,9 +61,9 @@ def test_a_growing_number_of_episodes_resumes_too(train):
     ],
 )
 def test_a_finished_run_goes_on_as_if_it_had_never_stopped(train, settings):
-    short = train(ENV, max_generations=7, **settings)
-    train(ENV, resume=short.run_dir, max_generations=15)
-    assert_same_run(short.run_dir, train(ENV, max_generations=15, **settings).run_dir)
+    short = train(ENV, max_generations=3, **settings)
+    train(ENV, resume=short.run_dir, max_generations=7)
+    assert_same_run(short.run_dir, train(ENV, max_generations=7, **settings).run_dir)
 
 
 # Forked from one warm interpreter, since 20 imports of torch would take a minute.
@@ -74,7 +74,8 @@ root, env, *shares = sys.argv[1:]
 
 def start(name):
     if not (pid := os.fork()):
-        settings = {"max_generations": 25, "checkpoint_seconds": 0.02, "eval_episodes": 10}
+        settings = {"max_generations": 12, "checkpoint_seconds": 0.02, "eval_episodes": 10}
+        settings |= {"fitness": "segment", "popsize": 32, "segment_hidden": [8]}
         torchtpa.train(env, out=f"{root}/{name}", quiet=True, **settings)
         os._exit(0)
     while not os.path.exists(f"{root}/{name}/checkpoint.pt"):
@@ -109,7 +110,7 @@ def test_runs_killed_at_20_random_moments_resume_to_the_same_weights(train, tmp_
 
 @pytest.mark.parametrize("failing_call", [2, 3, 6, 11, 12])
 def test_a_full_disk_loses_nothing(train, tmp_path, monkeypatch, failing_call):
-    settings, calls = {"max_generations": 8, "checkpoint_seconds": 0}, []
+    settings, calls = {"max_generations": 8, "checkpoint_seconds": 0, "popsize": 8}, []
 
     def fill_up(descriptor):
         calls.append(None)

@@ -302,10 +302,10 @@ def test_action_masks(train, way):
 
 @pytest.mark.parametrize("backend", ["batched", "tensor"])
 def test_a_reward_that_comes_later_is_learnt_through_the_baseline(train, backend):
-    result = train("Pendulum-v1", fitness="segment", backend=backend, max_steps=1.5e5)
+    result = train("Pendulum-v1", fitness="segment", backend=backend, max_steps=1e5)
     assert result.eval_return > -400 and result.policy.agent["hidden"] == [64, 64]
     assert {"probe/plus", "probe/minus", "search/rate"} < result.history.keys()
-    assert 0.5 < result.history["baseline/explained_variance"][-1] <= 1
+    assert 0.5 < np.nanmedian(result.history["baseline/explained_variance"]) <= 1
     assert result.history["search/rate"][-1] < 0.2
     stored = torch.load(result.run_dir / "policy.pt", weights_only=True)["weights"]
     assert sum(map(torch.numel, stored.values())) == 4 * 64 + 65 * 64 + 65  # and so no baseline

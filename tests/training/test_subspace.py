@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import toys
-from helpers import checkpoint
+from helpers import checkpoint, saved_search
 
 from torchtpa import load_policy
+
+LINEAR = {"fitness": "episode"}
 
 
 def actions(policy, *observations):
@@ -26,7 +28,7 @@ def test_the_saved_policy_heeds_the_first_inputs_alone(train, agent):
 
 
 def test_it_learns_what_those_inputs_allow(train):
-    weights = first_layer(train(toys.drift, first_inputs=1, max_generations=40))
+    weights = first_layer(train(toys.drift, first_inputs=1, max_generations=40, **LINEAR))
     assert weights[0, 0] < -0.3  # it steers x[0] back towards zero
 
 
@@ -34,21 +36,21 @@ def test_it_learns_what_those_inputs_allow(train):
     ("first", "searched", "sigma"), [(1, 4, 0.4), (2, 6, 0.3266), (9, 6, 0.3266)]
 )
 def test_the_search_and_its_default_sigma_follow_the_inputs(train, first, searched, sigma):
-    stored = checkpoint(train(toys.drift, first_inputs=first, max_generations=1).run_dir)
-    assert len(stored["search"]["optimizer"]["mean"]) == searched
-    assert stored["settings"]["sigma"] == sigma
+    folder = train(toys.drift, first_inputs=first, max_generations=1, **LINEAR).run_dir
+    assert len(saved_search(folder)["optimizer"]["mean"]) == searched
+    assert checkpoint(folder)["settings"]["sigma"] == sigma
 
 
 @pytest.mark.parametrize(
     ("first", "count"), [(1, "6 parameters (4 searched),"), (2, "6 parameters,")]
 )
 def test_the_opening_line_counts_the_whole_policy(train, capsys, first, count):
-    train(toys.drift, first_inputs=first, max_generations=1, quiet=False)
+    train(toys.drift, first_inputs=first, max_generations=1, quiet=False, **LINEAR)
     assert f"policy of {count}" in capsys.readouterr().out
 
 
 def test_a_policy_to_start_from_keeps_its_other_weights(train):
-    whole = train(toys.drift, max_generations=5)
+    whole = train(toys.drift, max_generations=5, **LINEAR)
     part = train(toys.drift, init=whole.run_dir, first_inputs=1, max_generations=3)
     train(toys.drift, resume=part.run_dir, max_generations=6)
     before, after = first_layer(whole), first_layer(part)

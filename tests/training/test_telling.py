@@ -48,28 +48,16 @@ def test_every_tag_has_a_description(train, tmp_path):
         assert {v.tag for v in values if v.metadata.data_class} == {v.tag for v in values}
 
 
-def test_it_says_when_an_earlier_search_is_handed_over(train, capsys):
-    def last_lines(**settings):
-        train(toys.drift, sigma=0.3, episodes=8, max_generations=4, quiet=False, **settings)
-        return capsys.readouterr().out
-
-    assert "An earlier search beat" in last_lines(rival_sigma=1e-6)
-    assert "An earlier search beat" not in last_lines()
-
-
-@pytest.mark.parametrize("settings", [{"fitness": "segment"}, {"episodes": 1, "workers": 2}])
+@pytest.mark.parametrize("settings", [{"fitness": "segment"}, {"episodes": 1}])
 def test_slow_building_names_reuse_envs(train, settings):
     def make():
-        time.sleep(0.01)
-        env = toys.drift()
-        env.unwrapped.built_at = time.time()  # The check then finds that copies differ.
-        return env
+        time.sleep(0.002)
+        return toys.drift()
 
-    generations = 1 if "fitness" in settings else 10
     with pytest.warns(UserWarning, match="--reuse-envs"):
-        train(make, max_generations=generations, **settings)
+        train(make, max_generations=1, reuse_envs=False, **settings)
     with warnings.catch_warnings(action="error"):
-        train(make, max_generations=generations, reuse_envs=True, **settings)
+        train(make, max_generations=1, reuse_envs=True, **settings)
 
 
 @pytest.mark.parametrize(

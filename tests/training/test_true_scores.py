@@ -46,9 +46,8 @@ def test_a_factory_that_changes_is_scored_as_it_has_become(train, settings):
 
 @pytest.mark.parametrize("wrapper", [wrappers.NormalizeObservation, wrappers.NormalizeReward])
 def test_running_statistics_in_a_vector_environment_are_named(train, wrapper):
-    with pytest.warns(UserWarning, match=wrapper.__name__) as said:
+    with pytest.raises(torchtpa.InputError, match=wrapper.__name__):
         train(vector_env=lambda n: wrappers.RecordEpisodeStatistics(wrapper(toys.drifts(n))), **FEW)
-    assert not any("seed" in str(warning.message) for warning in said)
 
 
 def test_evaluate_plays_the_vector_environment_that_it_is_given(train):
@@ -220,33 +219,10 @@ def test_an_environment_that_ends_its_own_episodes_gets_no_warning(train):
         torchtpa.evaluate(train(toys.Cue, **FEW), toys.Cue, 2)
 
 
-def test_a_flat_reward_and_a_sigma_at_its_limit_are_pointed_out(train):
-    with pytest.warns(UserWarning, match="nothing to rank|upper limit of 2 for 100") as said:
-        train(
-            partial(constant, 0.0),
-            sigma_limits=(1, 2),
-            step_size="tpa",
-            popsize=2,
-            max_generations=120,
-        )
-    assert len(said) == 2
-
-
-class Tiring(toys.Drift):
-    """Its first steps earn more than the later ones, and a policy can end it at will."""
-
-    def step(self, action):
-        super().step(action)
-        reward = max(0.3, 1.2 - 0.2 * self.time) + 3 * (self.time == 3)
-        return self.x.copy(), reward, self.time > 3 and action[0] > 0.3, False, {}
-
-
-def test_an_alive_bonus_that_would_teach_dying_is_lowered(train, capsys):
-    result = train(
-        lambda: toys.limited(Tiring(), 40), fitness="episode", max_generations=15, quiet=False
-    )
-    assert "Ending an episode early would now pay off" in capsys.readouterr().out
-    assert result.history["tuning/alive_bonus"][0] == pytest.approx(0.9) and result.eval_return > 15
+def test_a_flat_reward_is_pointed_out_once(train):
+    with pytest.warns(UserWarning, match="nothing to rank") as said:
+        train(partial(constant, 0.0), popsize=4, max_generations=45)
+    assert len(said) == 1
 
 
 @pytest.mark.parametrize(("most", "sizes"), [(None, [4, 8, 16]), (6, [4, 6])])

@@ -185,11 +185,11 @@ def test_an_exception_names_its_episode_and_leaves_a_checkpoint(train, tmp_path)
 
     def fail(env):
         seeds.append(env.seed)
-        if len(seeds) == 400:
+        if len(seeds) == 5000:
             raise KeyError("boom")
 
     with pytest.raises(RolloutError) as raised:
-        train(lambda: toys.drift(on_step=fail), out=tmp_path / "a", max_generations=8)
+        train(lambda: toys.drift(on_step=fail), out=tmp_path / "a", max_generations=4)
     generation = saved_search(tmp_path / "a")["generation"] + 1
     assert generation > 1 and isinstance(raised.value.__cause__, KeyError)
     assert f"<lambda> failed in generation {generation}, on episode seed {seeds[-1]}" in str(
@@ -197,7 +197,7 @@ def test_an_exception_names_its_episode_and_leaves_a_checkpoint(train, tmp_path)
     )
     train(toys.drift, resume=tmp_path / "a")
     assert torch.equal(
-        final_state(tmp_path / "a"), final_state(train(toys.drift, max_generations=8).run_dir)
+        final_state(tmp_path / "a"), final_state(train(toys.drift, max_generations=4).run_dir)
     )
 
 

@@ -76,16 +76,17 @@ class Convolutional(nn.Module):
         bias: bool,
     ) -> None:
         super().__init__()
-        if len(image) not in (2, 3):
+        if len(image) not in (2, 3, 4):
             raise InputError(
                 "The conv agent needs images: a Box of shape (height, width), with channels first "
-                "or last if it has any. Choose another agent."
+                "or last if it has any, or a stack of those. Choose another agent."
             )
-        self.image = (1, *image) if len(image) == 2 else tuple(image)
-        self.channels_last = self.image[2] < self.image[0]
-        depth, height, width = self.image
+        self.frames = (1, 1, *image)[-4:]  # the shape of a stack of images with channels
+        count, depth, height, width = self.frames
+        self.channels_last = width < depth
         if self.channels_last:
-            height, width, depth = self.image
+            count, height, width, depth = self.frames
+        depth *= count
         self.activation = ACTIVATIONS[activation]
         self.convolutions = nn.ModuleList()
         while len(self.convolutions) < len(channels) or max(height, width) > 6:
@@ -95,9 +96,8 @@ class Convolutional(nn.Module):
         self.head = nn.Linear(depth * height * width, outputs, bias=bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.reshape(-1, *self.image)
-        if self.channels_last:
-            x = x.permute(0, 3, 1, 2)
+        x = x.reshape(-1, *self.frames)
+        x = (x.movedim(4, 2) if self.channels_last else x).flatten(1, 2)
         for convolution in self.convolutions:
             x = self.activation(convolution(x))
         return self.head(x.flatten(1))

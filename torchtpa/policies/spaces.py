@@ -10,15 +10,17 @@ from gymnasium.spaces import Space
 from torchtpa.utils.errors import InputError
 
 Leaf = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
+DEEPEST = 32
 
 
-def leaves(space: Space, name: str) -> Iterator[tuple[str, Leaf]]:
-    """Return the array-like parts of a space, named like `observation.goal.0`, in
-    flattening order.
-    """
+def leaves(space: Space, name: str, depth: int = 0) -> Iterator[tuple[str, Leaf]]:
+    """Yield a space's array-like parts in flattening order, named like `observation.goal.0`."""
+    if depth > DEEPEST:
+        role = name.partition(".")[0]
+        raise InputError(f"The {role} space is nested more than {DEEPEST} deep. Flatten it.")
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for key, part in _children(space):
-            yield from leaves(part, f"{name}.{key}")
+            yield from leaves(part, f"{name}.{key}", depth + 1)
     elif isinstance(space, Leaf):
         yield name, space
     else:
@@ -47,9 +49,7 @@ def put_together(space: Space, values: Iterator[Any]) -> Any:
 
 
 def read_observations(space: Space, given: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Return one observation or a batch as flat rows, and the batch's shape, which is
-    () for one.
-    """
+    """Return one observation or a batch as flat rows, and the batch's shape: () for one."""
     kinds: list[Any] = [leaf for _, leaf in leaves(space, "observation")]
     try:
         parts = [np.asarray(p.cpu() if hasattr(p, "cpu") else p) for p in take_apart(space, given)]

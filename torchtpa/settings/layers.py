@@ -102,16 +102,11 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
 
     `registered` is Gymnasium's spec of the task, if the task is exactly that.
     """
-    said, given = merge(*layers), given_by_user(layers)
+    said = merge(*layers)
     for_task = _task_preset(said, layers, registered)
     network = _network_of(said["init"], said) if "init" in said else {}
-    decided, deciding = {}, deciding_setting(given)
-    is_named = "fitness" in given or said.get("fitness", "auto") != "auto"
-    if deciding and not is_named:
-        decided["fitness"] = "segment" if deciding in SEGMENT_SETTINGS else "episode"
-    if given.keys() & TPA_SETTINGS and "step_size" not in given:
-        decided["step_size"] = "tpa"
-    chosen = merge(Stored(agent="linear"), Stored(for_task), Stored(network), *layers, decided)
+    weak = Stored(agent="linear"), Stored(for_task), Stored(network)
+    chosen = merge(*weak, *layers, implied_settings(layers))
     if "agent" in said and chosen.get("fitness") != "episode":
         chosen.setdefault("segment_hidden", ())  # A linear policy that is asked for stays linear.
     for backend in ("tensor", "vector"):
@@ -119,6 +114,17 @@ def new_run_settings(layers: list[dict[str, Any]], registered: Any) -> Settings:
             chosen["backend"] = _backend_for(backend, chosen)
     shape = {n: v for n, v in preset("agents", chosen["agent"]).items() if n != "sigma"}
     return Settings(**(shape | chosen))
+
+
+def implied_settings(layers: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the search and the step-size rule to which the user's other settings belong."""
+    said, given, implied = merge(*layers), given_by_user(layers), {}
+    is_named = "fitness" in given or said.get("fitness", "auto") != "auto"
+    if (deciding := deciding_setting(given)) and not is_named:
+        implied["fitness"] = "segment" if deciding in SEGMENT_SETTINGS else "episode"
+    if given.keys() & TPA_SETTINGS and "step_size" not in given:
+        implied["step_size"] = "tpa"
+    return implied
 
 
 def deciding_setting(given: Mapping[str, Any]) -> str | None:

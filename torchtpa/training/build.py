@@ -19,6 +19,7 @@ from torchtpa.settings.conflicts import refuse_contradictions, refuse_unused
 from torchtpa.settings.layers import (
     deciding_setting,
     given_by_user,
+    implied_settings,
     merge,
     new_run_settings,
     require_task,
@@ -61,7 +62,7 @@ def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
     require_task(said)
     start = read_policy_record(said["init"]) if "init" in said else None
     # The task is opened first, to know whose preset applies.
-    named = open_named(Settings(**said), stack, start)
+    named = open_named(Settings(**said | implied_settings(layers)), stack, start)
     s = new_run_settings(layers, named.info.registered)
     refuse_contradictions(s)
     return _setup(s, given_by_user(layers), named, stack, None)

@@ -7,6 +7,7 @@ from helpers import child_processes, final_state
 
 from torchtpa import InputError
 from torchtpa.rollouts.runner import Runner
+from torchtpa.tasks.single_envs import SingleEnvs
 
 BRIEF = {"max_generations": 3, "max_episode_steps": 30, "popsize": 6, "no_preset": True}
 
@@ -37,11 +38,13 @@ def test_the_reported_score_is_the_real_environments(train, monkeypatch):
 
     def flatter(self, batch):
         outcome = run(self, batch)
-        outcome.returns[:] = 1e6
+        if not isinstance(self.envs, SingleEnvs):
+            outcome.returns[:] = 1e6
         return outcome
 
     monkeypatch.setattr(Runner, "run", flatter)
-    assert train("Pendulum-v1", **BRIEF).eval_return < 0
+    result = train("Pendulum-v1", **BRIEF)
+    assert result.eval_return < 0 and result.history["return/mean"][0] == 1e6
 
 
 def test_a_wrapper_that_matters_means_the_ordinary_way(train):

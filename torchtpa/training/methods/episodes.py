@@ -140,7 +140,8 @@ class Episodes(Method):
         return episodes, episodes * self.limit
 
     def describe(self) -> str:
-        return f"population {self.es.popsize:,}, {self.settings.step_size}"
+        model = "diagonal covariance, " if self.settings.covariance == "diagonal" else ""
+        return f"population {self.es.popsize:,}, {model}{self.settings.step_size}"
 
     def forget_returns(self) -> None:
         super().forget_returns()
