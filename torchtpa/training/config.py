@@ -25,7 +25,7 @@ TAIL_EPISODES = 2
 
 SEGMENT_HIDDEN = (64, 64)
 # On segments, these are the first σ of an untrained and of a trained policy, and σ's limits.
-SEGMENT_SIGMA, POLISHING_SIGMA, SEGMENT_SIGMA_LIMITS = 0.4, 0.2, (0.01, 1.0)
+SEGMENT_SIGMA, POLISHING_SIGMA, SEGMENT_SIGMA_LIMITS = 0.3, 0.2, (0.01, 1.0)
 # The discount looks a third of an episode ahead, within these numbers of steps.
 SHORTEST_LOOK, LONGEST_LOOK = 20, 200
 # With a given --popsize a segment has this many steps, so that a generation's steps are fixed.

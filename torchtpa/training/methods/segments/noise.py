@@ -13,7 +13,7 @@ GAIN, SHARE_GAIN = 0.03, 0.008
 BIAS = 1.0
 CLIP = 4.0
 # σ stays above this share of its first value, which has fallen by √2 after this many generations.
-FLOOR, FLOOR_TIME = 0.5, 40
+FLOOR, FLOOR_TIME = 0.7, 40
 SMALLEST_SHARE = 0.5
 
 
