@@ -49,7 +49,7 @@ RULES: dict[str, dict[str, Any]] = {
 def trained(task: str, seed: int, off: str, commit: str) -> Row:
     """Train with no preset and no target, and score the policy on fresh episodes."""
     make, steps, *_, episodes = TASKS[task]
-    settings = {"max_steps": steps, "target": math.inf, "no_preset": True, "workers": 1}
+    settings: dict[str, Any] = {"max_steps": steps, "target": math.inf, "no_preset": True}
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         for name, value in RULES[off].items():

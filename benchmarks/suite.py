@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import own_tasks
@@ -20,7 +20,7 @@ class Task(NamedTuple):
         return min(max((mean_return - self.poor) / (self.good - self.poor), 0.0), 1.0)
 
 
-def registered(name: str, *figures: int | float) -> tuple[str, Task]:
+def registered(name: str, *figures: Any) -> tuple[str, Task]:
     return name, Task(partial(gym.make, name), *figures)
 
 

@@ -5,7 +5,7 @@ here, and add a fixture written by the last release to tests/fixtures.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ from torchtpa.utils.errors import InputError, quiet_logging, warn
 FORMAT = 5
 # This is the format of `CMAES.state_dict`, which users store in files of their own.
 CMAES_FORMAT = 2
+# This is the format of the layerwise search's state, which an `Optimizer`'s holds.
+LAYERWISE_FORMAT = 2
 Record = dict[str, Any]
 
 # The first configs have no version, and are known by holding all of these. Never add to the list.
@@ -282,9 +284,8 @@ def _settings_to_5(settings: Record) -> Record:
     dropped = {"rival_sigma", "rival_hidden"}
     words = ("horizon", "first_inputs", "alive_bonus")
     dropped |= {name for name in words if isinstance(settings.get(name), str)}
-    if (
-        settings.get("fitness") == "auto"
-    ):  # These were for whole episodes, and now are for segments.
+    if settings.get("fitness") == "auto":
+        # These were for whole episodes, and now are for segments.
         dropped |= {"sigma", "sigma_limits", "popsize"}
     return {name: value for name, value in settings.items() if name not in dropped}
 
@@ -347,15 +348,52 @@ def _method_to_5(search: Record, uneven: bool) -> Record:
     }
 
 
+def _search_to_5(record: Record) -> Record:
+    generators = {"torch": record["generators"]} if record["generators"] else {}
+    loss = {"generators": generators, "statistics": {}, "batches": None, "seed": None}
+    record = record | {"loss": loss | {"has_responded": True}}
+    if record["method"] == "layerwise":
+        arguments = {"maximize": record["sign"] < 0, "seed": record["strategy"]["seed"]}
+        return record | {"arguments": arguments}
+    # The digest of a choice's options is now taken in another way.
+    arguments = {n: v for n, v in record["arguments"].items() if n != "a choice's options"}
+    return record | {"arguments": arguments}
+
+
 TO_FORMAT_5: dict[str, Callable[[Record], Record]] = {
     "checkpoint": _checkpoint_to_5,
     "policy": _policy_to_5,
+    "search": _search_to_5,
 }
 
 
-def options_as_begun(options: Record, settings: Mapping[str, Any]) -> Record:
-    """Return the options of `CMAES` under which a stored search with these settings goes on.
+def options_as_begun(options: Record, settings: Record, given: Container[str]) -> Record:
+    """Return the options of `CMAES` under which a stored search goes on.
 
     Earlier releases had no diagonal decoding, and a full model cannot change its form midway.
+    They also had other rules by default. `given` names the options that the caller wrote.
     """
-    return options | {"diagonal_decoding": settings["diagonal_decoding"]}
+    from torchtpa.cmaes.rules import RULES
+
+    names = {repr(rule): name for name, rule in RULES.items()}
+    options = options | {"diagonal_decoding": settings["diagonal_decoding"]}
+    if "step_size" not in given:
+        options["step_size"] = names.get(settings["step_size"], options["step_size"])
+    return options
+
+
+def upgraded_layerwise_state(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    if _readable(state.get("format", 1), LAYERWISE_FORMAT, "The state") == LAYERWISE_FORMAT:
+        return state
+    names = ["examples", "shared"] if any(state["layouts"]) else ["shared"]
+    counts = zip(("generation", "evaluations", "pairs", "best_cost"), state["counts"], strict=True)
+    return {
+        **state,
+        **dict(counts),
+        "format": LAYERWISE_FORMAT,
+        "kinds": [list(block["direction"].shape) for block in state["blocks"]],
+        "blocks": [block | {"left": None, "leverage": 1.0} for block in state["blocks"]],
+        "in_place": [False] * len(state["blocks"]),
+        "orders": [layout or "" for layout in state["layouts"]],
+        "groups": dict(zip(names, state["groups"], strict=False)),
+    }

@@ -243,18 +243,10 @@ class CMAES:
         """How many generations have been completed."""
         return self._d.generation
 
-    @generation.setter
-    def generation(self, count: int) -> None:
-        self._d.generation = count
-
     @property
     def evaluations(self) -> int:
         """How many values have been told."""
         return self._state.evaluations
-
-    @evaluations.setter
-    def evaluations(self, count: int) -> None:
-        self._state.evaluations = count
 
     @property
     def best_x(self) -> Tensor | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchtpa.utils.comparing import tamed
 from torchtpa.utils.stateful import Stateful
 
 # A verdict is clipped at this many standard errors.
@@ -88,7 +89,7 @@ class Sigma(Stateful):
     def adapt(self, plus: Tensor, minus: Tensor, plain: Tensor, of_examples: bool) -> None:
         """Take the costs of some mirrored pairs, and of the mean on the same examples."""
         usable = (plus + minus + plain).isfinite()
-        odd, even = ((plus - minus) / 2)[usable], ((plus + minus) / 2 - plain)[usable]
+        odd, even = tamed((plus - minus)[usable] / 2), tamed(((plus + minus) / 2 - plain)[usable])
         excess = 0.0 if len(odd) else 2.0  # Ties ask for a larger σ, and failures for a smaller.
         if len(odd) and (signal := float(odd.square().mean().sqrt())):
             bend = float(even.square().mean()) / signal**2

@@ -1,14 +1,15 @@
 """The blocks into which a network's parameters fall, each with the direction of its next step."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtpa.layerwise.calls import EmbeddingCall, LinearCall
+from torchtpa.layerwise.calls import ConvolutionCall, EmbeddingCall, LinearCall
 from torchtpa.layerwise.whitening import Frequencies, Whitening
 from torchtpa.utils.stateful import Stateful
 
@@ -19,6 +20,12 @@ SAMPLE = 32
 SMALLEST_UNIT = 0.05
 # Any other parameter that starts at zero has this unit.
 UNIT_AT_ZERO = 0.1
+# A row is wild if it is this many times as long as a typical one.
+WILD = 5.0
+# This much damping turns whitening off. A step through a mask would not descend with it.
+UNWHITENED = 1e4
+# A thin step is made in parts of about this many numbers.
+PART = 1 << 18
 
 
 class Block(Stateful):
@@ -31,11 +38,13 @@ class Block(Stateful):
         direction: the weighted sum of recent mutations, along which the mean moves.
         length: of the direction, by the measure in which `unit` is given.
         in_place: whether a mutation must be written into the parameters to take effect.
+        padding: the row that must stay as it is, if it is an embedding's weight.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("unit", "growth", "direction", "length")
     growth = 1.0
     in_place = True
+    padding: int | None = None
 
     def __init__(self, parameter: Tensor) -> None:
         self.parameters, self.device = [parameter], parameter.device
@@ -44,7 +53,7 @@ class Block(Stateful):
 
     @property
     def size(self) -> int:
-        return self.direction.numel()
+        return sum(p.numel() for p in self.parameters)
 
     @property
     def gain(self) -> float:
@@ -52,47 +61,78 @@ class Block(Stateful):
         return 1.0
 
     def parts(self, change: Tensor) -> list[Tensor]:
-        """Return a change of the direction's shape as one tensor for each parameter."""
+        """Return a change of the whole direction's shape as one tensor for each parameter."""
+        if self.padding is not None:
+            change = change.clone()
+            change[self.padding] = 0
         return [change]
+
+    def whole_direction(self) -> Tensor:
+        return self.direction
+
+    def step_parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield views that cover the parameters, each with its part of the direction."""
+        views = (parameter.detach() for parameter in self.parameters)
+        yield from zip(views, self.parts(self.direction), strict=True)
 
     def measure(self) -> None:
         """Renew `length`."""
         self.length = root_mean_square(self.direction)
+
+    def rest(self) -> None:
+        """Forget the direction, because the loss has not used this block."""
+        if self.length:
+            self.direction.zero_()
+        self.length = 0.0
 
 
 class Layer(Block):
     """A layer's weight and bias, as one matrix (outputs, inputs) whose last input may be a 1.
 
     Its unit is the deviation of its outputs, and its inputs are whitened.
+
+    Attributes:
+        left: for a thin layer, the factor that makes its direction `left.T @ direction`. Such a
+            direction holds the last generation alone, and takes far less memory than the weight.
+        is_computed: whether the layer gets a weight that is computed from its parameter.
+        leverage: how far that weight moves when the parameter moves by 1.
     """
 
-    saved = (*Block.saved, "first_spread", "whitening", "sample")
-    in_place = False
-    copies_inputs = False  # set if the network changes them in place after the layer's call
+    saved = (*Block.saved, "left", "leverage", "first_spread", "whitening", "sample")
+    in_place = is_computed = False
+    is_called_once = True
+    leverage = 1.0
 
-    def __init__(self, call: LinearCall, y: Tensor, has_bias: bool, rank: int) -> None:
-        weight = call.weight
-        self.parameters = [weight, call.bias] if has_bias and call.bias is not None else [weight]
-        self.device, self.has_bias, self.is_transposed = weight.device, has_bias, call.is_transposed
-        shape = weight.shape[::-1] if self.is_transposed else (len(weight), weight[0].numel())
-        self.outputs, self.inputs = shape[0], shape[1] + has_bias
-        # It has the weight's order in memory, which makes adding it several times as fast.
-        sides = (self.outputs, self.inputs)[:: -1 if self.is_transposed else 1]
-        zeros = torch.zeros(sides, dtype=torch.float32, device=self.device)
-        self.direction, self.length = zeros.T if self.is_transposed else zeros, 0.0
+    def __init__(self, call: LinearCall, y: Tensor, rank: int, thin: bool) -> None:
+        """Set up a layer whose whitening keeps `rank` axes. `call` holds the parameters."""
+        self.parameters = [call.weight] if call.bias is None else [call.weight, call.bias]
+        self.device, self.has_bias = call.weight.device, call.bias is not None
+        self.form = replace(call, x=call.weight)  # the call without its inputs
+        self.outputs, self.inputs = call.sides[0], call.sides[1] + self.has_bias
+        self.left, self.length = None, 0.0
+        if thin and not isinstance(call, ConvolutionCall):
+            self.left, self.direction = self._zeros(0, self.outputs), self._zeros(0, self.inputs)
+        elif call.is_transposed:  # The weight's order in memory makes adding several times as fast.
+            self.direction = self._zeros(self.inputs, self.outputs).T
+        else:
+            self.direction = self._zeros(self.outputs, self.inputs)
         self.whitening: Whitening | Frequencies = self._new_whitening(rank)
-        self.sample = zeros[:0]
-        self.first_spread = self.unit = max(_spread(y), self._smallest_unit(call)) or UNIT_AT_ZERO
+        self.sample = self._zeros(0, self.inputs)
+        spread = max(spread_of(call.output_rows(y)), self._smallest_unit(call))
+        self.first_spread = self.unit = spread or UNIT_AT_ZERO
 
     @property
     def gain(self) -> float:
         return math.sqrt(self.whitening.trace)
 
+    @property
+    def most_positions(self) -> float:
+        """Up to how many rows of an example it pays to `project` its mutation on them."""
+        return min(64, self.inputs - 1) if self.form.has_rows else 0
+
     def parts(self, change: Tensor) -> list[Tensor]:
         matrix, bias = self.split(change)
-        weight = (
-            matrix.T if self.is_transposed else matrix.unflatten(1, self.parameters[0].shape[1:])
-        )
+        weight = self.form.as_weight(matrix / self.leverage if self.is_computed else matrix)
         return [weight] if bias is None else [weight, bias]
 
     def split(self, matrix: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -102,6 +142,26 @@ class Layer(Block):
     def padded(self, rows: Tensor) -> Tensor:
         return functional.pad(rows, (0, 1), value=1.0) if self.has_bias else rows
 
+    def whole_direction(self) -> Tensor:
+        return self.direction if self.left is None else self.left.T @ self.direction
+
+    def step_parts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        if self.left is None:
+            yield from super().step_parts()
+            return
+        weight, (right, bias) = self.parameters[0].detach(), self.split(self.direction)
+        rows, columns = (right, self.left) if self.form.is_transposed else (self.left, right)
+        count = max(1, PART // weight.shape[1])
+        for view, factor in zip(weight.split(count), rows.split(count, 1), strict=True):
+            yield view, (factor.T / self.leverage) @ columns
+        if bias is not None:
+            yield self.parameters[1].detach(), bias @ self.left
+
+    def along_direction(self, call: LinearCall) -> Tensor:
+        """Return how the direction would change the outputs of this call."""
+        change = call.times(*self.split(self.direction))
+        return change if self.left is None else change @ self.left
+
     def observe(self, rows: Tensor, least_share: float) -> None:
         """Update the whitening from rows of inputs, which are in random order."""
         rows = self.padded(rows)
@@ -109,62 +169,107 @@ class Layer(Block):
             self.whitening.observe(rows, least_share)
             self.sample = rows[:SAMPLE].clone()
 
+    def whitened(self, rows: Tensor, ridge: float, power: float = 1.0) -> Tensor:
+        return self.whitening.apply(rows, UNWHITENED if self.is_computed else ridge, power)
+
     def sample_inputs(self, count: int, draw: Draw, ridge: float) -> Tensor:
         """Draw vectors b from N(0, K), so that x·b has a variance of 1 over the inputs x."""
-        return self.whitening.apply(draw((count, self.inputs), self.device), ridge, power=0.5)
+        return self.whitened(draw((count, self.inputs), self.device), ridge, power=0.5)
+
+    def tamed(self, rows: Tensor) -> Tensor:
+        """Shorten the wild rows of inputs, in place, and empty those that hold NaN or infinity."""
+        lengths = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+        limit = WILD * self.gain
+        if not float(lengths.max()) <= limit:
+            rows.mul_((limit / lengths).clamp_(max=1)).nan_to_num_(0, 0, 0)
+        return rows
+
+    def project(self, b: Tensor, rows: Tensor, ridge: float) -> Tensor:
+        """Return the part of each example's b that its rows (examples, positions, inputs) felt.
+
+        The rest of b made no difference to the loss, and would only add noise to the step.
+        """
+        rows = self.padded(rows)
+        whitened = self.whitened(rows.flatten(0, 1), ridge).view(rows.shape)
+        products = rows @ whitened.mT
+        products.diagonal(dim1=1, dim2=2).mul_(1.001).add_(1e-6)
+        shares = torch.linalg.solve_ex(products, rows @ b[:, :, None]).result
+        return (shares.mT @ whitened)[:, 0]
 
     def add_outer(self, left: Tensor, right: Tensor, keep: float) -> None:
         """Scale the direction by `keep`, and add the sum of the outer products of the rows."""
-        self.direction.addmm_(left.T, right, beta=keep)
+        if self.left is None:
+            self.direction.addmm_(left.T, right, beta=keep)
+        else:
+            used = left.any(1)
+            self.left, self.direction = left[used], right[used]
 
     def add_credit(self, credit: Tensor, rows: Tensor, keep: float, ridge: float) -> None:
         """Do the same with whitened inputs, so that each row's outputs move along its credit."""
-        if len(rows) < self.outputs:  # Whiten whichever table is the smaller.
-            return self.add_outer(credit, self.whitening.apply(self.padded(rows), ridge), keep)
+        if len(rows) < self.outputs or self.left is not None:  # Whiten the smaller table.
+            return self.add_outer(credit, self.whitened(self.padded(rows), ridge), keep)
         product = credit.T @ rows
         if self.has_bias:
             product = torch.cat([product, credit.sum(0)[:, None]], 1)
-        self.direction.mul_(keep).add_(self.whitening.apply(product, ridge))
+        self.direction.mul_(keep).add_(self.whitened(product, ridge))
 
-    def follow_outputs(self, y: Tensor) -> None:
+    def follow_outputs(self, spread: float) -> None:
         """Let mutations grow with the root of the outputs' growth, so that they are still felt."""
-        if 0 < (spread := _spread(y)) < math.inf:
+        if 0 < spread < math.inf:
             self.growth = math.sqrt(max(1.0, spread / self.first_spread))
 
     def measure(self) -> None:
-        self.length = root_mean_square(self.sample @ self.direction.T) if len(self.sample) else 0.0
+        changes = self.sample @ self.direction.T
+        self.length = root_mean_square(changes if self.left is None else changes @ self.left)
+
+    def _zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float32, device=self.device)
 
     def _new_whitening(self, rank: int) -> Whitening | Frequencies:
         return Whitening(self.inputs, rank, self.device)
 
     def _smallest_unit(self, call: LinearCall) -> float:
-        return SMALLEST_UNIT * root_mean_square(call.x)
+        rows = call.x.detach().reshape(-1, call.x.shape[-1])
+        return SMALLEST_UNIT * root_mean_square(tamed_rows(rows))
 
 
 class Embedding(Layer):
     """An embedding. Its rows of inputs are indices, and its padding vector never moves."""
 
     whitening: Frequencies
+    form: EmbeddingCall
 
-    def __init__(self, call: EmbeddingCall, y: Tensor) -> None:
-        super().__init__(call, y, has_bias=False, rank=0)
-        self.padding = [] if call.padding is None else [call.padding]
+    @property
+    def most_positions(self) -> float:
+        return math.inf
 
-    def sample_inputs(self, count: int, draw: Draw, ridge: float) -> Tensor:
-        vectors = super().sample_inputs(count, draw, ridge)
-        vectors[:, self.padding] = 0
-        return vectors
+    def whitened(self, rows: Tensor, ridge: float, power: float = 1.0) -> Tensor:
+        return rows * self._gains(ridge) ** power
+
+    def tamed(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def project(self, b: Tensor, rows: Tensor, ridge: float) -> Tensor:
+        return torch.zeros_like(b).scatter_(1, rows, b.gather(1, rows))
 
     def add_credit(self, credit: Tensor, rows: Tensor, keep: float, ridge: float) -> None:
-        gains = self.whitening.gains(ridge)
-        gains[self.padding] = 0
-        self.direction.T.mul_(keep).index_add_(0, rows, credit * gains[rows, None])
+        self.direction.T.mul_(keep).index_add_(0, rows, credit * self._gains(ridge)[rows, None])
 
     def measure(self) -> None:
-        squares = torch.linalg.vector_norm(self.direction.T, dim=1).square_()
+        moved = self.direction.T
+        if self.left is None:
+            squares = torch.linalg.vector_norm(moved, dim=1).square_()
+        else:
+            squares = (moved @ (self.left @ self.left.T) * moved).sum(1)
         # A sample may miss every index that has moved, so each counts a little.
         shares = self.whitening.shares + 1 / self.inputs
-        self.length = math.sqrt(float(squares @ shares) / self.outputs)
+        self.length = math.sqrt(max(0.0, float(squares @ shares)) / self.outputs)
+
+    def _gains(self, ridge: float) -> Tensor:
+        gains = self.whitening.gains(ridge)
+        if self.form.padding is not None:
+            gains[self.form.padding] = 0
+        return gains
 
     def _new_whitening(self, rank: int) -> Frequencies:
         return Frequencies(self.inputs, self.device)
@@ -173,9 +278,17 @@ class Embedding(Layer):
         return 0.0
 
 
-def _spread(y: Tensor) -> float:
+def tamed_rows(rows: Tensor) -> Tensor:
+    """Return the rows with the wild ones shortened, and those with NaN or infinity emptied."""
+    rows = rows.float()
+    lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    typical = lengths.where((lengths > 0) & lengths.isfinite(), math.nan).nanmedian()
+    return (rows * (WILD * typical / lengths).clamp_(max=1)).nan_to_num_(0, 0, 0)
+
+
+def spread_of(rows: Tensor) -> float:
     """Estimate the outputs' deviation in a way that a transformer's few huge ones do not sway."""
-    outputs = y.detach().float()
+    outputs = tamed_rows(rows.detach())
     return math.sqrt(math.pi / 2) * float((outputs - outputs.mean()).abs().mean())
 
 

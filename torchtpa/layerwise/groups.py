@@ -1,19 +1,25 @@
 """One generation of the layerwise search, for a group of blocks that are mutated together."""
 
 import math
+import random
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtpa.layerwise.adaptation import Rate, Sigma, verdict_of
 from torchtpa.layerwise.blocks import Block
-from torchtpa.layerwise.mutations import ExampleMutations, Probe, SharedMutations
-from torchtpa.layerwise.noise import NoiseTable
+from torchtpa.layerwise.calls import Order
+from torchtpa.layerwise.mutations import ExampleMutations, Probe, RandomMutations, SharedMutations
+from torchtpa.layerwise.noise import NoiseTable, add_step
 from torchtpa.layerwise.passes import Passes
-from torchtpa.layerwise.weights import Weights
+from torchtpa.modules.usage import Usage
+from torchtpa.utils.comparing import gains_over, mean_costs
+from torchtpa.utils.parameters import forget_derived_weights
 from torchtpa.utils.stateful import Stateful
 
 # A pair's weight is clipped at this many times the root mean square of all weights.
@@ -21,6 +27,7 @@ CLIP = 4.0
 # Both scales adapt in each of this many first generations, and less often later.
 EARLY = 16
 FIRST_SIGMA, FIRST_RATE = 0.1, 0.01
+Check = Callable[[], Any]  # It may raise to end a generation early.
 
 
 @dataclass(frozen=True)
@@ -44,18 +51,29 @@ SHARED = Tuning(
 )
 
 
-class Group(Stateful):
-    """Blocks with one σ and one rate. A subclass says how they are mutated and given credit."""
+class Generation(NamedTuple):
+    """What a generation's passes gave. Each table has a row of costs for each side."""
+
+    mutations: RandomMutations
+    pairs: Tensor  # plus and minus
+    checked: Tensor | None  # plus, minus and no mutation, for some of those pairs
+    probes: Tensor | None = None  # the last step forwards and backwards
+
+
+class Group(Stateful, ABC):
+    """Blocks with one σ and one rate. A subclass says how they are mutated."""
 
     saved = ("rate", "sigma", "generation", "calls")
+    name: ClassVar[str]
+    tuning: ClassVar[Tuning]
 
-    def __init__(self, blocks: Sequence[Block], tuning: Tuning, pairs: int) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], pairs: int, passes: Passes, table: NoiseTable
+    ) -> None:
         """Set up a group whose generations have so many mirrored `pairs` of calls of the loss."""
-        self.blocks, self.tuning, self.pairs = blocks, tuning, pairs
-        self.rate, self.sigma = (
-            Rate(FIRST_RATE, tuning.highest_rate, tuning.bias),
-            Sigma(FIRST_SIGMA, tuning.harm),
-        )
+        self.blocks, self.pairs, self.passes, self.table = blocks, pairs, passes, table
+        self.rate = Rate(FIRST_RATE, self.tuning.highest_rate, self.tuning.bias)
+        self.sigma = Sigma(FIRST_SIGMA, self.tuning.harm)
         self.generation = self.calls = 0
 
     @property
@@ -66,47 +84,37 @@ class Group(Stateful):
     def mutation_sizes(self) -> dict[Block, float]:
         return {block: self.sigma.value * block.unit for block in self.blocks}
 
-    def step(
-        self,
-        passes: Passes,
-        weights: Weights,
-        table: NoiseTable,
-        key: str,
-        check: Callable[[], Any],
-    ) -> list[float]:
-        """Play one generation, and return its costs. `check` may raise to end it early."""
-        calls, probes = self.next_calls, []
+    def play(self, key: str, check: Check) -> Generation:
+        """Make a generation's passes. Nothing changes, so one that is cut short can be repeated."""
+        probes = []
         for _ in range(self._probe_pairs):
-            probes.append(passes.play(Probe(self._step_sizes()), (1, -1)))
+            probes.append(self.passes.play(Probe(self._step_sizes()), (1, -1)))
             check()
-        costs, checked, give_credit = self._play(self.mutation_sizes(), passes, table, key, check)
+        played = self._play_mutations(key, check)
+        return played._replace(probes=torch.cat(probes, 1)) if probes else played
 
-        # Nothing has changed up to here, so a generation that is cut short can be played again.
-        if probes:
-            longer, shorter = torch.cat(probes, 1)
-            self.rate.adapt(verdict_of(shorter - longer))
-        if checked is not None:
-            plus, minus, plain = checked
+    def update(self, played: Generation) -> None:
+        """Adapt the rate and σ, and move the weights."""
+        self.calls += self.next_calls
+        if played.probes is not None:
+            longer, shorter = played.probes
+            self.rate.adapt(verdict_of(gains_over(shorter, longer)))
+        if played.checked is not None:
+            plus, minus, plain = played.checked
             self.sigma.adapt(plus, minus, plain, isinstance(self, ExampleGroup))
-        if (credit := _weights(*costs)) is not None:
-            give_credit(credit)
-            self._move(weights)
-        self.generation, self.calls = self.generation + 1, self.calls + calls
-        return self._logged(costs).nan_to_num(math.inf, math.inf, -math.inf).tolist()
+        plus, minus = played.pairs
+        if (gains := gains_over(minus, plus)).any():
+            weights = (gains / gains.square().mean().sqrt()).clamp_(-CLIP, CLIP)
+            played.mutations.give_credit(weights.float(), self.tuning.momentum)
+            self._move(played.mutations)
+        self.generation += 1
 
-    def _play(
-        self,
-        sizes: Mapping[Block, float],
-        passes: Passes,
-        table: NoiseTable,
-        key: str,
-        check: Callable[[], Any],
-    ) -> tuple[Tensor, Tensor | None, Callable[[Tensor], None]]:
-        """Return the pairs' costs, any that have the mean's beside them, and a way to credit."""
-        raise NotImplementedError
+    @abstractmethod
+    def logged_costs(self, played: Generation) -> list[float]:
+        """Return one cost for each mutated pass."""
 
-    def _logged(self, costs: Tensor) -> Tensor:
-        return costs.flatten()
+    @abstractmethod
+    def _play_mutations(self, key: str, check: Check) -> Generation: ...
 
     @property
     def _probe_pairs(self) -> int:
@@ -124,84 +132,65 @@ class Group(Stateful):
         moving = (block for block in self.blocks if 0 < block.length < math.inf)
         return {block: self.rate.value * block.unit / block.length for block in moving}
 
-    def _move(self, weights: Weights) -> None:
+    def _move(self, mutations: RandomMutations) -> None:
+        # A direction that sums many generations changes its length slowly.
+        is_due = self.generation < 2 * EARLY or self.generation % 4 == 0
         for block in self.blocks:
-            # A direction sums many random numbers, so its length changes slowly.
-            if self.generation < 2 * EARLY or self.generation % 4 == 0 or not block.length:
+            if block not in mutations.used:
+                block.rest()
+            elif is_due or not block.length or getattr(block, "left", None) is not None:
                 block.measure()
+        draw = partial(self.table.draw, places=random.Random(self.generation))
         for block, factor in self._step_sizes().items():
-            for parameter, part in zip(block.parameters, block.parts(block.direction), strict=True):
-                weights.add(parameter, part, factor)
-        weights.publish()
+            for weights, change in block.step_parts():
+                add_step(weights, change, factor, draw)
+        forget_derived_weights()
 
 
 class ExampleGroup(Group):
     """Layers in which each example tests a candidate of its own."""
 
-    def __init__(self, layouts: Mapping[Block, str]) -> None:
-        super().__init__(list(layouts), PER_EXAMPLE, pairs=1)
-        self.layouts = layouts
+    name, tuning = "examples", PER_EXAMPLE
+
+    def __init__(
+        self, orders: Mapping[Block, Order], uses_inputs: bool, passes: Passes, table: NoiseTable
+    ) -> None:
+        super().__init__(list(orders), 1, passes, table)
+        self.orders, self.uses_inputs = orders, uses_inputs
 
     def mutation_sizes(self) -> dict[Block, float]:
         return {block: size * block.growth for block, size in super().mutation_sizes().items()}
 
-    def _play(
-        self,
-        sizes: Mapping[Block, float],
-        passes: Passes,
-        table: NoiseTable,
-        key: str,
-        check: Callable[[], Any],
-    ) -> tuple[Tensor, Tensor | None, Callable[[Tensor], None]]:
-        mutations = ExampleMutations(sizes, self.layouts, table, key, self.tuning.ridge)
-        costs = passes.play(mutations, (1, -1, 0) if self._plain_passes else (1, -1))
+    def logged_costs(self, played: Generation) -> list[float]:
+        return mean_costs(played.pairs).tolist()
 
-        def give_credit(weights: Tensor) -> None:
-            mutations.give_credit(weights, self.tuning.momentum, bool(costs.isfinite().all()))
-
-        return costs[:2], costs if len(costs) == 3 else None, give_credit
-
-    def _logged(self, costs: Tensor) -> Tensor:
-        return costs.mean(1)
+    def _play_mutations(self, key: str, check: Check) -> Generation:
+        sizes, ridge = self.mutation_sizes(), self.tuning.ridge
+        mutations = ExampleMutations(sizes, self.orders, self.table, key, ridge)
+        mutations.uses_inputs = self.uses_inputs
+        costs = self.passes.play(mutations, (1, -1, 0) if self._plain_passes else (1, -1))
+        return Generation(mutations, costs[:2], costs if len(costs) == 3 else None)
 
 
 class SharedGroup(Group):
     """Blocks in which a candidate is one mutation, scored by the mean of a call's losses."""
 
-    def __init__(self, blocks: Sequence[Block], pairs: int) -> None:
-        super().__init__(blocks, SHARED, pairs)
+    name, tuning = "shared", SHARED
 
-    def _play(
-        self,
-        sizes: Mapping[Block, float],
-        passes: Passes,
-        table: NoiseTable,
-        key: str,
-        check: Callable[[], Any],
-    ) -> tuple[Tensor, Tensor | None, Callable[[Tensor], None]]:
-        mutations = SharedMutations(sizes, self.pairs, table, key, self.tuning.ridge)
-        costs, checked = [], self._plain_passes
-        for mutations.pair in range(self.pairs):
+    def logged_costs(self, played: Generation) -> list[float]:
+        return played.pairs.flatten().tolist()
+
+    def _play_mutations(self, key: str, check: Check) -> Generation:
+        mutations = SharedMutations(self.mutation_sizes(), self.table, key, self.tuning.ridge)
+        mutations.pairs, checked, usage, costs = self.pairs, self._plain_passes, Usage(), []
+        in_place = [block for block in self.blocks if block.in_place]
+        for pair in range(self.pairs):
             check()
-            sides = (1, -1, 0) if mutations.pair < checked else (1, -1)
-            costs.append(passes.play(mutations, sides).mean(1))
-        return (
-            torch.stack([pair[:2] for pair in costs], 1),
-            torch.stack(costs[:checked], 1) if checked else None,
-            lambda weights: mutations.give_credit(weights, self.tuning.momentum),
-        )
-
-
-def _weights(plus: Tensor, minus: Tensor) -> Tensor | None:
-    """Return how much better each plus side did, standardised, or None if all pairs tie."""
-    gains = minus - plus
-    if not (largest := float(gains.abs().max())) < math.inf:
-        # A side that gave NaN or infinity has lost by as much as any other has.
-        failed = plus.isfinite().to(gains) - minus.isfinite().to(gains)
-        gains = gains.nan_to_num(0, 0, 0)
-        gains += failed * (float(gains.abs().max()) or 1.0)
-        largest = float(gains.abs().max())
-    if not largest:
-        return None
-    gains /= largest
-    return gains.div_(gains.square().mean().sqrt()).clamp_(-CLIP, CLIP)
+            mutations.pair = pair
+            sides = (1, -1, 0) if pair < checked else (1, -1)
+            watching = [usage] if in_place and not pair else []
+            costs.append(mean_costs(self.passes.play(mutations, sides, *watching)))
+        unused = set(map(id, usage.unused(self.passes.loss.parameters)))
+        mutations.used.update(block for block in in_place if id(block.parameters[0]) not in unused)
+        pairs = torch.stack([row[:2] for row in costs], 1)
+        return Generation(mutations, pairs, torch.stack(costs[:checked], 1) if checked else None)

@@ -1,19 +1,20 @@
 """The kinds of mutation. Each is played in opposite directions, and then given its credit."""
 
 import random
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtpa.layerwise.blocks import Block, Layer
-from torchtpa.layerwise.calls import ConvolutionCall, LinearCall
+from torchtpa.layerwise.blocks import Block, Draw, Embedding, Layer
+from torchtpa.layerwise.calls import LinearCall, Order
 from torchtpa.layerwise.noise import NoiseTable
 
-# How a layer's rows follow the loss's examples: all of one example's together, or taking turns.
-BATCH_FIRST, BATCH_LAST = "first", "last"
+# A pass scales a change by a number, or under vmap by a tensor.
+Factor = Any
 
 
 class Mutation:
@@ -23,171 +24,193 @@ class Mutation:
         """Keep `sizes`, which has the factor for the change of each block that takes part."""
         self.sizes = sizes
 
-    def begin_pass(self) -> None:
-        """Prepare for one call of the loss."""
-
-    def of_outputs(self, layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
-        """Return the change of a layer's outputs."""
+    def applied(
+        self, layer: Layer, call: LinearCall, y: Tensor, factor: Factor, examples: int
+    ) -> Tensor:
+        """Return a layer's outputs under this mutation, in a pass over so many examples."""
         raise NotImplementedError
 
     def of_weights(self, block: Block) -> Tensor:
-        """Return the change of a block that is mutated in place, in the shape of its direction."""
+        """Return the change of a block that is mutated in place."""
         raise NotImplementedError
 
-    def kept(self) -> list[Tensor]:
-        """Return the tensors of the last pass that the credit will need, so that vmap can too."""
-        return []
+    def changes_in_place(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield each parameter that is mutated in place, with its change."""
+        for block, size in self.sizes.items():
+            if block.in_place:
+                parts = block.parts(self.of_weights(block) * size)
+                yield from zip(block.parameters, parts, strict=True)
 
-    def replace_kept(self, tensors: list[Tensor]) -> None:
-        pass
+    def end_pass(self) -> dict[Any, Tensor]:
+        """Return the tensors of this pass that the credit will need."""
+        return {}
+
+    def keep(self, plus: Mapping[Any, Tensor], minus: Mapping[Any, Tensor]) -> None:
+        """Take those of the two opposite passes."""
 
 
 class Probe(Mutation):
     """The last step once more: TPA plays it forwards and backwards."""
 
-    def of_outputs(self, layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
-        return call.times(*layer.split(layer.direction))
+    def applied(
+        self, layer: Layer, call: LinearCall, y: Tensor, factor: Factor, examples: int
+    ) -> Tensor:
+        return _added(y, layer.along_direction(call), factor)
 
     def of_weights(self, block: Block) -> Tensor:
-        return block.direction
+        return block.whole_direction()
 
 
-class SharedMutations(Mutation):
-    """Mutations that all the examples of a call share: W + σ a bᵀ for a layer, of rank one.
-
-    It holds those of a whole generation, and `pair` says which of them is played.
-    """
+class RandomMutations(Mutation):
+    """Many mutations, which follow from a key. A layer's are W + σ a bᵀ, of rank one."""
 
     def __init__(
-        self, sizes: Mapping[Block, float], pairs: int, table: NoiseTable, key: str, ridge: float
+        self, sizes: Mapping[Block, float], table: NoiseTable, key: str, ridge: float
     ) -> None:
         super().__init__(sizes)
-        self.table, self.key, self.pair = table, key, 0
-        draw = partial(table.draw, places=random.Random(key))
+        self.table, self.key, self.ridge = table, key, ridge
         self.numbers = {block: number for number, block in enumerate(sizes)}
-        self.factors = {
-            layer: (
-                draw((pairs, layer.outputs), layer.device),
-                layer.sample_inputs(pairs, draw, ridge),
-            )
-            for layer in sizes
-            if isinstance(layer, Layer)
-        }
+        self.factors: dict[Layer, tuple[Tensor, Tensor]] = {}
+        self.used: set[Block] = set()  # the blocks on which the loss has called
 
-    def of_outputs(self, layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
-        a, b = self.factors[layer]
-        felt = call.times(*layer.split(b[self.pair : self.pair + 1]))
-        spread = (
-            a[self.pair].view(-1, *[1] * (y.ndim - 2))
-            if isinstance(call, ConvolutionCall)
-            else a[self.pair]
-        )
-        return felt * spread
+    def give_credit(self, weights: Tensor, keep: float) -> None:
+        """Add each mutation, times its weight, to `keep` times each used block's direction."""
+        raise NotImplementedError
+
+    def _draw(self, block: Block, pair: int = 0) -> Draw:
+        places = random.Random(f"{self.key} {self.numbers[block]} {pair}")
+        return partial(self.table.draw, places=places)
+
+    def _factors_of(self, layer: Layer, count: int) -> tuple[Tensor, Tensor]:
+        """Return the tables of a and b, which are the same in all passes and calls."""
+        if layer not in self.factors:
+            draw = self._draw(layer)
+            a = draw((count, layer.outputs), layer.device)
+            self.factors[layer] = a, layer.sample_inputs(count, draw, self.ridge)
+        return self.factors[layer]
+
+
+class SharedMutations(RandomMutations):
+    """A generation's mutations that all the examples of a call share. `pair` is played."""
+
+    pair, pairs = 0, 1
+
+    def applied(
+        self, layer: Layer, call: LinearCall, y: Tensor, factor: Factor, examples: int
+    ) -> Tensor:
+        self.used.add(layer)
+        a, b = (table[self.pair, None] for table in self._factors_of(layer, self.pairs))
+        return _added(y, call.times_outer(a, *layer.split(b), Order.BATCH_FIRST), factor)
 
     def of_weights(self, block: Block) -> Tensor:
         if isinstance(block, Layer):
-            return torch.outer(*(factor[self.pair] for factor in self.factors[block]))
-        places = random.Random(f"{self.key} {self.pair} {self.numbers[block]}")
-        return self.table.draw(block.direction.shape, block.device, places)
+            return torch.outer(*(table[self.pair] for table in self._factors_of(block, self.pairs)))
+        return self._draw(block, self.pair)(block.direction.shape, block.device)
 
     def give_credit(self, weights: Tensor, keep: float) -> None:
-        """Add each pair's mutation, times its weight, to `keep` times each block's direction."""
-        for block in self.sizes:
+        for block in self.used:
             if isinstance(block, Layer):
-                a, b = self.factors[block]
+                a, b = self._factors_of(block, self.pairs)
                 block.add_outer(a * weights.to(a)[:, None], b, keep)
                 continue
             block.direction.mul_(keep)
-            for self.pair, weight in enumerate(weights.tolist()):
-                block.direction.add_(self.of_weights(block), alpha=weight)
+            for pair, weight in enumerate(weights.tolist()):
+                noise = self._draw(block, pair)(block.direction.shape, block.device)
+                block.direction.add_(noise, alpha=weight)
 
 
-class ExampleMutations(Mutation):
-    """A mutation of its own for each example, which is known as node perturbation.
+class ExampleMutations(RandomMutations):
+    """A mutation of its own for each example, which holds at all its positions and in all calls.
 
-    An example feels only the change of a layer's outputs, so that is what is drawn, and its
-    credit goes to the example's inputs. Where a convolution has more positions than inputs, a
-    mutation of rank one has fewer numbers to draw and less noise, and is used instead.
+    An example with a single row x feels only the change of the outputs. So that is drawn directly,
+    and its credit goes to x, which is known as node perturbation. With a few rows, the credit
+    goes to the part of b that they felt.
+
+    Attributes:
+        uses_inputs: whether to do either. Without, a step follows from the key and the costs.
     """
+
+    uses_inputs = True
 
     def __init__(
         self,
         sizes: Mapping[Block, float],
-        layouts: Mapping[Block, str],
+        orders: Mapping[Block, Order],
         table: NoiseTable,
         key: str,
         ridge: float,
     ) -> None:
-        super().__init__(sizes)
-        self.layouts, self.ridge = layouts, ridge
-        self.draw = partial(table.draw, places=random.Random(key))
-        # By layer, number of the call and shape, so that both passes find the same numbers.
-        self.drawn: dict[tuple[Layer, int, torch.Size], tuple[Tensor, Tensor | None]] = {}
-        self.inputs: dict[tuple[Layer, int, torch.Size], list[LinearCall]] = defaultdict(list)
-        self.only: Tensor | None = None  # a flag for each example that is to be mutated
+        super().__init__(sizes, table, key, ridge)
+        self.orders, self.examples = orders, 0
+        self.nodes: dict[Layer, Tensor] = {}  # the changes of outputs that were drawn directly
+        self.positions: dict[Layer, int] = defaultdict(int)  # an example's rows in this pass
+        self.seen: dict[Layer, list[Tensor]] = defaultdict(list)
+        self.inputs: dict[Layer, Tensor] = {}  # (examples, positions, inputs), for the credit
 
-    def begin_pass(self) -> None:
-        self.calls: Counter[Layer] = Counter()
-
-    def of_outputs(self, layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
-        self.calls[layer] += 1
-        key = layer, self.calls[layer], y.shape
-        if key not in self.drawn:
-            self.drawn[key] = self._sample(layer, call, y)
-        a, b = self.drawn[key]
-        if self.only is not None:
-            a = _weighted(a, self.only, self.layouts[layer])
-        if b is not None:
-            assert isinstance(call, ConvolutionCall)
-            return call.times_own_filter(*layer.split(b)) * a.view(*a.shape, *[1] * (y.ndim - 2))
-        if layer.copies_inputs:
-            call.x = call.x.clone()
-        self.inputs[key].append(call)
-        return call.as_outputs(a, y)
-
-    def kept(self) -> list[Tensor]:
-        return [calls[0].x for calls in self.inputs.values()]
-
-    def replace_kept(self, tensors: list[Tensor]) -> None:
-        for calls, both in zip(self.inputs.values(), tensors, strict=True):
-            calls[0].x = both[:2].mean(0) if both.is_floating_point() else both[0]
-
-    def give_credit(self, weights: Tensor, keep: float, all_finite: bool) -> None:
-        """Add each example's mutation, times its weight, to `keep` times each direction."""
-        kept = dict.fromkeys(self.sizes, keep)
-        for key, (a, b) in self.drawn.items():
-            layer = key[0]
-            if len(a) % len(weights):  # This call was not on the loss's examples after all.
-                continue
-            credit = _weighted(a, weights, self.layouts[layer])
-            if b is not None:
-                layer.add_outer(credit, b, kept[layer])
+    def applied(
+        self, layer: Layer, call: LinearCall, y: Tensor, factor: Factor, examples: int
+    ) -> Tensor:
+        self.examples = self.examples or examples
+        if examples != self.examples or not call.divides_among(examples, y.shape):
+            return y
+        self.positions[layer] += y.numel() // (examples * layer.outputs)
+        if layer not in self.used and self._suits_nodes(layer):
+            self.nodes[layer] = self._draw(layer)((examples, layer.outputs), layer.device)
+        self.used.add(layer)
+        if layer in self.nodes:
+            if self.positions[layer] > 1:
+                return y
+            self._remember(layer, call)
+            return _added(y, call.as_outputs(self._masked(self.nodes[layer]), y), factor)
+        if self.uses_inputs and layer.left is None:
+            if self.positions[layer] <= layer.most_positions:
+                self._remember(layer, call)
             else:
-                rows = _mean_inputs(self.inputs[key])
-                rows = rows if all_finite else rows.nan_to_num(0, 0, 0)
-                layer.add_credit(credit, rows, kept[layer], self.ridge)
-            kept[layer] = 1.0
+                self.seen.pop(layer, None)
+        a, b = self._factors_of(layer, examples)
+        change = call.times_outer(self._masked(a), *layer.split(b), self.orders[layer])
+        return _added(y, change, factor)
 
-    def _sample(self, layer: Layer, call: LinearCall, y: Tensor) -> tuple[Tensor, Tensor | None]:
-        if isinstance(call, ConvolutionCall) and call.has_many_positions(y):
-            a = self.draw((len(y), layer.outputs), layer.device)
-            return a, layer.sample_inputs(len(y), self.draw, self.ridge)
-        return self.draw((y.numel() // layer.outputs, layer.outputs), layer.device), None
+    def end_pass(self) -> dict[Any, Tensor]:
+        seen, self.seen, self.positions = self.seen, defaultdict(list), defaultdict(int)
+        return {layer: torch.cat(rows, 1) if rows[1:] else rows[0] for layer, rows in seen.items()}
+
+    def keep(self, plus: Mapping[Any, Tensor], minus: Mapping[Any, Tensor]) -> None:
+        """Keep the inputs halfway between those of the two passes."""
+        self.inputs = {}
+        for layer, rows in plus.items():
+            other = minus.get(layer, rows)
+            can_mix = rows.is_floating_point() and other.shape == rows.shape
+            self.inputs[layer] = layer.tamed(rows.lerp(other, 0.5) if can_mix else rows.clone())
+
+    def give_credit(self, weights: Tensor, keep: float) -> None:
+        if len(weights) != self.examples:  # The rows were not those of the loss's examples.
+            self.used.clear()
+            return
+        column = weights.float()[:, None]
+        for layer, a in self.nodes.items():
+            if layer in self.inputs:
+                layer.add_credit(a * column.to(a), self.inputs[layer][:, 0], keep, self.ridge)
+        for layer, (a, b) in self.factors.items():
+            felt = layer.project(b, self.inputs[layer], self.ridge) if layer in self.inputs else b
+            layer.add_outer(a * column.to(a), felt, keep)
+
+    def _suits_nodes(self, layer: Layer) -> bool:
+        has_one_row = layer.is_called_once and layer.form.has_rows and self.positions[layer] == 1
+        is_thin_table = isinstance(layer, Embedding) and layer.left is not None
+        return self.uses_inputs and has_one_row and not is_thin_table
+
+    def _remember(self, layer: Layer, call: LinearCall) -> None:
+        rows = call.rows_by_example(self.examples, self.orders[layer])
+        self.seen[layer].append(rows.detach().clone())  # The network may write over them.
+
+    def _masked(self, a: Tensor) -> Tensor:
+        """Return the examples' changes. An experiment leaves some of them out."""
+        return a
 
 
-def _weighted(rows: Tensor, weights: Tensor, layout: str) -> Tensor:
-    """Multiply each row by the weight of the example that it belongs to."""
-    count, weights = len(weights), weights.to(rows)
-    if len(rows) % count:
-        return rows
-    if layout == BATCH_FIRST:
-        return (rows.view(count, -1) * weights[:, None]).view_as(rows)
-    return (rows.view(-1, count, rows.shape[1]) * weights[:, None]).view_as(rows)
-
-
-def _mean_inputs(calls: Sequence[LinearCall]) -> Tensor:
-    """Return the rows of inputs halfway between those of the two passes."""
-    first, last = calls[0], calls[-1]
-    if first.x is not last.x and first.x.is_floating_point():
-        first.x = first.x.float().lerp(last.x.float(), 0.5)
-    return first.rows()
+def _added(y: Tensor, change: Tensor, factor: Factor) -> Tensor:
+    change = change.reshape(y.shape)
+    if isinstance(factor, Tensor):
+        return y + (change * factor).to(y.dtype)
+    return torch.add(y, change.to(y.dtype), alpha=factor)

@@ -1,8 +1,8 @@
-"""Normal random numbers that cost nothing to draw, and that can be drawn again."""
+"""Random numbers that cost nothing to draw and can be drawn again, to mutate and to round."""
 
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -33,3 +33,20 @@ class NoiseTable:
             first = places.randrange(SIZE - length)
             parts.append(table[first : first + length])
         return (parts[0] if len(parts) == 1 else torch.cat(parts)).view(tuple(shape))
+
+
+def add_step(weights: Tensor, change: Tensor, factor: float, draw: Callable[..., Tensor]) -> None:
+    """Add a multiple of a change in place. `draw` gives normal numbers of a shape, on a device.
+
+    A small step would be lost to rounding in bfloat16 or float16. There each sum is rounded up or
+    down at random, so that on average it is exact.
+    """
+    if weights.dtype.itemsize >= 4:
+        weights.add_(change, alpha=factor)
+        return
+    exact, kind = weights.float().add_(change, alpha=factor), torch.finfo(weights.dtype)
+    # Clearing a float32's sign and fraction leaves the power of two below it.
+    powers = exact.view(torch.int32).bitwise_and(0x7F800000).view(torch.float32)
+    spacings = powers.clamp_(min=kind.tiny).mul_(kind.eps)
+    offsets = draw(exact.shape, exact.device).div(math.sqrt(2)).erf_()  # uniform from -1 to 1
+    weights.copy_(exact.addcmul_(spacings, offsets, value=0.499))

@@ -1,146 +1,108 @@
-"""Call the loss under a mutation, so that its opposite passes meet the same minibatch."""
+"""Call the loss under a mutation. A *side* is the factor with which one pass plays it."""
 
 import contextlib
-import random
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.func import vmap
 
 from torchtpa.layerwise.blocks import Layer
 from torchtpa.layerwise.calls import LinearCall
-from torchtpa.layerwise.interception import Interception, Key, Visitor
-from torchtpa.layerwise.losses import as_losses
-from torchtpa.layerwise.mutations import Mutation
+from torchtpa.layerwise.interception import Interception, Key, Sources, Visitor
+from torchtpa.layerwise.mutations import Factor, Mutation
+from torchtpa.modules.loss import Loss, Mode
 from torchtpa.utils.errors import InputError
-from torchtpa.utils.generators import generator_states, set_generator_states
 from torchtpa.utils.modules import Substitution
 from torchtpa.utils.parameters import forget_derived_weights
 
 
 class Passes:
-    """The calls of a loss. A *side* is the factor with which one pass plays a mutation.
+    """The calls of a loss. Each is under the same mode, so that only the mutation differs.
 
     Attributes:
-        count: the evaluations so far, one for each pass.
-        rewinds_others: whether the loss draws from NumPy's or Python's global generator, which
-            are then put back between passes as torch's always is.
-        at_once: whether the passes share one call under vmap, as they must if the loss takes its
-            batches from something that cannot be put back, such as an iterator.
+        examples: how many values the last call gave.
+        axis: the axis of the first layer's inputs that counts a batch's examples, if one does.
     """
 
-    loss: Callable[[], Any]
+    def __init__(self, loss: Loss, layers: Mapping[Key, Layer], sources: Sources | None) -> None:
+        self.loss, self.layers, self.sources = loss, layers, sources
+        self.examples = 1
+        self.axis: int | None = None
 
-    def __init__(self, sign: float, device: torch.device) -> None:
-        self.sign, self.device, self.count = sign, device, 0
-        self.layers: Mapping[Key, Layer] = {}
-        self.rewinds_others = self.at_once = False
+    def watch(self, visit: Visitor) -> Tensor:
+        """Return the costs of one call on a new batch, whose layers go through a visitor."""
+        return self.loss.fresh_costs(Interception(self.layers, visit, self.sources))
 
-    def plain(self, visit: Visitor | None = None) -> Tensor:
-        """Return the costs of one call: one, or one for each example."""
-        with Interception(self.layers, visit) if visit else contextlib.nullcontext():
-            value = self.loss()
-        self.count += 1
-        losses = as_losses(value)
-        return losses.clone() if self.sign > 0 else -losses
-
-    def rewinder(self) -> Callable[[], None]:
-        """Return a function that puts the random generators back to where they are now."""
-        states = generator_states(self.device)
-        others = (np.random.get_state(), random.getstate()) if self.rewinds_others else None
-
-        def rewind() -> None:
-            set_generator_states(states, self.device)
-            if others is not None:
-                np.random.set_state(others[0])
-                random.setstate(others[1])
-
-        return rewind
-
-    def play(self, mutation: Mutation, sides: Sequence[float]) -> Tensor:
-        """Return the costs (sides, examples), all on the same random numbers."""
-        if self.at_once:
-            return self._under_vmap(mutation, sides)
-        rewind, costs = self.rewinder(), list[Tensor]()
-        first: list[Any] = []
-        for side in sides:
-            if costs:
-                rewind()
-            with _written(mutation, side):
-                costs.append(self.plain(_visitor(mutation, side, first) if side else None))
-        if len({len(row) for row in costs}) > 1:
-            raise InputError(
-                f"The loss gave {len(costs[0])} values and then {len(costs[-1])} on the same "
-                "random numbers. Return one for each example of the minibatch, or their mean."
-            )
-        return torch.stack(costs)
-
-    def _under_vmap(self, mutation: Mutation, sides: Sequence[float]) -> Tensor:
-        def one(side: Tensor) -> tuple[Tensor, list[Tensor]]:
-            changed = {id(p): p + (side * change).to(p) for p, change in _changes(mutation)}
-            with Substitution(changed), Interception(self.layers, _visitor(mutation, side, [])):
-                return self.loss().flatten(), mutation.kept()
-
-        factors = torch.tensor(sides, dtype=torch.float32, device=self.device)
-        losses, kept = vmap(one, randomness="same")(factors)
-        mutation.replace_kept(kept)
-        self.count += len(sides)
-        return self.sign * losses.to(torch.promote_types(losses.dtype, torch.float32))
-
-
-def _visitor(mutation: Mutation, side: Any, first: list[Any]) -> Visitor:
-    """Return the visitor of one pass. `first` carries the first layer's result to the next."""
-    mutation.begin_pass()
-    is_first = True
-
-    def visit(layer: Layer, call: LinearCall, compute: Callable[[], Tensor]) -> Tensor:
-        nonlocal is_first
-        if layer.in_place or layer not in mutation.sizes:
-            return compute()
-        # No mutation comes before the first layer, so its product is the same in both passes.
-        if is_first and first and first[0] is layer and _is_same(first[1], call.x):
-            call.x, y = first[1:]
+    def play(self, mutation: Mutation, sides: Sequence[float], *modes: Mode) -> Tensor:
+        """Return the costs (sides, examples), all on one batch. `modes` watch the first pass."""
+        if self.loss.at_once:
+            costs, kept = self._under_vmap(mutation, sides)
         else:
-            y = compute()
-            if is_first and not layer.copies_inputs:
-                first[:] = layer, call.x, y
-        is_first = False
-        change, factor = mutation.of_outputs(layer, call, y), side * mutation.sizes[layer]
-        if isinstance(factor, Tensor):
-            return y + (change * factor).to(y.dtype)
-        return torch.add(y, change.to(y.dtype), alpha=factor)
+            costs, kept = self._in_turn(mutation, sides, modes)
+        mutation.keep(*kept[:2])
+        self.examples = costs.shape[1]
+        return costs
 
-    return visit
+    def _in_turn(
+        self, mutation: Mutation, sides: Sequence[float], modes: Sequence[Mode]
+    ) -> tuple[Tensor, list[dict[Any, Tensor]]]:
+        rows, kept = [], []
+        for side in self.loss.in_turn(sides):
+            with written(mutation, side):
+                rows.append(self.loss.costs(*modes, self._interception(mutation, side)))
+            modes = ()
+            kept.append(mutation.end_pass())
+        if len(lengths := {len(row) for row in rows}) > 1:
+            raise InputError(
+                f"The loss gave {min(lengths)} and {max(lengths)} values on the same random "
+                "numbers. Return one for each example of the batch, or their mean."
+            )
+        return torch.stack(rows), kept
 
+    def _under_vmap(
+        self, mutation: Mutation, sides: Sequence[float]
+    ) -> tuple[Tensor, list[dict[Any, Tensor]]]:
+        def one(side: Tensor) -> tuple[Tensor, dict[Any, Tensor]]:
+            changed: dict[int, Tensor] = {}
+            for p, change in mutation.changes_in_place():
+                changed[id(p)] = changed.get(id(p), p) + (side * change).to(p)
+            modes = Substitution(changed), self._interception(mutation, side)
+            return self.loss.value(*modes), mutation.end_pass()
 
-def _is_same(first: Tensor, second: Tensor) -> bool:
-    return first.shape == second.shape and torch.equal(first, second)
+        factors = torch.tensor(sides, dtype=torch.float32, device=self.loss.device)
+        costs, stacks = self.loss.mapped(one, next(self.loss.in_turn([factors])))
+        return costs, [{key: stack[side] for key, stack in stacks.items()} for side in (0, 1)]
 
+    def _interception(self, mutation: Mutation, side: Factor) -> Interception:
+        is_plain = not isinstance(side, Tensor) and side == 0
 
-def _changes(mutation: Mutation) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield each parameter that is mutated in place, with its change."""
-    for block, size in mutation.sizes.items():
-        if block.in_place:
-            parts = block.parts(mutation.of_weights(block) * size)
-            yield from zip(block.parameters, parts, strict=True)
+        def visit(layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
+            if is_plain or layer.in_place or layer not in mutation.sizes:
+                return y
+            # A batch may be smaller than the last one, which only its inputs can show in time.
+            shape = mode.first_input or ()
+            has_axis = self.axis is not None and self.axis < len(shape)
+            examples = shape[self.axis or 0] if has_axis else self.examples
+            return mutation.applied(layer, call, y, side * mutation.sizes[layer], examples)
+
+        mode = Interception(self.layers, visit, self.sources)
+        return mode
 
 
 @contextlib.contextmanager
-def _written(mutation: Mutation, side: float) -> Iterator[None]:
+def written(mutation: Mutation, side: float) -> Iterator[None]:
     """Hold the mutation in the parameters that need it there, and restore them exactly."""
     saved: list[tuple[Tensor, Tensor]] = []
     try:
-        for parameter, change in _changes(mutation) if side else ():
-            saved.append((parameter.detach(), parameter.detach().clone()))
+        for parameter, change in mutation.changes_in_place() if side else ():
+            saved.append((parameter, parameter.detach().clone()))
             parameter.detach().add_(change, alpha=side)
         if saved:
             forget_derived_weights()
         yield
     finally:
         for parameter, values in reversed(saved):
-            parameter.copy_(values)
+            parameter.detach().copy_(values)
         if saved:
             forget_derived_weights()

@@ -1,38 +1,55 @@
 """`LayerwiseES`: the layerwise search on a set of parameters."""
 
 import math
-import random
-import secrets
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtpa.layerwise.blocks import Block, Layer
-from torchtpa.layerwise.calls import LinearCall
-from torchtpa.layerwise.examples import find_layouts
-from torchtpa.layerwise.groups import FIRST_SIGMA, ExampleGroup, Group, SharedGroup
-from torchtpa.layerwise.interception import Discovery
-from torchtpa.layerwise.mutations import Mutation
+from torchtpa import compat
+from torchtpa.layerwise import experiments
+from torchtpa.layerwise.blocks import Block, Layer, spread_of
+from torchtpa.layerwise.calls import LinearCall, Order
+from torchtpa.layerwise.discovery import Discovery, Samples
+from torchtpa.layerwise.groups import (
+    FIRST_SIGMA,
+    Check,
+    ExampleGroup,
+    Generation,
+    Group,
+    SharedGroup,
+)
 from torchtpa.layerwise.noise import NoiseTable
 from torchtpa.layerwise.passes import Passes
-from torchtpa.layerwise.weights import Weights
+from torchtpa.modules.examining import Findings, Noise
+from torchtpa.modules.loss import Loss
 from torchtpa.utils.devices import without_autocast
-from torchtpa.utils.errors import InputError, warn
-from torchtpa.utils.generators import global_generator_marks
+from torchtpa.utils.errors import InputError
 
 # Each layer's whitening keeps this many main axes.
 RANK = 64
 # The whitening mixes in up to 512 rows, with a weight of 0.3, every 64 generations.
 OBSERVED_ROWS, OBSERVED_SHARE, OBSERVE_EVERY = 512, 0.3, 64
+# With more weights than this, the search keeps no copy of them, and observes fewer rows.
+LARGE, FEWER_ROWS = 10_000_000, 160
 # Where all examples share a mutation, a generation has 32 pairs. It has fewer, down to two, if the
 # budget would otherwise allow under 16 generations.
 PAIRS, FEWEST_PAIRS, FEWEST_GENERATIONS = 32, 2, 16
 # If there are two groups, shared mutations get between these shares of all calls.
 SHARED_CALLS = 0.1, 0.9
-# Testing layers one by one may take this share of the budget.
-CHECKING_SHARE = 0.2
+# Telling layers apart by experiment may take this share of the budget.
+CHECKING_SHARE = 0.08
+
+
+class Observation(NamedTuple):
+    samples: Samples
+    spreads: dict[Layer, float]  # of the layers' outputs
+
+
+class Played(NamedTuple):
+    group: Group
+    generation: Generation
 
 
 class LayerwiseES:
@@ -47,87 +64,75 @@ class LayerwiseES:
 
     def __init__(
         self,
-        parameters: Sequence[Tensor],
+        loss: Loss,
         sigmas: Sequence[float | None],
-        popsize: int | None = None,
-        maximize: bool = False,
-        seed: int | None = None,
+        popsize: int | None,
+        seed: int,
         budget: float = math.inf,
     ) -> None:
         """Set up the search. `sigmas` has each parameter's first deviation, or None to find one."""
-        self.weights, self.budget = Weights(parameters), budget
-        self.given_sigmas = dict(zip(map(id, parameters), sigmas, strict=True))
-        self.seed = secrets.randbits(62) if seed is None else seed
-        self.table = NoiseTable(self.seed)
-        self.passes = Passes(-1.0 if maximize else 1.0, parameters[0].device)
+        self.loss, self.budget, self.seed = loss, budget, seed
+        self.given_sigmas = dict(zip(map(id, loss.parameters), sigmas, strict=True))
+        self.is_large = sum(p.numel() for p in loss.parameters) > LARGE
         affordable = int(min(budget, 1e9) / FEWEST_GENERATIONS / 2)
         self.pairs = popsize // 2 if popsize else max(FEWEST_PAIRS, min(PAIRS, affordable))
         self.blocks: list[Block] = []
         self.groups: list[Group] = []
-        self.generation, self.examples, self.best_cost = 0, 1, math.inf
+        self.generation, self.best_cost = 0, math.inf
         # A loaded state is kept here until the blocks are known.
         self.waiting_state: Mapping[str, Any] | None = None
 
-    def prepare(self, loss: Callable[[], Any]) -> None:
-        """Call the loss a few times, to find the layers and how its values depend on them."""
-        passes, state = self.passes, self.waiting_state
-        passes.loss, passes.rewinds_others = loss, True
-        rewind = passes.rewinder()
-        with Discovery(self.weights.parameters, RANK) as discovery:
-            first = passes.plain()
-        self.blocks, passes.layers = discovery.blocks(), discovery.layers
-        self.examples = len(first)
+    def prepare(self, findings: Findings, noisy: bool = False) -> None:
+        """Call the loss a few times, to find the layers and how its values depend on them.
+
+        `noisy` says that the caller accepts noise which opposite mutations cannot share.
+        """
+        state, rewind = self.waiting_state, self.loss.rewinder()
+        self.table = NoiseTable(self.seed)
+        discovery = self._discover(findings)
+        examples = self.passes.examples
+        if findings.noise is Noise.OWN:
+            self._share_batches(findings, noisy)
+        if state is not None and state["kinds"] == self._kinds():
+            orders = self._load_blocks(state)
+        else:
+            orders = self._experiment(discovery, examples)
+        self._form_groups(orders, uses_inputs=not discovery.differentiates)
         if state is not None:
-            return self._load(state)
-        self._observe([(layer, call) for layer, call, _ in discovery.calls])
-        for block in self.blocks:
-            if (sigma := self.given_sigmas[id(block.parameters[0])]) is not None:
-                block.unit = sigma * block.gain / FIRST_SIGMA
-            if not math.isfinite(block.unit):
-                raise InputError(
-                    "The module's weights or outputs hold NaN or infinity. "
-                    "Check how the module is initialised."
-                )
+            for group in (group for group in self.groups if group.name in state["groups"]):
+                group.load_state_dict(state["groups"][group.name])
+            self.loss.count, self.waiting_state = state["evaluations"], None
         rewind()
-        self._find_common_numbers(first)
-        layouts: dict[Block, str] = {}
-        if self.examples > 1:
-            layers = [b for b in self.blocks if isinstance(b, Layer) and not b.in_place]
-            most = CHECKING_SHARE * self.budget
-            layouts = find_layouts(passes, layers, self.examples, self.table, most)
-            self._warn_of_shared_layers(layouts)
-        self._form_groups(layouts)
 
     @property
     def next_calls(self) -> int:
         """How many evaluations the next generation makes."""
         return self._next_group().next_calls + self._observes_next()
 
-    def step(self, loss: Callable[[], Any], check: Callable[[], Any] = bool) -> list[float]:
-        """Play one generation, and return its costs. `check` may raise to end it early."""
-        self.passes.loss = loss
-        if self._observes_next():
-            calls: list[tuple[Layer, LinearCall]] = []
+    def play(self, check: Check = bool) -> tuple[Played, Observation | None]:
+        """Make the next generation's calls of the loss. This changes nothing."""
+        observation = self._watch_layers() if self._observes_next() else None
+        group = self._next_group()
+        return Played(group, group.play(f"{self.seed} {self.generation}", check)), observation
 
-            def note(layer: Layer, call: LinearCall, compute: Callable[[], Tensor]) -> Tensor:
-                y, call.x = compute(), call.x.clone()
-                calls.append((layer, call))
-                layer.follow_outputs(y)
-                return y
-
-            self.passes.plain(note)
-            self._observe(calls)
-        key = f"{self.seed} {self.generation}"
-        costs = self._next_group().step(self.passes, self.weights, self.table, key, check)
+    def update(self, played: Played, observation: Observation | None) -> list[float]:
+        """Take a step on what was played. Return the generation's costs."""
+        group, generation = played
+        with without_autocast(self.loss.device):
+            group.update(generation)
+            if observation is not None:
+                self._observe(*observation)
+        costs = group.logged_costs(generation)
         self.generation += 1
         self.best_cost = min(self.best_cost, sum(costs) / len(costs))
+        plus, minus = generation.pairs
+        self.loss.require_response(not torch.equal(plus, minus), self.generation)
         return costs
 
     @property
     def mean(self) -> Tensor:
         """A flat copy of the weights."""
-        device = self.passes.device
-        return torch.cat([p.detach().flatten().to(device) for p in self.weights.parameters])
+        return torch.cat([p.detach().flatten().to(self.loss.device) for p in self.loss.parameters])
 
     @property
     def sigma(self) -> float:
@@ -142,16 +147,16 @@ class LayerwiseES:
     def popsize(self) -> int:
         """The candidates in a generation."""
         has_examples = self.groups and isinstance(self.groups[0], ExampleGroup)
-        return 2 * (self.examples if has_examples else self.pairs)
+        return 2 * (self.passes.examples if has_examples else self.pairs)
 
     @property
     def evaluations(self) -> int:
-        return self.passes.count
+        return self.loss.count
 
     @property
     def best_f(self) -> float:
         """The best mean loss of any generation."""
-        return self.passes.sign * self.best_cost
+        return self.loss.sign * self.best_cost
 
     @property
     def best_x(self) -> Tensor:
@@ -167,60 +172,99 @@ class LayerwiseES:
         """Return the whole state except the weights, as tensors and plain values."""
         if self.waiting_state is not None:
             return dict(self.waiting_state)
-        layouts = getattr(next(iter(self.groups), None), "layouts", {})
+        orders = getattr(next(iter(self.groups), None), "orders", {})
         return {
             "method": "layerwise",
-            "shapes": self._shapes(),
+            "format": compat.LAYERWISE_FORMAT,
+            "shapes": [list(p.shape) for p in self.loss.parameters],
             "seed": self.seed,
-            "counts": [self.generation, self.passes.count, self.pairs, self.best_cost],
-            "passes": [self.passes.rewinds_others, self.passes.at_once],
+            "generation": self.generation,
+            "evaluations": self.loss.count,
+            "pairs": self.pairs,
+            "best_cost": self.best_cost,
+            "kinds": self._kinds(),
             "blocks": [block.state_dict() for block in self.blocks],
-            "layouts": [layouts.get(block) for block in self.blocks],
-            "groups": [group.state_dict() for group in self.groups],
+            "in_place": [block.in_place for block in self.blocks],
+            "orders": [str(orders.get(block, "")) for block in self.blocks],
+            "groups": {group.name: group.state_dict() for group in self.groups},
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from `state`, once `prepare` has found the same blocks again."""
-        if state["shapes"] != self._shapes():
+        """Go on from `state`, once `prepare` has found the blocks again."""
+        state = compat.upgraded_layerwise_state(state)
+        if state["shapes"] != [list(p.shape) for p in self.loss.parameters]:
             raise InputError(
                 "The saved search has other parameters. Give the module that it was made with."
             )
-        self.seed, self.table = state["seed"], NoiseTable(state["seed"])
-        self.generation, self.passes.count, self.pairs, self.best_cost = state["counts"]
+        self.seed, self.pairs, self.loss.count = state["seed"], state["pairs"], state["evaluations"]
+        self.generation, self.best_cost = state["generation"], state["best_cost"]
         self.waiting_state, self.groups = state if state["blocks"] else None, []
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Copy and pickle by the state, since the layers are known by the `id` of their weights."""
-        arguments = self.weights.parameters, list(self.given_sigmas.values()), 2 * self.pairs
-        return LayerwiseES, (*arguments, self.passes.sign < 0), self.state_dict()
+    def _discover(self, findings: Findings) -> Discovery:
+        """Find the blocks, with their scales."""
+        discovery = Discovery(self.loss.parameters, RANK, self._new_samples(), self.is_large)
+        examples = len(self.loss.fresh_costs(discovery))
+        self.blocks = discovery.blocks()
+        has_computed = any(layer.is_computed for layer in discovery.layers.values())
+        sources = discovery.sources if has_computed else None
+        self.passes = Passes(self.loss, discovery.layers, sources)
+        self.passes.examples, first_input = examples, discovery.first_input or ()
+        self.passes.axis = first_input.index(examples) if examples in first_input[:2] else None
+        with without_autocast(self.loss.device):
+            self._observe(discovery.samples, {})
+        for block in self.blocks:
+            if not block.parameters[0].detach().sum(dtype=torch.float32).isfinite():
+                raise InputError(
+                    "The module's weights hold NaN or infinity. Check how it is initialised."
+                )
+            if (sigma := self.given_sigmas[id(block.parameters[0])]) is not None:
+                block.unit = sigma * block.gain / FIRST_SIGMA
+            block.padding = findings.usage.padding_row(block.parameters[0])
+        return discovery
 
-    def __setstate__(self, state: Mapping[str, Any]) -> None:
-        self.load_state_dict(state)
-
-    def _load(self, state: Mapping[str, Any]) -> None:
-        sizes = [own["direction"].shape for own in state["blocks"]]
-        if sizes != [block.direction.shape for block in self.blocks]:
+    def _share_batches(self, findings: Findings, noisy: bool) -> None:
+        """Let opposite passes meet the same batch, though the loss takes it from its own source."""
+        arguments = self.passes, self.blocks, self.table
+        if experiments.works_under_vmap(*arguments):
+            self.loss.at_once = True
+        elif not (noisy or experiments.stands_out(*arguments, findings.jitter)):
             raise InputError(
-                "The loss uses other layers than in the saved search. Start a new search."
+                "The loss differs between two calls on the same random numbers, by more than "
+                "mutations change it, and vmap cannot make those one call. If it takes batches "
+                "from an iterator, pass that as data=, or draw each batch before Optimizer.step. "
+                "If the noise belongs to the task, accept slower learning with noisy=True."
             )
-        for block, own in zip(self.blocks, state["blocks"], strict=True):
+
+    def _experiment(self, discovery: Discovery, examples: int) -> dict[Block, Order]:
+        passes, layers = self.passes, discovery.layers.values()
+        if computed := [layer for layer in layers if layer.is_computed and not layer.in_place]:
+            experiments.settle_computed_weights(passes, computed, self.table)
+        if examples == 1:
+            return {}
+        guesses = experiments.likely_orders(discovery.shapes, examples)
+        most_calls = CHECKING_SHARE * self.budget
+        return experiments.confirmed_orders(passes, guesses, self.table, most_calls)
+
+    def _kinds(self) -> list[list[int]]:
+        """Return the shape of each block's matrix, by which a saved search's blocks are known."""
+        return [
+            [block.outputs, block.inputs] if isinstance(block, Layer) else [*block.direction.shape]
+            for block in self.blocks
+        ]
+
+    def _load_blocks(self, state: Mapping[str, Any]) -> dict[Block, Order]:
+        stored = zip(self.blocks, state["blocks"], state["in_place"], strict=True)
+        for block, own, in_place in stored:
             block.load_state_dict(own, lambda t, device=block.device: t.to(device, copy=True))  # type: ignore[misc]
-        pairs = zip(self.blocks, state["layouts"], strict=True)
-        self._form_groups({block: layout for block, layout in pairs if layout})
-        for group, own in zip(self.groups, state["groups"], strict=True):
-            group.load_state_dict(own)
-        self.passes.rewinds_others, self.passes.at_once = state["passes"]
-        self.passes.count, self.waiting_state = state["counts"][1], None
+            block.in_place |= in_place
+        pairs = zip(self.blocks, state["orders"], strict=True)
+        return {block: Order(order) for block, order in pairs if order and not block.in_place}
 
-    def _shapes(self) -> list[list[int]]:
-        return [list(p.shape) for p in self.weights.parameters]
-
-    def _form_groups(self, layouts: Mapping[Block, str]) -> None:
-        others = [block for block in self.blocks if block not in layouts]
-        self.groups = (
-            [ExampleGroup({b: layouts[b] for b in self.blocks if b in layouts})] if layouts else []
-        )
-        self.groups += [SharedGroup(others, self.pairs)] if others else []
+    def _form_groups(self, orders: Mapping[Block, Order], uses_inputs: bool) -> None:
+        others = [block for block in self.blocks if block not in orders]
+        self.groups = [ExampleGroup(orders, uses_inputs, self.passes, self.table)] if orders else []
+        if others:
+            self.groups.append(SharedGroup(others, self.pairs, self.passes, self.table))
         share = sum(block.size for block in others) / sum(block.size for block in self.blocks)
         self.shared_calls = min(max(share, SHARED_CALLS[0]), SHARED_CALLS[1])
 
@@ -238,38 +282,24 @@ class LayerwiseES:
         is_due = count > 1 and (count.bit_count() == 1 or count % OBSERVE_EVERY == 0)
         return is_due and bool(self.passes.layers)
 
-    def _observe(self, calls: Sequence[tuple[Layer, LinearCall]]) -> None:
-        places = random.Random(f"{self.seed} {self.generation} rows")
-        with without_autocast(self.passes.device):
-            for layer in dict.fromkeys(layer for layer, _ in calls):
-                rows = torch.cat([call.rows() for own, call in calls if own is layer])
-                chosen = places.sample(range(len(rows)), min(len(rows), OBSERVED_ROWS))
-                layer.observe(rows[torch.tensor(chosen, device=rows.device)], OBSERVED_SHARE)
+    def _new_samples(self) -> Samples:
+        size = FEWER_ROWS if self.is_large else OBSERVED_ROWS
+        return Samples(size, f"{self.seed} {self.generation} rows")
 
-    def _find_common_numbers(self, first: Tensor) -> None:
-        """Find a way to give two passes the same minibatch. The generators are as for `first`."""
-        passes = self.passes
-        before = global_generator_marks()
-        again = passes.plain()
-        passes.rewinds_others = global_generator_marks() != before
-        if again.shape == first.shape and torch.allclose(again, first, 1e-4, 1e-6, equal_nan=True):
-            return
-        try:
-            passes.at_once = True
-            passes.play(Mutation({}), (0, 0))
-        except Exception:  # A fault of the loss's own comes again in the next plain call.
-            passes.at_once = False
-            warn(
-                "The loss differs between two calls on the same random numbers, so opposite "
-                "mutations may meet different batches, and little will be learnt. Draw the batch "
-                "with torch's generator or in a callback, or return a tensor without .item()."
-            )
+    def _watch_layers(self) -> Observation:
+        samples, spreads = self._new_samples(), dict[Layer, float]()
 
-    def _warn_of_shared_layers(self, layouts: Mapping[Block, str]) -> None:
-        layers = [block for block in self.blocks if isinstance(block, Layer)]
-        if missing := len(layers) - len(layouts):
-            warn(
-                f"In {missing} of {len(layers)} layers the rows could not be matched to the loss's "
-                "examples, as with batch norm in training, a contrastive loss or weight decay. "
-                "Those layers learn from the mean of the losses, which is slower."
-            )
+        def note(layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
+            samples.add(layer, call)
+            if layer not in spreads:
+                spreads[layer] = spread_of(call.output_rows(y))
+            return y
+
+        self.passes.watch(note)
+        return Observation(samples, spreads)
+
+    def _observe(self, samples: Samples, spreads: Mapping[Layer, float]) -> None:
+        for layer in list(samples.parts):
+            layer.observe(samples.take(layer), OBSERVED_SHARE)
+        for layer, spread in spreads.items():
+            layer.follow_outputs(spread)

@@ -58,7 +58,8 @@ class Whitening(Stateful):
         if self.inputs <= 2 * self.rank:
             return torch.eye(self.inputs, dtype=rows.dtype, device=rows.device)
         guesses = torch.cat([self.axes, rows.T[:, : self.rank - self.axes.shape[1]]], 1)
-        return torch.linalg.qr(torch.cat([guesses, rows.T @ (rows @ guesses)], 1)).Q
+        directions = torch.cat([guesses, rows.T @ (rows @ guesses)], 1)
+        return torch.linalg.qr(directions.cpu()).Q.to(rows.device)  # MPS has no such operator.
 
 
 class Frequencies(Stateful):
@@ -75,7 +76,7 @@ class Frequencies(Stateful):
         self.observed += 1
         counts = torch.bincount(indices, minlength=len(self.shares))
         share = max(least_share, 1 / self.observed)
-        self.shares.lerp_(counts.to(self.shares) / max(1, len(indices)), share)
+        self.shares = self.shares.lerp(counts.to(self.shares) / max(1, len(indices)), share)
 
     def gains(self, ridge: float) -> Tensor:
         """Return the diagonal of K. The damping is in units of a typical input's frequency."""

@@ -24,7 +24,8 @@ def open_callbacks(
     """Return the callbacks that the caller asked for. `stack` closes their files."""
     callbacks = []
     if logdir is not None:
-        callbacks.append(_logger(stack, Path(logdir).expanduser(), search.evaluations))
+        resumed_at = search.evaluations if search.generations else 0
+        callbacks.append(_logger(stack, Path(logdir).expanduser(), resumed_at))
     if progress:
         callbacks.append(_bar(stack))
     if users is not None:
@@ -33,9 +34,11 @@ def open_callbacks(
 
 
 def _logger(stack: contextlib.ExitStack, folder: Path, resumed_at: int) -> Callback:
-    from torchtpa.utils.events import EventFile  # TensorBoard is slow to import.
+    from torchtpa.utils.recorder import SEARCH_FILE, Recorder  # TensorBoard is slow to import.
 
-    events = stack.enter_context(contextlib.closing(EventFile(folder, resumed_at or None)))
+    folder.mkdir(parents=True, exist_ok=True)
+    recorder = Recorder(folder / SEARCH_FILE, "evaluations", resumed_at, ["evaluations"])
+    stack.callback(recorder.close)
 
     def log(search: Search, costs: list[float]) -> None:
         es = search.es
@@ -45,7 +48,7 @@ def _logger(stack: contextlib.ExitStack, folder: Path, resumed_at: int) -> Callb
         if usable := [search.sign * cost for cost in costs if math.isfinite(cost)]:
             scalars["objective/best"] = search.sign * search.best_cost
             scalars["objective/median"] = statistics.median_low(usable)
-        events.add_scalars(scalars, search.evaluations)
+        recorder.add({"evaluations": search.evaluations} | scalars)
 
     return log
 

@@ -20,18 +20,21 @@ from torchtpa.optimize.evaluation.checkpoint import Checkpoint, refuse_differenc
 from torchtpa.optimize.evaluation.evaluator import Constraints, Evaluator
 from torchtpa.optimize.evaluation.failures import Failure
 from torchtpa.optimize.history import History, by_index
-from torchtpa.optimize.noise.growth import Growth
-from torchtpa.optimize.noise.play_off import affordable_repeats, play_off
+from torchtpa.optimize.play_off import affordable_repeats, fresh_cost, winner_of
+from torchtpa.optimize.restarts.growth import Growth
 from torchtpa.optimize.restarts.policy import RestartPolicy
 from torchtpa.optimize.result import Result
 from torchtpa.optimize.search import Limits, Search, at_limit
 from torchtpa.optimize.steppers.base import Stepper
 from torchtpa.optimize.strategies import StrategyFactory
-from torchtpa.utils.errors import OutOfTime
+from torchtpa.utils.comparing import shows_noise
+from torchtpa.utils.errors import InputError, OutOfTime
 from torchtpa.utils.generators import generator_states, set_generator_states
 
 # The keys under which a checkpoint may hold a stepper's state, and the arguments that choose each.
 STEPPERS = {"constraints": "constraints", "surrogate": "surrogate", "stream": "asynchronous"}
+# A function's final comparison gets this many times fewer repeats than a module's.
+COSTLY = 5
 
 
 class CMASearch(Search):
@@ -63,12 +66,22 @@ class CMASearch(Search):
         self.earlier: tuple[float, Tensor] | None = None  # the best median cost, and its mean
         self.ended: StopReason | None = None  # set when a stop rule ends the last search
         self.stop_conditions += [_tried_every_point, lambda search: self.ended]
-        # With noise, the start and each search's mean are compared, and the winner is scored
-        # afresh.
-        scorings = (3 + bool(self.restarts.allowed)) * noisy
-        self.repeats = affordable_repeats(self.budget, scorings)
-        self.budget -= scorings * self.repeats
-        self.final_calls = scorings, scorings * self.repeats
+        self.repeats = 0  # how often the final comparison scores each finalist
+        self.reserve_for_the_end()
+
+    def reserve_for_the_end(self) -> None:
+        """Set evaluations aside for a final comparison, if the values are known to be noisy."""
+        if self.growth.is_random and not self.repeats:
+            # The start and each search's mean are compared, and the winner is scored afresh.
+            scorings = 3 + bool(self.restarts.allowed)
+            affordable = affordable_repeats(self.limits.evaluations / COSTLY, 0)
+            self.repeats = int(min(affordable, (self.budget - self.evaluations - 1) / scorings))
+            self.budget -= scorings * self.repeats
+            self.final_calls = scorings, scorings * self.repeats
+
+    def noisy_finalists(self) -> list[Tensor]:
+        """Return the mean, and that of the earlier search which ended best, if there is one."""
+        return [self.es.mean] if self.earlier is None else [self.es.mean, self.earlier[1]]
 
     @property
     def evaluations(self) -> int:
@@ -119,10 +132,14 @@ class CMASearch(Search):
         self.restarts.observe(self.es, min(costs), self.median_cost)
         if self.stepper.allows_growth:
             self.es = self.growth.applied_to(self.es)
+            self.reserve_for_the_end()
 
     def resume(self, checkpoint: Checkpoint) -> bool:
         self.evaluator.checkpoint = checkpoint
-        return super().resume(checkpoint)
+        if was_stored := super().resume(checkpoint):
+            self._require_same_function(checkpoint)
+            self.reserve_for_the_end()
+        return was_stored
 
     def save(self, now: bool) -> None:
         # Under noise, the journal alone could not put torch's generators back.
@@ -132,20 +149,21 @@ class CMASearch(Search):
         if reason is not StopReason.INTERRUPTED:
             self.evaluator.require_a_success()
         reason = self.stepper.reviewed(self.es, reason)
-        if not (self.noisy and self.repeats):
+        if not self.repeats:
             return self.result(reason)
-        earlier = [] if self.earlier is None else [self.earlier[1]]
-        finalists = torch.stack([self.es.mean, *earlier, self.factory.start])
+        finalists = torch.stack([self.factory.start, *self.noisy_finalists()])
 
-        def score(rows: list[int]) -> list[float]:
-            return self.evaluator.score(finalists[rows].clone, within_budget=False).costs
+        def score(rows: list[int]) -> Tensor:
+            costs = self.evaluator.score(finalists[rows].clone, within_budget=False).costs
+            return torch.tensor(costs, dtype=torch.float64, device="cpu")[:, None]
 
-        deadline = self.limits.deadline
+        deadline, self.evaluator.memory = self.limits.deadline, None
         # If there is a result, it must be compared with the start even after the deadline.
         if self.generations:
             self.limits = replace(self.limits, deadline=math.inf)
         try:
-            winner, cost = play_off(score, len(finalists), self.repeats, deadline)
+            winner = winner_of(score, len(finalists), self.repeats, deadline)
+            cost = fresh_cost(score, winner, self.repeats, deadline)
         except OutOfTime:
             return self.result(StopReason.BUDGET)
         x = finalists[winner]
@@ -193,7 +211,7 @@ class CMASearch(Search):
         factory, settings = self.factory, state["optimizer"]["settings"]
         device, like = factory.start.device, factory.first_deviations
         factory.seed, factory.first_popsize = state["seed"], state["first_popsize"]
-        factory.options = compat.options_as_begun(factory.options, settings)
+        factory.options = compat.options_as_begun(factory.options, settings, given=["step_size"])
         factory.resists_noise &= settings["mirrored"]
         factory.blocks = [(*b[:2], *(t.to(like) for t in b[2:])) for b in state["blocks"]]
         self.restarts.load_state_dict(state)
@@ -203,12 +221,36 @@ class CMASearch(Search):
         self.earlier = state["earlier"] and (state["earlier"][0], state["earlier"][1].to(device))
         self.evaluator.load_state_dict(state)
         self.evaluator.evaluations, self.generations, self.median_cost = state["counts"]
-        if state["history"]:
+        if state["history"] is not None:
             self.history.load_state_dict(state["history"])
         if self.stepper.name:
             self.stepper.load_state_dict(state[self.stepper.name])
-        if self.noisy:
+        if state["generators"]:
             set_generator_states(state["generators"], device)
+
+    def _require_same_function(self, checkpoint: Checkpoint) -> None:
+        """Evaluate the best point again, since the function may have been edited since."""
+        if self.growth.is_random or not (known := self._known_value(checkpoint)):
+            return
+        point, cost = known
+        if not shows_noise(cost, again := self.evaluator.recheck(point)):
+            return
+        if shows_noise(again, self.evaluator.recheck(point)):
+            self.growth.is_random = True
+            return
+        raise InputError(
+            f"The function gives {self.sign * again:g} where {checkpoint.path} has "
+            f"{self.sign * cost:g}, so it has changed. Put it back as it was, or name a new file."
+        )
+
+    def _known_value(self, checkpoint: Checkpoint) -> tuple[Tensor, float] | None:
+        """Return a point that the checkpoint has a usable cost for, with that cost."""
+        _, cost, point = self.evaluator.best
+        if cost == math.inf:  # The journal may still hold the start's.
+            (key,) = checkpoint.keys(self.factory.start[None], 0)
+            point = self.factory.start
+            cost = self.evaluator.cost(checkpoint.known.get(key, math.nan))
+        return (point, cost) if cost < math.inf else None
 
     def _best_end(self) -> tuple[float, Tensor]:
         """Return the last median cost and the mean of the search that has ended best."""

@@ -2,28 +2,28 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.layerwise.strategy import LayerwiseES
+from torchtpa.modules.examining import Findings, Noise
+from torchtpa.modules.stash import Stash
 from torchtpa.optimize.evaluation.checkpoint import refuse_differences
 from torchtpa.optimize.history import History
-from torchtpa.optimize.noise.play_off import affordable_repeats, play_off
+from torchtpa.optimize.play_off import Finalists, affordable_repeats
 from torchtpa.optimize.result import Result
 from torchtpa.optimize.search import Limits, Search
-from torchtpa.utils.errors import OutOfTime, warn
-from torchtpa.utils.generators import generator_states, set_generator_states
+from torchtpa.utils.comparing import mean_costs
+from torchtpa.utils.errors import OutOfTime, uninterrupted, warn
+from torchtpa.utils.parameters import forget_derived_weights
 
 AVERAGED, AVERAGE_EVERY = 8, 4  # The average rests on about the last 1/8 of the generations.
-# The average, the last mean and the start are each scored, and then the winner once more.
-SCORINGS = 4
 SMOOTHING = 0.25  # the weight of a generation in the cost that is compared with the target
 UNUSABLE_GENERATIONS, JUDGE_EVERY = 10, 200
+# With fewer evaluations left than this, the search does not begin.
+FEWEST_CALLS = 16
 
 
 class LayerwiseSearch(Search):
@@ -31,18 +31,32 @@ class LayerwiseSearch(Search):
 
     es: LayerwiseES
 
-    def __init__(self, es: LayerwiseES, loss: Callable[[], Any], limits: Limits) -> None:
-        super().__init__(limits, History(None, es.passes.sign), noisy=True)
-        self.es, self.loss = es, loss
-        self.start = [p.detach().clone() for p in es.weights.parameters]
-        self.average = [mean.clone() for mean in es.weights.means]
+    def __init__(
+        self,
+        es: LayerwiseES,
+        finalists: Finalists,
+        findings: Findings,
+        arguments: dict[str, Any],
+        limits: Limits,
+    ) -> None:
+        """Set up the search. A checkpoint must share the caller's `arguments`."""
+        super().__init__(limits, History(None, es.loss.sign), noisy=True)
+        self.es, self.loss, self.finalists, self.findings = es, es.loss, finalists, findings
+        self.arguments, self.is_exact = arguments, findings.noise is Noise.NONE
+        averaged = [] if es.is_large else self.loss.parameters
+        self.average = [p.detach().to(_at_least_float32(p), copy=True) for p in averaged]
         self.smoothed_cost, self.unusable_for = math.inf, 0
-        self.repeats = affordable_repeats(self.budget, SCORINGS)
-        self.budget -= SCORINGS * self.repeats
-        self.final_calls = SCORINGS, SCORINGS * self.repeats
+        # The start, the last mean and any average are compared, and then the winner is scored.
+        scorings = 3 + bool(self.average)
+        self.repeats = affordable_repeats(self.budget - self.evaluations, scorings)
+        if self.is_exact and not self.loss.statistics.buffers:
+            self.repeats = min(1, self.repeats)
+        self.budget -= scorings * self.repeats
+        self.final_calls = scorings, scorings * self.repeats
         self.stop_conditions += [_has_no_room, _has_stopped_learning]
-        # A checkpoint's generator states are kept here until the search goes on.
-        self.generators: list[Tensor] | None = None
+        # The loss's state and count of calls at the end of the last generation, for a checkpoint.
+        self.between: tuple[dict[str, Any], int] | None = None
+        self.last_mean: Stash | None = None  # set once other weights are being tried
 
     @property
     def evaluations(self) -> int:
@@ -58,18 +72,22 @@ class LayerwiseSearch(Search):
 
     def begin(self) -> None:
         super().begin()
-        if self.budget - self.evaluations >= 10 or self.es.waiting_state:
-            self.es.prepare(self.loss)
-        if self.generators is not None:
-            set_generator_states(self.generators, self.es.passes.device)
-        self.generators = None
+        if self.budget - self.evaluations >= FEWEST_CALLS or self.es.waiting_state:
+            self.es.prepare(self.findings, self.arguments["noisy"])
+        if self.between is not None:
+            self.loss.load_state_dict(self.between[0])
 
     def step(self) -> list[float]:
-        costs = self.es.step(self.loss, self._check_time)
-        if (count := self.es.generation) <= AVERAGED * AVERAGE_EVERY or count % AVERAGE_EVERY == 0:
-            share = min(1.0, AVERAGED * AVERAGE_EVERY / count)
-            for average, mean in zip(self.average, self.es.weights.means, strict=True):
-                average.lerp_(mean, share)
+        played = self.es.play(self._check_time)
+        with uninterrupted():
+            costs = self.es.update(*played)
+            count = self.es.generation
+            if self.average and (count <= AVERAGED * AVERAGE_EVERY or count % AVERAGE_EVERY == 0):
+                share = min(1.0, AVERAGED * AVERAGE_EVERY / count)
+                for average, mean in zip(self.average, self.loss.parameters, strict=True):
+                    average.lerp_(mean.to(average), share)
+            if self.checkpoint is not None:
+                self.between = self.loss.state_dict(), self.loss.count
         return costs
 
     def record(self, costs: list[float]) -> None:
@@ -79,40 +97,65 @@ class LayerwiseSearch(Search):
         earlier = (1 - share) * self.smoothed_cost if share < 1 else 0.0
         self.smoothed_cost = earlier + share * self.median_cost
 
+    def save(self, now: bool) -> None:
+        if self.between is not None:
+            super().save(now)
+
     def conclude(self, reason: StopReason) -> Result:
-        """Leave the best of the average, the last mean and the start in the parameters."""
-        es, passes = self.es, self.es.passes
-        if reason is not StopReason.INTERRUPTED:
-            self.save(now=True)
+        """Leave the best of the start, the average and the last mean in the parameters."""
+        self.save(now=True)
         if not self.generations and reason is StopReason.BUDGET:
             warn("The budget ended before the first generation, so the module is as it was.")
         if not self.repeats:
-            self.average = self.start
-            return self.result(reason)
-        for block in es.blocks:  # This frees the memory for a copy of the last mean.
-            block.direction = block.direction.new_zeros(()).expand_as(block.direction)
-        finalists = [self.start, self.average, [mean.clone() for mean in es.weights.means]]
-        passes.loss = self.loss
-
-        def score(indices: list[int]) -> list[float]:
-            rewind, costs = passes.rewinder(), []
-            for index in indices:
-                rewind()
-                es.weights.set(finalists[index])
-                costs.append(float(passes.plain().mean().nan_to_num(math.inf, math.inf)))
-            return costs
-
-        winner, cost = play_off(score, len(finalists), self.repeats, self.limits.deadline)
-        self.average = finalists[winner]
-        finalists.clear()
-        return replace(self.result(reason), f=self.sign * cost)
+            self.finalists.restore_start()
+            cost = float(mean_costs(self.findings.costs[None]))
+            return self._result(reason, self.finalists.stashes[0], self.sign * cost)
+        if self.average:
+            self.finalists.add(self.average)
+        self.last_mean = self.finalists.add()
+        chosen = self.finalists.choose(not self.is_exact, self.repeats, self.limits.deadline)
+        return self._result(reason, *chosen)
 
     def result(self, reason: StopReason) -> Result:
-        pairs = zip(self.average, self.es.weights.parameters, strict=True)
-        x = torch.cat([part.to(self.es.passes.device, p.dtype).flatten() for part, p in pairs])
+        mean = self.last_mean or Stash(self.loss.parameters)
+        mean.restore()
+        return self._result(reason, mean, self.sign * self.smoothed_cost)
+
+    def state_dict(self) -> dict[str, Any]:
+        assert self.between is not None
+        return {
+            "method": "layerwise",
+            "arguments": self.arguments | {"seed": self.es.seed},
+            "strategy": self.es.state_dict() | {"evaluations": self.between[1]},
+            "loss": self.between[0],
+            "mean": [p.detach() for p in self.loss.parameters],
+            "average": self.average,
+            "counts": [self.generations, self.median_cost, self.smoothed_cost, self.unusable_for],
+            "history": self.history.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        refuse_differences({"method": state["method"] != "layerwise"})
+        # A seed that is left out means the checkpoint's.
+        if self.arguments["seed"] is None:
+            self.arguments["seed"] = state["arguments"]["seed"]
+        stored = state["arguments"].items()
+        refuse_differences({name: self.arguments[name] != own for name, own in stored})
+        self.es.load_state_dict(state["strategy"])
+        for parameter, stored in zip(self.loss.parameters, state["mean"], strict=True):
+            parameter.detach().copy_(stored)
+        forget_derived_weights()
+        for average, stored in zip(self.average, state["average"], strict=False):
+            average.copy_(stored)
+        self.generations, self.median_cost, self.smoothed_cost, self.unusable_for = state["counts"]
+        self.history.load_state_dict(state["history"])
+        self.between = state["loss"], self.loss.count
+
+    def _result(self, reason: StopReason, weights: Stash, f: float) -> Result:
+        x = weights if self.es.is_large else weights.flat()
         return Result(
             x=x,
-            f=self.sign * self.smoothed_cost,
+            f=f,
             mean=x,
             evaluations=self.evaluations,
             generations=self.generations,
@@ -121,29 +164,6 @@ class LayerwiseSearch(Search):
             history=self.history.columns(self.es, self.evaluations, self.best_cost),
             method="layerwise",
         )
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "method": "layerwise",
-            "sign": self.sign,
-            "strategy": self.es.state_dict(),
-            "mean": self.es.weights.means,
-            "average": self.average,
-            "counts": [self.generations, self.median_cost, self.smoothed_cost, self.unusable_for],
-            "history": self.history.state_dict(),
-            "generators": self.generators or generator_states(self.es.passes.device),
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        refuse_differences({"method": state["method"] != "layerwise"})
-        refuse_differences({"maximize": state["sign"] != self.sign})
-        self.es.load_state_dict(state["strategy"])
-        self.es.weights.set(state["mean"])
-        for average, stored in zip(self.average, state["average"], strict=True):
-            average.copy_(stored)
-        self.generations, self.median_cost, self.smoothed_cost, self.unusable_for = state["counts"]
-        self.history.load_state_dict(state["history"])
-        self.generators = state["generators"]
 
     def _check_time(self) -> None:
         if self.limits.seconds < math.inf and time.monotonic() > self.deadline:
@@ -162,3 +182,7 @@ def _has_stopped_learning(search: Any) -> StopReason | None:
     if search.limits.has_budget or not search.generations or search.generations % JUDGE_EVERY:
         return None
     return None if search.is_gaining(StopReason.BUDGET) else StopReason.STAGNATED
+
+
+def _at_least_float32(parameter: torch.Tensor) -> torch.dtype:
+    return torch.promote_types(parameter.dtype, torch.float32)

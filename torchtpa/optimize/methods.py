@@ -1,21 +1,23 @@
 """Choose between the two searches for a module: CMA-ES and the layerwise search."""
 
 import math
+import secrets
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.layerwise.strategy import LayerwiseES
+from torchtpa.modules.loss import Loss
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.text import say
-from torchtpa.utils.values import choice, number, read_value
+from torchtpa.utils.values import choice, number, read_value, whole
 
 # The most weights for which "auto" takes CMA-ES: with one loss, and with one for each example.
 MOST_WITH_ONE_LOSS, MOST_WITH_MANY = 50_000, 512
 CMA_SIGMA = 0.1
+# These are the limits of the layerwise search.
+LARGEST_SIGMA, LARGEST_POPSIZE = 1e6, 10_000
 COMMON_OPTIONS = ("maximize", "seed")
 
 
@@ -36,33 +38,30 @@ def fixed_method(method: Any, settings: Mapping[str, Any]) -> str | None:
     return str(method)
 
 
-def suits_layerwise(weights: int, losses: int) -> bool:
-    """Tell whether "auto" takes the layerwise search, if the loss returns so many values."""
-    return weights > (MOST_WITH_MANY if losses > 1 else MOST_WITH_ONE_LOSS)
-
-
-def announce_layerwise(weights: int) -> None:
-    why = "" if suits_layerwise(weights, 1) else " with a loss for each example"
+def automatic(weights: int, losses: int) -> str:
+    """Return the method that "auto" takes, if the loss returns so many values."""
+    if weights <= (MOST_WITH_MANY if losses > 1 else MOST_WITH_ONE_LOSS):
+        return "cma"
+    why = "" if weights > MOST_WITH_ONE_LOSS else " with a loss for each example"
     say(f'torchtpa: {weights:,} weights{why} get method="layerwise".', sys.stderr)
+    return "layerwise"
+
+
+def read_seed(options: Mapping[str, Any]) -> int:
+    """Return the caller's seed, or else one from the operating system."""
+    seed = options.get("seed")
+    return secrets.randbits(62) if seed is None else read_whole(seed, "seed", 0)
 
 
 def new_layerwise(
-    parameters: Sequence[Tensor],
-    sigmas: Sequence[Any],
-    options: Mapping[str, Any],
-    budget: float = math.inf,
+    loss: Loss, sigmas: Sequence[Any], options: Mapping[str, Any], budget: float = math.inf
 ) -> LayerwiseES:
     """Check the arguments that the layerwise search shares with CMA-ES, and build it."""
-    positive, popsize, seed = (
-        number(0, 1e30, above=True),
-        options.get("popsize"),
-        options.get("seed"),
-    )
+    positive, popsize = number(0, LARGEST_SIGMA, above=True), options.get("popsize")
     return LayerwiseES(
-        parameters,
+        loss,
         [None if sigma is None else read_value(positive, sigma, "sigma") for sigma in sigmas],
-        None if popsize is None else read_whole(popsize, "popsize", 2),
-        bool(options.get("maximize")),
-        None if seed is None else read_whole(seed, "seed", 0),
+        None if popsize is None else read_value(whole(2, LARGEST_POPSIZE), popsize, "popsize"),
+        read_seed(options),
         budget,
     )

@@ -1,9 +1,9 @@
 """`optimize_module`, for the weights of any torch module."""
 
 import contextlib
+import math
 import os
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, Unpack
 
@@ -11,7 +11,11 @@ import torch
 from torch import nn
 
 from torchtpa.cmaes.arguments import read_whole
+from torchtpa.cmaes.reasons import StopReason
 from torchtpa.keywords import SearchOptions, spelt_out
+from torchtpa.modules.batches import Batches
+from torchtpa.modules.examining import Findings, examine
+from torchtpa.modules.loss import Loss
 from torchtpa.optimize import methods
 from torchtpa.optimize.callbacks import open_callbacks
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
@@ -19,21 +23,22 @@ from torchtpa.optimize.layerwise_search import LayerwiseSearch
 from torchtpa.optimize.loop import run
 from torchtpa.optimize.module_by_cma import CMAArguments, ModuleSearch
 from torchtpa.optimize.options import read_options, refuse_together
-from torchtpa.optimize.result import Result
-from torchtpa.optimize.search import Callback, Limits
+from torchtpa.optimize.play_off import Finalists
+from torchtpa.optimize.result import Result, attach
+from torchtpa.optimize.search import Limits
+from torchtpa.utils import user_code
 from torchtpa.utils.errors import InputError
-from torchtpa.utils.modules import Buffers, WeightSwap
+from torchtpa.utils.modules import recompute_weights
 from torchtpa.utils.parameters import Layout
-
-Watchers = Callable[..., list[Callback]]  # from a search and the user's callback
 
 
 @spelt_out(SearchOptions)
 def optimize_module(
     module: nn.Module,
-    loss: Callable[[Any], Any],
+    loss: Callable[..., Any],
     sigma: Any = None,
     *,
+    data: Iterable[Any] | None = None,
     method: str = "auto",
     noisy: bool = False,
     vectorized: bool = True,
@@ -52,8 +57,8 @@ def optimize_module(
 ) -> Result:
     """Minimise `loss(module)` from the module's present weights, and leave the best ones in it.
 
-    Only parameters with `requires_grad` are searched. Buffers and the train or eval mode stay as
-    they were. The arguments that are not listed here are those of `minimize`.
+    Only parameters with `requires_grad` are searched. Buffers follow the calls, as they do under
+    `torch.optim`. The arguments that are not listed here are those of `minimize`.
 
     Args:
         module: any `torch.nn.Module`.
@@ -61,10 +66,12 @@ def optimize_module(
             It runs without gradients.
         sigma: the first deviation of a weight. By default it is 0.1 for CMA-ES, and the layerwise
             search finds it from each layer's outputs.
+        data: any iterable of batches, which is started again when it ends. The loss is then called
+            as `loss(module, batch)`, with the same batch for the candidates that are compared.
         method: "cma", "layerwise" or "auto". That takes the layerwise search above 50,000
             weights, or above 512 if the loss is a vector, unless a setting of CMA-ES is given.
-        noisy: give CMA-ES's candidates common random numbers from torch, and leave its mean in
-            the module, since noise flatters the best value. The layerwise search always does so.
+        noisy: treat the loss as noisy, even if two calls agree. The layerwise search then also
+            accepts noise that opposite mutations cannot share.
         vectorized: let CMA-ES score a population in one vmap call if the loss allows it.
         chunk_size: the candidates in one vmap call. By default, as many as memory allows.
         subspace: let CMA-ES search only so many random directions through the weights.
@@ -72,7 +79,7 @@ def optimize_module(
             in the module. Returning True stops the search.
 
     Returns:
-        A `Result`, whose `x` is the flat weights.
+        A `Result`, whose `x` is the flat weights, and whose `f` is their loss.
 
     Raises:
         InputError: if an argument cannot be used, or the chosen search does not support it. If the
@@ -107,100 +114,84 @@ def optimize_module(
     refuse_together({name: value is not None for name, value in of_cma.items()})
     chosen = methods.fixed_method(method, of_cma)
 
+    first_sigma = methods.CMA_SIGMA if sigma is None else sigma
+    of_restarts = restarts, restart_strategy
+    given = CMAArguments(first_sigma, options, noisy, vectorized, chunk_size, subspace, of_restarts)
+
     with torch.no_grad(), contextlib.ExitStack() as stack:
-        if any(map(nn.parameter.is_lazy, module.parameters())):
-            loss(module)  # This gives them their shapes.
-            limits = replace(limits, evaluations=limits.evaluations - 1)
         file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
-        chosen, size = chosen or (file.method if file else None), Layout.of(module).size
-        watchers = partial(open_callbacks, stack, logdir=logdir, progress=progress)
-        if chosen == "cma" or not (chosen or methods.suits_layerwise(size, losses=1)):
-            first_sigma = methods.CMA_SIGMA if sigma is None else sigma
-            given = CMAArguments(
-                first_sigma,
-                options,
-                noisy,
-                vectorized,
-                chunk_size,
-                subspace,
-                (restarts, restart_strategy),
-            )
-            search = ModuleSearch(module, loss, given, limits)
-            if result := _by_cma(module, search, file, callback, watchers, may_decline=not chosen):
-                return result
-            limits = replace(limits, evaluations=limits.evaluations - 1)
-        if not chosen:
-            methods.announce_layerwise(size)
-        return _by_layers(
-            module, loss, sigma, options, limits, file, partial(watchers, users=callback)
-        )
+        stored = file and file.stored
+        called = _open_loss(module, loss, data, options, stored["loss"]["seed"] if stored else None)
+        finalists = Finalists(called)
+        stack.callback(recompute_weights, module)
+        with _start_kept_on_error(finalists):
+            findings = examine(called, limits.evaluations - called.count)
+            size = Layout.of(module).size
+            chosen = chosen or (stored["method"] if stored else None)
+            search: ModuleSearch | LayerwiseSearch
+            if (chosen or methods.automatic(size, len(findings.costs))) == "cma":
+                search = ModuleSearch(finalists, findings, given, limits)
+                search.prepare(file)
+                callback = callback and partial(_at_the_mean, search, module, callback)
+            else:
+                search = _layerwise_search(finalists, findings, sigma, given, limits)
+                if file is not None:
+                    search.resume(file)
+            return run(search, open_callbacks(stack, search, callback, logdir, progress))
 
 
-def _by_cma(
+def _open_loss(
     module: nn.Module,
-    search: ModuleSearch,
-    file: Checkpoint | None,
-    callback: Callable[[Any], Any] | None,
-    watchers: Watchers,
-    may_decline: bool,
-) -> Result | None:
-    """Run CMA-ES, unless it may decline and its first call shows a loss for each example."""
-
-    def at_the_mean(es: Any) -> Any:
-        search.loss.write(es.mean)
-        return callback and callback(es)
-
-    whole = Layout.of(module)
-    as_it_came = whole.flatten()
-    try:
-        if methods.suits_layerwise(whole.size, search.first_call()) and may_decline:
-            return None
-        search.prepare(file, as_it_came)
-        result = run(search, watchers(search, callback and at_the_mean))
-    except BaseException as error:
-        if isinstance(found := getattr(error, "result", None), Result):
-            error.result = search.as_weights(found)  # type: ignore[attr-defined]
-        search.loss.write(as_it_came, whole)
-        raise
-    finally:
-        search.loss.buffers.restore(thorough=True)
-    search.loss.write(result.x)
-    return search.as_weights(result)
-
-
-def _by_layers(
-    module: nn.Module,
-    loss: Callable[[Any], Any],
-    sigma: Any,
+    loss: Callable[..., Any],
+    data: Iterable[Any] | None,
     options: dict[str, Any],
-    limits: Limits,
-    file: Checkpoint | None,
-    watchers: Watchers,
-) -> Result:
-    layout = Layout.of(module)
-    parameters, buffers = list(layout.parameters.values()), Buffers(module)
-    swap = WeightSwap(module, layout.parameters)
-    es = methods.new_layerwise(parameters, [sigma] * len(parameters), options, limits.evaluations)
+    stored_seed: int | None,
+) -> Loss:
+    seed = methods.read_seed(options) if stored_seed is None else stored_seed
+    batches = None if data is None else Batches(data, seed)
+    user_code.require_arguments(loss, "The loss", ("module", "batch")[: 1 + (data is not None)], {})
+    call, was_lazy = partial(loss, module), any(map(nn.parameter.is_lazy, module.parameters()))
+    if was_lazy:  # The first call gives such parameters their shapes.
+        call() if batches is None else call(batches.draw())
+    opened = Loss(
+        call, Layout.of(module).parameters, bool(options.get("maximize")), module, batches
+    )
+    opened.count += was_lazy
+    return opened
 
-    def call() -> Any:
-        before = swap.attributes() if es.passes.at_once else None
-        try:
-            return loss(module)
-        finally:
-            buffers.restore()
-            if before is not None:
-                swap.drop_mapped(before)
 
-    search = LayerwiseSearch(es, call, limits)
+def _layerwise_search(
+    finalists: Finalists, findings: Findings, sigma: Any, given: CMAArguments, limits: Limits
+) -> LayerwiseSearch:
+    loss, options = finalists.loss, given.options
+    es = methods.new_layerwise(loss, [sigma] * len(loss.parameters), options, limits.evaluations)
+    arguments = {
+        "seed": None if options.get("seed") is None else es.seed,
+        "popsize": None if options.get("popsize") is None else 2 * es.pairs,
+        "sigma": None if sigma is None else float(sigma),
+        "maximize": loss.sign < 0,
+        "noisy": bool(given.noisy),
+        "data": loss.batches is not None,
+    }
+    return LayerwiseSearch(es, finalists, findings, arguments, limits)
+
+
+@contextlib.contextmanager
+def _start_kept_on_error(finalists: Finalists) -> Iterator[None]:
+    """Give the module its first weights back after an exception, which always gets a `result`."""
     try:
-        if file is not None:
-            search.resume(file)
-        result = run(search, watchers(search))
-        layout.write(result.x)
-    except BaseException:
-        es.weights.set(search.start)
+        yield
+    except BaseException as error:
+        finalists.restore_start()
+        if isinstance(error, Exception) and not hasattr(error, "result"):
+            start, calls = finalists.stashes[0], finalists.loss.count
+            attach(error, Result(start, math.nan, start, calls, 0, StopReason.INTERRUPTED))
         raise
-    finally:
-        buffers.restore(thorough=True)
-        swap.recompute()
-    return result
+
+
+def _at_the_mean(
+    search: ModuleSearch, module: nn.Module, callback: Callable[[Any], Any], es: Any
+) -> Any:
+    search.candidates.write(es.mean)
+    recompute_weights(module)
+    return callback(es)

@@ -1,33 +1,30 @@
 """Search a module's weights by CMA-ES, where each candidate is a whole vector of them."""
 
-import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtpa.cmaes.internals import Internals
+from torchtpa.cmaes.reasons import StopReason
+from torchtpa.modules.examining import Findings, Noise
+from torchtpa.modules.usage import Usage
 from torchtpa.optimize.cma_search import CMASearch
+from torchtpa.optimize.evaluation.candidates import TRIAL_CALLS, Candidates
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
-from torchtpa.optimize.evaluation.module_loss import ModuleLoss
-from torchtpa.optimize.noise.layer_inputs import LayerInputs
+from torchtpa.optimize.noise import whitening_blocks
+from torchtpa.optimize.play_off import Finalists, affordable_repeats
 from torchtpa.optimize.result import Result
 from torchtpa.optimize.search import Limits
 from torchtpa.optimize.spaces.directions import Directions
 from torchtpa.optimize.strategies import StrategyFactory
-from torchtpa.utils.errors import InputError, warn
-from torchtpa.utils.generators import generator_states
+from torchtpa.utils.comparing import mean_costs
+from torchtpa.utils.errors import InputError
 from torchtpa.utils.parameters import Layout
 
 # A loss under vmap may differ by this much from the same loss in a loop.
 ROUNDING = 1e-4
-OWN_BATCHES = (
-    "The loss differs between two calls on the same torch random numbers, and is called for each "
-    "candidate in turn, so each may meet another batch. Draw the batch with torch's generator, or "
-    "in a callback; or let vmap score them together, by returning a tensor without .item()."
-)
 
 
 @dataclass(frozen=True)
@@ -47,16 +44,22 @@ class ModuleSearch(CMASearch):
     """A `CMASearch` whose points are a module's weights, or coordinates in a subspace of them."""
 
     def __init__(
-        self, module: nn.Module, loss: Callable[[Any], Any], given: CMAArguments, limits: Limits
+        self, finalists: Finalists, findings: Findings, given: CMAArguments, limits: Limits
     ) -> None:
-        self.layout = (
-            Layout.of(module) if given.subspace is None else Directions(module, given.subspace)
-        )
-        self.loss = ModuleLoss(module, loss, given.noisy, self.layout)
-        self.given, self.start = given, self.layout.flatten()
+        self.finalists, self.loss, self.findings = finalists, finalists.loss, findings
+        self.given, noisy = given, given.noisy or findings.noise is not Noise.NONE
+        self.loss.rewinds = noisy
+        layout = Layout(zip(self.loss.names, self.loss.parameters, strict=True))
+        self.candidates = Candidates(self.loss, layout, findings)
+        self.candidates.chunk_size = given.chunk_size or self.candidates.chunk_size
+        self.candidates.deadline = lambda: self.deadline
+        start, self.directions = layout.flatten(), None
+        if given.subspace is not None:
+            self.directions = Directions(start, given.subspace)
+            start, self.candidates.expand = self.directions.start, self.directions.weights
         try:
             factory = StrategyFactory(
-                self.start, given.sigma, given.options, given.noisy, budget=limits.evaluations
+                start, given.sigma, given.options, noisy, None, limits.evaluations
             )
         except InputError as error:
             if "of memory" not in str(error):
@@ -64,55 +67,99 @@ class ModuleSearch(CMASearch):
             raise InputError(
                 f'{error} A large module needs method="layerwise" or subspace.'
             ) from None
-        super().__init__(factory, limits, given.noisy, given.restarts)
-        self.loss.deadline = lambda: self.deadline
+        super().__init__(factory, limits, noisy, given.restarts)
+        self.other_calls = 0  # the calls of the loss that were not on candidates
 
-    def first_call(self) -> int:
-        """Evaluate the start and look at the layers' inputs. Return how many losses there were."""
-        factory, self.first_states = self.factory, generator_states(self.start.device)
-        watches = factory.resists_noise and self.given.subspace is None
-        with LayerInputs(self.layout) if watches else contextlib.nullcontext() as inputs:
-            self.first, count = self.loss.measure(factory.start)
-        factory.blocks = inputs.blocks() if inputs else []
-        Internals(self.es).whiten(factory.blocks)
-        return count
-
-    def prepare(self, file: Checkpoint | None, as_it_came: Tensor) -> None:
+    def prepare(self, file: Checkpoint | None) -> None:
         """Choose between vmap and a loop, and go on from the checkpoint if it holds a search."""
-        loss, given = self.loss, self.given
-        # A call is set aside for the trial of vmap, used or not, so that both ways search alike.
-        # Under noise, another one compares two calls.
-        spare = self.budget > 2
-        self.budget -= spare * (1 + self.noisy)
-        loss.chunk_size = given.chunk_size or loss.chunk_size
-        batched = given.vectorized and spare and loss.can_vmap(self.start)
-        checks = self.noisy and spare and not batched
-        if checks and not loss.repeats(self.start, self.first, self.first_states):
-            warn(OWN_BATCHES)
-        self.evaluator.evaluate = loss.in_chunks if batched else loss.in_loop
-        # This comes last, so that a resumed search finds torch's generator as it left it.
-        if file is None or not self.resume(file):
-            self.evaluator.record({0: self.first}, self.factory.start[None].clone)
-        if isinstance(self.layout, Directions):
-            self.layout.deal(self.factory.seed, None if file is None else file.path)
+        factory, candidates, rewind = self.factory, self.candidates, self.loss.rewinder()
+        if self.directions is not None:
+            self.directions.deal(file.stored["seed"] if file and file.stored else factory.seed)
+        if factory.resists_noise and self.directions is None and self.budget > self.loss.count:
+            factory.blocks = whitening_blocks(self.loss)
+            Internals(self.es).whiten(factory.blocks)
+        # The trial of vmap is paid for whether it is made or not, so that both ways search alike.
+        self.budget -= self.loss.count
+        can_try = self.budget > 2 * TRIAL_CALLS
+        self.budget -= TRIAL_CALLS * can_try
+        tries = can_try and self.given.vectorized
+        batched = tries and not candidates.why_not_vmap(self.es.ask()[:2])
+        self.loss.at_once = batched and self.findings.noise is Noise.OWN
+        self.evaluator.evaluate = candidates.in_chunks if batched else candidates.in_loop
+        self.other_calls = self.loss.count
+        rewind()
         if file is not None:
-            self._require_no_better(file, as_it_came)
+            if self.directions is not None:
+                self.directions.keep_origin_beside(file.path)
+            if self.resume(file):
+                self._require_no_better(file)
 
-    def as_weights(self, result: Result) -> Result:
-        return replace(result, x=self._weights(result.x), mean=self._weights(result.mean))
+    def reserve_for_the_end(self) -> None:
+        if self.repeats:
+            return
+        # The start, the search's point and that of any earlier search are compared. Unused
+        # parameters are looked for before that, and the winner is scored afterwards.
+        scorings = 4 + bool(self.restarts.allowed)
+        needs_repeats = self.noisy or self.loss.statistics.buffers
+        self.repeats = affordable_repeats(self.budget - self.loss.count, scorings)
+        self.repeats = self.repeats if needs_repeats else min(1, self.repeats)
+        self.budget -= scorings * self.repeats
+        self.final_calls = scorings, scorings * self.repeats
 
-    def _weights(self, point: Tensor) -> Tensor:
-        return self.layout.weights(point) if isinstance(self.layout, Directions) else point
+    def record(self, costs: list[float]) -> None:
+        super().record(costs)
+        self.loss.require_response(self.candidates.has_differed, self.generations)
 
-    def _require_no_better(self, file: Checkpoint, weights: Tensor) -> None:
+    def conclude(self, reason: StopReason) -> Result:
+        """Leave the best of the start and the search's points in the module."""
+        self.evaluator.require_a_success()
+        before = self.loss.count
+        points = self.noisy_finalists() if self.noisy else [self.evaluator.best.x]
+        if not self.repeats:
+            self.finalists.restore_start()
+            start, cost = self.finalists.stashes[0].flat(), mean_costs(self.findings.costs[None])
+            return replace(self.result(reason), x=start, f=self.sign * float(cost))
+        self._hold_unused(points[0])
+        if Internals(self.es).limits.integers:  # The module's own weights may not be whole numbers.
+            self.finalists.stashes.clear()
+            points = [self.factory.start, *points]
+        for point in points:
+            self.candidates.write(point)
+            self.finalists.add()
+        winner, f = self.finalists.choose(self.noisy, self.repeats, self.limits.deadline)
+        self.other_calls += self.loss.count - before
+        result, x = self.result(reason), winner.flat()
+        return replace(result, x=x, f=f, mean=x.clone() if self.noisy else result.mean)
+
+    def result(self, reason: StopReason) -> Result:
+        result, weights = super().result(reason), self.candidates.weights
+        x, mean = weights(result.x), weights(result.mean)
+        return replace(result, x=x, mean=mean, evaluations=result.evaluations + self.other_calls)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"loss": self.loss.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.loss.load_state_dict(state["loss"])
+
+    def _hold_unused(self, point: Tensor) -> None:
+        """Put back the parameters that the loss has not been seen to use, first or last."""
+        usage: Usage = self.findings.usage
+        if usage.unused(self.loss.parameters):
+            self.candidates.write(point)
+            for _ in range(self.repeats):
+                self.loss.fresh_costs(usage)
+            self.candidates.held = self.candidates.untrained(usage, with_unused=True)
+
+    def _require_no_better(self, file: Checkpoint) -> None:
         """Refuse to give the checkpoint's weights to a module that has been trained further."""
-        cost, points = (
-            self.evaluator.cost,
-            (self.factory.start, self.es.mean, self.evaluator.best.x),
-        )
-        best = min([self.attained_cost, *map(cost, file.known.values())])
-        is_better = cost(self.first) < best - ROUNDING * abs(best)
-        if is_better and not any(torch.equal(weights, self._weights(point)) for point in points):
+        points = self.factory.start, self.es.mean, self.evaluator.best.x
+        best = min([self.attained_cost, *map(self.evaluator.cost, file.known.values())])
+        is_better = float(mean_costs(self.findings.costs[None])) < best - ROUNDING * abs(best)
+        own = self.candidates.origin
+        is_known = any(torch.equal(own, self.candidates.weights(point)) for point in points)
+        if is_better and not is_known and not self.noisy:
             raise InputError(
                 f"The module is better than anything in {file.path}, whose weights would replace "
                 "its own. Name a new checkpoint to search from the module as it is."

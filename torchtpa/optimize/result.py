@@ -8,9 +8,27 @@ from pathlib import Path
 from typing import Any
 
 from torchtpa.cmaes.reasons import StopReason
+from torchtpa.modules.stash import Stash
 from torchtpa.optimize.evaluation.failures import Failure
 from torchtpa.optimize.plot import draw
 from torchtpa.utils import figures
+
+
+class _Weights:
+    """A field that may be given as a `Stash`, and is then made when it is first asked for."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: Any, owner: type) -> Any:
+        if result is None:
+            return self
+        if isinstance(value := vars(result)[self.name], Stash):
+            vars(result)[self.name] = value.flat()
+        return vars(result)[self.name]
+
+    def __set__(self, result: Any, value: Any) -> None:
+        vars(result)[self.name] = value
 
 
 @dataclass(frozen=True)
@@ -58,6 +76,12 @@ class Result:
         """
         curves = figures.curves_in(self.history, "evaluations", self.history)
         return figures.present(draw(curves, self._options), path, Path())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
+
+
+Result.x, Result.mean = _Weights("x"), _Weights("mean")
 
 
 def attach(error: Exception, found: object) -> None:

@@ -10,7 +10,7 @@ from torchtpa.cmaes.covariances.whitened import Block
 from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.mixed import MixedCMAES
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.optimize.noise.defaults import against_noise, has_noise_defaults
+from torchtpa.optimize.noise import against_noise, has_noise_defaults
 from torchtpa.optimize.options import integer_popsize
 from torchtpa.optimize.spaces.named import Space
 

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 Item = TypeVar("Item")
+# The states of torch's, NumPy's and Python's global generators, in a form that a file can hold.
+GlobalStates = dict[str, Any]
 
 
 def with_common_random_numbers(items: Iterable[Item], device: torch.device) -> Iterator[Item]:
@@ -32,7 +34,20 @@ def set_generator_states(states: list[torch.Tensor], device: torch.device) -> No
         torch.get_device_module(device).set_rng_state(states[1], device)
 
 
-def global_generator_marks() -> tuple[bytes, int, object]:
-    """Return a value that changes whenever NumPy's or Python's global generator is drawn from."""
+def global_states(device: torch.device) -> GlobalStates:
     state: Any = np.random.get_state()
-    return state[1].tobytes(), state[2], random.getstate()
+    numpy = state[0], state[1].tolist(), *state[2:]
+    return {"torch": generator_states(device), "numpy": numpy, "python": random.getstate()}
+
+
+def set_global_states(states: GlobalStates, device: torch.device) -> None:
+    set_generator_states(states["torch"], device)
+    np.random.set_state(states["numpy"])
+    random.setstate(states["python"])
+
+
+def have_moved(states: GlobalStates, device: torch.device) -> bool:
+    """Tell whether any global generator has been drawn from since it had these states."""
+    now = global_states(device)
+    same_torch = all(map(torch.equal, now["torch"], states["torch"]))
+    return not same_torch or any(now[name] != states[name] for name in ("numpy", "python"))

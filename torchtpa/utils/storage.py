@@ -1,14 +1,13 @@
 """Files that are whole or absent, and that can be opened without running code."""
 
 import contextlib
-import io
 import os
 import time
 import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
@@ -35,10 +34,16 @@ def unless_in_use() -> Iterator[None]:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    with _replacing(path) as file:
+        file.write(content)
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         _replace(partial, path)
@@ -61,32 +66,40 @@ def _replace(partial: Path, path: Path) -> None:
 
 
 def save_record(path: Path, kind: str, record: dict[str, Any]) -> None:
-    # Writing directly, torch would report a full disk as an obscure RuntimeError.
-    buffer = io.BytesIO()
-    torch.save({"kind": f"torchtpa {kind}", **VERSIONS, **record}, buffer)
-    write_atomically(path, buffer.getvalue())
+    with _replacing(path) as file:
+        try:
+            torch.save({"kind": f"torchtpa {kind}", **VERSIONS, **record}, file)
+        except RuntimeError as error:  # torch hides a full disk behind an obscure error of its own.
+            raise error.__context__ or error from None
 
 
 def load_record(path: Path, kind: str) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"There is no {kind} at {path}. Name the folder of a training run.")
-    content = io.BytesIO(path.read_bytes())
-    try:
-        with zipfile.ZipFile(content) as archive:
-            if archive.testzip() is not None:  # torch does not verify the checksums.
-                raise zipfile.BadZipFile
-        content.seek(0)
-        with warnings.catch_warnings(action="ignore"):
-            record = torch.load(content, map_location="cpu", weights_only=True)
-    except Exception:  # Damage takes many forms, and torch's own message advises loading unsafely.
+    with path.open("rb") as file:
+        record = _loaded(file)
+    if record is None:
         raise InputError(
             f"{path} is damaged, or is not a torchtpa {kind}. Copy it again from its run folder."
-        ) from None
+        )
     found = record.get("kind") if isinstance(record, dict) else None
     if found != f"torchtpa {kind}":
         raise InputError(f"{path} is not a torchtpa {kind}. Name a run folder or its {kind}.pt.")
     with reading(path):
         return compat.upgraded_record(kind, record, path)
+
+
+def _loaded(file: BinaryIO) -> Any:
+    """Return what a file holds, or None if it is damaged."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if archive.testzip() is not None:  # torch does not verify the checksums.
+                return None
+        file.seek(0)
+        with warnings.catch_warnings(action="ignore"):
+            return torch.load(file, map_location="cpu", weights_only=True)
+    except Exception:  # Damage takes many forms, and torch's own message advises loading unsafely.
+        return None
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -69,3 +70,9 @@ def program(name: str) -> str:
         return name
     path = Path(beside)
     return str(path.relative_to(Path.cwd()) if path.parent.parent.parent == Path.cwd() else path)
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    """Name the first few, and count the rest."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -7,27 +7,13 @@ would change its outputs almost wholly through those, and the rest would go unfe
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchtpa.cmaes.covariances.diagonal import DiagonalCovariance
-from torchtpa.utils.devices import precise_dtype
 
-MOST_AXES = 16
-# The ridge is this many times the inputs' mean square. A smaller one would trust one batch too far.
-RIDGE = 3.0
 # Where a weight matrix begins in the search vector, its rows, the axes (k, columns), and the
 # factor on steps along each.
 Block = Sequence[Any]
-
-
-def whitening_block(start: int, rows: int, inputs: Tensor) -> Block:
-    """Build one layer's whitening from a sample of its inputs, (count, columns)."""
-    _, lengths, axes = torch.linalg.svd(inputs.cpu().double(), full_matrices=False)
-    squares = lengths.square()
-    factors = (1 + squares / (RIDGE * squares.sum() / inputs.shape[1])).rsqrt()
-    kept = (t[:MOST_AXES].to(inputs.device, precise_dtype(inputs.device)) for t in (axes, factors))
-    return start, rows, *kept
 
 
 class WhitenedCovariance(DiagonalCovariance):
@@ -59,9 +45,7 @@ class WhitenedCovariance(DiagonalCovariance):
         super().update(self._times_p(path.clone(), -1), weights)
 
     def deviations(self) -> Tensor:
-        """Return √Cᵢᵢ. This is exact if C is constant along each row of a layer, as it
-        nearly is.
-        """
+        """Return √Cᵢᵢ. It is exact if C is constant along each row of a layer, as it nearly is."""
         variances = self.C.clone()
         for start, rows, axes, factors in self.blocks:
             matrix = variances[start : start + rows * axes.shape[1]].view(rows, -1)

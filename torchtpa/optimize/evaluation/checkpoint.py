@@ -5,23 +5,19 @@ import functools
 import json
 import os
 import struct
-import time
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
 import torch
 from torch import Tensor
 
 from torchtpa.optimize.evaluation.failures import Failed
-from torchtpa.utils import storage
+from torchtpa.utils.checkpoints import CheckpointStore
 from torchtpa.utils.errors import InputError
 
 ENTRY = struct.Struct("<qId")  # which evaluation it was, a checksum of its point, and its value
-# Saving may take this share of the search's time.
-SAVING_SHARE = 0.05
 
 
 class Checkpoint(contextlib.ExitStack):
@@ -33,12 +29,8 @@ class Checkpoint(contextlib.ExitStack):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__()
         self.path = Path(path).expanduser()
-        self.due = self.seconds = 0.0  # when to save next, and how long the last save took
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.enter_context(filelock.FileLock(f"{self.path}.lock", blocking=False))
-        except filelock.Timeout:
-            raise InputError(f"Another search is using {self.path}. Name another file.") from None
+        self.store = CheckpointStore(self.path, "search", lock=Path(f"{self.path}.lock"))
+        self.callback(self.store.close)
         self.journal = self.enter_context(Path(f"{self.path}.values").open("a+b", buffering=0))  # noqa: SIM115
         self.journal.seek(0)
         content = self.journal.read() if self.path.exists() else b""
@@ -55,22 +47,14 @@ class Checkpoint(contextlib.ExitStack):
 
     @functools.cached_property
     def stored(self) -> dict[str, Any] | None:
-        return storage.load_record(self.path, "search") if self.path.exists() else None
-
-    @property
-    def method(self) -> str | None:
-        """The search that wrote the file, if there is a file."""
-        return None if self.stored is None else self.stored["method"]
+        return self.store.read() if self.path.exists() else None
 
     def save(self, state: Callable[[], dict[str, Any]], evaluations: int, now: bool) -> None:
-        began = time.monotonic()
-        if now or began >= self.due:
-            storage.save_record(self.path, "search", state())
+        if now or self.store.is_due:
+            self.store.write(state())
             self.known = {key: value for key, value in self.known.items() if key[0] >= evaluations}
             if not self.known:
                 self._empty_journal()
-            self.seconds = time.monotonic() - began
-            self.due = began + self.seconds / SAVING_SHARE
 
     def keys(self, points: Tensor, first: int) -> list[tuple[int, int]]:
         rows = points.cpu().contiguous().view(torch.uint8).numpy()

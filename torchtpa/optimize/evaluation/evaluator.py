@@ -83,6 +83,12 @@ class Evaluator:
             values = {row: self.memory[key] for row, key in enumerate(keys)}
         return Scored([self.cost(values[row]) for row in range(len(values))], table)
 
+    def recheck(self, point: Tensor) -> float:
+        """Return a point's cost from a call that is neither counted nor looked up."""
+        values: dict[int, float] = {}
+        self.evaluate(point[None].clone(), values.__setitem__)
+        return self.cost(values[0])
+
     def try_points(self, es: CMAES, points: Tensor) -> bool:
         """Evaluate the allowed points nearest to these. Return whether the search may go on."""
         nearest = Internals(es).limits.nearest(points)

@@ -115,9 +115,11 @@ class AsynchronousStepper(Stepper):
         evaluator.record({0: value}, trial.point[None].clone)
         self.arrived += [c._replace(cost=evaluator.cost(value)) for c in trial.waiting]
         # No journal could replay the order in which values came, so the state itself is saved,
-        # unless the point is about as quick to evaluate again. Its time may include a whole save.
+        # unless the point is about as quick to evaluate again. Its time may include a save.
         file = evaluator.checkpoint
-        self.must_save |= file is not None and time.monotonic() - trial.since > 3 * file.seconds
+        self.must_save |= (
+            file is not None and time.monotonic() - trial.since > 3 * file.store.seconds
+        )
 
     def _update(self, es: CMAES, cohort: list[Candidate]) -> None:
         probes = None

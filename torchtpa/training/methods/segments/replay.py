@@ -13,7 +13,8 @@ from torch.func import vmap
 
 from torchtpa.layerwise.blocks import Block, Layer
 from torchtpa.layerwise.calls import LinearCall
-from torchtpa.layerwise.interception import Discovery, Interception
+from torchtpa.layerwise.discovery import Discovery, Samples
+from torchtpa.layerwise.interception import Interception
 from torchtpa.policies.policy import Policy
 from torchtpa.utils.parameters import Layout, copy_module
 from torchtpa.utils.stateful import Stateful
@@ -62,10 +63,15 @@ class Replay:
         self.network, self.convention = copy_module(policy.network).to(device), policy.convention
         self.layout = Layout.of(self.network)
         x = torch.zeros(len(policy.normalizer.shift), dtype=torch.float32, device=device)
-        with torch.no_grad(), Discovery(self.layout.parameters.values(), RANK) as discovery:
+        discovery = Discovery(self.layout.parameters.values(), RANK, Samples(1, "unused"))
+        with torch.no_grad(), discovery:
             self._plain(x)
         blocks = discovery.blocks()
-        self.layers = {key: layer for key, layer in discovery.layers.items() if not layer.in_place}
+        self.layers = {
+            key: layer
+            for key, layer in discovery.layers.items()
+            if layer.form.has_rows and not (layer.in_place or layer.is_computed)
+        }
         taken = {id(p) for layer in self.layers.values() for p in layer.parameters}
         others = {id(p): p for block in blocks for p in block.parameters if id(p) not in taken}
         self.others = [Block(parameter) for parameter in others.values()]
@@ -105,8 +111,7 @@ class Replay:
         seen: dict[int, tuple[Tensor, Tensor]] = {}
 
         def visit(site: Site, call: LinearCall, y: Tensor) -> Tensor:
-            rows = call.rows().clone() if site.layer.copies_inputs else call.rows()
-            seen[id(site)] = call.output_rows(y).flatten().clone(), rows
+            seen[id(site)] = call.output_rows(y).flatten().clone(), call.rows().clone()
             return y
 
         outputs = self._visited(x, visit)
@@ -120,10 +125,10 @@ class Replay:
     def _visited(self, x: Tensor, visit: Callable[[Site, LinearCall, Tensor], Tensor]) -> Tensor:
         sites, calls = {(site.layer, site.number): site for site in self.sites}, Counter[Layer]()
 
-        def at_layer(layer: Layer, call: LinearCall, compute: Callable[[], Tensor]) -> Tensor:
+        def at_layer(layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
             calls[layer] += 1
             site = sites.get((layer, calls[layer]))
-            return compute() if site is None else visit(site, call, compute())
+            return y if site is None else visit(site, call, y)
 
         with Interception(self.layers, at_layer):
             return self._plain(x)
@@ -141,8 +146,8 @@ class Replay:
         sites: list[Site] = []
         marks: list[Tensor] = []
 
-        def note(layer: Layer, call: LinearCall, compute: Callable[[], Tensor]) -> Tensor:
-            y, first = compute(), sites[-1].units.stop if sites else 0
+        def note(layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
+            first = sites[-1].units.stop if sites else 0
             number = 1 + sum(site.layer is layer for site in sites)
             units = slice(first, first + y.numel())
             sites.append(Site(layer, number, units, torch.zeros_like(call.rows())))

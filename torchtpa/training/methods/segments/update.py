@@ -125,7 +125,8 @@ class Update(Stateful):
             if self.steps < OBSERVE_EVERY or self.steps % OBSERVE_EVERY == 0:
                 order = torch.randperm(len(rows), generator=self.generator, device=rows.device)
                 layer.observe(rows[order[:OBSERVED_ROWS]], OBSERVED_SHARE)
-            first, later = MANY_INPUT_RIDGES if inputs[0].shape[1] > FEW_INPUTS else RIDGES
+            has_many = sites[0].layer.form.sides[1] > FEW_INPUTS
+            first, later = MANY_INPUT_RIDGES if has_many else RIDGES
             ridge = first if layer is sites[0].layer else later
             layer.add_credit(credits, rows, keep=0.0, ridge=ridge)
             layer.measure()

@@ -3,11 +3,13 @@
 from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.state import resized
 from torchtpa.cmaes.strategy import CMAES
-from torchtpa.optimize.noise.defaults import shows_noise
 from torchtpa.optimize.restarts.policy import RestartPolicy
+from torchtpa.utils.comparing import shows_noise
 
 # The population grows to at most this many times its first size.
 MOST_GROWTH = 8
+# Noise is looked for only while so many evaluations are left, as it calls for a final comparison.
+ROOM = 6
 
 
 class Growth:
@@ -22,7 +24,7 @@ class Growth:
         """Return `es`, or a copy of it with twice the population."""
         if not self._is_due(es):
             return es
-        if self.is_random is None:
+        if self.is_random is None and self.evaluator.room() > ROOM:
             best = self.evaluator.best
             again = self.evaluator.score(best.x[None].clone).costs[0]
             self.is_random = shows_noise(best.cost, again)

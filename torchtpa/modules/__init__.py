@@ -1,0 +1,1 @@
+"""The loss of a user's module, as both searches call it."""

@@ -1,1 +1,0 @@
-"""What a search does differently when its values are noisy."""
