@@ -12,12 +12,11 @@ from bench_tasks import BUDGETS, seeds, whole_budget
 from measuring import Row
 from searching import open_search
 
-ALONE = {"rival_sigma": 0}  # the rule is not helped by a second search from the default σ₀
 RULES: dict[str, dict[str, Any]] = {
-    "level TPA": ALONE,
-    "2008 TPA": {"step_size": "tpa", "alpha": 0.5, **ALONE},
-    "CSA": {"step_size": "csa", **ALONE},
-    "fixed σ": {"step_size": "fixed", **ALONE},
+    "level TPA": {},
+    "2008 TPA": {"step_size": "tpa", "alpha": 0.5},
+    "CSA": {"step_size": "csa"},
+    "fixed σ": {"step_size": "fixed"},
 }
 # Each task has the network for which it needs a step size.
 TASKS: dict[str, dict[str, Any]] = {
@@ -31,7 +30,7 @@ FACTORS = {"÷ 30": 1 / 30, "× 1": 1, "× 10": 10}
 def from_sigma(env: str, rule: str, factor: str, seed: int) -> Row:
     settings = {"fitness": "episode", **TASKS[env], **RULES[rule]}
     with open_search(env, **settings) as setup:
-        sigma = FACTORS[factor] * setup.config.episodes.sigma
+        sigma = FACTORS[factor] * (setup.settings.sigma or 0)
     result = whole_budget(env, seed, BUDGETS[env][0], no_preset=True, sigma=sigma, **settings)
     return {"return": result.eval_return}
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from statistics import median
 from typing import Any
 
-import bench_ablations
 import bench_models
 import bench_study
 import numpy as np
@@ -339,15 +338,6 @@ def tasks() -> Table:
             ars,
             ", ".join(dict.fromkeys(run["commit"] for run in runs)),
         )
-
-
-def ablations() -> Table:
-    rows, (all_in, *decisions) = read_rows("ablations"), bench_ablations.WITHOUT
-    yield "task", "as it ships", *(f"without {decision}" for decision in decisions)
-    for env in dict.fromkeys(row["env"] for row in rows):
-        runs = (select(rows, env=env, decision=decision) for decision in decisions)
-        cells = map(_returns, runs)
-        yield env, _returns(select(rows, env=env, decision=all_in)), *cells
 
 
 def ppo() -> Table:

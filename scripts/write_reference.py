@@ -14,6 +14,7 @@ from typing import Any
 import torchtpa
 from torchtpa.cli import COMMANDS
 from torchtpa.settings.schema import FIELDS, OPENING_SETTINGS, flag
+from torchtpa.utils.values import limits_of
 
 FILE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 HEAD = """# Reference
@@ -24,6 +25,8 @@ The names in `torchtpa.__all__` are the public interface, and the modules beneat
 ## Settings
 
 Each is a flag of `torchtpa train`. With underscores, it is a keyword of `train` and a TOML key.
+A settings file may have 64 KiB, nested 16 deep, and a space may be nested 32 deep.
+The layerwise search of `optimize_module` takes a `popsize` up to 10,000 and a `sigma` up to 1e6.
 """
 
 
@@ -36,8 +39,8 @@ def settings() -> Iterator[str]:
         yield from (
             f"### {group.capitalize()}",
             "",
-            "| flag | default | meaning |",
-            "|---|---|---|",
+            "| flag | default | meaning | limits |",
+            "|---|---|---|---|",
         )
         for name in names:
             about, shown, default = (FIELDS[name][key] for key in ("about", "shown", "default"))
@@ -47,7 +50,8 @@ def settings() -> Iterator[str]:
                     ("on" if default else "off") if isinstance(default, bool) else f"`{default}`)"
                 )
             usage = f"{flag(name)} {shown}".strip()
-            yield f"| `{cell(usage)}` | {worded.removesuffix(')')} | {cell(about)} |"
+            limits = limits_of(FIELDS[name]["read"])
+            yield f"| `{cell(usage)}` | {worded.removesuffix(')')} | {cell(about)} | {limits} |"
         yield ""
 
 

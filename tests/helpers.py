@@ -177,7 +177,10 @@ class Killed(BaseException):
 
 
 def in_pieces(search, every):
-    """`search(tick)` is killed at every so many ticks. Returns its result and the ticks passed."""
+    """`search(tick)` is killed at every so many ticks.
+
+    Returns its result, and the ticks passed, without the one by which each resumption checks f.
+    """
     ticks = itertools.count(1)
     passed = []
 
@@ -186,8 +189,7 @@ def in_pieces(search, every):
             raise Killed
         passed.append(None)
 
-    while True:
-        try:
-            return search(tick), len(passed)
-        except Killed:
-            assert len(passed) < 10_000
+    for resumptions in range(1000):
+        with contextlib.suppress(Killed):
+            return search(tick), len(passed) - resumptions
+    raise AssertionError("the search does not end")

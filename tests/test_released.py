@@ -124,7 +124,7 @@ def test_a_constrained_search_goes_on(tmp_path):
         checkpoint=file,
     )
     assert result.f == pytest.approx(4.5) and len(calls) < result.evaluations
-    assert calls[0].tolist() != [0, 0]
+    assert calls[1].tolist() != [0, 0]  # The first call checks the best point.
 
 
 def test_a_config_of_a_later_release_is_refused(train, tmp_path):
@@ -189,7 +189,7 @@ def test_a_search_of_named_variables_goes_on_with_its_surrogate(tmp_path):
         "kind": torchtpa.Choice(["a", "b", "c"]),
     }
     result = torchtpa.minimize(loss, space, max_evals=60, seed=0, checkpoint=file)
-    assert (len(calls), result.evaluations) == (30, 60)
+    assert (len(calls), result.evaluations) == (31, 60)
     assert result.x == {"rate": pytest.approx(0.01), "depth": 3, "kind": "b"}
 
 
@@ -198,18 +198,61 @@ def layer_and_inputs():
     return torch.nn.Linear(30, 20), torch.randn(200, 30)
 
 
-def test_a_modules_search_ends_where_format_3_did(tmp_path):
-    file = shutil.copytree(FIXTURES / "format-3-module", tmp_path / "run") / "search.pt"
-    model, x = layer_and_inputs()
+def normed_layer_and_inputs():
+    torch.manual_seed(0)
+    return torch.nn.Sequential(torch.nn.Linear(30, 20), torch.nn.LayerNorm(20)), torch.randn(
+        200, 30
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "make", "reduce", "noisy"),
+    [
+        ("format-3-module", layer_and_inputs, torch.mean, True),
+        ("format-4-whitened", normed_layer_and_inputs, torch.mean, True),
+        ("format-4-layerwise", normed_layer_and_inputs, partial(torch.mean, dim=1), False),
+    ],
+)
+def test_a_modules_search_arrives_and_goes_on(tmp_path, name, make, reduce, noisy):
+    file = shutil.copytree(FIXTURES / name, tmp_path / "run") / "search.pt"
+    stored, (model, x), seen = torch.load(file, weights_only=True), make(), []
+    if noisy:
+        mean, generations = stored["optimizer"]["mean"], stored["optimizer"]["generation"]
+    else:
+        mean, generations = torch.cat([p.flatten() for p in stored["mean"]]), stored["counts"][0]
+    start = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
+
     result = torchtpa.optimize_module(
         model,
-        lambda m: (m(x[torch.randint(200, (64,))]) - 1).square().mean(),
-        noisy=True,
-        max_evals=400,
+        lambda m: reduce((m(x[torch.randint(200, (64,))]) - 1).square()),
+        noisy=noisy,
+        max_evals=600,
         seed=0,
         checkpoint=file,
+        callback=lambda es: seen.append((es.generation, es.mean)),
     )
-    assert (result.f, result.generations) == (pytest.approx(0.96393, rel=1e-3), 12)
+    assert seen[0][0] == generations + 1 < result.generations
+    assert (seen[0][1] - mean).norm() < (seen[0][1] - start).norm() / 2
+    assert result.f < stored["counts"][2]
+
+
+def test_a_layerwise_optimizer_of_format_4_arrives_and_goes_on():
+    stored = torch.load(FIXTURES / "format-4-optimizer.pt", weights_only=True)
+    (model, x), old = normed_layer_and_inputs(), stored["optimizer"]["search"]
+    model.load_state_dict(stored["weights"])
+    optimizer = torchtpa.Optimizer(model.parameters())
+    optimizer.load_state_dict(stored["optimizer"])
+    optimizer.step(lambda: (model(x[:64]) - 1).square().mean(1))
+    new = optimizer.state_dict()["search"]
+    assert new["generation"] == old["counts"][0] + 1
+    assert [block["unit"] for block in new["blocks"]] == [block["unit"] for block in old["blocks"]]
+
+
+def test_a_choice_of_functions_of_format_4_goes_on(tmp_path):
+    file = shutil.copytree(FIXTURES / "format-4-named", tmp_path / "run") / "search.pt"
+    space = {"x": torchtpa.Real(-1, 1), "f": torchtpa.Choice([abs, np.cos])}
+    result = torchtpa.minimize(lambda v: v["f"](v["x"]), space, max_evals=40, checkpoint=file)
+    assert result.evaluations == 40 and result.f < 0.02
 
 
 @torch.no_grad()

@@ -355,7 +355,7 @@ def _search_to_5(record: Record) -> Record:
     if record["method"] == "layerwise":
         arguments = {"maximize": record["sign"] < 0, "seed": record["strategy"]["seed"]}
         return record | {"arguments": arguments}
-    # The digest of a choice's options is now taken in another way.
+    # A changed option of a choice is now found by evaluating the best point again.
     arguments = {n: v for n, v in record["arguments"].items() if n != "a choice's options"}
     return record | {"arguments": arguments}
 

@@ -94,7 +94,7 @@ class TrainSettings(TypedDict, total=False):
     (default: 64 64, unless --agent is given)."""
     sigma: float | None
     """the first step size; with segments, of the outputs and not of the weights (default: 0.8 /
-    sqrt(n) for a linear policy of n parameters, and 0.4 with segments)."""
+    sqrt(n) for a linear policy of n parameters, and 0.3 with segments)."""
     sigma_limits: float | Sequence[float] | None
     """hold the step size between these two (default: a factor of 1000 around --sigma; with
     segments, 0.01 to 1, or wider if --sigma needs that)."""

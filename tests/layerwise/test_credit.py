@@ -1,20 +1,25 @@
 """The directions that the layerwise search finds, against autograd's gradients."""
 
-import warnings
+import inspect
+from dataclasses import replace
 
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional
+from torch.nn.utils import parametrizations, prune
+from torch.nn.utils.parametrize import register_parametrization
+from torch.utils._pytree import tree_leaves
 
-from torchtpa.layerwise.blocks import Layer
 from torchtpa.layerwise.calls import READERS
 from torchtpa.layerwise.groups import ExampleGroup
-from torchtpa.layerwise.mutations import ExampleMutations, SharedMutations
+from torchtpa.layerwise.mutations import Mutation
 from torchtpa.layerwise.strategy import LayerwiseES
 from torchtpa.layerwise.whitening import Whitening
+from torchtpa.modules.examining import examine
+from torchtpa.modules.loss import Loss
 
-BATCH = 12
+BATCH = 24
 
 
 class Sequences(nn.Module):
@@ -43,106 +48,217 @@ class Residual(nn.Linear):
         return x.add_(super().forward(x).tanh())  # This overwrites the layer's inputs.
 
 
-def tokens():
-    return torch.randint(1, 7, (BATCH, BATCH))  # Square, so that no shape gives the layout away.
+class Experts(nn.Module):
+    """Each expert gets some of the rows, and all examples share the position embeddings."""
+
+    def __init__(self):
+        super().__init__()
+        self.positions, self.experts = (
+            nn.Embedding(3, 2),
+            nn.ModuleList([nn.Linear(2, 2) for _ in "abc"]),
+        )
+
+    def forward(self, x):
+        chosen, y = (x[..., 0] > 0).long(), torch.zeros_like(x)
+        x = x + self.positions(torch.arange(3))
+        for number, expert in enumerate(self.experts):
+            y[chosen == number] = expert(x[chosen == number])
+        return y
+
+
+class Minus(nn.Module):
+    def forward(self, weight):
+        return -weight
+
+
+def normal(*shape):
+    return torch.randn(BATCH, *shape)
+
+
+def tokens(length=3):
+    return torch.randint(5, (BATCH, length))
 
 
 def dense(*middle):
-    return nn.Sequential(nn.Linear(5, 4), *middle, nn.Tanh(), nn.Linear(4, 3)), torch.randn(
-        BATCH, 5
-    )
+    return nn.Sequential(nn.Linear(3, 3), *middle, nn.Tanh(), nn.Linear(3, 2)), normal(3)
 
 
-def convolutions(kind, sides, **options):
-    layers = kind(2, 3, 2, **options), nn.Tanh(), kind(3, 2, 3, stride=2, padding=1)
-    return nn.Sequential(*layers, nn.Flatten()), torch.randn(BATCH, 2, *sides)
+def spatial(kind, axes, *arguments, **options):
+    return kind(*arguments, **options), normal(2, *[3] * axes)
 
 
-# A network with its inputs, and in how many of its layers each example can have a candidate.
-CASES = {
-    "dense": (dense, 2),
-    "layer norm": (lambda: dense(nn.LayerNorm(4)), 2),
-    "batch norm": (lambda: dense(nn.BatchNorm1d(4)), 1),
-    "overwritten inputs": (lambda: dense(Residual(4, 4)), 3),
-    "conv1d": (lambda: convolutions(nn.Conv1d, [9], padding="same", dilation=3), 2),
-    "conv2d": (lambda: convolutions(nn.Conv2d, [6, 5], padding=(1, 0)), 2),
-    "conv3d": (lambda: convolutions(nn.Conv3d, [3, 3, 3], bias=False), 2),
-    "sequence first": (lambda: (Sequences("sequence first"), tokens()), 3),
+SMALL = {"dim_feedforward": 4, "dropout": 0.0, "batch_first": True}
+# Every layer of torch.nn that has parameters, with its inputs.
+TORCHS = {
+    "Linear": lambda: (nn.Linear(3, 2), normal(3)),
+    "Bilinear": lambda: (nn.Bilinear(2, 2, 2), normal(2), normal(2)),
+    "PReLU": lambda: (nn.PReLU(3), normal(3)),
+    "Embedding": lambda: (nn.Embedding(5, 2, 0), tokens()),
+    "EmbeddingBag": lambda: (nn.EmbeddingBag(5, 2, padding_idx=0), tokens()),
+    "LayerNorm": lambda: (nn.LayerNorm(3), normal(3)),
+    "RMSNorm": lambda: (nn.RMSNorm(3), normal(3)),
+    "GroupNorm": lambda: spatial(nn.GroupNorm, 1, 1, 2),
+    "MultiheadAttention": lambda: (
+        nn.MultiheadAttention(2, 1, batch_first=True),
+        *(normal(length, 2) for length in (2, 3, 3)),
+    ),
+    "TransformerEncoderLayer": lambda: (nn.TransformerEncoderLayer(4, 2, **SMALL), normal(2, 4)),
+    "TransformerDecoderLayer": lambda: (
+        nn.TransformerDecoderLayer(4, 2, **SMALL),
+        normal(2, 4),
+        normal(3, 4),
+    ),
+    "AdaptiveLogSoftmaxWithLoss": lambda: (
+        nn.AdaptiveLogSoftmaxWithLoss(4, 5, [2], div_value=2),
+        normal(4),
+        tokens(1)[:, 0],
+    ),
+}
+for kind in (nn.RNN, nn.GRU, nn.LSTM):
+    TORCHS[kind.__name__] = lambda kind=kind: (kind(2, 2, batch_first=True), normal(2, 2))
+for kind in (nn.RNNCell, nn.GRUCell, nn.LSTMCell):
+    TORCHS[kind.__name__] = lambda kind=kind: (kind(2, 2), normal(2))
+for axes in (1, 2, 3):
+    for name, arguments, options in [
+        ("Conv", (2, 2, 2), {}),
+        ("ConvTranspose", (2, 2, 2 if axes < 3 else 1), {}),
+        ("BatchNorm", (2,), {}),
+        ("InstanceNorm", (2,), {"affine": True}),
+    ]:
+        given = getattr(nn, f"{name}{axes}d"), axes, *arguments
+        TORCHS[f"{name}{axes}d"] = lambda given=given, options=options: spatial(*given, **options)
+
+# Other networks, with the number of layers in which each example can have a candidate.
+OTHERS = {
+    "through batch norm": (lambda: dense(nn.BatchNorm1d(3)), 2),
+    "overwritten inputs": (lambda: dense(Residual(3, 3)), 3),
+    "same padding": (lambda: spatial(nn.Conv1d, 1, 2, 2, 2, padding="same", dilation=2), 1),
+    "depthwise": (lambda: spatial(nn.Conv2d, 2, 2, 4, 2, groups=2), 1),
+    "transposed groups": (lambda: spatial(nn.ConvTranspose1d, 1, 2, 4, 2, 2, groups=2), 1),
+    "sequence first": (lambda: (Sequences("sequence first"), tokens(BATCH)), 3),
     "addmm": (lambda: (Sequences("addmm"), tokens()), 3),
     "called twice": (lambda: (Sequences("twice"), tokens()), 3),
+    "experts": (lambda: (Experts(), normal(3, 2)), 0),
+    "pruned": (lambda: dense(prune.l1_unstructured(nn.Linear(3, 3), "weight", 3)), 3),
+    "weight norm": (lambda: dense(parametrizations.weight_norm(nn.Linear(3, 3))), 3),
+    "negated": (lambda: dense(register_parametrization(nn.Linear(3, 3), "weight", Minus())), 2),
 }
 
 
-def prepared(model, loss):
-    es = LayerwiseES(list(model.parameters()), [None] * len(list(model.parameters())), seed=0)
-    with torch.no_grad(), warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        es.prepare(loss)
-    return es, [str(warning.message) for warning in said if "rows" in str(warning.message)]
+def test_the_table_has_every_layer_with_parameters():
+    def has_parameters(kind):
+        return any("Parameter(" in inspect.getsource(base.__init__) for base in kind.__mro__[:-2])
+
+    kinds = {n: k for n, k in vars(nn).items() if inspect.isclass(k) and issubclass(k, nn.Module)}
+    assert has_parameters(nn.PReLU)
+    others = kinds.keys() - TORCHS.keys()
+    missing = {name for name in others if "Loss" not in name and has_parameters(kinds[name])}
+    # These are bases, or become one of the others when they are called.
+    excused = {"RNNBase", "RNNCellBase", "SyncBatchNorm"}
+    assert {name for name in missing if not name.startswith("Lazy")} <= excused
+
+
+@torch.no_grad()
+def prepared(model, call):
+    named = dict(model.named_parameters())
+    loss = Loss(call, named, maximize=False, module=model)
+    es = LayerwiseES(loss, [None] * len(named), popsize=120, seed=0)
+    es.prepare(examine(loss))
+    return es
 
 
 @torch.no_grad()
 def estimated_descent(es, rounds):
-    """Each parameter's direction after many mutations, with next to no whitening."""
+    """Each parameter's direction after many small mutations, with next to no whitening."""
     for group in es.groups:
-        sizes = {block: 0.01 * block.unit for block in group.blocks}
-        for key in map(str, range(rounds)):
-            if isinstance(group, ExampleGroup):
-                mutations = ExampleMutations(sizes, group.layouts, es.table, key, 1e9)
-                plus, minus = es.passes.play(mutations, (1, -1))
-                mutations.give_credit(minus - plus, 1.0, True)
-            else:
-                mutations = SharedMutations(sizes, 1, es.table, key, 1e9)
-                plus, minus = es.passes.play(mutations, (1, -1)).mean(1, keepdim=True)
-                mutations.give_credit(minus - plus, 1.0)
-    return {block: block.parts(block.direction) for block in es.blocks}
+        group.tuning = replace(group.tuning, ridge=1e6)
+        group.sigma.value, group.generation = 0.01, 99
+        # Shared mutations bring one number each, so their blocks take turns.
+        is_shared = not isinstance(group, ExampleGroup)
+        turns = [[block] for block in group.blocks] if is_shared else [group.blocks] * rounds
+        for key, blocks in enumerate(turns):
+            group.blocks = blocks
+            played = group.play(str(key), bool)
+            played.mutations.give_credit((played.pairs[1] - played.pairs[0]).float(), 1.0)
+    return [
+        (parameter, part)
+        for block in es.blocks
+        for parameter, part in zip(block.parameters, block.parts(block.direction), strict=True)
+    ]
 
 
-@pytest.mark.parametrize("reduced", [False, True], ids=["for each example", "one loss"])
-@pytest.mark.parametrize("name", CASES)
-def test_each_blocks_credit_points_down_the_gradient(name, reduced):
+def check(model, *inputs, reduce=lambda losses: losses):
+    def outputs():
+        return tree_leaves(model(*inputs))[0].reshape(BATCH, -1)
+
+    # Targets that are a function of the outputs give every parameter a clear gradient.
+    targets = (2 + outputs().roll(1, 1) - outputs() + torch.randn(outputs().shape[1])).detach()
+
+    def call():
+        return reduce((outputs() - targets).square().mean(1))
+
+    es = prepared(model, call)
+    with torch.no_grad():
+        unmutated = es.passes.play(Mutation({}), (0, 0))[0]
+        torch.testing.assert_close(unmutated.float(), call().reshape(-1))
+
+    steps, parameters = estimated_descent(es, 120), list(model.parameters())
+    gradients = torch.autograd.grad(call().mean(), parameters, materialize_grads=True)
+    largest = max(gradient.norm() for gradient in gradients)
+    for parameter, gradient in zip(parameters, gradients, strict=True):
+        own = [step for other, step in steps if other is parameter]
+        # A tied weight has a step for each of its uses, and autograd gives only their sum.
+        if len(own) == 1 and gradient.norm() > 0.15 * largest:
+            assert functional.cosine_similarity(own[0].flatten(), -gradient.flatten(), 0) > 0.5
+        if not gradient.any() and isinstance(model, Experts):
+            assert not own[0].any()
+    return es
+
+
+@pytest.mark.parametrize("training", [True, False], ids=["train", "eval"])
+@pytest.mark.parametrize("name", TORCHS)
+def test_each_of_torchs_layers_is_its_own_function_and_steps_downhill(name, training):
     torch.manual_seed(0)
-    make, separate = CASES[name]
-    model, x = make()
-    targets = torch.randn(model(x).shape)
-
-    def loss():
-        losses = (model(x) - targets).square().mean(1)
-        return losses.mean() if reduced else losses
-
-    es, said = prepared(model, loss)
-    layers = [block for block in es.blocks if isinstance(block, Layer)]
-    found = len(es.groups[0].blocks) if isinstance(es.groups[0], ExampleGroup) else 0
-    assert found == (0 if reduced else separate)
-    assert len(said) == (not reduced and separate < len(layers))
-
-    directions = estimated_descent(es, 4000 if reduced and name == "batch norm" else 1500)
-    expected = dict(
-        zip(
-            model.parameters(),
-            torch.autograd.grad(-loss().mean(), list(model.parameters())),
-            strict=True,
-        )
-    )
-    # A tied weight has a direction for each of its uses, and autograd gives only their sum.
-    uses = [p for block in es.blocks for p in block.parameters]
-    for block, parts in directions.items():
-        if all(sum(p is other for other in uses) == 1 for p in block.parameters):
-            wanted = torch.cat([expected[p].flatten() for p in block.parameters])
-            estimate = torch.cat([part.flatten() for part in parts])
-            assert functional.cosine_similarity(estimate, wanted, 0) > 0.6, block
+    model, *inputs = TORCHS[name]()
+    check(model.train(training), *inputs)
 
 
-def test_a_contrastive_loss_gives_no_example_a_candidate_of_its_own():
+@pytest.mark.parametrize("reduce", [torch.clone, torch.mean], ids=["for each example", "one loss"])
+@pytest.mark.parametrize("name", OTHERS)
+def test_so_are_other_networks(name, reduce):
+    torch.manual_seed(0)
+    make, separate = OTHERS[name]
+    first = check(*make(), reduce=reduce).groups[0]
+    found = len(first.blocks) if isinstance(first, ExampleGroup) else 0
+    assert found == (separate if reduce is torch.clone else 0)
+
+
+def test_losses_in_another_order_give_no_example_a_candidate_of_its_own():
+    torch.manual_seed(0)
     model, x = dense()
-    es, said = prepared(model, lambda: (model(x) @ model(x + 0.1).T).logsumexp(1))
-    assert not isinstance(es.groups[0], ExampleGroup) and "2 of 2 layers" in said[0]
+    assert not isinstance(prepared(model, lambda: model(x)[:, 0].roll(5)).groups[0], ExampleGroup)
 
 
-def test_a_weight_that_is_also_used_directly_is_mutated_in_place():
+@pytest.mark.parametrize("alias", [lambda p: p, torch.Tensor.detach])
+def test_a_weight_that_is_also_used_directly_is_mutated_in_place(alias):
     model, x = dense()
-    es, _ = prepared(model, lambda: model(x).mean() + model[0].weight.square().sum())
+    kept = alias(model[0].weight)
+    es = prepared(model, lambda: model(x).mean() + kept.square().sum())
     assert [block.in_place for block in es.blocks] == [True, False]
+
+
+def test_a_mutation_holds_at_every_position_and_in_every_call():
+    model, x, seen = nn.Linear(4, 3), normal(1, 4), []
+
+    def call():
+        seen.append(torch.cat([model(x.expand(-1, 3, -1)), model(x)], 1))
+        return seen[-1].square().mean((1, 2))
+
+    with torch.no_grad():
+        prepared(model, call).play()
+        changes = seen[-3] - model(x)
+    torch.testing.assert_close(changes, changes[:, :1].expand_as(changes))
+    assert len(changes[:, 0, 0].unique()) == BATCH
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from torch import nn
 from torch.nn import functional
 from torch.nn.utils import parametrizations, prune
 
-from torchtpa import InputError, Optimizer, TorchTPAWarning, optimize_module
+from torchtpa import InputError, Optimizer, optimize_module
 
 X = torch.randn(600, 20, generator=torch.Generator().manual_seed(0))
 Y = X[:, :3].argmax(1)
@@ -117,18 +117,11 @@ def test_every_kind_of_parameter_is_searched_and_the_module_stays_plain():
     assert torch.equal(model.pruned.weight, model.pruned.weight_orig * model.pruned.weight_mask)
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script", "ignore:.*rows could not")
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_a_scripted_module_is_mutated_in_place():
     model = torch.jit.script(network())
     search(model, max_evals=4000)
     assert accuracy(model) > 0.7
-
-
-def test_batch_norm_is_told_of_once_and_keeps_its_buffers():
-    model = network(nn.BatchNorm1d(32), nn.ReLU())
-    with pytest.warns(TorchTPAWarning, match="1 of 2 layers") as said:
-        result = search(model)
-    assert len(said) == 1 and result.f < 0.6 and not model[1].running_mean.any()
 
 
 @pytest.mark.parametrize("source", ["numpy", "python", "iterator"])
@@ -144,10 +137,15 @@ def test_opposite_passes_meet_the_same_batch_wherever_it_comes_from(source, recw
     assert accuracy(model) > 0.85 and not recwarn
 
 
-def test_batches_that_cannot_be_shared_are_warned_of():
+def test_batches_that_cannot_be_shared_are_refused_unless_the_noise_is_accepted():
     generator = np.random.default_rng(0)
-    with pytest.warns(TorchTPAWarning, match="different batches"):
-        search(network(), lambda m: entropies(m, generator.integers(600, size=8)).mean().item())
+
+    def loss(m):
+        return entropies(m, generator.integers(600, size=8)).mean().item()
+
+    with pytest.raises(InputError, match="pass that as data="):
+        search(network(), loss)
+    assert search(network(), loss, noisy=True, max_evals=100).generations
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])

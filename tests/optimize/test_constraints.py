@@ -111,8 +111,8 @@ def test_no_whole_point_is_evaluated_twice_even_across_kills(tmp_path):
         limits = {"integers": [0, 1], "bounds": ([0, 0, 1], [12, 12, 1])}
         return minimize(f, [6, 6, 1], 3, restarts=1, seed=0, checkpoint=tmp_path / "a.pt", **limits)
 
-    result, _ = in_pieces(search, 17)
-    assert result.f == 0 and len(set(asked)) == len(asked) == result.evaluations > 20
+    result, evaluated = in_pieces(search, 17)
+    assert result.f == 0 and len(set(asked)) == evaluated == result.evaluations > 20
 
 
 def test_mistakes_with_points_and_masks_are_named():
@@ -160,11 +160,6 @@ def test_what_scipy_method_cannot_do_is_said():
         scipy.optimize.OptimizeWarning, match="'popsze' is ignored. Did you mean popsize"
     ):
         through_scipy({"maxiter": 1, "popsze": 9})
-    with pytest.warns(UserWarning, match="keep_feasible is ignored"):
-        through_scipy(
-            {"maxiter": 1},
-            constraints=scipy.optimize.NonlinearConstraint(sum, -1, 1, keep_feasible=True),
-        )
     with pytest.raises(InputError, match="not 'equality'"):
         through_scipy(constraints={"type": "equality", "fun": sum})
 
@@ -176,3 +171,17 @@ def test_scipy_method_sends_only_what_plain_pickle_can():
 
     with Pickling(1) as pool, warnings.catch_warnings(action="error"):
         assert through_scipy({"workers": pool, "maxfev": 9}, scipy.optimize.rosen).nfev == 9
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_with_keep_feasible_the_function_meets_no_infeasible_point(vectorized):
+    def f(x):
+        assert (x.sum(-1) <= 1).all()
+        return sphere(x - 1)
+
+    rule = scipy.optimize.LinearConstraint([[1, 1]], -np.inf, 1, keep_feasible=True)
+    options = {"seed": 0, "maxfev": 1000, "vectorized": vectorized}
+    result = scipy.optimize.minimize(
+        f, [0, 0], method=scipy_method, constraints=rule, options=options
+    )
+    assert result.fun == pytest.approx(0.5, abs=1e-3)

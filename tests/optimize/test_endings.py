@@ -71,24 +71,31 @@ def test_an_asynchronous_search_does_not_wait_for_its_start():
 Kind = enum.Enum("Kind", "A B C")
 
 
-@pytest.mark.parametrize(
-    ("first", "second"),
-    [
-        (lambda: [Kind.A, Kind.B], [Kind.C, Kind.B]),
-        (lambda: [nn.Dropout(0.1), nn.Tanh()], [nn.Dropout(0.2), nn.Tanh()]),
-        (lambda: [lambda x: x + 1, abs], [lambda x: x + 2, abs]),
-        (lambda: [np.zeros(2), np.ones(2)], [np.ones(2), np.zeros(2)]),
-    ],
-)
-def test_a_checkpoint_notices_other_objects_in_a_choice_but_not_equal_ones(tmp_path, first, second):
-    def search(options, budget):
-        space = {"option": Choice(options), "x": Real(0, 1)}
-        return minimize(lambda v: v["x"], space, max_evals=budget, checkpoint=tmp_path / "s.pt")
+def test_a_checkpoint_notices_an_edited_function_or_option(tmp_path):
+    def search(option, shift, budget):
+        space = {"option": Choice([option, lambda x: 9]), "x": Real(0, 1)}
+        options = {"max_evals": budget, "checkpoint": tmp_path / "s.pt", "seed": 0}
+        return minimize(lambda v: v["option"](v["x"]) + shift, space, **options)
 
-    search(first(), 10)
-    assert search(first(), 12).evaluations == 12
-    with pytest.raises(InputError, match="differs in"):
-        search(second, 20)
+    search(lambda x: x + 1, 0, 10)
+    assert search(lambda x: x + 1, 0, 12).evaluations == 12
+    for edited in ((lambda x: x + 2, 0), (lambda x: x + 1, 5)):
+        with pytest.raises(InputError, match="so it has changed"):
+            search(*edited, 20)
+
+
+def test_a_random_function_is_not_taken_for_an_edited_one_and_is_scored_afresh(tmp_path):
+    generator = np.random.default_rng(0)
+
+    def f(x):
+        return 10 + sum(x**2) + generator.normal()
+
+    minimize(f, [1.0] * 3, 0.5, max_evals=50, seed=0, checkpoint=tmp_path / "s.pt")
+    for file in (tmp_path / "s.pt", None):
+        result = minimize(f, [1.0] * 3, 0.5, max_evals=2000, seed=0, checkpoint=file)
+        assert (
+            result.f == pytest.approx(10 + sum(result.x**2), abs=1) and result.evaluations <= 2000
+        )
 
 
 def test_a_choices_options_are_safe_from_f_may_be_none_and_hold_no_range():

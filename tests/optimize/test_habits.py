@@ -76,10 +76,15 @@ def test_scipys_bounds(start, bounds, best):
     np.testing.assert_allclose(result.x, best, atol=1e-3)
 
 
-def test_bounds_that_read_both_ways_keep_their_meaning_and_say_so():
-    with pytest.warns(UserWarning, match=r"read as \(lows, highs\)"):
-        result = minimize(sphere, [1, 50], 1, bounds=[(0, 5), (10, 100)], seed=0)
-    np.testing.assert_allclose(result.x, [0, 5], atol=1e-3)
+def test_bounds_that_read_both_ways_go_by_their_spelling_or_are_refused():
+    def best(bounds):
+        return minimize(sphere, [1, 50], 1, bounds=bounds, seed=0).x
+
+    np.testing.assert_allclose(best([(0, 5), (10, 100)]), [0, 10], atol=1e-3)
+    np.testing.assert_allclose(best(([0, 5], [10, 100])), [0, 5], atol=1e-3)
+    for unclear in ([[0, 5], [10, 100]], ((0, 5), (10, 100)), np.array([[0, 5], [10, 100]])):
+        with pytest.raises(InputError, match="may mean"):
+            best(unclear)
 
 
 def test_values_by_row_or_with_their_points():
@@ -111,17 +116,14 @@ def test_options_that_would_be_ignored():
 def test_a_variable_that_cannot_move_is_named():
     with pytest.warns(UserWarning, match="below the spacing of torch.bfloat16"):
         CMAES(ones(3, torch.bfloat16), 0.002)
-    top = np.array([1, 1, 1e10])
-    with pytest.warns(UserWarning, match="Variable 2 hardly mattered"):
-        minimize(
-            lambda x: sphere(x / top - 0.8),
-            top / 2,
-            0.25,
-            bounds=(0, top),
-            seed=0,
-        )
-    with warnings.catch_warnings(action="error"):
-        minimize(lambda x: sphere(x - 0.8), [0.5] * 3, 0.25, bounds=(0, top), seed=0)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e11, 1e14])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_search_that_has_converged_is_at_the_bottom_whatever_the_scales(scale, start):
+    for seed in range(3):
+        result = minimize(lambda x: sphere(x / [1, scale] - 2), [0, start * scale], 0.1, seed=seed)
+        assert result.f < 1e-6
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector
 
 from torchtpa import InputError, Optimizer, optimize_module
-from torchtpa.optimize.evaluation import module_loss
+from torchtpa.optimize.evaluation import candidates
 
 X = torch.linspace(-1, 1, 24, dtype=torch.float64).reshape(12, 2).sin()
 Y = X @ torch.tensor([[2.0], [-1.0]], dtype=torch.float64)
@@ -56,7 +56,7 @@ def test_loops_and_chunks_give_the_same_result(model, other, options):
 
 
 def test_little_memory_means_chunks(model, monkeypatch):
-    monkeypatch.setattr(module_loss, "total_memory", lambda device: 32 * 3000)
+    monkeypatch.setattr(candidates, "total_memory", lambda device: 32 * 3000)
     calls = []
     result = optimize_module(model, lambda m: calls.append(1) or loss(m), max_evals=200, seed=0)
     assert 3 * result.generations < len(calls) < result.evaluations / 1.5
@@ -79,7 +79,7 @@ def test_an_lstm():
 
 
 @pytest.mark.parametrize("training", [False, True])
-def test_frozen_parts_buffers_ties_and_mode_are_kept(training):
+def test_frozen_parts_ties_and_mode_are_kept(training):
     layers = nn.Linear(2, 2), nn.BatchNorm1d(2), nn.Linear(2, 2), nn.Linear(2, 1)
     layers[2].weight = layers[0].weight
     layers[3].requires_grad_(False)
@@ -89,7 +89,8 @@ def test_frozen_parts_buffers_ties_and_mode_are_kept(training):
     changed = {
         name for name, value in model.state_dict().items() if not torch.equal(value, before[name])
     }
-    assert changed == {f"{layer}.{part}" for layer in "012" for part in ("weight", "bias")}
+    statistics = {f"1.{name}" for name, _ in layers[1].named_buffers()} if training else set()
+    assert changed == {f"{at}.{part}" for at in "012" for part in ("weight", "bias")} | statistics
     assert (
         len(result.x) == 12 and layers[2].weight is layers[0].weight and model.training == training
     )
@@ -144,6 +145,8 @@ def test_step_leaves_the_mean_and_returns_the_best_loss(model):
         seen.append(value.item())
         return value
 
+    optimizer.step(closure)  # The first step also examines the closure.
+    seen.clear()
     assert optimizer.step(closure) == min(seen) and len(seen) == optimizer.es.popsize
     assert torch.equal(weights(model), optimizer.es.mean)
     assert [optimizer.step(closure) for _ in range(80)][-1] < 1e-2

@@ -130,6 +130,7 @@ def test_a_search_resumes_exactly_and_pays_for_nothing_twice(tmp_path, surrogate
     calls, f = recorded(mixed)
     minimize(stopping, SPACE, surrogate=surrogate, **options)
     resumed = minimize(f, SPACE, **options)
+    assert calls.pop(stop) in calls[:stop]  # This one showed that f is the same.
     all_calls, g = recorded(mixed)
     whole = minimize(g, SPACE, surrogate=surrogate, **options | {"checkpoint": None})
     assert resumed == whole and calls == all_calls

@@ -67,7 +67,7 @@ def test_candidates_meet_the_same_random_numbers_and_generations_do_not(options)
 
     result = optimize_module(net, loss, noisy=True, max_evals=600, seed=0, **options)
     assert net.weight.abs().max() < 1e-2 and len(set(draws)) >= result.generations
-    assert result.f == pytest.approx(np.mean(draws[-3:]), abs=1e-3) and result.evaluations <= 600
+    assert result.f == pytest.approx(np.mean(draws[-14:]), abs=1e-3) and result.evaluations <= 600
 
 
 def test_so_do_those_of_minimize_and_optimizer():

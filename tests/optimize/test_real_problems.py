@@ -125,7 +125,7 @@ def test_a_killed_search_evaluates_nothing_twice_and_ends_the_same(tmp_path, opt
     result, evaluated = in_pieces(lambda tick: search(tick, checkpoint=file), 53)
     assert evaluated == result.evaluations == whole.evaluations
     assert (result.f, result.mean.tolist()) == (whole.f, whole.mean.tolist())
-    assert search(pytest.fail, checkpoint=file).f == whole.f
+    assert search(lambda: None, checkpoint=file).f == whole.f
     with pytest.raises(InputError, match="another x0"):
         minimize(sphere, [2, 2], 0.5, checkpoint=file, **options)
 

@@ -2,8 +2,10 @@
 
 import itertools
 import os
+import random
 import subprocess
 import sys
+from ast import literal_eval
 
 import numpy as np
 import psutil
@@ -101,22 +103,25 @@ def test_a_callback_finds_the_mean_in_the_module_and_stops_only_by_true(vectoriz
     )
 
 
-def test_batches_that_candidates_cannot_share_are_pointed_out():
-    batches = itertools.cycle(X.split(8))
-    with pytest.warns(UserWarning, match="another batch"):
-        optimize_module(
-            linear(), lambda m: squared_error(m, next(batches)).item(), noisy=True, max_evals=50
-        )
-
-
-def test_workers_have_a_limit_on_threads_and_say_that_they_copy_a_generator():
-    generator = np.random.default_rng(0)
+def test_workers_have_a_limit_on_threads_and_draw_new_numbers_from_fs_generators():
+    own = np.random.default_rng(0), np.random.RandomState(0), random.Random(0), torch.Generator()
 
     def f(x):
-        return int(os.environ["OMP_NUM_THREADS"]) + 0 * generator.random()
+        draws = (
+            *(generator.random() for generator in own[:3]),
+            torch.rand(1, generator=own[3]).item(),
+        )
+        raise LookupError(int(os.environ["OMP_NUM_THREADS"]), *draws)
 
-    with pytest.warns(UserWarning, match="random generator"):
-        assert minimize(f, [0, 0], 1, workers=2, max_evals=4).f <= max(1, os.cpu_count() // 2)
+    def some_fail(x):
+        return f(x) if x.any() else 0
+
+    result = minimize(some_fail, [0, 0], 1, workers=2, max_evals=7, on_error="worst")
+    threads, *draws = zip(
+        *(literal_eval(e.error.partition(": ")[2]) for e in result.errors), strict=True
+    )
+    assert max(threads) <= max(1, os.cpu_count() // 2)
+    assert [len(set(column)) for column in draws] == [6] * 4
 
 
 def test_workers_end_with_their_parent():

@@ -41,7 +41,7 @@ def test_every_weight_moves_along_so_many_directions(vectorized):
 def test_a_thousand_directions_through_ten_million_weights_need_no_matrix():
     net = nn.Linear(10**4, 10**3).bfloat16()  # the matrix would take 20 GB
     first = float(net.bias.detach().float().square().sum())
-    options = {"subspace": 1000, "max_evals": 4, "vectorized": False, "seed": 0}
+    options = {"subspace": 1000, "max_evals": 9, "vectorized": False, "seed": 0}
     result = optimize_module(net, lambda m: -m.bias.float().square().sum(), **options)
     assert -result.f == net.bias.float().square().sum() > first
 

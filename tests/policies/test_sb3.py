@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import stable_baselines3 as sb3
 import torch
+import toys
 from helpers import ROOT, plain_episode
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from torch import nn
 
 import torchtpa
@@ -78,3 +79,45 @@ def test_the_example_improves_ppos_worst_episodes(monkeypatch):
     with torch.random.fork_rng():
         before, after = improve(ppo_steps=2048, steps=100_000)
     assert after > before + 10
+
+
+def test_byte_images_a_fixed_action_and_no_clipping_are_carried_over():
+    pictures = toys.cue(observation_space=toys.box(0, 255, (1, 4, 4), np.uint8))
+    pictures.action_space = gym.spaces.Box(np.float32([-1, 0]), np.float32([1, 0]))
+    unclipped = VecNormalize(make_vec_env("Pendulum-v1"), clip_obs=np.inf)
+    unclipped.obs_rms.mean += 1
+    for env in (pictures, unclipped):
+        model = sb3.PPO("MlpPolicy", env, seed=0)
+        nn.init.normal_(model.policy.action_net.weight, std=0.1)
+        policy, raw = torchtpa.from_sb3(model), env.observation_space.sample() // 9
+        seen = env.normalize_obs(raw) if env is unclipped else raw
+        np.testing.assert_allclose(
+            policy.act(raw), model.predict(seen, deterministic=True)[0], 1e-3
+        )
+        assert policy.normalizer.moments.is_raw == (env is pictures)
+
+
+def test_quantiles_and_masks_are_carried_over():
+    contrib = pytest.importorskip("sb3_contrib")
+    model = contrib.QRDQN("MlpPolicy", "CartPole-v1", buffer_size=99, seed=0).learn(50)
+    seen = np.random.default_rng(0).normal(size=(30, 4)).astype(np.float32)
+    assert (torchtpa.from_sb3(model).act(seen) == model.predict(seen, deterministic=True)[0]).all()
+
+    class ByMethod(toys.Masked):  # It asserts that each action is legal.
+        def info(self):
+            super().info()
+            return {}
+
+        def action_masks(self):
+            return self.legal
+
+    policy = torchtpa.from_sb3(contrib.MaskablePPO("MlpPolicy", ByMethod(), seed=0))
+    assert len(torchtpa.evaluate(policy, ByMethod, episodes=3).returns) == 3
+    with pytest.raises(torchtpa.InputError, match="Pass mask="):
+        policy.act([0, 0])
+
+
+def test_frames_that_were_stacked_after_normalising_are_refused_in_words():
+    envs = VecFrameStack(VecNormalize(make_vec_env("Pendulum-v1")), 2)
+    with pytest.raises(torchtpa.InputError, match="a wrapper that cannot be carried over"):
+        torchtpa.from_sb3(sb3.PPO("MlpPolicy", envs))

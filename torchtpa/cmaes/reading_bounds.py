@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.cmaes.arguments import for_each_coordinate, read_pair
-from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.errors import InputError
 
 
 def read_bounds(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,7 +43,7 @@ def _is_pairs(bounds: Any, n: int) -> bool:
 def _means_pairs(bounds: Any, as_pairs: tuple[Tensor, Tensor], start: Tensor) -> bool:
     """Tell whether bounds for two variables mean one pair for each.
 
-    Both readings then have the same shape, and (low, high) is preferred if it can be meant.
+    Both readings then have the same shape. If both hold the start, their spelling must decide.
     """
     low, high = _sides(bounds[0], bounds[1], start)
     if not ((as_pairs[0] <= start) & (start <= as_pairs[1])).all():
@@ -52,14 +52,16 @@ def _means_pairs(bounds: Any, as_pairs: tuple[Tensor, Tensor], start: Tensor) ->
     open_sides = any(end is None for pair in bounds for end in pair)
     if open_sides or not ((low <= start) & (start <= high) & (low < high)).all():
         return True
-    two_arrays = isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)
-    if not two_arrays and not torch.equal(low, as_pairs[0]):
-        warn(
-            f"bounds are read as (lows, highs): from {low.tolist()} to {high.tolist()}. For "
-            "SciPy's pair for each variable, pass scipy.optimize.Bounds. To silence this, pass a "
-            "tuple of two arrays."
-        )
-    return False
+    if isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds):
+        return True
+    is_two_vectors = isinstance(bounds, tuple) and not any(isinstance(v, tuple) for v in bounds)
+    if is_two_vectors or torch.equal(low, as_pairs[0]):
+        return False
+    raise InputError(
+        f"These bounds may mean from {low.tolist()} to {high.tolist()}, or a pair for each "
+        "variable. Write the first as a tuple of two lists, ([lows], [highs]), and the second as a "
+        "list of tuples, [(low, high), (low, high)]."
+    )
 
 
 def _sides(low: Any, high: Any, like: Tensor) -> tuple[Tensor, Tensor]:

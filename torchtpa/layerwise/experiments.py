@@ -21,8 +21,8 @@ SIZES = (0.1, 2.0)
 # When half of the examples are mutated, the others' losses change by this share as much: if they
 # are independent, and at most if they are mixed only weakly, as by batch norm.
 NO_LEAK, WEAK_LEAK = 1e-3, 0.7
-# A computed weight follows its parameter if their changes have at least this correlation.
-FOLLOWS = 0.15
+# A computed weight follows its parameter if, where it changes, they have this correlation.
+FOLLOWS = 0.7
 COMPARED_ENTRIES = 1 << 14
 # Mutations stand out from a loss's own noise if they change it this many times as much.
 CLEARLY = 5.0
@@ -44,14 +44,13 @@ def settle_computed_weights(passes: Passes, layers: Sequence[Layer], table: Nois
         with written(noise, side):
             passes.watch(note)
     for layer in layers:
-        follows = layer in seen[0] and layer in seen[1]
-        if follows:
+        layer.in_place = not all(layer in side for side in seen)
+        if not layer.in_place:
             weight, parameter = (seen[0][layer] - seen[1][layer]).cpu()
-            follows = bool(torch.cosine_similarity(weight, parameter, 0, 1e-30) > FOLLOWS)
-        if follows:
+            likeness = torch.cosine_similarity(weight, parameter * (weight != 0), 0, 1e-30)
+            layer.in_place = bool(likeness < FOLLOWS)
+        if not layer.in_place:
             layer.leverage = float(weight.norm() / parameter.norm())
-        else:
-            layer.in_place = True
 
 
 def _head(tensor: Tensor) -> Tensor:

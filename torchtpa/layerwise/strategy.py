@@ -37,7 +37,7 @@ LARGE, FEWER_ROWS = 10_000_000, 160
 # budget would otherwise allow under 16 generations.
 PAIRS, FEWEST_PAIRS, FEWEST_GENERATIONS = 32, 2, 16
 # If there are two groups, shared mutations get between these shares of all calls.
-SHARED_CALLS = 0.1, 0.9
+SHARED_CALLS = 0.1, 0.25
 # Telling layers apart by experiment may take this share of the budget.
 CHECKING_SHARE = 0.08
 
@@ -126,7 +126,8 @@ class LayerwiseES:
         self.generation += 1
         self.best_cost = min(self.best_cost, sum(costs) / len(costs))
         plus, minus = generation.pairs
-        self.loss.require_response(not torch.equal(plus, minus), self.generation)
+        all_tie = torch.equal(plus, minus) and bool(plus.isfinite().any())
+        self.loss.require_response(not all_tie, self.generation)
         return costs
 
     @property

@@ -39,7 +39,9 @@ class Usage(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        for argument in (*args, *kwargs.values()):
+        # A layer that gets no rows transposes its weight, and multiplies it by nothing.
+        is_idle = func is torch.ops.aten.t.default or (_is_plain(result) and not result.numel())
+        for argument in () if is_idle else (*args, *kwargs.values()):
             self.addresses.update(tensor.data_ptr() for tensor in _tensors(argument))
         self.bytes += sum(tensor.nbytes for tensor in _tensors(result))
         if "embedding" in func.__name__ and _is_plain(args[0]):

@@ -60,8 +60,6 @@ class CMASearch(Search):
         self.evaluator.room = lambda: self.budget - self.evaluations
         self.factory, self.es, self.stepper = factory, factory.first, Stepper(self.evaluator)
         self.restarts = RestartPolicy(*restarts, factory, self.evaluator)
-        # It is taken now, since the objective may go on to change an option that is an object.
-        self.options_digest = space and space.options_digest()
         self.growth = Growth(self.restarts)
         self.earlier: tuple[float, Tensor] | None = None  # the best median cost, and its mean
         self.ended: StopReason | None = None  # set when a stop rule ends the last search
@@ -267,7 +265,6 @@ class CMASearch(Search):
             "tolerances": repr(factory.options.get("tolerances") or Tolerances()),
             "restarts": self.restarts.allowed,
             "variables": factory.space and factory.space.fingerprint(),
-            "a choice's options": self.options_digest,
         }
 
     def _require_same_call(self, state: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import random
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -17,14 +18,13 @@ from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.optimize.callbacks import open_callbacks
 from torchtpa.optimize.cma_search import CMASearch
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
-from torchtpa.optimize.evaluation.executors import open_executor, warn_of_copied_generator
+from torchtpa.optimize.evaluation.executors import open_executor
 from torchtpa.optimize.evaluation.objective import Objective
 from torchtpa.optimize.loop import run
 from torchtpa.optimize.options import read_options, refuse_together
 from torchtpa.optimize.result import Result
 from torchtpa.optimize.search import Limits
 from torchtpa.optimize.spaces.named import Space
-from torchtpa.optimize.spaces.unmoved_variable import warn_of_unmoved_variable
 from torchtpa.optimize.steppers.asynchronous import AsynchronousStepper
 from torchtpa.optimize.steppers.constrained import ConstrainedStepper
 from torchtpa.optimize.steppers.lagrangian import read_constraint_values
@@ -162,10 +162,9 @@ def minimize(
         start, rule = factory.start, None if constraints is None else g
         search = CMASearch(factory, limits, noisy, (restarts, restart_strategy), rule)
         executor = stack.enter_context(open_executor(workers, trial_seconds, tolerant))
-        warn_of_copied_generator(f, executor)
-        evaluator = search.evaluator
+        evaluator, seeds = search.evaluator, random.Random(factory.seed)
         evaluator.evaluate = objective = Objective(
-            f, shown, vectorized, noisy, tolerant, start, executor, lambda: search.deadline
+            f, shown, vectorized, noisy, tolerant, start, executor, lambda: search.deadline, seeds
         )
         if constraints is not None:
             search.stepper = ConstrainedStepper(evaluator)
@@ -183,8 +182,6 @@ def minimize(
             if isinstance(found := getattr(error, "result", None), Result):
                 error.result = returned(found)  # type: ignore[attr-defined]
             raise
-    if result.stop_reason is search.es.stop_reason and result.feasible is not False:
-        warn_of_unmoved_variable(start, factory.first_deviations, search.es)
     return returned(result)
 
 

@@ -67,6 +67,7 @@ class ModuleSearch(CMASearch):
             raise InputError(
                 f'{error} A large module needs method="layerwise" or subspace.'
             ) from None
+        factory.has_own_scales = False  # A weight that makes no difference is best left alone.
         super().__init__(factory, limits, noisy, given.restarts)
         self.other_calls = 0  # the calls of the loss that were not on candidates
 
@@ -159,7 +160,7 @@ class ModuleSearch(CMASearch):
         is_better = float(mean_costs(self.findings.costs[None])) < best - ROUNDING * abs(best)
         own = self.candidates.origin
         is_known = any(torch.equal(own, self.candidates.weights(point)) for point in points)
-        if is_better and not is_known and not self.noisy:
+        if is_better and not is_known and self.findings.noise is Noise.NONE:
             raise InputError(
                 f"The module is better than anything in {file.path}, whose weights would replace "
                 "its own. Name a new checkpoint to search from the module as it is."

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
@@ -79,13 +79,17 @@ def scipy_method(
     given |= {} if tol is None else {"tolerances": Tolerances(x=tol, f=tol)}
     given |= options
     given |= {} if most else {"max_evals": 1}
+    # Any process pool can pickle a partial, but not a lambda.
+    f, vectorized = partial(_with_arguments, fun, args), options.get("vectorized", False)
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    if kept := [_as_range(one) for one in listed if np.any(getattr(one, "keep_feasible", False))]:
+        f = partial(_where_feasible, f, kept, vectorized)
     result = minimize(
-        # Any process pool can pickle a partial, but not a lambda.
-        partial(_with_arguments, fun, args),
+        f,
         x0,
         usual if sigma is None else sigma,
         bounds=None if bounds is None else SimpleNamespace(lb=low, ub=high),
-        constraints=_at_most_zero(constraints, options.get("vectorized", False)),
+        constraints=_at_most_zero(listed, vectorized),
         callback=iterations,
         **given,
     )
@@ -129,25 +133,36 @@ def _with_arguments(function: Callable[..., Any], args: tuple[Any, ...], x: np.n
     return function(x, *args)
 
 
-def _at_most_zero(constraints: Any, vectorized: bool) -> Callable[[np.ndarray], Any] | None:
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    ranges = [_as_range(constraint) for constraint in listed if constraint is not None]
+def _where_feasible(f: Callable[..., Any], ranges: list[Range], vectorized: bool, x: Any) -> Any:
+    """Call `f` only where the ranges are met. Any other point gets NaN, which ranks last."""
+    if not vectorized:
+        return f(x) if (_excesses(ranges, x) <= 0).all() else math.nan
+    inside = np.array([(_excesses(ranges, point) <= 0).all() for point in x])
+    values = np.full(len(x), math.nan)
+    if inside.any():
+        values[inside] = f(x[inside])
+    return values
+
+
+def _excesses(ranges: list[Range], x: np.ndarray) -> np.ndarray:
+    parts = []
+    for function, low, high in ranges:
+        # The function gets a copy, since it may change its argument.
+        values = np.asarray(function(x.copy())).ravel()
+        low, high = (np.broadcast_to(end, values.shape) for end in (low, high))
+        parts += [(low - values)[np.isfinite(low)], (values - high)[np.isfinite(high)]]
+    return np.concatenate(parts)
+
+
+def _at_most_zero(constraints: Sequence[Any], vectorized: bool) -> Callable[[Any], Any] | None:
+    ranges = [_as_range(constraint) for constraint in constraints if constraint is not None]
     if any(np.any(np.equal(low, high)) for _, low, high in ranges):
         raise InputError(
             "No sample meets an equality exactly. Give it a range, or solve for a variable."
         )
-
-    def g(x: np.ndarray) -> np.ndarray:
-        parts = []
-        for function, low, high in ranges:
-            # The function gets a copy, since it may change its argument.
-            values = np.asarray(function(x.copy())).ravel()
-            low, high = (np.broadcast_to(end, values.shape) for end in (low, high))
-            parts += [(low - values)[np.isfinite(low)], (values - high)[np.isfinite(high)]]
-        return np.concatenate(parts)
-
     if not any(np.isfinite(low).any() or np.isfinite(high).any() for _, low, high in ranges):
         return None
+    g = partial(_excesses, ranges)
     return (lambda points: [g(x) for x in points]) if vectorized else g
 
 
@@ -158,9 +173,4 @@ def _as_range(constraint: Any) -> Range:
             raise InputError(f'A constraint needs a "fun", and the "type" "ineq", not {kind!r}.')
         function = partial(_with_arguments, constraint["fun"], tuple(constraint.get("args", ())))
         return function, 0, 0 if kind == "eq" else math.inf
-    if np.any(constraint.keep_feasible):
-        warn(
-            "keep_feasible is ignored: the objective is called at infeasible points too. Let it "
-            "return NaN there, or use bounds, which are always kept."
-        )
     return getattr(constraint, "fun", None) or constraint.A.dot, constraint.lb, constraint.ub

@@ -24,6 +24,7 @@ class StrategyFactory:
     Attributes:
         first: the `CMAES` with which the search begins.
         start: its start, with any integer variables rounded.
+        has_own_scales: whether a variable may turn out to need a far larger step than its first.
         blocks: the whitening of layers' inputs, if the points are a network's weights.
     """
 
@@ -39,6 +40,7 @@ class StrategyFactory:
         self.sigma, self.options, self.space, self.budget = sigma, options, space, budget
         self.resists_noise = noisy and has_noise_defaults(options, len(start))
         self.blocks: list[Block] = []
+        self.has_own_scales = options.get("sigma_limits") is None
         es = self._build(start, sigma, options)
         limits = Internals(es).limits
         integers = limits.integers.indices if limits.integers else []
@@ -55,12 +57,13 @@ class StrategyFactory:
         self.first_deviations, self.first_popsize = es.deviations, es.popsize
         self.seed = secrets.randbits(62) if options.get("seed") is None else int(options["seed"])
 
-    def make(self, number: int, popsize: int, factor: float, start: Tensor) -> CMAES:
+    def make(self, number: int, popsize: int, factor: float | Tensor, start: Tensor) -> CMAES:
         """Build the strategy of this restart, with the first step size times `factor`."""
         options = self.options | {"popsize": popsize, "seed": self.seed + RESTART_STRIDE * number}
         # A restart's σ₀ must not be below the user's lower limit.
         lowest = (self.options.get("sigma_limits") or (0,))[0]
-        sigma = self.sigma if factor == 1 or lowest else self.first_deviations * factor
+        is_same = not isinstance(factor, Tensor) and (factor == 1 or lowest)
+        sigma = self.sigma if is_same else self.first_deviations * factor
         return self._build(start, sigma, options)
 
     def _build(self, start: Tensor, sigma: Any, options: dict[str, Any]) -> CMAES:

@@ -1,5 +1,6 @@
 """How a policy acts: raw observations go in, and actions for the environment come out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -113,12 +114,16 @@ class BasePolicy(nn.Module):
         """Map a batch of raw observations, as tensors, to a batch of actions.
 
         Dict and Tuple spaces go in and out as dicts and tuples of tensors. A recurrent policy also
-        takes `state`, and returns (actions, state).
+        takes `state`, and returns (actions, state). An exported file cannot raise, so for an
+        observation with NaN or infinity the action is NaN, or else its type's lowest integer.
         """
-        x = self.normalizer(flatten_batch(self.observation_space, observations))
+        flat = flatten_batch(self.observation_space, observations)
+        x = self.normalizer(flat)
         state = self.initial_state(x.shape[0]) if state is None else state
         y, state = self.convention.call_on_batch(self.network, x, state)
-        actions = put_together(self.action_space, iter(self.decoder(y, mask)))
+        is_sound = flat.isfinite().all(1)
+        parts = (_unless_unsound(part, is_sound) for part in self.decoder(y, mask))
+        actions = put_together(self.action_space, parts)
         return (actions, state) if state else actions
 
     def _outputs(self, x: torch.Tensor, state: calling.State) -> tuple[torch.Tensor, calling.State]:
@@ -136,3 +141,10 @@ class BasePolicy(nn.Module):
         with torch.device("cpu"):  # A user's `torch.zeros(size)` must land on the CPU.
             state = calling.initial_state(self.network)
         return [part.to(self.normalizer.shift.device) for part in state]
+
+
+def _unless_unsound(actions: torch.Tensor, is_sound: torch.Tensor) -> torch.Tensor:
+    mark = math.nan if actions.is_floating_point() else torch.iinfo(actions.dtype).min
+    flags = is_sound.reshape(-1, *[1] * (actions.ndim - 1))
+    wide = actions if actions.is_floating_point() else actions.long()  # ONNX selects no bytes.
+    return wide.masked_fill(~flags, mark).to(actions.dtype)

@@ -1,6 +1,15 @@
 """The C functions that an exported header is made of. None calls a library, not even libm."""
 
 FUNCTIONS = {
+    "policy_unsound": """
+/* Only for NaN and infinity is x - x not 0. It is then NaN. */
+static int policy_unsound(const float *observation, float *action) {
+    float sum = 0.0f;
+    for (long i = 0; i < POLICY_OBSERVATION_SIZE; i++) sum += observation[i] - observation[i];
+    if (sum <= 0.0f) return 0;
+    for (long i = 0; i < POLICY_ACTION_SIZE; i++) action[i] = sum;
+    return 1;
+}""",
     "policy_clip": """
 static float policy_clip(float x, float low, float high) {
     return x < low ? low : x > high ? high : x;

@@ -8,7 +8,6 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium import spaces
 from torch import nn
 
@@ -17,7 +16,7 @@ from torchtpa.policies.base import BasePolicy
 from torchtpa.policies.c_functions import FUNCTIONS
 from torchtpa.policies.networks import MLP, Convolutional
 from torchtpa.policies.spaces import Leaf, leaves
-from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.errors import InputError
 from torchtpa.utils.user_code import names_file
 
 LARGEST_FLOAT = float(np.finfo(np.float32).max)
@@ -29,6 +28,7 @@ TEMPLATE = """\
 /* A policy for @task, exported by torchtpa.
  *
  * policy_act takes one raw observation and gives the action. A discrete value is its index.
+ * If the observation holds NaN or infinity, every number of the action is NaN.
 @layout
  *
  * It keeps {stack:,} bytes of numbers on the stack. Include this header in one source file, or
@@ -134,12 +134,7 @@ class _Code:
             for k, (start, count) in enumerate(groups, first):
                 self._each(count, f"a[{at} + i] = (long)observation[{k}] == i + {start};")
                 at += count
-            is_wide = not np.can_cast(leaf.dtype or np.float32, np.float32)
-            if normalizer.shift.dtype == torch.float64 and is_wide:
-                warn(
-                    "Some observations are so far from 0 that a float blurs their changes, so the "
-                    "C policy may act otherwise. Centre them in the environment, and train again."
-                )
+        self.lines.insert(0, "if (policy_unsound(observation, action)) return;")
         if not normalizer.moments.is_raw:
             shift, scale = (self._constant(n, getattr(normalizer, n)) for n in ("shift", "scale"))
             clip = _literal(normalizer.moments.clip)
@@ -154,8 +149,11 @@ class _Code:
         layers = [part for part in network.modules() if isinstance(part, nn.Linear | nn.Conv2d)]
         depth, height, width, channels_last = 0, 0, 0, False
         if isinstance(network, Convolutional):
-            channels_last, image = network.channels_last, network.image
+            channels_last, (frames, *image) = network.channels_last, network.frames
+            if frames > 1 and channels_last:
+                raise InputError("C takes a stack of frames with channels first. Export to .onnx.")
             depth, height, width = (image[2], *image[:2]) if channels_last else image
+            depth *= frames
         for number, layer in enumerate(layers, 1):
             x, y, outputs = self.latest, "ab".replace(self.latest, ""), len(layer.weight)
             bias = layer.weight.new_zeros(outputs) if layer.bias is None else layer.bias
@@ -198,7 +196,6 @@ class _Code:
             f"POLICY_READ({self._constant(f'{name}{first}', getattr(head, name))}[i])"
             for name in ("offset", "scale", "low", "high")
         )
-        self._each(head.width, f"if ({output} != {output}) {output} = 0.0f; /* NaN */")
         value = f"policy_clip({offset} + {scale} * {output}, {low}, {high})"
         value = f"policy_round({value})" if head.whole else value
         self._each(head.width, f"action[{first} + i] = {value};")
@@ -208,7 +205,10 @@ class _Code:
         first, count = self.sizes[array], math.prod(leaf.shape or ())
         self.sizes[array] += count
         span = f"{first} to {first + count - 1}" if count > 1 else first
-        self.layout.append(f"{name}: {type(leaf).__name__}, at {span}")
+        line = f"{name}: {type(leaf).__name__}, in {array}[{span}]"
+        if array == "action" and isinstance(leaf, spaces.Box):
+            line += f", from {_bound(leaf.low)} to {_bound(leaf.high)}"
+        self.layout += textwrap.wrap(line, 94, subsequent_indent="  ")
         return first
 
     def _each(self, count: int, statement: str) -> None:
@@ -233,10 +233,15 @@ def _groups(leaf: Leaf) -> list[tuple[int, int]]:
     return list(zip(np.ravel(leaf.start).tolist(), np.ravel(counts).tolist(), strict=True))
 
 
+def _bound(values: np.ndarray) -> str:
+    numbers = [f"{value:g}" for value in values.ravel().tolist()]
+    return numbers[0] if len(set(numbers)) == 1 else f"({', '.join(numbers)})"
+
+
 def _literal(value: float) -> str:
     return str(np.float32(min(max(value, -LARGEST_FLOAT), LARGEST_FLOAT))) + "f"
 
 
 def _as_comment(text: str) -> str:
     """Replace the characters that could end a C comment: stars, backslashes and trigraphs."""
-    return re.sub(r"[^A-Za-z0-9 _.,:/+=()<>-]", "_", text)[:200]
+    return re.sub(r"[^A-Za-z0-9 _.,:/+=()<>\[\]-]", "_", text)[:200]

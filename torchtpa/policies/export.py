@@ -1,7 +1,6 @@
-"""A policy as a C header, or as an ONNX model or torch.export program that is checked first."""
+"""A policy as an ONNX model, a torch.export program or a C header, each checked first."""
 
 import contextlib
-import copy
 import io
 import json
 import warnings
@@ -11,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchtpa.policies.base import BasePolicy
 from torchtpa.policies.c_header import c_header
+from torchtpa.policies.checking import typical_observations
 from torchtpa.policies.spaces import leaves, put_together, take_apart
 from torchtpa.utils.errors import InputError, import_extra, quiet_logging
 from torchtpa.utils.parameters import copy_module
@@ -76,18 +75,33 @@ def export_policy(
     # The check resets the policy, and the caller may be in the middle of an episode.
     policy = copy_module(policy).cpu()
     flat = FlatPolicy(policy).eval()
-    content = (
-        c_header(policy, name).encode() if kind == "c" else _checked_program(flat, kind, opset)
-    )
+    content = _checked_header(flat, name) if kind == "c" else _checked_program(flat, kind, opset)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)
     return flat.inputs, flat.outputs
 
 
+def _checked_header(flat: FlatPolicy, name: str | None) -> bytes:
+    """Return a C header, if the policy acts the same in single precision, which is all that has."""
+    header, narrow = c_header(flat.policy, name), copy_module(flat).float()
+
+    def run(batch: Sequence[Tensor]) -> Sequence[Any]:
+        observed = len(flat.observed)
+        return _as_arrays(narrow(*(part.float() for part in batch[:observed]), *batch[observed:]))
+
+    if wrong := _disagreements(flat.policy, run, len(flat.actions)):
+        raise InputError(
+            f"In C's single precision this policy chose other actions in {wrong} of "
+            f"{EPISODES * STEPS} cases, so nothing was written. Some observations are too far from "
+            "0 for a float to show their changes. Centre them in the task, or export to ONNX."
+        )
+    return header.encode()
+
+
 def _checked_program(flat: FlatPolicy, kind: str, opset: int | None) -> bytes:
     policy = flat.policy
     example = (
-        *_stacked(policy, _sample(policy, 2, seed=0)),
+        *_stacked(policy, typical_observations(policy, 2, seed=0)),
         *policy.initial_state(2),
         *_masks(policy, 2),
     )
@@ -103,7 +117,7 @@ def _checked_program(flat: FlatPolicy, kind: str, opset: int | None) -> bytes:
             for node in program.graph.nodes:
                 node.meta.pop("stack_trace", None)
             content, run = _as_onnx(program, flat, opset) if kind == "onnx" else _as_torch(program)
-            _check(policy, run, len(flat.actions))
+            wrong = _disagreements(policy, run, len(flat.actions))
     except InputError:
         raise
     except Exception as error:
@@ -112,6 +126,11 @@ def _checked_program(flat: FlatPolicy, kind: str, opset: int | None) -> bytes:
             f"This network cannot be exported ({type(error).__name__}: {cause}). Its forward must "
             "work on a batch (batch, inputs), without Python branches on tensor values."
         ) from error
+    if wrong:
+        raise InputError(
+            f"The exported network chose other actions in {wrong} of {EPISODES * STEPS} cases, so "
+            "nothing was written. Its forward must treat each row of a batch on its own."
+        )
     return content
 
 
@@ -162,17 +181,16 @@ def _as_torch(program: Any) -> tuple[bytes, Inference]:
     buffer = io.BytesIO()
     torch.export.save(program, buffer)
     module = torch.export.load(io.BytesIO(buffer.getvalue())).module()
-
-    def run(batch: Sequence[Tensor]) -> Sequence[Any]:
-        outputs = module(*batch)
-        return [t.detach().numpy() for t in (outputs if isinstance(outputs, tuple) else [outputs])]
-
-    return buffer.getvalue(), run
+    return buffer.getvalue(), lambda batch: _as_arrays(module(*batch))
 
 
-def _check(policy: BasePolicy, run: Inference, action_leaves: int) -> None:
-    """Compare an exported policy with `act`, which shares none of its batching."""
-    steps = [_sample(policy, EPISODES, seed) for seed in range(1, STEPS + 1)]
+def _as_arrays(outputs: Any) -> list[np.ndarray]:
+    return [t.detach().numpy() for t in (outputs if isinstance(outputs, tuple) else [outputs])]
+
+
+def _disagreements(policy: BasePolicy, run: Inference, action_leaves: int) -> int:
+    """Count how often an exported policy differs from `act`, which shares none of its batching."""
+    steps = [typical_observations(policy, EPISODES, seed) for seed in range(1, STEPS + 1)]
     state, exported, masks = policy.initial_state(EPISODES), [], _masks(policy, EPISODES)
     for observations in steps:
         outputs = run([*_stacked(policy, observations), *state, *masks])
@@ -186,22 +204,7 @@ def _check(policy: BasePolicy, run: Inference, action_leaves: int) -> None:
             expected = take_apart(policy.action_space, action)
             pairs = zip(actions, expected, strict=True)
             wrong += not all(np.allclose(got[episode], want, 1e-3, 1e-3) for got, want in pairs)
-    if wrong > 1:  # Rounding can decide a near tie between two discrete actions.
-        raise InputError(
-            f"The exported network chose other actions in {wrong} of {EPISODES * STEPS} cases, so "
-            "nothing was written. Its forward must treat each row of a batch on its own."
-        )
-
-
-def _sample(policy: BasePolicy, count: int, seed: int) -> list[Any]:
-    space = copy.deepcopy(policy.observation_space)
-    space.seed(seed)
-    if not (isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)):
-        return [space.sample() for _ in range(count)]
-    # Draw observations like those of training, since a wide Box's own samples would all be clipped.
-    shift, scale = policy.normalizer.moments.shift_and_scale()
-    draws = shift + space.np_random.standard_normal((count, len(shift))) / scale
-    return list(draws.reshape(count, *space.shape).astype(space.dtype))
+    return wrong if wrong > 1 else 0  # Rounding can decide a near tie between discrete actions.
 
 
 def _masks(policy: BasePolicy, count: int) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """Turn a model of Stable-Baselines3 into a `Policy`. That library is never imported here."""
 
 import copy
+import inspect
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import nn
 
 from torchtpa.policies.actions import BoxHead
 from torchtpa.policies.agents import Agent
+from torchtpa.policies.checking import typical_observations
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.utils.errors import InputError
@@ -22,8 +24,9 @@ ACTIVATIONS = {
     nn.ELU: "elu",
     nn.SiLU: "silu",
 }
-# The copy's actions are compared with the model's on this many observations.
+# The copy's actions are compared with the model's on this many observations of each kind.
 CHECKED = 64
+NO_CLIP = 1e30  # An infinite one would mean that observations are not normalised at all.
 REMEDY = "Write its actor as your own module, and pass that as agent=."
 
 
@@ -35,7 +38,7 @@ def from_sb3(model: Any, vec_normalize: Any = None) -> Policy:
     """Return a `Policy` that acts as `model.predict(observation, deterministic=True)` does.
 
     Args:
-        model: a PPO, A2C, SAC, TD3, DDPG or DQN model whose policy is made of linear layers.
+        model: a PPO, MaskablePPO, A2C, SAC, TD3, DDPG, DQN or QR-DQN model with linear layers.
         vec_normalize: the `VecNormalize` that it was trained under, by default the model's own.
             The policy then takes raw observations.
 
@@ -56,33 +59,61 @@ def from_sb3(model: Any, vec_normalize: Any = None) -> Policy:
         raise InputError(f"Expected a model of Stable-Baselines3, not {type(model).__name__}.")
     if vec_normalize is None and hasattr(model, "get_vec_normalize_env"):
         vec_normalize = model.get_vec_normalize_env()
+    try:
+        policy = _copied(theirs, vec_normalize)
+        wrong = _disagreements(policy, model, vec_normalize)
+    except InputError:
+        raise
+    except Exception as error:  # A model may have any parts and wrappers.
+        raise InputError(
+            f"This model has a part or a wrapper that cannot be carried over ({error}). {REMEDY}"
+        ) from error
+    if wrong > 1:  # Rounding can decide a near tie between two discrete actions.
+        raise InputError(f"A copy of this model's layers does not act as it does. {REMEDY}")
+    policy.masked = "action_masks" in inspect.signature(theirs.predict).parameters
+    return policy
+
+
+@torch.no_grad()
+def _copied(theirs: Any, vec_normalize: Any) -> Policy:
     layers, activation, squash = _read_layers(theirs)
     hidden = [layer.out_features for layer in layers[:-1]]
     agent = Agent("mlp" if hidden else "linear", hidden, activation, True, squash)
-    policy = Policy(agent, theirs.observation_space, theirs.action_space)  # type: ignore[arg-type]
+    policy = Policy(agent, theirs.observation_space, theirs.action_space)
     ours: Any = policy.network
     if layers[0].in_features != ours.layers[0].in_features:
         raise InputError(f"This model's features are not its flat observations. {REMEDY}")
     for own, layer in zip(ours.layers, layers, strict=True):
-        own.load_state_dict(layer.state_dict())
+        for parameter, values in ((own.weight, layer.weight), (own.bias, layer.bias)):
+            # QR-DQN has an output for each quantile of each action, and acts by their mean.
+            parameter.copy_(values.reshape(-1, *parameter.shape).mean(0))
+    if theirs.normalize_images and _is_image(policy.observation_space):
+        ours.layers[0].weight.div_(255)
     head = policy.decoder.heads[0]
     if isinstance(head, BoxHead) and squash is None:  # Its outputs are in the action's own units.
-        last = ours.layers[-1]
-        last.weight.detach().div_(head.scale[:, None])
-        last.bias.detach().sub_(head.offset).div_(head.scale)
+        scale = head.scale.where(head.scale > 0, 1)  # An action with equal bounds is fixed.
+        ours.layers[-1].weight.div_(scale[:, None])
+        ours.layers[-1].bias.sub_(head.offset).div_(scale)
     policy.normalizer.set_moments(_moments(policy, vec_normalize))
-    _require_same_actions(policy, theirs, vec_normalize)
     return policy
+
+
+def _is_image(space: Any) -> bool:
+    if not (isinstance(space, spaces.Box) and len(space.shape) == 3 and space.dtype == np.uint8):
+        return False
+    return bool((space.low == 0).all() and (space.high == 255).all())
 
 
 def _read_layers(theirs: Any) -> tuple[list[nn.Linear], str, float | None]:
     """Return the actor's linear layers, the activation between them, and its squashing."""
-    actor = getattr(theirs, "actor", getattr(theirs, "q_net", theirs))
+    parts_that_act = (getattr(theirs, name, None) for name in ("actor", "q_net", "quantile_net"))
+    actor = next((part for part in parts_that_act if part is not None), theirs)
     extractor = getattr(actor, "pi_features_extractor", actor.features_extractor)
     if hasattr(theirs, "mlp_extractor"):
         stages = theirs.mlp_extractor.policy_net, theirs.action_net
     else:
-        stages = tuple(getattr(actor, n) for n in ("latent_pi", "mu", "q_net") if hasattr(actor, n))
+        names = "latent_pi", "mu", "q_net", "quantile_net"
+        stages = tuple(getattr(actor, name) for name in names if hasattr(actor, name))
     if list(extractor.parameters()) or hasattr(theirs, "lstm_actor") or not stages:
         raise InputError(f"Only a policy of linear layers, such as MlpPolicy, is read. {REMEDY}")
     parts = [p for stage in stages for p in stage.modules() if not isinstance(p, nn.Sequential)]
@@ -113,18 +144,43 @@ def _moments(policy: Policy, normalizer: Any) -> Moments:
         np.hstack([getattr(p, name).ravel() for p in parts]) for name in ("mean", "var")
     )
     count = max(1, round(parts[0].count))
-    return Moments(count, mean, count * (variance + normalizer.epsilon), float(normalizer.clip_obs))
+    clip = min(float(normalizer.clip_obs), NO_CLIP)
+    return Moments(count, mean, count * (variance + normalizer.epsilon), clip)
 
 
 @torch.no_grad()
-def _require_same_actions(policy: Policy, theirs: Any, normalizer: Any) -> None:
-    space, wrong = copy.deepcopy(policy.observation_space), 0
+def _disagreements(policy: Policy, model: Any, normalizer: Any) -> int:
+    """Count the observations on which the copy acts otherwise than the model's `predict`."""
+    theirs, space = getattr(model, "policy", model), copy.deepcopy(policy.observation_space)
     space.seed(0)
-    was_training = theirs.training
-    for observation in (space.sample() for _ in range(CHECKED)):
+    observations = [space.sample() for _ in range(CHECKED)]
+    observations += typical_observations(policy, CHECKED, 0) + _met_in_training(model, normalizer)
+    wrong, was_training = 0, theirs.training
+    for observation in observations:
         seen = observation if normalizer is None else normalizer.normalize_obs(observation)
         wanted = theirs.predict(seen, deterministic=True)[0]
         wrong += not np.allclose(policy.act(observation), wanted, rtol=1e-3, atol=1e-3)
     theirs.train(was_training)
-    if wrong > 1:  # Rounding can decide a near tie between two discrete actions.
-        raise InputError(f"A copy of this model's layers does not act as it does. {REMEDY}")
+    return wrong
+
+
+def _met_in_training(model: Any, normalizer: Any) -> list[Any]:
+    """Return raw observations from the model's buffer, so that its environment is not disturbed."""
+    rollouts, replay = (getattr(model, name, None) for name in ("rollout_buffer", "replay_buffer"))
+    buffer = replay if rollouts is None else rollouts
+    if buffer is None or not buffer.size():
+        return []
+
+    def rows(table: np.ndarray, space: Any) -> np.ndarray:
+        table = table if buffer.full else table[: buffer.size()]
+        flat = table.reshape(-1, *space.shape)
+        return flat[:: math.ceil(len(flat) / CHECKED)].astype(space.dtype)
+
+    space, stored = model.observation_space, buffer.observations
+    if isinstance(space, spaces.Dict):
+        columns = zip(*(rows(stored[key], part) for key, part in space.items()), strict=True)
+        found = [dict(zip(space, row, strict=True)) for row in columns]
+    else:
+        found = list(rows(stored, space))
+    is_normalised = buffer is rollouts and normalizer is not None
+    return list(map(normalizer.unnormalize_obs, found)) if is_normalised else found

@@ -8,7 +8,17 @@ from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS
 from torchtpa.cmaes.rules import RULES, tpa
 from torchtpa.utils import values
 from torchtpa.utils.errors import InputError, suggest
-from torchtpa.utils.values import Reader, choice, either, number, read_value, several, switch, whole
+from torchtpa.utils.values import (
+    Reader,
+    choice,
+    either,
+    layer_sizes,
+    number,
+    read_value,
+    several,
+    switch,
+    whole,
+)
 from torchtpa.utils.variables import read_ranges
 
 BACKENDS = {
@@ -127,12 +137,12 @@ class Settings:
     discount: float | None = setting("search", None, number(0, 1), "X",
         "the discount of later rewards, with segments (default: 1 - 3 / the time limit, "
         "from 0.95 to 0.995)")
-    segment_hidden: tuple[int, ...] | None = setting("search", None, values.layer_sizes, "N ...",
+    segment_hidden: tuple[int, ...] | None = setting("search", None, layer_sizes(10**4), "N ...",
         "with segments, hidden layers of these sizes in place of the linear policy; 0 for none "
         "(default: 64 64, unless --agent is given)")
     sigma: float | None = setting("search", None, positive, "X",
         "the first step size; with segments, of the outputs and not of the weights (default: "
-        "0.8 / sqrt(n) for a linear policy of n parameters, and 0.4 with segments)")
+        "0.8 / sqrt(n) for a linear policy of n parameters, and 0.3 with segments)")
     sigma_limits: tuple[float, ...] | None = setting("search", None, several(number(0), 2), "X ...",
         "hold the step size between these two (default: a factor of 1000 around --sigma; with "
         "segments, 0.01 to 1, or wider if --sigma needs that)")

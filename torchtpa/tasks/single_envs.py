@@ -150,6 +150,10 @@ class SingleEnvs(BatchedEnv):
     def _read_mask(self, row: int, info: Any) -> None:
         """Note which actions are legal. Without a mask in `info`, all are."""
         mask = None if self.policy.ignores_masks else self.policy.decoder.mask_in(info)
+        env = self.episodes[row].env
+        if mask is None and self.policy.masked and env.has_wrapper_attr("action_masks"):
+            # This is where sb3-contrib's MaskablePPO finds them.
+            mask = self.policy.decoder.read_mask(env.get_wrapper_attr("action_masks")())
         if self.mask is None and mask is not None:
             self.mask, self.has_given_mask = np.ones((len(self.latest), len(mask)), bool), True
         if self.mask is not None:

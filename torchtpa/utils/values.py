@@ -35,6 +35,16 @@ def read_value(read: Reader, value: Any, label: str) -> Any:
         raise InputError(problem + "".join(hint)) from None
 
 
+def limits_of(read: Reader) -> str:
+    """Return the limits that a reader of numbers enforces, in words, or else nothing."""
+    return getattr(read, "limits", "")
+
+
+def _with_limits(read: Reader, limits: str) -> Reader:
+    read.limits = limits  # type: ignore[attr-defined]
+    return read
+
+
 def whole(least: int, most: float = 10**15) -> Reader:
     limits = f"of at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
 
@@ -47,7 +57,7 @@ def whole(least: int, most: float = 10**15) -> Reader:
             pass
         raise Invalid(f"a whole number {limits}")
 
-    return read
+    return _with_limits(read, limits)
 
 
 def number(least: float = -math.inf, most: float = math.inf, *, above: bool = False) -> Reader:
@@ -64,7 +74,7 @@ def number(least: float = -math.inf, most: float = math.inf, *, above: bool = Fa
             pass
         raise Invalid(f"a number{limits}")
 
-    return read
+    return _with_limits(read, limits.strip())
 
 
 def choice(*names: str) -> Reader:
@@ -96,12 +106,14 @@ def several(read_one: Reader, count: int | None = None) -> Reader:
             raise Invalid(f"a list of {count or 'at most 64'} values")
         return tuple(read_one(item) for item in items)
 
-    return read
+    each = limits_of(read_one) and f", each {limits_of(read_one)}"
+    return _with_limits(read, f"{count or 'up to 64'} values{each}")
 
 
-def layer_sizes(value: Any) -> tuple[int, ...]:
+def layer_sizes(most: int) -> Reader:
     """Read the sizes of some layers, where a single 0 stands for no layer."""
-    return tuple(size for size in several(whole(0, 10**4))(value) if size)
+    read = several(whole(0, most))
+    return _with_limits(lambda value: tuple(filter(None, read(value))), limits_of(read))
 
 
 def saved_policy(value: Any) -> Any:
@@ -168,7 +180,7 @@ def either(read: Reader, *words: str) -> Reader:
         except Invalid as error:
             raise Invalid(f"{' or '.join(words)} or {error.args[0]}") from None
 
-    return read_either
+    return _with_limits(read_either, limits_of(read))
 
 
 def seeds(value: Any) -> int | list[int]:

@@ -5,6 +5,7 @@ import io
 import random
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import loky
@@ -14,7 +15,7 @@ import torch
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.parallel.executor import ProcessExecutor
 from torchtpa.parallel.shipping import Pickler
-from torchtpa.utils.errors import InputError, warn
+from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import number, read_value
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
@@ -57,22 +58,39 @@ def size_of(executor: Executor | None) -> int:
     return size
 
 
-def warn_of_copied_generator(f: Callable[[Any], Any], executor: Executor | None) -> None:
-    """Warn if `f` holds a random generator, since each call in a worker would get the same copy."""
-    if executor is None or type(executor) is ThreadPoolExecutor:
-        return
+@dataclass
+class Reseeded:
+    """A function whose own random generators get a new seed before a worker calls it.
+
+    Each call gets a copy of the function, and would otherwise draw the same numbers as the last.
+    """
+
+    f: Callable[[Any], Any]
+    generators: list[Any]  # They are pickled together with `f`, and so stay its own.
+    seed: int
+
+    def __call__(self, point: Any) -> Any:
+        for place, generator in enumerate(self.generators):
+            seed = int(np.random.SeedSequence([self.seed, place]).generate_state(1)[0])
+            if isinstance(generator, np.random.Generator):
+                generator.bit_generator.state = type(generator.bit_generator)(seed).state
+            else:
+                getattr(generator, "manual_seed", generator.seed)(seed)
+        return self.f(point)
+
+
+def generators_in(f: Callable[[Any], Any], executor: Executor | None) -> list[Any]:
+    """Return the random generators of which a worker would get a copy along with `f`."""
     found = []
 
     class Finder(Pickler):
         def reducer_override(self, part: Any) -> Any:
-            found.append(isinstance(part, GENERATORS))
+            if isinstance(part, GENERATORS):
+                found.append(part)
             return super().reducer_override(part)
 
-    # If `f` cannot be pickled, the executor reports that later.
-    with contextlib.suppress(Exception):
-        Finder(io.BytesIO()).dump(f)
-    if any(found):
-        warn(
-            "f holds a random generator, of which each call in a worker gets the same copy. Make "
-            "the generator inside f."
-        )
+    if executor is not None and type(executor) is not ThreadPoolExecutor:
+        # If `f` cannot be pickled, the executor reports that later.
+        with contextlib.suppress(Exception):
+            Finder(io.BytesIO()).dump(f)
+    return found

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import random
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchtpa.cmaes.arguments import as_number, read_values
 from torchtpa.optimize.evaluation.evaluator import Report
+from torchtpa.optimize.evaluation.executors import Reseeded, generators_in
 from torchtpa.optimize.evaluation.failures import Failed
 from torchtpa.parallel.pool import WorkerLost
 from torchtpa.utils.errors import InputError, OutOfTime, warn
@@ -38,6 +40,10 @@ class Objective:
     start: Tensor
     executor: Executor | None
     deadline: Callable[[], float]  # by `time.monotonic`
+    seeds: random.Random  # for the generators that `f` takes along to workers
+
+    def __post_init__(self) -> None:
+        self.generators = generators_in(self.f, self.executor)
 
     def __call__(self, points: Tensor, report: Report) -> None:
         if self.vectorized:
@@ -53,7 +59,7 @@ class Objective:
 
     def submit(self, point: Tensor) -> Future[Any]:
         assert self.executor is not None
-        return self.executor.submit(self.f, self.shown(point))
+        return self.executor.submit(self._for_worker(), self.shown(point))
 
     def wait(self, futures: Collection[Future[Any]]) -> list[Future[Any]]:
         """Wait until a future is done, and return all that are, in the order given."""
@@ -87,8 +93,11 @@ class Objective:
 
     def _on_workers(self, points: Tensor, report: Report) -> None:
         assert self.executor is not None
-        f = _Seeded(self.f, generator_states(points.device), os.getpid()) if self.noisy else self.f
-        futures = [self.executor.submit(f, self.shown(point)) for point in points]
+        states, futures = generator_states(points.device), []
+        for point in points:
+            f = self._for_worker()
+            f = _Seeded(f, states, os.getpid()) if self.noisy else f
+            futures.append(self.executor.submit(f, self.shown(point)))
         rows = {future: row for row, future in enumerate(futures)}
         try:
             while rows:
@@ -104,6 +113,11 @@ class Objective:
         # Leave the generators as if the last call had been made in this process.
         if results and isinstance(results[-1], _Reply):
             set_generator_states(results[-1].states, points.device)
+
+    def _for_worker(self) -> Callable[[Any], Any]:
+        if not self.generators:
+            return self.f
+        return Reseeded(self.f, self.generators, self.seeds.getrandbits(63))
 
     def _outcome(self, call: Callable[[], Any], point: Tensor) -> float:
         try:

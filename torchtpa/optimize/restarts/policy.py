@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torchtpa.cmaes.arguments import read_whole
 from torchtpa.cmaes.internals import Internals
+from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.restarts import BIPOP, IPOP
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.optimize.evaluation.evaluator import Evaluator
 from torchtpa.optimize.restarts.escape import find_usable_point
 from torchtpa.optimize.restarts.hopeless import POLISH, AutoRestarts
+from torchtpa.optimize.restarts.rescale import better_scales
 from torchtpa.optimize.restarts.sweep import step_to_neighbours, sweep
 from torchtpa.optimize.strategies import StrategyFactory
 from torchtpa.utils.errors import InputError
@@ -65,6 +67,8 @@ class RestartPolicy:
                 return None
         if es.stop_reason and self._neighbours_gain(es):
             return self._from_best(es, NEAR)
+        if (factors := self._better_scales(es)) is not None:
+            return self._from_best(es, factors)
         if self.auto is not None:
             self.auto.forget()
         if self._sweep_gains(es):
@@ -76,7 +80,7 @@ class RestartPolicy:
         except InputError:  # The population has outgrown the memory, so keep what was found.
             return None
 
-    def make(self, popsize: int, factor: float, start: Tensor) -> CMAES:
+    def make(self, popsize: int, factor: float | Tensor, start: Tensor) -> CMAES:
         return self.factory.make(self.schedule.count, popsize, factor, start)
 
     def state_dict(self) -> dict[str, Any]:
@@ -93,10 +97,18 @@ class RestartPolicy:
         self.schedule.left = max(0, self.schedule.left + more)
         self.auto = state["auto"] and AutoRestarts(**state["auto"])
 
-    def _from_best(self, es: CMAES, factor: float) -> CMAES:
-        """Continue from the best point with a smaller step size, without using a restart."""
+    def _from_best(self, es: CMAES, factor: float | Tensor) -> CMAES:
+        """Continue from the best point with another step size, without using a restart."""
         self.schedule.count += 1
         return self.make(es.popsize, factor, self.evaluator.best.x)
+
+    def _better_scales(self, es: CMAES) -> Tensor | None:
+        """Make sure that a search has not ended merely because some variable's σ was too small."""
+        factory, evaluator = self.factory, self.evaluator
+        has_settled = es.stop_reason not in (None, StopReason.DIVERGED, StopReason.NO_FINITE_VALUE)
+        if not has_settled or evaluator.noisy or factory.space or not factory.has_own_scales:
+            return None
+        return better_scales(es, evaluator, factory.first_deviations)
 
     def _neighbours_gain(self, es: CMAES) -> bool:
         """Try each integer variable ±1, and return whether that improved the best point."""

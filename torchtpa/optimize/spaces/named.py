@@ -1,11 +1,8 @@
 """A dict of named variables, as the vector that a search moves."""
 
 import math
-import re
 import reprlib
-import zlib
 from collections.abc import Iterable, Mapping
-from types import FunctionType
 from typing import Any
 
 import torch
@@ -15,7 +12,6 @@ from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import number, read_value, storable
 from torchtpa.utils.variables import Choice, Integer, Real, Variable
 
-ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 # The first step size is this share of each variable's range.
 SIGMA = 0.25
 
@@ -77,11 +73,6 @@ class Space:
         )
         return math.inf if any(isinstance(v, Real) for v in self.variables) else math.prod(counts)
 
-    def options_digest(self) -> int:
-        """Return a checksum of the choices' options, which notices objects that have changed."""
-        options = [variable.options for variable in self.variables if isinstance(variable, Choice)]
-        return zlib.crc32(_described(options).encode(errors="replace"))
-
     def fingerprint(self) -> str:
         """Return what a checkpoint must share.
 
@@ -94,27 +85,6 @@ class Space:
             return [getattr(o, "__name__", None) or storable(o) for o in variable.options]
 
         return repr(list(zip(self.names, map(plain, self.variables), strict=True)))
-
-
-def _described(option: Any) -> str:
-    """Describe an option by its contents, in a way that is the same in every run of a program."""
-    if isinstance(option, list | tuple):
-        return str(list(map(_described, option)))
-    if isinstance(option, dict):
-        return str({repr(key): _described(value) for key, value in option.items()})
-    if isinstance(option, set | frozenset):
-        return str(sorted(map(_described, option)))
-    if hasattr(option, "tolist") and not isinstance(option, type):
-        return repr(option.tolist())
-    if isinstance(option, FunctionType) and option.__name__ == "<lambda>":
-        code, cells = option.__code__, option.__closure__ or ()
-        known = [*code.co_consts, *(option.__defaults__ or ()), *(c.cell_contents for c in cells)]
-        return str([code.co_names, [c for c in known if isinstance(c, int | float | str)]])
-    if type(option).__repr__ is object.__repr__:  # That would give nothing but its address.
-        fields = getattr(option, "__dict__", {}).items()
-        plain = {name: v for name, v in fields if isinstance(v, int | float | str | tuple)}
-        return type(option).__name__ + ADDRESS.sub("", str(plain))
-    return ADDRESS.sub("", repr(option))
 
 
 def _vector(numbers: list[Any]) -> Tensor:
