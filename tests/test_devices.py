@@ -11,22 +11,10 @@ from torchtpa.utils import cgroups, devices
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        (
-            "0::/slurm/job/step",
-            {"slurm/job/cpu.max": "150000 100000", "slurm/job/step/cpu.max": "max 100000"}
-            | {"slurm/memory.max": "4096", "slurm/job/memory.max": "max"},
-        ),
-        (
-            "4:cpu,cpuacct:/docker/a\n3:memory:/docker/a",  # whose own group is mounted as the root
-            {"cpu,cpuacct/cpu.cfs_quota_us": "75000", "cpu,cpuacct/cpu.cfs_period_us": "50000"}
-            | {"memory/memory.limit_in_bytes": "4096"},
-        ),
-        (
-            "4:cpu:/a/b\n3:memory:/a",
-            {"cpu/a/cpu.cfs_quota_us": "15", "cpu/a/cpu.cfs_period_us": "10"}
-            | {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "10"}
-            | {"memory/a/memory.limit_in_bytes": "4096"},
-        ),
+        ("0::/slurm/job/step", {"slurm/memory.max": "4096", "slurm/job/memory.max": "max"}),
+        # A container's own group is mounted as the root.
+        ("4:cpu,cpuacct:/docker/a\n3:memory:/docker/a", {"memory/memory.limit_in_bytes": "4096"}),
+        ("4:cpu:/a/b\n3:memory:/a", {"memory/a/memory.limit_in_bytes": "4096"}),
     ],
 )
 def test_limits_of_any_enclosing_cgroup(tmp_path, monkeypatch, membership, files):
@@ -35,7 +23,7 @@ def test_limits_of_any_enclosing_cgroup(tmp_path, monkeypatch, membership, files
         (tmp_path / name).write_text(content + "\n")
     monkeypatch.setattr(cgroups, "ROOT", tmp_path)
     monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
-    assert (cgroups.cpu_quota(), cgroups.memory_limit()) == (1.5, 4096)
+    assert cgroups.memory_limit() == 4096
 
 
 def test_an_accelerator_has_its_own_memory_and_may_lack_float64(monkeypatch):

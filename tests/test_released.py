@@ -45,6 +45,7 @@ def test_a_run_arrives_whole_and_goes_on(train, tmp_path, name):
         for part in ("mean", "sigma", "model", "path", "generator"):
             assert_equal(new["optimizer"][part], old["optimizer"][part])
     else:
+        assert new["baseline"].pop("width") == (128 if "wide" in name else 64)
         for part in ("mean", "average", "baseline"):
             assert_equal(new[part], old[part])
 

@@ -314,10 +314,11 @@ def _checkpoint_to_5(record: Record) -> Record:
         entry | {"fitness": of_number.get(entry["search"], "episode")}
         for entry in evaluator["shortlist"]
     ]
+    inputs = record["surveyed"]["inputs"] or list(range(len(start["statistics"]["mean"])))
     return record | {
         "settings": settings,
         "start": start,
-        "inputs": record["surveyed"]["inputs"] or list(range(len(start["statistics"]["mean"]))),
+        "inputs": inputs,
         "evaluator": evaluator | {"shortlist": shortlist},
         "search": {
             "run": {name: search[name] for name in ("generation", "env_steps")},
@@ -325,7 +326,7 @@ def _checkpoint_to_5(record: Record) -> Record:
             "review": _review_to_5(parts),
             "misses": 0,
             "next_turn": 0 if settings["fitness"] == "auto" else math.inf,
-            "searches": [_method_to_5(part, search["uneven"]) for part in parts],
+            "searches": [_method_to_5(part, search["uneven"], len(inputs)) for part in parts],
         },
     }
 
@@ -337,12 +338,15 @@ def _review_to_5(searches: list[Record]) -> Record:
     return {"is_due": False, "stalls": 0, "untrained": [], "level": level}
 
 
-def _method_to_5(search: Record, uneven: bool) -> Record:
+def _method_to_5(search: Record, uneven: bool, inputs: int) -> Record:
     new = search | {"spec": search["config"], "stall": None}
     if search["config"]["fitness"] == "episode":
         return new | {"uneven": uneven}
-    noise = search["noise"]
+    noise, baseline = search["noise"], search["baseline"]
+    # Its two hidden layers of w units had w² + (inputs + 3) w + 1 weights.
+    width = (math.isqrt((inputs + 3) ** 2 + 4 * (len(baseline["weights"]) - 1)) - inputs - 3) // 2
     return new | {
+        "baseline": baseline | {"width": width},
         "noise": noise and {"deviations": noise["A"].norm(dim=1), "updates": noise["updates"]},
         "window_began": search["generations"],
     }

@@ -28,6 +28,7 @@ CASES = {
     **{f"does {name}": (Agent("linear"), BOX, entry[0]) for name, entry in toys.ACTIONS.items()},
     "relu, no bias": (Agent("mlp", (4,), "relu", False), BOX, BOX),
     "channels last": (Agent("conv", (2, 3)), toys.box(0, 255, (13, 10, 3), np.uint8), BOX),
+    "stacked frames": (Agent("conv", (2,)), toys.box(0, 1, (2, 2, 7, 9)), BOX),
     "channels first": (Agent("conv", (2,), "relu"), toys.box(0, 1, (2, 7, 15)), BOX),
 }
 
@@ -111,3 +112,29 @@ def test_an_onnx_file_records_its_inputs_outputs_and_first_state(tmp_path):
         "outputs": ["action", "next_state"],
         "initial_state": {"state": [[0.5] * 3]},
     }
+
+
+@needs_compiler
+@pytest.mark.parametrize("does", [toys.box(0, 6), spaces.Discrete(3)])
+def test_no_file_turns_a_nan_observation_into_a_plausible_action(tmp_path, does):
+    policy, _ = random_policy(MLP, BOX, does)
+    broken, found = np.float32([[0, np.nan, 0], [np.inf, 0, 0]]), np.zeros(1, np.float32)
+    library = compiled(policy.export(tmp_path / "policy.h"))
+    session = onnxruntime.InferenceSession(policy.export(tmp_path / "policy.onnx"))
+    (exported,) = session.run(None, {"observation": broken})
+    for observation, action in zip(broken, exported, strict=True):
+        library.policy_act(observation.ctypes, found.ctypes)
+        assert np.isnan(found[0]) and not does.contains(action)
+        with pytest.raises(InputError, match="NaN or infinity"):
+            policy.act(observation)
+
+
+def test_a_header_states_the_bounds_and_is_refused_where_floats_are_too_coarse(tmp_path):
+    thrusts = spaces.Box(0, np.float32([6, 8]))
+    text = random_policy(MLP, BOX, thrusts)[0].export(tmp_path / "policy.h").read_text()
+    assert "action: Box, in action[0 to 1], from 0 to (6, 8)" in text
+    far = toys.box(5.4e7, 5.4e7 + 1, (2,), np.float64)
+    for sees in (far, spaces.Dict(place=far, speed=BOX)):
+        with pytest.raises(InputError, match="single precision"):
+            random_policy(MLP, sees, BOX)[0].export(tmp_path / "far.h")
+    assert not (tmp_path / "far.h").exists()

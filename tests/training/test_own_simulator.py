@@ -1,6 +1,7 @@
 """A user's own environment: reuse, wide simulators, the terms of its reward, and progress.csv."""
 
 import csv
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -181,3 +182,33 @@ def test_a_simulator_that_never_resets_its_rows_is_refused(train):
     stuck = type("Stuck", (Wide,), {"metadata": {}, "resets": False})
     with pytest.raises(InputError, match="does not reset a row"):
         train(vector_env=stuck, fitness="segment", **BRIEF | {"max_generations": 30})
+
+
+class Silent:
+    """It resets within the last step, and states neither that nor its time limit."""
+
+    single_observation_space = single_action_space = toys.box(-1, 1)
+
+    def __init__(self, rows):
+        self.num_envs = rows
+
+    def reset(self, seed=None):
+        self.ages = torch.zeros(self.num_envs)
+        return self.ages[:, None], {}
+
+    def step(self, actions):
+        self.ages = (self.ages + 1) % 10
+        over = self.ages == 0
+        return self.ages[:, None], -actions[:, 0].abs(), torch.zeros_like(over), over, {}
+
+
+def test_the_episodes_and_time_limit_of_a_wrapped_simulator_are_found(train):
+    def make(rows):  # These two wrappers hold their parts as ManiSkill's do.
+        core = Silent(rows)
+        limited = SimpleNamespace(env=core, _max_episode_steps=10, step=core.step)
+        return SimpleNamespace(_env=limited, num_envs=rows, reset=core.reset, step=core.step)
+
+    with pytest.warns(UserWarning, match="seed"):
+        result = train(vector_env=make, max_generations=2)
+    assert result.history["episode/length"][-1] == 10
+    assert read_toml(result.run_dir / "config.toml")["discount"] == 0.95

@@ -21,11 +21,10 @@ class Baseline(Stateful):
     Its gradient is written out, since autograd and `torch.optim` cost three times the arithmetic.
     """
 
-    saved = ("weights", "first", "second", "updates", "centre", "spread")
+    saved = ("width", "weights", "first", "second", "updates", "centre", "spread")
 
     def __init__(self, inputs: int, width: int, generator: torch.Generator) -> None:
-        self.generator, device = generator, generator.device
-        self.shapes = [(inputs, width), (width,), (width, width), (width,), (width, 1), (1,)]
+        self.inputs, self.width, self.generator, device = inputs, width, generator, generator.device
         size = sum(map(math.prod, self.shapes))
         self.weights, self.first, self.second = torch.zeros(
             3, size, dtype=torch.float32, device=device
@@ -33,6 +32,11 @@ class Baseline(Stateful):
         for matrix in self._split(self.weights)[:4:2]:
             matrix.normal_(0, (2 / len(matrix)) ** 0.5, generator=generator)
         self.updates, self.centre, self.spread = 0, 0.0, 0.0
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        width = self.width
+        return [(self.inputs, width), (width,), (width, width), (width,), (width, 1), (1,)]
 
     def __call__(self, x: Tensor) -> Tensor:
         outputs = _forward(self._split(self.weights), x.flatten(0, -2))[-1]
