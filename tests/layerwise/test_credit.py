@@ -162,7 +162,7 @@ def test_the_table_has_every_layer_with_parameters():
 def prepared(model, call):
     named = dict(model.named_parameters())
     loss = Loss(call, named, maximize=False, module=model)
-    es = LayerwiseES(loss, [None] * len(named), popsize=120, seed=0)
+    es = LayerwiseES(loss, [None] * len(named), popsize=160, seed=0)
     es.prepare(examine(loss))
     return es
 
@@ -179,7 +179,7 @@ def estimated_descent(es, rounds):
         for key, blocks in enumerate(turns):
             group.blocks = blocks
             played = group.play(str(key), bool)
-            played.mutations.give_credit((played.pairs[1] - played.pairs[0]).float(), 1.0)
+            played.mutations[0].give_credit((played.pairs[1] - played.pairs[0]).float())
     return [
         (parameter, part)
         for block in es.blocks
@@ -192,7 +192,8 @@ def check(model, *inputs, reduce=lambda losses: losses):
         return tree_leaves(model(*inputs))[0].reshape(BATCH, -1)
 
     # Targets that are a function of the outputs give every parameter a clear gradient.
-    targets = (2 + outputs().roll(1, 1) - outputs() + torch.randn(outputs().shape[1])).detach()
+    first = outputs().detach()
+    targets = 0.5 * first.std() + first.roll(1, 1) - 2 * (first - first.mean(0))
 
     def call():
         return reduce((outputs() - targets).square().mean(1))

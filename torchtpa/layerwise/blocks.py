@@ -1,9 +1,9 @@
 """The blocks into which a network's parameters fall, each with the direction of its next step."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -43,7 +43,7 @@ class Block(Stateful):
 
     saved: ClassVar[tuple[str, ...]] = ("unit", "growth", "direction", "length")
     growth = 1.0
-    in_place = True
+    in_place = has_momentum = True
     padding: int | None = None
 
     def __init__(self, parameter: Tensor) -> None:
@@ -79,11 +79,19 @@ class Block(Stateful):
         """Renew `length`."""
         self.length = root_mean_square(self.direction)
 
-    def rest(self) -> None:
-        """Forget the direction, because the loss has not used this block."""
-        if self.length:
-            self.direction.zero_()
-        self.length = 0.0
+    def scales(self) -> dict[str, Any]:
+        """Return the state without the direction. All processes must agree on this part."""
+        names = [name for name in self.saved if name not in ("direction", "left")]
+        return self.state_of(names) | {"in_place": self.in_place}
+
+    def take_scales(self, scales: Mapping[str, Any]) -> None:
+        own = {name: getattr(self, name, None) for name in ("direction", "left")}
+        self.load_state_dict({**own, **scales}, lambda tensor: tensor.to(self.device))
+        self.in_place = scales["in_place"]
+
+    def fade(self, keep: float) -> None:
+        """Keep this share of the direction, before a generation's credit is added to it."""
+        self.direction.mul_(keep)
 
 
 class Layer(Block):
@@ -112,6 +120,7 @@ class Layer(Block):
         self.left, self.length = None, 0.0
         if thin and not isinstance(call, ConvolutionCall):
             self.left, self.direction = self._zeros(0, self.outputs), self._zeros(0, self.inputs)
+            self.has_momentum = False
         elif call.is_transposed:  # The weight's order in memory makes adding several times as fast.
             self.direction = self._zeros(self.inputs, self.outputs).T
         else:
@@ -196,22 +205,28 @@ class Layer(Block):
         shares = torch.linalg.solve_ex(products, rows @ b[:, :, None]).result
         return (shares.mT @ whitened)[:, 0]
 
-    def add_outer(self, left: Tensor, right: Tensor, keep: float) -> None:
-        """Scale the direction by `keep`, and add the sum of the outer products of the rows."""
+    def fade(self, keep: float) -> None:
         if self.left is None:
-            self.direction.addmm_(left.T, right, beta=keep)
-        else:
-            used = left.any(1)
-            self.left, self.direction = left[used], right[used]
+            return super().fade(keep)
+        self.left, self.direction = self.left[:0], self.direction[:0]
 
-    def add_credit(self, credit: Tensor, rows: Tensor, keep: float, ridge: float) -> None:
+    def add_outer(self, left: Tensor, right: Tensor) -> None:
+        """Add the sum of the outer products of the rows to the direction."""
+        if self.left is None:
+            self.direction.addmm_(left.T, right)
+            return
+        used = left.any(1)  # The pairs that tied have no part in it.
+        self.left = torch.cat([self.left, left[used]])
+        self.direction = torch.cat([self.direction, right[used]])
+
+    def add_credit(self, credit: Tensor, rows: Tensor, ridge: float) -> None:
         """Do the same with whitened inputs, so that each row's outputs move along its credit."""
         if len(rows) < self.outputs or self.left is not None:  # Whiten the smaller table.
-            return self.add_outer(credit, self.whitened(self.padded(rows), ridge), keep)
+            return self.add_outer(credit, self.whitened(self.padded(rows), ridge))
         product = credit.T @ rows
         if self.has_bias:
             product = torch.cat([product, credit.sum(0)[:, None]], 1)
-        self.direction.mul_(keep).add_(self.whitened(product, ridge))
+        self.direction.add_(self.whitened(product, ridge))
 
     def follow_outputs(self, spread: float) -> None:
         """Let mutations grow with the root of the outputs' growth, so that they are still felt."""
@@ -252,8 +267,8 @@ class Embedding(Layer):
     def project(self, b: Tensor, rows: Tensor, ridge: float) -> Tensor:
         return torch.zeros_like(b).scatter_(1, rows, b.gather(1, rows))
 
-    def add_credit(self, credit: Tensor, rows: Tensor, keep: float, ridge: float) -> None:
-        self.direction.T.mul_(keep).index_add_(0, rows, credit * self._gains(ridge)[rows, None])
+    def add_credit(self, credit: Tensor, rows: Tensor, ridge: float) -> None:
+        self.direction.T.index_add_(0, rows, credit * self._gains(ridge)[rows, None])
 
     def measure(self) -> None:
         moved = self.direction.T

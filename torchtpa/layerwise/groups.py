@@ -51,13 +51,29 @@ SHARED = Tuning(
 )
 
 
-class Generation(NamedTuple):
-    """What a generation's passes gave. Each table has a row of costs for each side."""
+class Scores(NamedTuple):
+    """What one process's passes gave. Each table has a row of costs for each side."""
 
-    mutations: RandomMutations
+    used: list[int]  # the places of the blocks on which the loss has called
     pairs: Tensor  # plus and minus
     checked: Tensor | None  # plus, minus and no mutation, for some of those pairs
     probes: Tensor | None = None  # the last step forwards and backwards
+
+
+class Generation(NamedTuple):
+    """The mutations of all processes, with their scores."""
+
+    mutations: list[RandomMutations]
+    scores: list[Scores]
+
+    def table(self, name: str) -> Tensor | None:
+        """Return one table of the scores, with the processes' columns side by side."""
+        tables = [getattr(own, name) for own in self.scores]
+        return None if tables[0] is None else torch.cat(tables, 1)
+
+    @property
+    def pairs(self) -> Tensor:
+        return torch.cat([own.pairs for own in self.scores], 1)
 
 
 class Group(Stateful, ABC):
@@ -90,23 +106,28 @@ class Group(Stateful, ABC):
         for _ in range(self._probe_pairs):
             probes.append(self.passes.play(Probe(self._step_sizes()), (1, -1)))
             check()
-        played = self._play_mutations(key, check)
-        return played._replace(probes=torch.cat(probes, 1)) if probes else played
+        # Another process's mutations follow from its key, so only the scores are sent.
+        processes = self.passes.loss.processes
+        mutations = [self._mutations(f"{key} {rank}") for rank in range(processes.size)]
+        own = mutations[processes.rank]
+        pairs, checked = self._play(own, check)
+        used = [place for place, block in enumerate(self.blocks) if block in own.used]
+        scores = Scores(used, pairs, checked, torch.cat(probes, 1) if probes else None)
+        return Generation(mutations, processes.gathered(scores))
 
     def update(self, played: Generation) -> None:
         """Adapt the rate and σ, and move the weights."""
         self.calls += self.next_calls
-        if played.probes is not None:
-            longer, shorter = played.probes
+        if (probes := played.table("probes")) is not None:
+            longer, shorter = probes
             self.rate.adapt(verdict_of(gains_over(shorter, longer)))
-        if played.checked is not None:
-            plus, minus, plain = played.checked
+        if (checked := played.table("checked")) is not None:
+            plus, minus, plain = checked
             self.sigma.adapt(plus, minus, plain, isinstance(self, ExampleGroup))
         plus, minus = played.pairs
         if (gains := gains_over(minus, plus)).any():
-            weights = (gains / gains.square().mean().sqrt()).clamp_(-CLIP, CLIP)
-            played.mutations.give_credit(weights.float(), self.tuning.momentum)
-            self._move(played.mutations)
+            self._give_credit(played, (gains / gains.square().mean().sqrt()).clamp_(-CLIP, CLIP))
+            self._move()
         self.generation += 1
 
     @abstractmethod
@@ -114,7 +135,11 @@ class Group(Stateful, ABC):
         """Return one cost for each mutated pass."""
 
     @abstractmethod
-    def _play_mutations(self, key: str, check: Check) -> Generation: ...
+    def _mutations(self, key: str) -> RandomMutations: ...
+
+    @abstractmethod
+    def _play(self, mutations: Any, check: Check) -> tuple[Tensor, Tensor | None]:
+        """Return the costs of the pairs, and of any that were checked against no mutation."""
 
     @property
     def _probe_pairs(self) -> int:
@@ -132,14 +157,21 @@ class Group(Stateful, ABC):
         moving = (block for block in self.blocks if 0 < block.length < math.inf)
         return {block: self.rate.value * block.unit / block.length for block in moving}
 
-    def _move(self, mutations: RandomMutations) -> None:
+    def _give_credit(self, played: Generation, weights: Tensor) -> None:
+        used = {self.blocks[place] for own in played.scores for place in own.used}
+        for block in self.blocks:
+            block.fade(self.tuning.momentum if block in used else 0.0)
+        parts = weights.float().split([own.pairs.shape[1] for own in played.scores])
+        for mutations, own, part in zip(played.mutations, played.scores, parts, strict=True):
+            mutations.used = {self.blocks[place] for place in own.used}
+            mutations.give_credit(part)
         # A direction that sums many generations changes its length slowly.
         is_due = self.generation < 2 * EARLY or self.generation % 4 == 0
         for block in self.blocks:
-            if block not in mutations.used:
-                block.rest()
-            elif is_due or not block.length or getattr(block, "left", None) is not None:
+            if is_due or not (block in used and block.length and block.has_momentum):
                 block.measure()
+
+    def _move(self) -> None:
         draw = partial(self.table.draw, places=random.Random(self.generation))
         for block, factor in self._step_sizes().items():
             for weights, change in block.step_parts():
@@ -164,12 +196,17 @@ class ExampleGroup(Group):
     def logged_costs(self, played: Generation) -> list[float]:
         return mean_costs(played.pairs).tolist()
 
-    def _play_mutations(self, key: str, check: Check) -> Generation:
+    def _mutations(self, key: str) -> RandomMutations:
         sizes, ridge = self.mutation_sizes(), self.tuning.ridge
         mutations = ExampleMutations(sizes, self.orders, self.table, key, ridge)
         mutations.uses_inputs = self.uses_inputs
+        return mutations
+
+    def _play(self, mutations: ExampleMutations, check: Check) -> tuple[Tensor, Tensor | None]:
         costs = self.passes.play(mutations, (1, -1, 0) if self._plain_passes else (1, -1))
-        return Generation(mutations, costs[:2], costs if len(costs) == 3 else None)
+        if costs.shape[1] != mutations.examples:  # The rows were not those of the loss's examples.
+            mutations.used.clear()
+        return costs[:2], costs if len(costs) == 3 else None
 
 
 class SharedGroup(Group):
@@ -180,8 +217,10 @@ class SharedGroup(Group):
     def logged_costs(self, played: Generation) -> list[float]:
         return played.pairs.flatten().tolist()
 
-    def _play_mutations(self, key: str, check: Check) -> Generation:
-        mutations = SharedMutations(self.mutation_sizes(), self.table, key, self.tuning.ridge)
+    def _mutations(self, key: str) -> RandomMutations:
+        return SharedMutations(self.mutation_sizes(), self.table, key, self.tuning.ridge)
+
+    def _play(self, mutations: SharedMutations, check: Check) -> tuple[Tensor, Tensor | None]:
         mutations.pairs, checked, usage, costs = self.pairs, self._plain_passes, Usage(), []
         in_place = [block for block in self.blocks if block.in_place]
         for pair in range(self.pairs):
@@ -193,4 +232,4 @@ class SharedGroup(Group):
         unused = set(map(id, usage.unused(self.passes.loss.parameters)))
         mutations.used.update(block for block in in_place if id(block.parameters[0]) not in unused)
         pairs = torch.stack([row[:2] for row in costs], 1)
-        return Generation(mutations, pairs, torch.stack(costs[:checked], 1) if checked else None)
+        return pairs, torch.stack(costs[:checked], 1) if checked else None

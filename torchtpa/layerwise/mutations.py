@@ -73,8 +73,8 @@ class RandomMutations(Mutation):
         self.factors: dict[Layer, tuple[Tensor, Tensor]] = {}
         self.used: set[Block] = set()  # the blocks on which the loss has called
 
-    def give_credit(self, weights: Tensor, keep: float) -> None:
-        """Add each mutation, times its weight, to `keep` times each used block's direction."""
+    def give_credit(self, weights: Tensor) -> None:
+        """Add each mutation, times its weight, to the direction of each block that was used."""
         raise NotImplementedError
 
     def _draw(self, block: Block, pair: int = 0) -> Draw:
@@ -107,13 +107,12 @@ class SharedMutations(RandomMutations):
             return torch.outer(*(table[self.pair] for table in self._factors_of(block, self.pairs)))
         return self._draw(block, self.pair)(block.direction.shape, block.device)
 
-    def give_credit(self, weights: Tensor, keep: float) -> None:
+    def give_credit(self, weights: Tensor) -> None:
         for block in self.used:
             if isinstance(block, Layer):
-                a, b = self._factors_of(block, self.pairs)
-                block.add_outer(a * weights.to(a)[:, None], b, keep)
+                a, b = self._factors_of(block, len(weights))
+                block.add_outer(a * weights.to(a)[:, None], b)
                 continue
-            block.direction.mul_(keep)
             for pair, weight in enumerate(weights.tolist()):
                 noise = self._draw(block, pair)(block.direction.shape, block.device)
                 block.direction.add_(noise, alpha=weight)
@@ -183,17 +182,15 @@ class ExampleMutations(RandomMutations):
             can_mix = rows.is_floating_point() and other.shape == rows.shape
             self.inputs[layer] = layer.tamed(rows.lerp(other, 0.5) if can_mix else rows.clone())
 
-    def give_credit(self, weights: Tensor, keep: float) -> None:
-        if len(weights) != self.examples:  # The rows were not those of the loss's examples.
-            self.used.clear()
-            return
-        column = weights.float()[:, None]
-        for layer, a in self.nodes.items():
-            if layer in self.inputs:
-                layer.add_credit(a * column.to(a), self.inputs[layer][:, 0], keep, self.ridge)
-        for layer, (a, b) in self.factors.items():
-            felt = layer.project(b, self.inputs[layer], self.ridge) if layer in self.inputs else b
-            layer.add_outer(a * column.to(a), felt, keep)
+    def give_credit(self, weights: Tensor) -> None:
+        for layer in (block for block in self.used if isinstance(block, Layer)):
+            column, rows = weights.to(layer.device)[:, None], self.inputs.get(layer)
+            if layer in self.nodes:
+                if rows is not None:
+                    layer.add_credit(self.nodes[layer] * column, rows[:, 0], self.ridge)
+                continue
+            a, b = self._factors_of(layer, len(weights))
+            layer.add_outer(a * column, b if rows is None else layer.project(b, rows, self.ridge))
 
     def _suits_nodes(self, layer: Layer) -> bool:
         has_one_row = layer.is_called_once and layer.form.has_rows and self.positions[layer] == 1

@@ -74,7 +74,7 @@ class LayerwiseES:
         self.loss, self.budget, self.seed = loss, budget, seed
         self.given_sigmas = dict(zip(map(id, loss.parameters), sigmas, strict=True))
         self.is_large = sum(p.numel() for p in loss.parameters) > LARGE
-        affordable = int(min(budget, 1e9) / FEWEST_GENERATIONS / 2)
+        affordable = int(min(budget, 1e9) / FEWEST_GENERATIONS / 2 / loss.processes.size)
         self.pairs = popsize // 2 if popsize else max(FEWEST_PAIRS, min(PAIRS, affordable))
         self.blocks: list[Block] = []
         self.groups: list[Group] = []
@@ -88,6 +88,7 @@ class LayerwiseES:
         `noisy` says that the caller accepts noise which opposite mutations cannot share.
         """
         state, rewind = self.waiting_state, self.loss.rewinder()
+        self.seed = self.loss.processes.from_first(self.seed)
         self.table = NoiseTable(self.seed)
         discovery = self._discover(findings)
         examples = self.passes.examples
@@ -97,7 +98,10 @@ class LayerwiseES:
             orders = self._load_blocks(state)
         else:
             orders = self._experiment(discovery, examples)
-        self._form_groups(orders, uses_inputs=not discovery.differentiates)
+        processes = self.loss.processes
+        if processes.size > 1:
+            orders = self._agree(orders)
+        self._form_groups(orders, uses_inputs=processes.size == 1 and not discovery.differentiates)
         if state is not None:
             for group in (group for group in self.groups if group.name in state["groups"]):
                 group.load_state_dict(state["groups"][group.name])
@@ -107,7 +111,7 @@ class LayerwiseES:
     @property
     def next_calls(self) -> int:
         """How many evaluations the next generation makes."""
-        return self._next_group().next_calls + self._observes_next()
+        return (self._next_group().next_calls + self._observes_next()) * self.loss.processes.size
 
     def play(self, check: Check = bool) -> tuple[Played, Observation | None]:
         """Make the next generation's calls of the loss. This changes nothing."""
@@ -122,6 +126,7 @@ class LayerwiseES:
             group.update(generation)
             if observation is not None:
                 self._observe(*observation)
+                self._share_scales()
         costs = group.logged_costs(generation)
         self.generation += 1
         self.best_cost = min(self.best_cost, sum(costs) / len(costs))
@@ -148,7 +153,7 @@ class LayerwiseES:
     def popsize(self) -> int:
         """The candidates in a generation."""
         has_examples = self.groups and isinstance(self.groups[0], ExampleGroup)
-        return 2 * (self.passes.examples if has_examples else self.pairs)
+        return 2 * (self.passes.examples if has_examples else self.pairs) * self.loss.processes.size
 
     @property
     def evaluations(self) -> int:
@@ -245,6 +250,26 @@ class LayerwiseES:
         guesses = experiments.likely_orders(discovery.shapes, examples)
         most_calls = CHECKING_SHARE * self.budget
         return experiments.confirmed_orders(passes, guesses, self.table, most_calls)
+
+    def _agree(self, orders: Mapping[Block, Order]) -> dict[Block, Order]:
+        """Take over what the first process has found, so that all make the same steps."""
+        processes = self.loss.processes
+        found = self._kinds(), [orders.get(block) for block in self.blocks], self.loss.count
+        kinds, (first, *_), counts = zip(*processes.gathered(found), strict=True)
+        if any(other != kinds[0] for other in kinds):
+            raise InputError(
+                "The loss calls other layers in some processes than in others. Give each a batch "
+                "that reaches all of them, or freeze the layers that it may miss."
+            )
+        self.loss.count = sum(counts) // processes.size
+        self._share_scales()
+        return {block: order for block, order in zip(self.blocks, first, strict=True) if order}
+
+    def _share_scales(self) -> None:
+        if (processes := self.loss.processes).size > 1:
+            scales = processes.from_first([block.scales() for block in self.blocks])
+            for block, own in zip(self.blocks, scales, strict=True):
+                block.take_scales(own)
 
     def _kinds(self) -> list[list[int]]:
         """Return the shape of each block's matrix, by which a saved search's blocks are known."""

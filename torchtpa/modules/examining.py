@@ -17,11 +17,12 @@ from torchtpa.utils.parameters import forget_derived_weights
 from torchtpa.utils.text import listed
 
 MOST_CALLS = 7
-# A parameter's largest entry is shrunk by this share, to see whether the loss writes over it.
+# A large entry of each parameter is shrunk by this share, to see whether the loss writes over it.
 NUDGE = 0.02
+CHECKED = 4096  # So many entries of each parameter must add up alike in all processes.
 
 
-class Noise(enum.Enum):
+class Noise(enum.IntEnum):
     NONE = enum.auto()
     SHARED = enum.auto()  # It comes from `data` or global generators, so candidates can share it.
     OWN = enum.auto()  # It comes from something that cannot be put back, such as an iterator.
@@ -35,9 +36,24 @@ class Findings(NamedTuple):
 
 
 def examine(loss: Loss, budget: float = math.inf) -> Findings:
-    """Call the loss at the present weights. A very small budget pays for one call alone."""
+    """Call the loss at the present weights. All processes end with the same verdict."""
+    own, processes = _examine_here(loss, budget), loss.processes
+    if processes.size == 1:
+        return own
+    sums = [float(p.detach().flatten()[:CHECKED].cpu().double().sum()) for p in loss.parameters]
+    noises, counts, weights = zip(*processes.gathered((own.noise, loss.count, sums)), strict=True)
+    if any(other != sums for other in weights):
+        raise InputError(
+            "The processes start from different weights. Load the same ones in each, or seed torch "
+            "alike before the module is built."
+        )
+    loss.count = sum(counts) // processes.size
+    return own._replace(noise=max(noises))
+
+
+def _examine_here(loss: Loss, budget: float) -> Findings:
     usage = Usage()
-    if budget < 2 * MOST_CALLS:
+    if budget < 2 * MOST_CALLS * loss.processes.size:  # This pays for one call alone.
         states, first = global_states(loss.device), _first_costs(loss, usage)
         is_random = have_moved(states, loss.device) or loss.batches is not None
         loss.statistics = Statistics(None)
@@ -75,14 +91,14 @@ def _first_costs(loss: Loss, usage: Usage) -> Tensor:
         if loss.with_gradients or "does not require grad" not in str(error):
             raise
     rewind()
-    loss.with_gradients, loss.count = True, loss.count + 1
+    loss.with_gradients, loss.count = True, loss.count + loss.processes.size
     return loss.costs(usage)
 
 
 def _refuse_overwritten(loss: Loss) -> None:
     """Refuse parameters whose every change the loss would undo."""
     places = {
-        name: (p, torch.unravel_index(p.detach().abs().argmax(), p.shape))
+        name: (p, torch.unravel_index(p.detach().flatten()[:CHECKED].abs().argmax(), p.shape))
         for name, p in zip(loss.names, loss.parameters, strict=True)
         if p.numel()
     }

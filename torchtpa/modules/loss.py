@@ -13,6 +13,7 @@ from torch.func import vmap
 from torchtpa.cmaes.arguments import as_number
 from torchtpa.modules.batches import Batches
 from torchtpa.modules.buffers import Statistics
+from torchtpa.modules.processes import Processes
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.generators import global_states, set_global_states
 from torchtpa.utils.modules import Substitution, without_mapped_attributes
@@ -29,7 +30,7 @@ class Loss:
 
     Attributes:
         call: the user's function, which takes the batch if there are `batches`.
-        count: the evaluations so far.
+        count: the evaluations so far, in all processes, which make their calls in step.
         with_gradients: whether the function needs autograd, as one that calls `backward` does.
         rewinds: whether the calls of a comparison get the same random numbers.
         at_once: whether a comparison is one call under vmap. Nothing else gives the same batch to
@@ -43,7 +44,9 @@ class Loss:
         maximize: bool,
         module: nn.Module | None = None,
         batches: Batches | None = None,
+        processes: Processes | None = None,
     ) -> None:
+        self.processes = processes or Processes()
         self.call, self.module, self.batches = call, module, batches
         self.names, self.parameters = list(named_parameters), list(named_parameters.values())
         self.device, self.sign = self.parameters[0].device, -1.0 if maximize else 1.0
@@ -80,7 +83,7 @@ class Loss:
         loss's scale does not matter to any statistic.
         """
         value = self.value(*modes)
-        self.count += 1
+        self.count += self.processes.size
         return self.sign * _as_losses(value)
 
     def fresh_costs(self, *modes: Mode) -> Tensor:
@@ -104,7 +107,7 @@ class Loss:
         """
         with without_mapped_attributes(self.module):
             losses, more = vmap(function, randomness="same")(*tables)
-        self.count += len(losses)
+        self.count += len(losses) * self.processes.size
         return self.sign * losses.detach().reshape(len(losses), -1).cpu().double(), more
 
     def costs_of_stacks(self, stacks: Sequence[Tensor]) -> Tensor:
@@ -139,7 +142,8 @@ class Loss:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if self.batches is not None:
             self.batches.skip_to(state["batches"] or 0)
-        set_global_states(global_states(self.device) | state["generators"], self.device)
+        if not self.processes.rank:  # The others go on with numbers of their own.
+            set_global_states(global_states(self.device) | state["generators"], self.device)
         self.statistics.restore(state["statistics"])
         self.has_responded = state["has_responded"]
 

@@ -1,7 +1,9 @@
 """The layerwise search of a module, as the loop drives it."""
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -43,11 +45,12 @@ class LayerwiseSearch(Search):
         super().__init__(limits, History(None, es.loss.sign), noisy=True)
         self.es, self.loss, self.finalists, self.findings = es, es.loss, finalists, findings
         self.arguments, self.is_exact = arguments, findings.noise is Noise.NONE
+        self.processes = self.loss.processes
         averaged = [] if es.is_large else self.loss.parameters
         self.average = [p.detach().to(_at_least_float32(p), copy=True) for p in averaged]
         self.smoothed_cost, self.unusable_for = math.inf, 0
         # The start, the last mean and any average are compared, and then the winner is scored.
-        scorings = 3 + bool(self.average)
+        scorings = (3 + bool(self.average)) * self.processes.size
         self.repeats = affordable_repeats(self.budget - self.evaluations, scorings)
         if self.is_exact and not self.loss.statistics.buffers:
             self.repeats = min(1, self.repeats)
@@ -72,10 +75,24 @@ class LayerwiseSearch(Search):
 
     def begin(self) -> None:
         super().begin()
-        if self.budget - self.evaluations >= FEWEST_CALLS or self.es.waiting_state:
+        if (
+            self.budget - self.evaluations >= FEWEST_CALLS * self.processes.size
+            or self.es.waiting_state
+        ):
             self.es.prepare(self.findings, self.arguments["noisy"])
         if self.between is not None:
             self.loss.load_state_dict(self.between[0])
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        with self.processes.failing_together():
+            yield
+
+    def stop_reason(self) -> StopReason | None:
+        return next(filter(None, self.processes.gathered(super().stop_reason())), None)
+
+    def agreed(self, stops: bool) -> bool:
+        return any(self.processes.gathered(stops))
 
     def step(self) -> list[float]:
         played = self.es.play(self._check_time)
@@ -104,6 +121,8 @@ class LayerwiseSearch(Search):
     def conclude(self, reason: StopReason) -> Result:
         """Leave the best of the start, the average and the last mean in the parameters."""
         self.save(now=True)
+        if self.processes.is_broken:  # Ctrl-C has reached one of them.
+            return self.result(reason)
         if not self.generations and reason is StopReason.BUDGET:
             warn("The budget ended before the first generation, so the module is as it was.")
         if not self.repeats:
@@ -166,7 +185,9 @@ class LayerwiseSearch(Search):
         )
 
     def _check_time(self) -> None:
-        if self.limits.seconds < math.inf and time.monotonic() > self.deadline:
+        # Several processes look at the clock together, between generations.
+        has_clock = self.processes.size == 1 and self.limits.seconds < math.inf
+        if has_clock and time.monotonic() > self.deadline:
             raise OutOfTime
 
 

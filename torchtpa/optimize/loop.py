@@ -35,9 +35,10 @@ def _loop(search: Search, callbacks: Sequence[Callback]) -> StopReason:
             if (costs := search.step()) is None:
                 continue
             search.record(costs)
-            stops = [callback(search, costs) for callback in callbacks]
-            search.save(now=any(stops))
-            if any(stops):
+            answers = [callback(search, costs) for callback in callbacks]
+            stops = search.agreed(any(answers))
+            search.save(now=stops)
+            if stops:
                 return StopReason.CALLBACK
         return reason
     return StopReason.BUDGET

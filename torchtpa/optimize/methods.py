@@ -21,13 +21,17 @@ LARGEST_SIGMA, LARGEST_POPSIZE = 1e6, 10_000
 COMMON_OPTIONS = ("maximize", "seed")
 
 
-def fixed_method(method: Any, settings: Mapping[str, Any]) -> str | None:
+def fixed_method(method: Any, settings: Mapping[str, Any], process_group: Any) -> str | None:
     """Return the method that the caller's arguments decide on, or None if they leave it open.
 
     `settings` holds the arguments of CMA-ES that were given. None stands for one that was not.
     """
     method = read_value(choice("auto", "cma", "layerwise"), method, "method")
     named = [n for n, value in settings.items() if value is not None and n not in COMMON_OPTIONS]
+    if process_group is not None:
+        if method == "cma":
+            raise InputError('process_group is for the layerwise search. Leave method="cma" out.')
+        method = "layerwise"
     if method == "auto":
         return "cma" if named else None
     if method == "layerwise" and (refused := [name for name in named if name != "popsize"]):

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any, Unpack
 
 import torch
@@ -16,6 +17,7 @@ from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.modules.batches import Batches
 from torchtpa.modules.examining import Findings, examine
 from torchtpa.modules.loss import Loss
+from torchtpa.modules.processes import Processes
 from torchtpa.optimize import methods
 from torchtpa.optimize.callbacks import open_callbacks
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
@@ -26,7 +28,7 @@ from torchtpa.optimize.options import read_options, refuse_together
 from torchtpa.optimize.play_off import Finalists
 from torchtpa.optimize.result import Result, attach
 from torchtpa.optimize.search import Limits
-from torchtpa.utils import user_code
+from torchtpa.utils import storage, user_code
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.modules import recompute_weights
 from torchtpa.utils.parameters import Layout
@@ -44,6 +46,7 @@ def optimize_module(
     vectorized: bool = True,
     chunk_size: int | None = None,
     subspace: int | None = None,
+    process_group: Any = None,
     max_evals: int | None = None,
     max_seconds: float | None = None,
     target: float | None = None,
@@ -75,6 +78,8 @@ def optimize_module(
         vectorized: let CMA-ES score a population in one vmap call if the loss allows it.
         chunk_size: the candidates in one vmap call. By default, as many as memory allows.
         subspace: let CMA-ES search only so many random directions through the weights.
+        process_group: a group of `torch.distributed`, whose processes share the layerwise search.
+            Each makes this same call. `max_evals` counts the calls of all of them.
         callback: a function that gets the strategy after each generation, with the search's mean
             in the module. Returning True stops the search.
 
@@ -112,16 +117,19 @@ def optimize_module(
         else None,
     }
     refuse_together({name: value is not None for name, value in of_cma.items()})
-    chosen = methods.fixed_method(method, of_cma)
+    chosen = methods.fixed_method(method, of_cma, process_group)
+    processes = Processes(process_group)
 
     first_sigma = methods.CMA_SIGMA if sigma is None else sigma
     of_restarts = restarts, restart_strategy
     given = CMAArguments(first_sigma, options, noisy, vectorized, chunk_size, subspace, of_restarts)
 
     with torch.no_grad(), contextlib.ExitStack() as stack:
-        file = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
-        stored = file and file.stored
-        called = _open_loss(module, loss, data, options, stored["loss"]["seed"] if stored else None)
+        stack.enter_context(processes.failing_together())
+        file, stored = _open_checkpoint(checkpoint, processes, stack)
+        seed = (stored and stored["loss"]["seed"]) or methods.read_seed(options)
+        batches = None if data is None else Batches(data, seed + processes.rank)
+        called = _open_loss(module, loss, batches, bool(options.get("maximize")), processes)
         finalists = Finalists(called)
         stack.callback(recompute_weights, module)
         with _start_kept_on_error(finalists):
@@ -137,26 +145,40 @@ def optimize_module(
                 search = _layerwise_search(finalists, findings, sigma, given, limits)
                 if file is not None:
                     search.resume(file)
+                elif stored is not None:
+                    search.load_state_dict(stored)
+            if processes.rank:
+                logdir, progress = None, False
             return run(search, open_callbacks(stack, search, callback, logdir, progress))
+
+
+def _open_checkpoint(
+    path: str | os.PathLike[str] | None, processes: Processes, stack: contextlib.ExitStack
+) -> tuple[Checkpoint | None, dict[str, Any] | None]:
+    """Return the checkpoint if this process is the one to write it, and what it holds already."""
+    if path is None:
+        return None, None
+    file = None if processes.rank else stack.enter_context(Checkpoint(path))
+    is_stored = processes.from_first(file is not None and file.stored is not None)
+    if file is not None or not is_stored:
+        return file, file and file.stored
+    return None, storage.load_record(Path(path).expanduser(), "search")
 
 
 def _open_loss(
     module: nn.Module,
     loss: Callable[..., Any],
-    data: Iterable[Any] | None,
-    options: dict[str, Any],
-    stored_seed: int | None,
+    batches: Batches | None,
+    maximize: bool,
+    processes: Processes,
 ) -> Loss:
-    seed = methods.read_seed(options) if stored_seed is None else stored_seed
-    batches = None if data is None else Batches(data, seed)
-    user_code.require_arguments(loss, "The loss", ("module", "batch")[: 1 + (data is not None)], {})
+    arguments = ("module",) if batches is None else ("module", "batch")
+    user_code.require_arguments(loss, "The loss", arguments, {})
     call, was_lazy = partial(loss, module), any(map(nn.parameter.is_lazy, module.parameters()))
     if was_lazy:  # The first call gives such parameters their shapes.
-        call() if batches is None else call(batches.draw())
-    opened = Loss(
-        call, Layout.of(module).parameters, bool(options.get("maximize")), module, batches
-    )
-    opened.count += was_lazy
+        call(*(() if batches is None else (batches.draw(),)))
+    opened = Loss(call, Layout.of(module).parameters, maximize, module, batches, processes)
+    opened.count += was_lazy * processes.size
     return opened
 
 

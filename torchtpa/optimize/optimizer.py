@@ -16,6 +16,7 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.modules.examining import Findings, Noise, examine
 from torchtpa.modules.loss import Loss
+from torchtpa.modules.processes import Processes
 from torchtpa.modules.usage import Usage
 from torchtpa.optimize import methods
 from torchtpa.optimize.evaluation.candidates import Candidates
@@ -71,6 +72,7 @@ class Optimizer(torch.optim.Optimizer):
         method: "cma", "layerwise" or "auto", as for `optimize_module`.
         noisy: treat the loss as noisy, as for `optimize_module`.
         vectorized: let CMA-ES call the closure once for a whole generation, under vmap.
+        process_group: as for `optimize_module`. Each process makes the same calls of `step`.
         **cmaes_options: passed to `CMAES`. The layerwise search takes `popsize`, `maximize` and
             `seed`.
 
@@ -101,10 +103,13 @@ class Optimizer(torch.optim.Optimizer):
         method: str = "auto",
         noisy: bool = False,
         vectorized: bool = False,
+        process_group: Any = None,
         **cmaes_options: Unpack[SearchOptions],
     ) -> None:
         options = read_options(cmaes_options, Optimizer)
-        fixed = methods.fixed_method(method, cmaes_options | {"vectorized": vectorized or None})
+        of_cma = cmaes_options | {"vectorized": vectorized or None}
+        fixed = methods.fixed_method(method, of_cma, process_group)
+        self._processes = Processes(process_group)
         has_sigma, given = sigma is not None, set(cmaes_options)
         self._choices = _Choices(options, given, noisy, vectorized, has_sigma, fixed, fixed, noisy)
         self._begun_with: list[tuple[float, bool]] | None = None
@@ -144,7 +149,7 @@ class Optimizer(torch.optim.Optimizer):
             closure()  # The first call gives lazy parameters their shapes.
         self._follow_parameters()
         self._loss.call = closure
-        with torch.no_grad():
+        with torch.no_grad(), self._processes.failing_together():
             if self._findings is None:
                 self._examine()
             if self.method == "cma":
@@ -175,7 +180,8 @@ class Optimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         # torch's own method leaves out what a subclass adds.
         search = None if self._is_lazy() else self.state_dict()["search"]
-        return super().__getstate__() | {"_choices": self._choices, "_search": search}
+        ours = {"_choices": self._choices, "_processes": self._processes, "_search": search}
+        return super().__getstate__() | ours
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         search = state.pop("_search", None)
@@ -194,7 +200,8 @@ class Optimizer(torch.optim.Optimizer):
     def _begin(self, state: Mapping[str, Any] | None = None) -> None:
         """Build the search, at the present weights or from a state. A bad state changes nothing."""
         choices, layout = replace(self._choices), Layout(self._named_parameters())
-        loss = Loss(bool, layout.parameters, bool(choices.options.get("maximize")))
+        maximize = bool(choices.options.get("maximize"))
+        loss = Loss(bool, layout.parameters, maximize, processes=self._processes)
         if state is not None and state.get("method") == "layerwise":
             choices.method = "layerwise"
         elif state is not None:

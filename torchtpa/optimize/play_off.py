@@ -18,6 +18,7 @@ BUDGET_FOR_EACH = 40
 CHOOSING_SHARE = 0.6
 # It gives the costs (finalists, examples) of some finalists, all on the same random numbers.
 Score = Callable[[list[int]], Tensor]
+Clock = Callable[[], float]  # It gives a time of `time.monotonic`.
 
 
 def affordable_repeats(budget: float, scorings: int) -> int:
@@ -25,28 +26,32 @@ def affordable_repeats(budget: float, scorings: int) -> int:
     return int(min(MOST_REPEATS, max(1, budget / BUDGET_FOR_EACH))) if budget > scorings else 0
 
 
-def winner_of(score: Score, finalists: int, repeats: int, deadline: float) -> int:
+def winner_of(
+    score: Score, finalists: int, repeats: int, deadline: float, clock: Clock = time.monotonic
+) -> int:
     """Return the best finalist under noise.
 
     The first is the start. It stays unless another leads it by more than a standard error.
     """
-    now = time.monotonic()
+    now = clock()
     until = now + CHOOSING_SHARE * (deadline - now)
-    start, *others = _repeated(score, list(range(finalists)), repeats, until)
+    start, *others = _repeated(score, list(range(finalists)), repeats, until, clock)
     gains = [gains_over(start, costs) for costs in others]
     best = max(range(len(gains)), key=lambda index: float(gains[index].mean()))
     error = float(gains[best].std()) / math.sqrt(len(start)) if len(start) > 1 else 0.0
     return best + 1 if gains[best].mean() > error else 0
 
 
-def fresh_cost(score: Score, finalist: int, repeats: int, deadline: float) -> float:
+def fresh_cost(
+    score: Score, finalist: int, repeats: int, deadline: float, clock: Clock = time.monotonic
+) -> float:
     """Return a finalist's cost, on values that had no part in choosing it."""
-    return float(mean_costs(_repeated(score, [finalist], repeats, deadline)))
+    return float(mean_costs(_repeated(score, [finalist], repeats, deadline, clock)))
 
 
-def _repeated(score: Score, indices: list[int], repeats: int, until: float) -> Tensor:
+def _repeated(score: Score, indices: list[int], repeats: int, until: float, clock: Clock) -> Tensor:
     rounds = [score(indices)]
-    while len(rounds) < repeats and time.monotonic() < until:
+    while len(rounds) < repeats and clock() < until:
         rounds.append(score(indices))
     return torch.cat(rounds, 1)
 
@@ -69,18 +74,25 @@ class Finalists:
 
     def choose(self, is_noisy: bool, repeats: int, deadline: float) -> tuple[Stash, float]:
         """Leave the best in the module. Return it, with its loss in plain calls."""
+        deadline = self.loss.processes.from_first(deadline)
         if is_noisy:
-            winner = winner_of(self._score, len(self.stashes), repeats, deadline)
+            winner = winner_of(self._score, len(self.stashes), repeats, deadline, self._clock)
         else:
             winner = int(mean_costs(self._score(list(range(len(self.stashes))))).argmin())
         if not winner:
             self.restore_start()
         # Running statistics need some calls to arrive at the winner's.
         calls = repeats if is_noisy or self.loss.statistics.buffers else 1
-        cost = fresh_cost(self._score, winner, calls, deadline)
+        cost = fresh_cost(self._score, winner, calls, deadline, self._clock)
         return self.stashes[winner], self.loss.sign * cost
 
+    def _clock(self) -> float:
+        return float(self.loss.processes.from_first(time.monotonic()))
+
     def _score(self, indices: list[int]) -> Tensor:
+        return torch.cat(self.loss.processes.gathered(self._score_here(indices)), 1)
+
+    def _score_here(self, indices: list[int]) -> Tensor:
         loss, stashes = self.loss, [self.stashes[index] for index in indices]
         if loss.at_once and len(stashes) > 1:
             columns = zip(*(stash.tensors() for stash in stashes), strict=True)

@@ -114,6 +114,10 @@ class Search(ABC):
     def stop_reason(self) -> StopReason | None:
         return next(filter(None, (condition(self) for condition in self.stop_conditions)), None)
 
+    def agreed(self, stops: bool) -> bool:
+        """Tell whether a callback has asked to stop, in any process of the search."""
+        return stops
+
     def record(self, costs: list[float]) -> None:
         """Count a finished generation, and add it to the history."""
         self.generations += 1

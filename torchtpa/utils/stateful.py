@@ -1,7 +1,7 @@
 """The one way in which the parts of a search save their state: torch's pair of methods."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
 Convert = Callable[[Any], Any]  # from a tensor to a copy of it
@@ -23,7 +23,10 @@ class Stateful:
     saved: ClassVar[tuple[str, ...]] = ()
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: _copied(getattr(self, name), _clone) for name in self._saved_names()}
+        return self.state_of(self._saved_names())
+
+    def state_of(self, names: Iterable[str]) -> dict[str, Any]:
+        return {name: _copied(getattr(self, name), _clone) for name in names}
 
     def load_state_dict(self, state: Mapping[str, Any], convert: Convert = _clone) -> None:
         for name in self._saved_names():

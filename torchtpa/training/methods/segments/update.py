@@ -128,7 +128,8 @@ class Update(Stateful):
             has_many = sites[0].layer.form.sides[1] > FEW_INPUTS
             first, later = MANY_INPUT_RIDGES if has_many else RIDGES
             ridge = first if layer is sites[0].layer else later
-            layer.add_credit(credits, rows, keep=0.0, ridge=ridge)
+            layer.direction.zero_()
+            layer.add_credit(credits, rows, ridge)
             layer.measure()
             if layer.length:
                 changes[layer] = layer.direction / layer.length
