@@ -1,6 +1,8 @@
 """Objectives, and ways to look at a run, that several test files share."""
 
 import contextlib
+import copy
+import ctypes
 import itertools
 import os
 import subprocess
@@ -11,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import torch
+from gymnasium import spaces
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
@@ -18,6 +21,7 @@ from torch.utils._pytree import tree_leaves
 from torchtpa.policies.agents import Agent
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
+from torchtpa.policies.spaces import take_apart
 from torchtpa.rollouts.interface import Batch, Shaping
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.rollouts.runner import Runner
@@ -32,6 +36,7 @@ CPU = torch.device("cpu")
 RULES = ["tpa", "tpa-lagged", "tpa-rank", "tpa-robust", "tpa-level", "salomon", "csa", "fixed"]
 PLAIN_MODELS = [{}, {"decomposition": "cholesky"}, {"covariance": "diagonal"}]
 MODELS = [*PLAIN_MODELS, {"covariance": "low-rank"}, {"diagonal_decoding": True}]
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wvla", "-nostdlib"]
 COMMAND = [sys.executable, str(ROOT / "scripts" / "train.py")]
 
 
@@ -193,3 +198,27 @@ def in_pieces(search, every):
         with contextlib.suppress(Killed):
             return search(tick), len(passed) - resumptions
     raise AssertionError("the search does not end")
+
+
+def random_policy(agent, sees, does):
+    policy, sees = Policy(agent, sees, does), copy.deepcopy(sees)
+    sees.seed(0)
+    observations = [sees.sample() for _ in range(40)]
+    rows = np.array([spaces.flatten(sees, one) for one in observations[:4]], float)
+    moments = Moments.of(rows)  # of so few that others get clipped
+    policy.normalizer.set_moments(policy.traces.widened(moments) if agent.memory else moments)
+    generator = torch.Generator().manual_seed(0)
+    for parameter in policy.network.parameters():
+        parameter.data.normal_(0, 0.4, generator=generator)
+    return policy, observations
+
+
+def flat(space, value):
+    return np.hstack([np.ravel(part) for part in take_apart(space, value)]).astype(np.float32)
+
+
+def compiled(header):
+    source, library = header.with_suffix(".c"), header.with_suffix(".so")
+    source.write_text(f'#include "{header.name}"\n' * 2)
+    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", source, "-o", library], check=True)
+    return ctypes.CDLL(str(library))

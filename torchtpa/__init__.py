@@ -15,7 +15,7 @@ _HOMES = {
     "Integer": "utils.variables",
     "Optimizer": "optimize.optimizer",
     "Policy": "policies.policy",
-    "Progress": "training.callbacks.user",
+    "Progress": "training.callbacks.base",
     "Real": "utils.variables",
     "Result": "optimize.result",
     "Results": "optimize.many",

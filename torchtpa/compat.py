@@ -319,6 +319,7 @@ def _checkpoint_to_5(record: Record) -> Record:
         "settings": settings,
         "start": start,
         "inputs": inputs,
+        "controller_returns": None,
         "evaluator": evaluator | {"shortlist": shortlist},
         "search": {
             "run": {name: search[name] for name in ("generation", "env_steps")},

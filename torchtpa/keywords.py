@@ -68,6 +68,9 @@ class TrainSettings(TypedDict, total=False):
     """give the layers biases."""
     squash: float | Literal["inf"] | None
     """clip a linear or mlp policy's outputs at X and pass them through tanh, as SAC does."""
+    memory: bool | None
+    """give the network traces of the recent observations and actions, for a task whose sensors do
+    not show everything."""
     ranges: Mapping[str, Any] | str | None
     """bounds and scales for your own module's parameters, such as '{"kp": {"low": 0.01, "high":
     100, "log": true}}'; in Python, a Real for each."""
@@ -78,8 +81,8 @@ class TrainSettings(TypedDict, total=False):
     observations (default: running; off if --init had it off, with --ranges, and for a module of up
     to 16 parameters without a Linear layer)."""
     init: Any
-    """start from a saved policy, with its network and observation statistics; in Python, a Policy
-    will do."""
+    """start from a saved policy, with its network and observation statistics; or imitate your own
+    controller, as file.py:function; in Python, a Policy or a function will do."""
     fitness: str | None
     """score a candidate on whole episodes, or on a segment of a running one; auto starts on
     segments, and gives whole episodes a turn when the return stops rising."""
@@ -201,6 +204,7 @@ DEFAULTS: dict[type, dict[str, Any]] = {  # Any other default is None.
         "agent": "linear",
         "activation": "tanh",
         "bias": True,
+        "memory": False,
         "fitness": "auto",
         "step_size": "tpa-level",
         "alpha": 0.1,

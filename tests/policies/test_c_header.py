@@ -1,7 +1,5 @@
 """Exported C, compiled and held to `policy.act`; and what an ONNX file says of itself."""
 
-import copy
-import ctypes
 import json
 import shutil
 import subprocess
@@ -12,16 +10,14 @@ import pytest
 import torch
 import toys
 from gymnasium import spaces
+from helpers import compiled, flat, random_policy
 
 from torchtpa import InputError
 from torchtpa.cli import main
 from torchtpa.policies.agents import Agent
-from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
-from torchtpa.policies.spaces import take_apart
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wvla", "-nostdlib"]
 BOX, MLP = toys.box(-3, 3, (3,)), Agent("mlp", (5, 9))
 CASES = {
     **{f"sees {name}": (MLP, entry[0], BOX) for name, entry in toys.OBSERVATIONS.items()},
@@ -31,29 +27,6 @@ CASES = {
     "stacked frames": (Agent("conv", (2,)), toys.box(0, 1, (2, 2, 7, 9)), BOX),
     "channels first": (Agent("conv", (2,), "relu"), toys.box(0, 1, (2, 7, 15)), BOX),
 }
-
-
-def random_policy(agent, sees, does):
-    policy, sees = Policy(agent, sees, does), copy.deepcopy(sees)
-    sees.seed(0)
-    observations = [sees.sample() for _ in range(40)]
-    rows = np.array([spaces.flatten(sees, one) for one in observations[:4]], float)
-    policy.normalizer.set_moments(Moments.of(rows))  # of so few that others get clipped
-    generator = torch.Generator().manual_seed(0)
-    for parameter in policy.network.parameters():
-        parameter.data.normal_(0, 0.4, generator=generator)
-    return policy, observations
-
-
-def flat(space, value):
-    return np.hstack([np.ravel(part) for part in take_apart(space, value)]).astype(np.float32)
-
-
-def compiled(header):
-    source, library = header.with_suffix(".c"), header.with_suffix(".so")
-    source.write_text(f'#include "{header.name}"\n' * 2)
-    subprocess.run(["cc", *STRICT, "-shared", "-fPIC", source, "-o", library], check=True)
-    return ctypes.CDLL(str(library))
 
 
 @needs_compiler

@@ -25,6 +25,7 @@ FEATURES = {
     "episodes": {"fitness": "episode"},
     "own network": {"agent": toys.regularised},
     "recurrent": {"agent": "recurrent"},
+    "memory": {"memory": True},
     "cvar": {"cvar": 0.5},
     "one copy": {"copies": 1},
     "new copies": {"reuse_envs": False},
@@ -41,6 +42,7 @@ FEATURES = {
 # Only these pairs are refused, each with these words. The task counts as a feature.
 REFUSED = {
     ("segments", "recurrent"): "recurrent policy",
+    ("memory", "recurrent"): "Leave --memory out",
     ("segments", "cvar"): "--cvar is for whole episodes",
     ("batched", "vector"): "contradicts --backend batched",
     **{("batched", task): "--backend batched cannot play" for task in toys.ACTIONS},

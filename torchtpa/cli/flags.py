@@ -66,5 +66,6 @@ def checked(read: Reader) -> Reader:
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags of the commands that open a trained policy."""
-    parser.add_argument("path", metavar="RUN", help="a run folder, or a policy.pt")
+    about = "a run folder or a policy.pt; for eval and play, also a controller as file.py:function"
+    parser.add_argument("path", metavar="RUN", help=about)
     add_settings(parser, OPENING_SETTINGS, "to name your own code again, or to change the task")

@@ -161,7 +161,7 @@ def _open_checkpoint(
     file = None if processes.rank else stack.enter_context(Checkpoint(path))
     is_stored = processes.from_first(file is not None and file.stored is not None)
     if file is not None or not is_stored:
-        return file, file and file.stored
+        return file, None if file is None else file.stored
     return None, storage.load_record(Path(path).expanduser(), "search")
 
 

@@ -28,6 +28,7 @@ class Agent:
     activation: str = "tanh"
     bias: bool = True
     squash: float | None = None  # as in `MLP`
+    memory: bool = False  # whether its inputs have traces of the recent observations and actions
 
     @property
     def is_preset(self) -> bool:
@@ -35,10 +36,10 @@ class Agent:
 
     def export(self) -> dict[str, Any]:
         source = self.source if isinstance(self.source, str) else user_code.UNNAMED
-        shape = {"hidden": list(self.hidden), "activation": self.activation, "bias": self.bias}
-        return {"source": source, **shape} | (
-            {} if self.squash is None else {"squash": self.squash}
-        )
+        shape: dict[str, Any] = {"hidden": list(self.hidden)}
+        shape |= {"activation": self.activation, "bias": self.bias}
+        shape |= {} if self.squash is None else {"squash": self.squash}
+        return {"source": source, **shape} | ({"memory": True} if self.memory else {})
 
     def build(self, observation_space: spaces.Space, outputs: int, seed: int) -> nn.Module:
         """Build a float32 network on the CPU, in eval mode.

@@ -17,6 +17,7 @@ from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.agents import PRESETS, Agent
 from torchtpa.policies.observations import Normalizer, flatten_batch
 from torchtpa.policies.spaces import put_together, read_observations
+from torchtpa.policies.traces import Traces
 from torchtpa.utils.errors import InputError
 
 
@@ -34,10 +35,16 @@ class BasePolicy(nn.Module):
         self.observation_space, self.action_space = observation_space, action_space
         self.decoder = ActionDecoder(action_space)
         inputs, outputs = spaces.flatdim(observation_space), sum(self.decoder.widths)
+        self.traces = Traces(inputs, spaces.flatdim(action_space)) if agent.memory else None
+        if self.traces is not None:
+            inputs = self.traces.inputs
+            observation_space = spaces.Box(-np.inf, np.inf, (inputs,))
         self.normalizer = Normalizer(inputs)
         self.network = agent.build(observation_space, outputs, seed)
         self.agent = agent.export()
         self.convention = calling.discover(self.network, inputs, outputs)
+        if self.traces is not None and self.is_recurrent:
+            raise InputError("A recurrent network has a state of its own. Leave --memory out.")
         self.masked = False  # whether it learnt under action masks
         self.ignores_masks = False  # whether it was told to pay no heed to them
         self.task: dict[str, Any] = {}  # the settings that open what it was trained on
@@ -77,15 +84,18 @@ class BasePolicy(nn.Module):
                 "mask=None where every action is legal."
             )
         mask = None if mask is ... or mask is None else self.decoder.read_mask(mask, batch)
-        x = self.normalizer(torch.from_numpy(flat))
-        state = self.initial_state(len(x)) if not self._state else self._state
-        if state and len(state[0]) != len(x):
+        state = self.initial_state(len(flat)) if not self._state else self._state
+        if state and len(state[0]) != len(flat):
             raise InputError("The number of observations has changed. Call reset() first.")
-        y, self._state = self._outputs(x, state)
+        inputs = self.raw_inputs(torch.from_numpy(flat), state)
+        y, self._state = self._outputs(self.normalizer(inputs), state if self.is_recurrent else [])
         actions = self.decoder.for_env(y, mask)
+        if self.traces is not None:
+            done = np.array([spaces.flatten(self.action_space, one) for one in actions], float)
+            self._state = [self.traces.after(inputs, torch.from_numpy(done))]
         if not batch:
             return actions[0]
-        table: Any = create_empty_array(self.action_space, len(x))
+        table: Any = create_empty_array(self.action_space, len(flat))
         return concatenate(self.action_space, actions, table)
 
     @property
@@ -105,25 +115,35 @@ class BasePolicy(nn.Module):
         return policy
 
     def initial_state(self, batch: int) -> calling.State:
-        """Return the recurrent state with which `batch` episodes start; empty without memory."""
+        """Return the state with which `batch` episodes start: the traces, or the network's own."""
         return [part.expand(batch, *part.shape).clone() for part in self._first_state()]
+
+    def network_state(self, batch: int) -> calling.State:
+        """Return the network's own part of that, which is empty unless it is recurrent."""
+        return self.initial_state(batch) if self.is_recurrent else []
+
+    def raw_inputs(self, flat: torch.Tensor, state: calling.State) -> torch.Tensor:
+        """Return the network's inputs before normalising: flat observations, and any traces."""
+        return flat if self.traces is None else self.traces.read(flat, state[0])
 
     def forward(
         self, observations: Any, state: calling.State | None = None, mask: Any = None
     ) -> Any:
         """Map a batch of raw observations, as tensors, to a batch of actions.
 
-        Dict and Tuple spaces go in and out as dicts and tuples of tensors. A recurrent policy also
-        takes `state`, and returns (actions, state). An exported file cannot raise, so for an
+        Dict and Tuple spaces go in and out as dicts and tuples of tensors. A policy with memory
+        also takes `state`, and returns (actions, state). An exported file cannot raise, so for an
         observation with NaN or infinity the action is NaN, or else its type's lowest integer.
         """
         flat = flatten_batch(self.observation_space, observations)
-        x = self.normalizer(flat)
-        state = self.initial_state(x.shape[0]) if state is None else state
-        y, state = self.convention.call_on_batch(self.network, x, state)
-        is_sound = flat.isfinite().all(1)
-        parts = (_unless_unsound(part, is_sound) for part in self.decoder(y, mask))
-        actions = put_together(self.action_space, parts)
+        state = self.initial_state(flat.shape[0]) if state is None else state
+        inputs, own = self.raw_inputs(flat, state), state if self.is_recurrent else []
+        y, state = self.convention.call_on_batch(self.network, self.normalizer(inputs), own)
+        parts, is_sound = self.decoder(y, mask), flat.isfinite().all(1)
+        if self.traces is not None:
+            done = flatten_batch(self.action_space, put_together(self.action_space, iter(parts)))
+            state = [self.traces.after(inputs, done)]
+        actions = put_together(self.action_space, (_unless_unsound(a, is_sound) for a in parts))
         return (actions, state) if state else actions
 
     def _outputs(self, x: torch.Tensor, state: calling.State) -> tuple[torch.Tensor, calling.State]:
@@ -138,6 +158,8 @@ class BasePolicy(nn.Module):
         return torch.stack(ys), [torch.stack(parts) for parts in zip(*states, strict=True)]
 
     def _first_state(self) -> calling.State:
+        if self.traces is not None:
+            return [self.traces.first_state(1, self.normalizer.shift)[0]]
         with torch.device("cpu"):  # A user's `torch.zeros(size)` must land on the CPU.
             state = calling.initial_state(self.network)
         return [part.to(self.normalizer.shift.device) for part in state]

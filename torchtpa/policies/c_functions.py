@@ -1,6 +1,28 @@
 """The C functions that an exported header is made of. None calls a library, not even libm."""
 
+from torchtpa.policies.traces import TIME_CONSTANTS
+
+COUNT, CONSTANTS = len(TIME_CONSTANTS), ", ".join(map(str, TIME_CONSTANTS))
 FUNCTIONS = {
+    "policy_recall": f"""
+static const float policy_time_constants[{COUNT}] = {{{CONSTANTS}}};
+
+/* Add the traces after the observation in x, and let them take that observation in. */
+static void policy_recall(float *x, long observed, long acted, float *state) {{
+    float *seen = state + 1, *done = seen + {COUNT} * observed;
+    for (long i = 0; i < {COUNT} * observed; i++) {{
+        float now = x[i % observed], difference = (seen[i] - now) * state[0];
+        x[observed + i] = difference;
+        seen[i] = now + difference * (1.0f - 1.0f / policy_time_constants[i / observed]);
+    }}
+    for (long i = 0; i < {COUNT} * acted; i++) x[{1 + COUNT} * observed + i] = done[i];
+    state[0] = 1.0f;
+}}""",
+    "policy_note": f"""
+static void policy_note(const float *action, long acted, float *done) {{
+    for (long i = 0; i < {COUNT} * acted; i++)
+        done[i] += (action[i % acted] - done[i]) / policy_time_constants[i / acted];
+}}""",
     "policy_unsound": """
 /* Only for NaN and infinity is x - x not 0. It is then NaN. */
 static int policy_unsound(const float *observation, float *action) {

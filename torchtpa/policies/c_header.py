@@ -20,15 +20,13 @@ from torchtpa.utils.errors import InputError
 from torchtpa.utils.user_code import names_file
 
 LARGEST_FLOAT = float(np.finfo(np.float32).max)
-PLAIN = "void policy_act(const float *observation, float *action)"
-MASKED = (
-    "void policy_act_masked(const float *observation, const unsigned char *mask, float *action)"
-)
+STATE_NOTE = """
+ * state is its memory. Keep it from step to step, and fill it with zeros to begin an episode."""
 TEMPLATE = """\
 /* A policy for @task, exported by torchtpa.
  *
  * policy_act takes one raw observation and gives the action. A discrete value is its index.
- * If the observation holds NaN or infinity, every number of the action is NaN.
+ * If the observation holds NaN or infinity, every number of the action is NaN.{note}
 @layout
  *
  * It keeps {stack:,} bytes of numbers on the stack. Include this header in one source file, or
@@ -54,7 +52,7 @@ TEMPLATE = """\
 #endif
 
 #define POLICY_OBSERVATION_SIZE {observation_size}
-#define POLICY_ACTION_SIZE {action_size}
+#define POLICY_ACTION_SIZE {action_size}{state_size}
 
 {constants}
 {functions}
@@ -66,10 +64,10 @@ POLICY_LINKAGE {signature} {{
 {more}
 #endif
 """
-UNMASKED = f"""
+UNMASKED = """
 /* With every action legal. In training, mask had a flag for each choice. */
-POLICY_LINKAGE {PLAIN} {{
-    policy_act_masked(observation, 0, action);
+POLICY_LINKAGE void policy_act({parameters}, float *action) {{
+    policy_act_masked({arguments}, 0, action);
 }}
 """
 
@@ -90,6 +88,13 @@ def c_header(policy: BasePolicy, name: str | None = None) -> str:
     code.read_observation()
     code.run_network()
     code.write_action()
+    traces = policy.traces
+    parameters = "const float *observation" + (", float *state" if traces else "")
+    arguments = "observation, state" if traces else "observation"
+    signature = f"void policy_act({parameters}, float *action)"
+    if policy.masked:
+        mask = "const unsigned char *mask"
+        signature = f"void policy_act_masked({parameters}, {mask}, float *action)"
     needed = "".join(code.lines) + "policy_clip" * ("policy_tanh" in "".join(code.lines))
     task = str(policy.task.get("env") or policy.task.get("vector_env") or "a task")
     text = TEMPLATE.format(
@@ -101,9 +106,11 @@ def c_header(policy: BasePolicy, name: str | None = None) -> str:
         action_size=code.sizes["action"],
         constants="\n".join(code.constants),
         functions="\n".join(source for name, source in FUNCTIONS.items() if name in needed),
-        signature=MASKED if policy.masked else PLAIN,
+        signature=signature,
+        note=STATE_NOTE if traces else "",
+        state_size=f"\n#define POLICY_STATE_SIZE {sum(traces.sizes)}" if traces else "",
         body="\n".join(f"    {line}" for line in code.lines),
-        more=UNMASKED * policy.masked,
+        more=UNMASKED.format(parameters=parameters, arguments=arguments) * policy.masked,
         **code.room,
     )
     text = re.sub(r"\bpolicy_", f"{name}_", text)
@@ -125,21 +132,18 @@ class _Code:
         self.latest, self.room = "a", {"a": self.inputs, "b": 1}
 
     def read_observation(self) -> None:
-        at, normalizer = 0, self.policy.normalizer
-        for name, leaf in leaves(self.policy.observation_space, "observation"):
-            first = self._place("observation", name, leaf)
-            if not (groups := _groups(leaf)):
-                self._each(spaces.flatdim(leaf), f"a[{at} + i] = observation[{first} + i];")
-                at += spaces.flatdim(leaf)
-            for k, (start, count) in enumerate(groups, first):
-                self._each(count, f"a[{at} + i] = (long)observation[{k}] == i + {start};")
-                at += count
-        self.lines.insert(0, "if (policy_unsound(observation, action)) return;")
+        normalizer, space = self.policy.normalizer, self.policy.observation_space
+        self.lines.append("if (policy_unsound(observation, action)) return;")
+        for name, leaf in leaves(space, "observation"):
+            self._place("observation", name, leaf)
+        self._flatten("observation", space)
+        if (traces := self.policy.traces) is not None:
+            self.lines.append(f"policy_recall(a, {traces.observed}, {traces.acted}, state);")
         if not normalizer.moments.is_raw:
             shift, scale = (self._constant(n, getattr(normalizer, n)) for n in ("shift", "scale"))
             clip = _literal(normalizer.moments.clip)
             self._each(
-                at,
+                self.inputs,
                 f"a[i] = policy_clip((a[i] - POLICY_READ({shift}[i])) * POLICY_READ({scale}[i]), "
                 f"-{clip}, {clip});",
             )
@@ -190,6 +194,21 @@ class _Code:
                 self.lines.append(f"action[{k}] = {choice}{f' + {start}' if start else ''};")
                 own += count
             at += head.width
+        if (traces := self.policy.traces) is not None:
+            self._flatten("action", self.policy.action_space)
+            self.lines.append(f"policy_note(a, {traces.acted}, state + {1 + traces.sizes[1]});")
+
+    def _flatten(self, array: str, space: spaces.Space) -> None:
+        """Copy a member of a space into `a`, with each discrete value as a one-hot group."""
+        at = first = 0
+        for _, leaf in leaves(space, array):
+            if not (groups := _groups(leaf)):
+                self._each(spaces.flatdim(leaf), f"a[{at} + i] = {array}[{first} + i];")
+                at += spaces.flatdim(leaf)
+            for k, (start, count) in enumerate(groups, first):
+                self._each(count, f"a[{at} + i] = (long){array}[{k}] == i + {start};")
+                at += count
+            first += math.prod(leaf.shape or ())
 
     def _scale(self, head: BoxHead, output: str, first: int) -> None:
         offset, scale, low, high = (

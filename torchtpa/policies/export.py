@@ -32,7 +32,7 @@ EPISODES, STEPS = 16, 3
 
 
 class FlatPolicy(nn.Module):
-    """Tensors in and out: one for each leaf of the spaces, then any recurrent state and mask."""
+    """Tensors in and out: one for each leaf of the spaces, then any state and mask."""
 
     def __init__(self, policy: BasePolicy) -> None:
         super().__init__()
@@ -86,8 +86,7 @@ def _checked_header(flat: FlatPolicy, name: str | None) -> bytes:
     header, narrow = c_header(flat.policy, name), copy_module(flat).float()
 
     def run(batch: Sequence[Tensor]) -> Sequence[Any]:
-        observed = len(flat.observed)
-        return _as_arrays(narrow(*(part.float() for part in batch[:observed]), *batch[observed:]))
+        return _as_arrays(narrow(*(part.float() for part in batch)))
 
     if wrong := _disagreements(flat.policy, run, len(flat.actions)):
         raise InputError(

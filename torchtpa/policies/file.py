@@ -65,15 +65,22 @@ def load_weights(policy: BasePolicy, record: dict[str, Any], origin: str) -> Non
     """Give `policy` the stored weights and observation statistics."""
     with storage.reading(origin):
         require_same_shapes(record, policy.observation_space, policy.action_space, origin)
+        weights, moments = record["weights"], Moments.from_state_dict(record["statistics"])
+        if policy.traces is not None and not record["agent"].get("memory"):
+            # The traces come after the observation, and have no say at first.
+            first, added = "layers.0.weight", policy.traces.inputs - policy.traces.observed
+            if first in weights:
+                weights = weights | {first: nn.functional.pad(weights[first], (0, added))}
+            moments = policy.traces.widened(moments)
         try:
-            policy.network.load_state_dict(record["weights"])
+            policy.network.load_state_dict(weights)
         except RuntimeError as error:
             detail = " ".join(str(error).split()[6:])
             raise InputError(
                 f"The weights in {origin} do not fit this network. Use the agent that they were "
                 f"trained with. ({detail})"
             ) from None
-        policy.normalizer.set_moments(Moments.from_state_dict(record["statistics"]))
+        policy.normalizer.set_moments(moments)
 
 
 @torch.no_grad()

@@ -70,7 +70,7 @@ def from_sb3(model: Any, vec_normalize: Any = None) -> Policy:
         ) from error
     if wrong > 1:  # Rounding can decide a near tie between two discrete actions.
         raise InputError(f"A copy of this model's layers does not act as it does. {REMEDY}")
-    policy.masked = "action_masks" in inspect.signature(theirs.predict).parameters
+    policy.masked = "action_masks" in inspect.signature(model.predict).parameters
     return policy
 
 

@@ -53,7 +53,7 @@ class Actor:
         self.forward = _traced(policy, small) or Mapped(policy, device)
         self.in_numpy, self.ignores_masks = self.forward.in_numpy, policy.ignores_masks
         self.decoder = copy.deepcopy(policy.decoder).to(CPU if on_host else device)
-        first = policy.initial_state(1)
+        first = policy.network_state(1)
         if isinstance(self.forward, Program):
             first = [part.reshape(1, -1) for part in first]
         self.first_state = [self.array(part) for part in first]
@@ -158,7 +158,7 @@ def _traced(policy: Policy, in_numpy: bool) -> Program | None:
 
     inputs = len(policy.normalizer.shift)
     weights, x = layout.split(random(slots, layout.size) / inputs**0.5), 3 * random(slots, inputs)
-    state = [random(*part.shape) for part in policy.initial_state(slots)]
+    state = [random(*part.shape) for part in policy.network_state(slots)]
     try:
         program = Program(network, in_numpy)
         program.load(weights)

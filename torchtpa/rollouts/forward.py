@@ -155,7 +155,7 @@ class Mapped:
         self.network.requires_grad_(False)
         vectors = layout.flatten().expand(2, -1)
         x = vectors.new_zeros(2, len(policy.normalizer.shift))
-        state = [part.to(device) for part in policy.initial_state(2)]
+        state = [part.to(device) for part in policy.network_state(2)]
         try:
             with warnings.catch_warnings(action="error"):
                 vmap(self._one)(layout.split(vectors), x, state)

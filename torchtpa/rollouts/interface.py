@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtpa.policies.observations import Moments
 from torchtpa.tasks.batched_env import Array
-from torchtpa.utils.errors import InputError, OutOfTime
+from torchtpa.utils.errors import InputError, OutOfTime, RolloutError
 
 
 @dataclass(frozen=True)
@@ -237,3 +237,12 @@ def blaming_episode(seed: Callable[[], Any]) -> Iterator[None]:
     except Exception as error:
         summary = ". ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
         raise EpisodeError(summary, int(seed())) from error
+
+
+@contextlib.contextmanager
+def reported_as_rollout_error(task: str) -> Iterator[None]:
+    try:
+        yield
+    except EpisodeError as error:
+        summary, seed = error.args
+        raise RolloutError(f"{task} failed on episode seed {seed}: {summary}") from error.__cause__

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torchtpa.rollouts.interface import (
     Transitions,
     blaming_episode,
 )
+from torchtpa.rollouts.remembering import Remembering
 from torchtpa.rollouts.segments import STRETCH_ON_DEVICE, SegmentRunner
 from torchtpa.tasks.batched_env import Array, BatchedEnv
 from torchtpa.tasks.info import EnvInfo
@@ -40,6 +41,8 @@ class Runner:
     def __init__(
         self, envs: BatchedEnv, info: EnvInfo, policy: Policy, device: torch.device
     ) -> None:
+        if policy.traces is not None:
+            envs = cast(BatchedEnv, Remembering(envs, policy, is_team=bool(info.team)))
         self.envs, self.actors = envs, Actors(policy, device)
         self.limit = ENDLESS if envs.keeps_time else info.limit
         self.imposed = info.imposed  # whether episodes that reach the limit count as cut off

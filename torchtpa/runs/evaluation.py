@@ -8,9 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import Batch, EpisodeError, Rollouts
+from torchtpa.rollouts.interface import (
+    Batch,
+    Outcome,
+    reported_as_rollout_error,
+)
 from torchtpa.rollouts.runner import Runner
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.runs.controller import Controller
 from torchtpa.runs.named_task import NamedTask
 from torchtpa.runs.saved_run import open_policy
 from torchtpa.runs.score import Score
@@ -18,7 +23,7 @@ from torchtpa.runs.viewing import Film, make_viewable, show_episode
 from torchtpa.tasks.opening import warn_of_cap
 from torchtpa.utils.devices import CPU, one_thread, without_autocast
 from torchtpa.utils.display import prepare_rendering
-from torchtpa.utils.errors import InputError, RolloutError, warn
+from torchtpa.utils.errors import InputError, warn
 from torchtpa.utils.parameters import Layout
 from torchtpa.utils.values import read_value, whole
 
@@ -65,7 +70,9 @@ def evaluate(
 
     Args:
         policy_or_run: a `Policy`, the result of `train`, a run folder or a policy file. Or a
-            plain module, as for `agent` in `train`, which gets the observations as they are.
+            plain module, as for `agent` in `train`, which gets the observations as they are. Or a
+            controller: a function from an observation to an action, or "file.py:function". An
+            object with `__call__` or `act` may have a `reset()`, which begins each episode.
         env: an id or a function that makes the environment. By default, that of its training.
         episodes: how many episodes to play.
         seed: picks the episodes.
@@ -87,15 +94,8 @@ def evaluate(
     seeds = _seeds(seed, episodes)
     with ExitStack() as stack, one_thread(), without_autocast(CPU):
         policy, named = open_policy(policy_or_run, {"env": env, **task}, stack)
-        weights = Layout.of(policy.network).flatten()
-        batch = Batch.of(weights[None], seeds[None], policy.normalizer.moments, reported=True)
-        try:
-            outcome = _runner(named, policy, stack).run(batch)
-        except EpisodeError as error:
-            summary, at = error.args
-            raise RolloutError(
-                f"{named.name} failed on episode seed {at}: {summary}"
-            ) from error.__cause__
+        with reported_as_rollout_error(named.name):
+            outcome = _played(policy, named, seeds, stack)
     if named.info.capped and outcome.cut.any():
         warn_of_cap(named.name)
     if seed and named.task is None and named.vector and named.vector.seeding == "none":
@@ -146,7 +146,8 @@ def play(
         film = None if video is None else stack.enter_context(Film(Path(video).expanduser()))
         played = []
         for episode_seed in seeds.tolist():
-            with make_viewable(recipe, "human" if film is None else "rgb_array") as shown:
+            shown = make_viewable(recipe, "human" if film is None else "rgb_array")
+            with shown, reported_as_rollout_error(named.name):
                 played.append(show_episode(policy, shown, episode_seed, film))
     return played
 
@@ -156,8 +157,12 @@ def _seeds(seed: int, episodes: int) -> Any:
     return episode_seeds(read_value(whole(0), seed, "seed"), Purpose.LATER, 0, count)
 
 
-def _runner(named: NamedTask, policy: Policy, stack: ExitStack) -> Rollouts:
+def _played(policy: Policy | Controller, named: NamedTask, seeds: Any, stack: ExitStack) -> Outcome:
+    if isinstance(policy, Controller):
+        return policy.play(seeds)
+    weights = Layout.of(policy.network).flatten()
+    batch = Batch.of(weights[None], seeds[None], policy.normalizer.moments, reported=True)
     if recipe := named.recipe(policy):
-        return stack.enter_context(closing(recipe.real(CPU)))
+        return stack.enter_context(closing(recipe.real(CPU))).run(batch)
     assert named.vector is not None
-    return Runner(named.vector, named.info, policy, CPU)
+    return Runner(named.vector, named.info, policy, CPU).run(batch)

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchtpa.policies.memory import hidden_memory
+from torchtpa.policies.hidden_state import hidden_memory
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import same_bounds, same_shapes
 from torchtpa.rollouts.recipe import Recipe
@@ -36,8 +36,8 @@ class NamedTask:
             )
         if self.info.team and policy.is_recurrent:
             raise InputError(
-                f"The agents of {self.name} would share a recurrent policy's memory. Use a "
-                "feed-forward one, and stack their observations in the factory."
+                f"The agents of {self.name} would share a recurrent policy's state. Use a "
+                "feed-forward one, with --memory if it needs any."
             )
 
     def recipe(self, policy: Policy) -> Recipe | None:

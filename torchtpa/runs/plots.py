@@ -18,6 +18,7 @@ from torchtpa.utils.recorder import SEARCH_FILE, as_columns, read_rows
 from torchtpa.utils.text import printable
 
 LABEL_WIDTH = 120  # characters
+CONTROLLER = "return/controller"
 PANELS = {
     "return/eval": "return on fresh episodes",
     "return/whole": "return of the candidates",
@@ -26,7 +27,7 @@ PANELS = {
 
 
 def curves_in(history: Mapping[str, list[float]]) -> dict[str, Curve]:
-    return figures.curves_in(history, "env_steps", [*PANELS, "return/mean"])
+    return figures.curves_in(history, "env_steps", [*PANELS, "return/mean", CONTROLLER])
 
 
 def draw(groups: Mapping[str, Sequence[Mapping[str, Curve]]]) -> Any:
@@ -37,13 +38,17 @@ def draw(groups: Mapping[str, Sequence[Mapping[str, Curve]]]) -> Any:
     for index, (label, runs) in enumerate(groups.items()):
         # A run whose episodes were all cut short has the returns of those alone.
         runs = [{"return/whole": r["return/mean"], **r} if "return/mean" in r else r for r in runs]
+        colour = f"C{index % 10}"
         for axes, tag in zip(panels, PANELS, strict=True):
-            line = _draw(axes, [run[tag] for run in runs if tag in run], f"C{index % 10}")
+            line = _draw(axes, [run[tag] for run in runs if tag in run], colour)
         if line is not None:
             handles.append(line)
             labels.append(
                 label if len(runs) == 1 else f"{label} (median and quartiles of {len(runs)})"
             )
+        if levels := [run[CONTROLLER][1][0] for run in runs if CONTROLLER in run]:
+            handles.append(panels[0].axhline(np.median(levels), color=colour, linestyle="--"))
+            labels.append("the controller from which it began")
     if not handles:
         raise InputError("These runs have not finished a generation yet. Try again later.")
     for axes, title in zip(panels, PANELS.values(), strict=True):

@@ -19,6 +19,7 @@ from torchtpa.policies.file import (
 )
 from torchtpa.policies.policy import Policy, restore_policy
 from torchtpa.policies.sb3 import from_sb3, is_sb3
+from torchtpa.runs.controller import Controller
 from torchtpa.runs.folder import CONFIG_FILE
 from torchtpa.runs.named_task import NamedTask, open_named, scored_task
 from torchtpa.settings.layers import explicit_layers, merge, require_task
@@ -28,15 +29,21 @@ from torchtpa.settings.toml_files import Stored, read_toml
 from torchtpa.utils.errors import InputError, suggest
 from torchtpa.utils.parameters import copy_module
 from torchtpa.utils.storage import reading
+from torchtpa.utils.user_code import names_controller
 from torchtpa.utils.values import storable
 
 
-def open_policy(source: Any, given: dict[str, Any], stack: ExitStack) -> tuple[Policy, NamedTask]:
-    """Open a policy and its task. `source` is as for `SavedRun`, or a plain module."""
+def open_policy(
+    source: Any, given: dict[str, Any], stack: ExitStack
+) -> tuple[Policy | Controller, NamedTask]:
+    """Open a policy and its task. `source` is as for `SavedRun`, a plain module or a controller."""
     source = from_sb3(source) if is_sb3(source) else source
-    if isinstance(source, nn.Module) and not isinstance(source, Policy):
+    is_module = isinstance(source, nn.Module) and not isinstance(source, Policy)
+    if is_module or names_controller(source):
         require_task(said := _said(given))
         named = open_named(replace(Settings(**said), backend="gymnasium"), stack)
+        if not is_module:
+            return Controller(source, named), named
         policy = _untrained(source, named)
     else:
         saved = SavedRun(source, given)
@@ -92,7 +99,7 @@ class SavedRun:
         at_hand = isinstance(source, Policy)
         if not (at_hand or issubclass(type(source), str | os.PathLike)):
             raise InputError(
-                f"Expected a Policy, a run folder or a torch module, not {type(source).__name__}."
+                f"Expected a Policy, a run, a module or a function, not {type(source).__name__}."
             )
         self.origin = "memory" if at_hand else str(policy_file(source))
         self.record = policy_record(source) if at_hand else read_policy_record(self.origin)

@@ -13,10 +13,13 @@ import gymnasium as gym
 import numpy as np
 
 from torchtpa.policies.policy import Policy
-from torchtpa.tasks.single_envs import one_reward
+from torchtpa.rollouts.interface import EpisodeError
+from torchtpa.runs.controller import Controller, steps_of
 from torchtpa.tasks.task import Task, try_make
+from torchtpa.tasks.team import agent_in_turn
 from torchtpa.utils.display import mujoco_can_draw
 from torchtpa.utils.errors import InputError, import_extra, install_hint
+from torchtpa.utils.parameters import copy_module
 
 GIF_FPS = 25  # Browsers slow down a GIF that asks for many more frames a second.
 HOW_TO_RENDER = "It must accept render_mode, and render() must return an RGB array for rgb_array."
@@ -74,22 +77,31 @@ def make_viewable(task: Task, mode: str) -> gym.Env:
     return env
 
 
-def show_episode(policy: Policy, env: gym.Env, seed: int, film: Film | None) -> tuple[float, int]:
+def show_episode(
+    player: Policy | Controller, env: gym.Env, seed: int, film: Film | None
+) -> tuple[float, int]:
     """Play and render one episode. Return its return and its length."""
-    policy.reset()
-    total, steps, done = 0.0, 0, False
+    player.reset()
+    policies: dict[Any, Policy] = {}  # Each agent of a team has a memory of its own.
+
+    def act(observation: Any, info: Any) -> Any:
+        if film is not None:
+            film.add(env)
+        if isinstance(player, Controller):
+            return player.act(observation)
+        mask = None if player.ignores_masks else player.decoder.mask_in(info)
+        if (agent := agent_in_turn(env)) not in policies:
+            policies[agent] = copy_module(player)
+        return policies[agent].act(observation, mask)
+
     try:
-        observation, info = env.reset(seed=seed)
-        while not done:
-            if film is not None:
-                film.add(env)
-            mask = None if policy.ignores_masks else policy.decoder.mask_in(info)
-            action = policy.act(observation, mask)
-            observation, reward, terminated, truncated, info = env.step(action)
-            total, steps, done = total + one_reward(reward), steps + 1, terminated or truncated
-    except gym.error.DependencyNotInstalled as error:
-        raise InputError(f"Rendering needs a missing package. {install_hint('video')}") from error
-    return total, steps
+        rewards = [step.reward for step in steps_of(env, seed, act)]
+    except EpisodeError as error:
+        if isinstance(error.__cause__, gym.error.DependencyNotInstalled):
+            hint = install_hint("video")
+            raise InputError(f"Rendering needs a missing package. {hint}") from error.__cause__
+        raise
+    return sum(rewards), len(rewards)
 
 
 def _render(env: gym.Env) -> np.ndarray:

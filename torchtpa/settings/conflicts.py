@@ -38,6 +38,11 @@ def refuse_contradictions(s: Settings) -> None:
         raise InputError(f"The {s.agent} agent needs at least one size in --hidden.")
     if s.agent == "recurrent" and len(s.hidden) > 1:
         raise InputError("The recurrent agent has one hidden layer. Give --hidden one size.")
+    if s.memory and (s.agent == "conv" or s.first_inputs):
+        other = "--first-inputs" if s.first_inputs else "the conv agent"
+        raise InputError(
+            f"--memory does not work with {other}. Leave one out, or stack frames with a wrapper."
+        )
     if s.ranges and s.agent in PRESETS:
         raise InputError("--ranges is for the parameters of your own module. Name it with --agent.")
     if s.curriculum is not None and s.backend not in ("auto", "gymnasium"):

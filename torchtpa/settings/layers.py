@@ -21,12 +21,14 @@ from torchtpa.settings.schema import (
 from torchtpa.settings.toml_files import Stored, anchor, read_toml
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.storage import reading
-from torchtpa.utils.user_code import UNNAMED, name_of
+from torchtpa.utils.user_code import UNNAMED, name_of, names_controller
 from torchtpa.utils.values import storable
 
 PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the preset folders inside the package; a checkout has them beside it.
 PRESET_ROOT = PACKAGE / "presets" if (PACKAGE / "presets").is_dir() else PACKAGE.parent
+
+IMITATING_HIDDEN = (64, 64)  # the network that copies a controller, unless --agent is given
 
 # A preset or an earlier run chose each of these for the setting that it follows. So it lapses when
 # the user changes that setting.
@@ -173,13 +175,16 @@ def _network_of(init: Any, said: dict[str, Any]) -> dict[str, Any]:
 
     The user's own must be named again.
     """
+    if names_controller(init):
+        return {} if "agent" in said else {"agent": "mlp", "hidden": IMITATING_HIDDEN}
     with reading(init):
         stored = dict(read_policy_record(init)["agent"])
         source = stored.pop("source")
+    memory = {"memory": stored["memory"]} if "memory" in stored else {}
     if source in PRESETS:
         return read_settings({"agent": source, **stored}, name_of(init))
     if "agent" not in said and not isinstance(init, str):
-        return {"agent": init.network}
+        return {"agent": init.network} | memory
     if "agent" not in said:
         raise InputError(f"{init} uses your own network ({source}). Name it again with --agent.")
-    return {}
+    return memory

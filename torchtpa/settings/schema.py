@@ -115,6 +115,9 @@ class Settings:
         "give the layers biases")
     squash: float | None = setting("policy", None, either(positive, "inf"), "X|inf",
         "clip a linear or mlp policy's outputs at X and pass them through tanh, as SAC does")
+    memory: bool = setting("policy", False, switch, "",
+        "give the network traces of the recent observations and actions, for a task whose sensors "
+        "do not show everything")
     ranges: Mapping[str, Any] | None = setting("policy", None, read_ranges, "JSON",
         "bounds and scales for your own module's parameters, such as "
         "'{\"kp\": {\"low\": 0.01, \"high\": 100, \"log\": true}}'; in Python, a Real for each")
@@ -124,9 +127,9 @@ class Settings:
         "running statistics; frozen as --init or the first generation gives them; or off, for raw "
         "observations (default: running; off if --init had it off, with --ranges, and for a module "
         "of up to 16 parameters without a Linear layer)")
-    init: str | None = setting("policy", None, values.saved_policy, "RUN_OR_POLICY",
-        "start from a saved policy, with its network and observation statistics; in Python, "
-        "a Policy will do")
+    init: Any = setting("policy", None, values.saved_policy, "RUN|CONTROLLER",
+        "start from a saved policy, with its network and observation statistics; or imitate your "
+        "own controller, as file.py:function; in Python, a Policy or a function will do")
 
     fitness: str = setting("search", "auto", choice("auto", "episode", "segment"), "KIND",
         "score a candidate on whole episodes, or on a segment of a running one; auto starts on "

@@ -91,7 +91,7 @@ def anchor(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
         return absolute(value) if is_toml else value
 
     change: dict[str, Any] = dict.fromkeys(REFERENCES, reference)
-    change["init"] = lambda init: absolute(init) if isinstance(init, str) else init
+    change["init"] = lambda init: reference(absolute(init)) if isinstance(init, str) else init
     change["wrappers"] = lambda wrappers: tuple(map(reference, wrappers))
     return type(settings)({n: change[n](v) if n in change else v for n, v in settings.items()})
 

@@ -61,6 +61,10 @@ class BatchedEnv:
         """Return this row's info from the last step."""
         return {}
 
+    def agents_in_turn(self) -> list[Any]:
+        """Return, for each row of a team's task, the agent whose observation it has just given."""
+        raise NotImplementedError
+
     def was_cut(self, row: int) -> bool:
         """Tell whether this row's episode has just ended by a limit that is not the task's own."""
         return False

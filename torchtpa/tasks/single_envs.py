@@ -17,6 +17,7 @@ from torchtpa.tasks.batched_env import BatchedEnv
 from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.infos import EpisodeInfo
 from torchtpa.tasks.task import Task, try_make, was_cut
+from torchtpa.tasks.team import agent_in_turn
 from torchtpa.utils.errors import InputError
 
 # More live environments than this would save little overhead, and cost cache and memory.
@@ -60,7 +61,7 @@ class SingleEnvs(BatchedEnv):
         self.dtype = np.result_type(np.float32, *(np.dtype(box.dtype) for box in boxes))
         is_box = isinstance(space, gym.spaces.Box)
         self.flatten: Any = None if is_box else partial(gym.spaces.flatten, space)
-        self.shape = (space.shape if is_box else None) or (len(policy.normalizer.shift),)
+        self.shape = (space.shape if is_box else None) or (gym.spaces.flatdim(space),)
 
     def prepare(self, stage: bytes, reported: bool) -> None:
         # What is reported gets new environments, in case their factory has changed meanwhile.
@@ -132,6 +133,9 @@ class SingleEnvs(BatchedEnv):
 
     def info(self, row: int) -> dict[str, Any]:
         return self.episodes[row].info.summary()
+
+    def agents_in_turn(self) -> list[Any]:
+        return [agent_in_turn(episode.env) for episode in self.episodes]
 
     def was_cut(self, row: int) -> bool:
         return self.facts.imposed and bool(self.truncated[row]) and was_cut(self.episodes[row].env)

@@ -19,6 +19,11 @@ def is_multi_agent(env: Any) -> bool:
     return all(callable(getattr(env, f"{role}_space", None)) for role in ("observation", "action"))
 
 
+def agent_in_turn(env: gym.Env) -> Any:
+    """Return the agent whose observation a team has just given, or None for any other task."""
+    return env.unwrapped.in_turn if isinstance(env.unwrapped, Team) else None
+
+
 class Team(gym.Env):
     """An adapter that asks the agents for their actions one at a time.
 
@@ -108,7 +113,7 @@ class Team(gym.Env):
 
     def _shown(self) -> tuple[Any, dict[str, Any]]:
         """Return the observation and info of the agent whose action is wanted next."""
-        agent = self.agents[len(self.actions)]
+        agent = self.in_turn = self.agents[len(self.actions)]
         observation, info = self.observations[agent], dict(_items(self.infos.get(agent)))
         if isinstance(observation, Mapping) and "action_mask" in observation:
             info.setdefault("action_mask", observation["action_mask"])

@@ -13,7 +13,9 @@ from torchtpa.policies.agents import Agent
 from torchtpa.policies.file import keep_actions, load_weights, read_policy_record
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import Scorer
+from torchtpa.rollouts.interface import Scorer, reported_as_rollout_error
+from torchtpa.rollouts.seeds import Purpose, episode_seeds
+from torchtpa.runs.controller import Controller
 from torchtpa.runs.named_task import NamedTask, open_named, open_scored
 from torchtpa.settings.conflicts import refuse_contradictions, refuse_unused
 from torchtpa.settings.layers import (
@@ -29,12 +31,13 @@ from torchtpa.training.backends import Backend, InTurn, open_backend
 from torchtpa.training.config import complete
 from torchtpa.training.evaluator import Evaluator
 from torchtpa.training.gains import is_controller
+from torchtpa.training.imitation import imitate
 from torchtpa.training.methods.base import Problem, Snapshot
 from torchtpa.training.methods.segments.search import wanted_rows
 from torchtpa.training.methods.subspace import Ranges, Subspace
 from torchtpa.training.portfolio import Portfolio
 from torchtpa.utils import user_code
-from torchtpa.utils.devices import require_device
+from torchtpa.utils.devices import one_thread, require_device
 from torchtpa.utils.errors import InputError, warn
 
 # A policy knows these settings of its task, so that it can be scored without naming them again.
@@ -55,12 +58,14 @@ class Setup:
     backend: Backend
     evaluator: Evaluator
     workers: Workers
+    controller_returns: list[float] | None  # on the final episodes, if the run began from one
 
 
 def new_setup(layers: list[dict[str, Any]], stack: ExitStack) -> Setup:
     said = merge(*layers)
     require_task(said)
-    start = read_policy_record(said["init"]) if "init" in said else None
+    is_saved = "init" in said and not user_code.names_controller(said["init"])
+    start = read_policy_record(said["init"]) if is_saved else None
     # The task is opened first, to know whose preset applies.
     named = open_named(Settings(**said | implied_settings(layers)), stack, start)
     s = new_run_settings(layers, named.info.registered)
@@ -88,6 +93,9 @@ def _setup(
     for task in (named, scored):
         task.require_fit(policy)
     policy.task = _task_record(scoring, scored)
+    steps, controller_returns = 0, checkpoint["controller_returns"] if checkpoint else None
+    if checkpoint is None and user_code.names_controller(s.init):
+        steps, controller_returns = _learn_from_controller(s, policy, named, scored)
 
     env = replace(named.info, threshold=scored.info.threshold)
     inputs = tuple(range(len(policy.normalizer.shift)))[: s.first_inputs]
@@ -98,6 +106,7 @@ def _setup(
     s = complete(s, env, space)
     refuse_unused(s, given)
     portfolio = Portfolio(Problem(s, policy, env, inputs))
+    portfolio.run.env_steps = steps
 
     useful = (s.popsize or 1) * (s.episodes or 1) if s.fitness == "episode" else wanted_rows(s)
     count = 1 if s.workers == "auto" and s.copies == 1 else s.workers  # It may allow only one copy.
@@ -118,9 +127,20 @@ def _setup(
         evaluator.rows = named.vector.rows if scored is named else 0
         _warn_of_idle_rows(s, named.vector.rows)
     chosen_by = None if checkpoint else _why_chosen(given, policy)
-    return Setup(
-        s, chosen_by, named, scored, curriculum, policy, portfolio, backend, evaluator, workers
-    )
+    parts = curriculum, policy, portfolio, backend, evaluator, workers, controller_returns
+    return Setup(s, chosen_by, named, scored, *parts)
+
+
+def _learn_from_controller(
+    s: Settings, policy: Policy, named: NamedTask, scored: NamedTask
+) -> tuple[int, list[float]]:
+    """Score the user's controller, and imitate it. Return the steps of that, and the returns."""
+    if policy.is_recurrent:
+        raise InputError("A recurrent network cannot imitate a controller. Use --memory instead.")
+    seeds = episode_seeds(s.seed, Purpose.REPORTING, 0, s.eval_episodes)
+    with reported_as_rollout_error(named.name), one_thread():
+        returns = Controller(s.init, scored).play(seeds).returns.tolist()
+        return imitate(policy, Controller(s.init, named), s), returns
 
 
 def _why_chosen(given: dict[str, Any], policy: Policy) -> str | None:
@@ -139,13 +159,13 @@ def _curriculum(s: Settings) -> Callable[..., Any] | None:
 def _first_policy(
     s: Settings, named: NamedTask, checkpoint: dict[str, Any] | None
 ) -> tuple[Settings, Policy]:
-    agent = Agent(s.agent, s.hidden, s.activation, s.bias, s.squash)
+    agent = Agent(s.agent, s.hidden, s.activation, s.bias, s.squash, s.memory)
     policy = Policy(agent, named.info.observation_space, named.info.action_space, s.seed)
     policy.ignores_masks = not s.action_masks
     if checkpoint is not None:
         load_weights(policy, checkpoint["start"], "the checkpoint")
         policy.masked = checkpoint["start"]["masked"]
-    elif s.init is not None:
+    elif s.init is not None and not user_code.names_controller(s.init):
         record = read_policy_record(s.init)
         load_weights(policy, record, user_code.name_of(s.init))
         keep_actions(policy, record, user_code.name_of(s.init))

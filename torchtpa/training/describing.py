@@ -5,13 +5,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 from torchtpa.policies.agents import PRESETS
 from torchtpa.runs.folder import CONFIG_FILE
+from torchtpa.runs.score import Score
 from torchtpa.settings.resume import code_in
 from torchtpa.settings.schema import export_settings, flag
 from torchtpa.training.build import Setup
 from torchtpa.training.gains import gains
+from torchtpa.training.hidden_speeds import would_memory_help
 from torchtpa.training.methods.base import Snapshot
+from torchtpa.training.methods.segments.search import Segments
 from torchtpa.utils import text
 from torchtpa.utils.user_code import UNNAMED
 
@@ -53,6 +59,9 @@ def first_notes(setup: Setup) -> list[str]:
     s, notes = setup.settings, []
     if setup.chosen_by:
         notes.append(f"Candidates are scored on {WAYS[s.fitness]}, as {setup.chosen_by}.")
+    if setup.controller_returns is not None and not setup.portfolio.run.generation:
+        steps = setup.portfolio.run.env_steps
+        notes.append(f"The network has been fitted to the controller, in {steps:,} steps.")
     if s.alive_bonus:
         notes.append(f"Training takes {s.alive_bonus:.3g} out of each step's reward.")
     if s.cvar:
@@ -78,9 +87,36 @@ def closing_notes(setup: Setup, chosen: Snapshot) -> list[str]:
         notes.append(
             f"Found by:    {how} {WAYS[chosen.fitness]}, in generation {chosen.generation:,}"
         )
+    if setup.controller_returns is not None:
+        notes.append(f"Controller:  {_against_controller(setup)}")
     if named := gains(setup.policy, chosen.weights, setup.settings.ranges or ()):
         notes.append("Gains:       " + ", ".join(f"{n} = {v:.6g}" for n, v in named.items()))
     return notes
+
+
+def _against_controller(setup: Setup) -> str:
+    ours = setup.evaluator.reported_returns
+    theirs = np.array(setup.controller_returns or ())
+    level = f"it earns {Score.of(theirs).mean:.5g}"
+    count = min(len(ours), len(theirs))
+    lead = Score.of(ours[:count] - theirs[:count])
+    if lead.episodes < 2:
+        return level
+    low, high = lead.interval()
+    verdict = "beats it" if low > 0 else "is behind it" if high < 0 else "is level with it"
+    return (
+        f"{level} on the same episodes, and the policy {verdict}: {lead.mean:+.3g}, with a 95 % "
+        f"interval from {low:+.3g} to {high:+.3g}"
+    )
+
+
+def _needs_memory(setup: Setup) -> bool:
+    searches = setup.portfolio.search, setup.portfolio.paused
+    played = next((one.last_played for one in searches if isinstance(one, Segments)), None)
+    if played is None or setup.policy.traces is not None or setup.named.info.team:
+        return False
+    tables = played.obs, played.rewards, played.ended
+    return would_memory_help(*(torch.as_tensor(table, device="cpu") for table in tables))
 
 
 def outlook(setup: Setup, folder: Path) -> list[str]:
@@ -98,7 +134,10 @@ def outlook(setup: Setup, folder: Path) -> list[str]:
         False: "The return had stopped rising.",
         None: "It is too early to tell whether the return is rising.",
     }[setup.portfolio.search.stall.is_rising]
-    return [f"Outlook:     {verdict}", f"Continue:    {resume_command(setup, folder, more)}"]
+    lines = [f"Outlook:     {verdict}", f"Continue:    {resume_command(setup, folder, more)}"]
+    if _needs_memory(setup):
+        lines.append("Try:         --memory, as earlier observations predict rewards much better.")
+    return lines
 
 
 def caveats(setup: Setup) -> list[str]:

@@ -47,6 +47,7 @@ class Evaluator(Stateful):
         self.length = 1.0  # the steps of an episode, as last seen
         self.last_return: float | None = None  # the return in the latest evaluation
         self.steps = 0  # all that evaluation has taken
+        self.reported_returns = np.empty(0)  # each episode's return in the final score
 
     @property
     def _fewest(self) -> int:
@@ -131,7 +132,9 @@ class Evaluator(Stateful):
                 self.deadline = deadline
         if not parts:
             return Score.of(np.empty(0))
-        return Score.reported(Outcome.join(parts), self.settings.cvar)
+        outcome = Outcome.join(parts)
+        self.reported_returns = outcome.returns
+        return Score.reported(outcome, self.settings.cvar)
 
     def _confirm(self, snapshot: Snapshot) -> Score:
         """Play in stages, and give up as soon as the episodes so far would not pass."""

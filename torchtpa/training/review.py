@@ -30,7 +30,7 @@ class Review(Stateful):
 
     is_due: bool = False
     stalls: int = 0  # for how many windows in a row the training returns have not risen
-    untrained: list[float] = field(default_factory=list)  # the returns of the run's first policy
+    untrained: list[float] = field(default_factory=list)  # the returns of an untrained policy
     level: float | None = None  # the policy's mean return in the last review
 
     def consider(self, search: Segments) -> None:
@@ -43,7 +43,10 @@ class Review(Stateful):
 
     def ask(self, problem: Problem, present: Snapshot) -> Batch:
         policy = problem.policy
-        first = Snapshot(Layout.of(policy.network).flatten(), policy.normalizer.moments, 0)
+        weights = Layout.of(policy.network).flatten()
+        if problem.settings.init is not None:  # To be level with a trained start is no failure.
+            weights = weights * 0
+        first = Snapshot(weights, policy.normalizer.moments, 0)
         # These seeds are far from the candidates'.
         seeds = episode_seeds(problem.settings.seed, Purpose.TRAINING, RANGE // 2, EPISODES)
         return (present if self.untrained else first).batch(seeds)

@@ -48,6 +48,7 @@ class Trainer:
             "settings": export_settings(setup.settings),
             "inputs": list(setup.portfolio.problem.inputs),
             "lazy_workers": setup.workers.lazy,
+            "controller_returns": setup.controller_returns,
         }
         self.history = History(setup, folder.path)
         self.saving = Saving(setup, folder, self.history, self.state_dict)

@@ -9,6 +9,7 @@ DESCRIPTIONS = {
     "at a glance/4 steps of an episode": "The mean length of the training episodes. Generations "
     "whose episodes were cut short are left out.",
     "return/eval": "The search mean's return on a few whole, fresh episodes.",
+    "return/controller": "The mean return of the controller from which the run began.",
     "return/cvar": "The mean of the worst share of those episodes, as cvar sets it.",
     "return/whole": "The candidates' mean return, in the generations that played whole episodes.",
     "return/mean": "The candidates' mean return over training episodes. It drops when those are "

@@ -19,6 +19,15 @@ def names_file(reference: object) -> bool:
     return isinstance(reference, str) and reference.rpartition(":")[0].endswith(".py")
 
 
+def names_controller(source: Any) -> bool:
+    """Tell whether this stands for a function that acts, and not for a policy or its file."""
+    if isinstance(source, str):
+        is_code = names_file(source) or re.fullmatch(r"[\w.]{2,}:\w+", source)
+        return bool(is_code) and not Path(source).exists()
+    is_network = hasattr(source, "state_dict") or hasattr(source, "policy")
+    return not is_network and (callable(source) or hasattr(source, "act"))
+
+
 def name_of(code: Any) -> str:
     return code if isinstance(code, str) else getattr(code, "__name__", type(code).__name__)
 

@@ -117,9 +117,9 @@ def layer_sizes(most: int) -> Reader:
 
 
 def saved_policy(value: Any) -> Any:
-    """Read a path, or from Python a `Policy` or a result that holds one."""
+    """Read a path or a controller's name; or from Python a `Policy`, a result or a controller."""
     value = getattr(value, "policy", value)
-    return value if hasattr(value, "normalizer") else text(value)
+    return value if callable(value) or hasattr(value, "act") else text(value)
 
 
 def code(value: Any) -> Any:

@@ -4,7 +4,10 @@ import math
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
+
 from torchtpa.runs.folder import PROGRESS_FILE
+from torchtpa.runs.score import Score
 from torchtpa.tasks.infos import MOST_INFO_KEYS
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
@@ -13,7 +16,7 @@ from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils import text
 from torchtpa.utils.recorder import Recorder, Row, as_columns
 
-OF_THE_RUN = ("generation", "env_steps", "tuning/", "time/", "curriculum/")
+OF_THE_RUN = ("generation", "env_steps", "tuning/", "time/", "curriculum/", "return/controller")
 ALWAYS = ("generation", "env_steps", "return/mean", "return/eval", "search/sigma")
 # These go on showing the leading search while another has a turn.
 OF_THE_LEADER = ("return/mean", "return/whole", "return/eval", "search/sigma")
@@ -43,6 +46,8 @@ class History(Callback):
         if report.score is not None:
             row["return/eval"] = report.score.mean
             row |= {"return/cvar": report.score.tail[0]} if report.score.tail else {}
+        if self.setup.controller_returns is not None:
+            row["return/controller"] = Score.of(np.array(self.setup.controller_returns)).mean
         if played.probes:
             row["probe/plus"], row["probe/minus"] = played.probes
         if len(lengths):

@@ -28,7 +28,7 @@ from torchtpa.utils.tags import DESCRIPTIONS
 RETURN, SIGMA, PROBE_LEAD, LENGTH = (tag for tag in DESCRIPTIONS if tag.startswith("at a glance/"))
 LAYOUT = {
     "training": {
-        "returns": ["Multiline", ["return/(eval|whole|cvar)"]],
+        "returns": ["Multiline", ["return/(eval|whole|cvar|controller)"]],
         "step size": ["Multiline", ["search/sigma"]],
         "probes": ["Multiline", ["probe/"]],
     }

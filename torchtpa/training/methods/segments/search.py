@@ -69,6 +69,7 @@ class Segments(Method):
     )
 
     closed_a_window = False  # whether the last generation ended a window of the stall test
+    last_played: Transitions | None = None
 
     def __init__(self, problem: Problem, spec: SearchSpec, moments: Moments) -> None:
         super().__init__(problem, spec, moments)
@@ -124,7 +125,7 @@ class Segments(Method):
     def tell(self, result: Transitions, run: Counters) -> GenerationStats:
         length, z = self.length, self.z.flatten(0, 1)
         self.uninterrupted = (self.uninterrupted if self.running else 0) + result.rewards.shape[1]
-        self.running = result.running_after(self.running)
+        self.running, self.last_played = result.running_after(self.running), result
         obs, next_obs, rewards = map(self._tensor, (result.obs, result.next_obs, result.rewards))
         valid = torch.as_tensor(result.valid, device=self.device)
         finite = ((obs * 0).sum(2) + rewards).isfinite()

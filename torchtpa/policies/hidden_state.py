@@ -28,7 +28,7 @@ def hidden_memory(policy: BasePolicy) -> str | None:
 
     def call(x: Tensor) -> Tensor:
         with torch.random.fork_rng(devices=[]):
-            state = [part[0].cpu() for part in policy.initial_state(1)]
+            state = [part[0].cpu() for part in policy.network_state(1)]
             return policy.convention.call(network, x.clone(), state)[0].clone()
 
     try:
