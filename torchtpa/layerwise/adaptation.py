@@ -21,7 +21,7 @@ SMOOTH = 0.3  # the roughness below which a loss is taken to have no jumps
 JUMPY, RECOVERY = 0.5, 0.02  # Each bend above the first raises the roughness by the second.
 # If most pairs tie, mutations may move the examples' losses by this share of their spread.
 TIED_SPREAD = 0.28
-SIGMA_LIMITS = 1e-6, 10.0
+LARGEST_SIGMA = 10.0
 
 
 def verdict_of(gains: Tensor) -> float:
@@ -83,6 +83,7 @@ class Sigma(Stateful):
 
     value: float
     harm: float  # that share, for a smooth loss
+    lowest: float = 0.0
     checks: int = 0
     roughness: float = 1.0  # the least `bend` so far: near 0 for a smooth loss, and 1 with jumps
 
@@ -90,7 +91,8 @@ class Sigma(Stateful):
         """Take the costs of some mirrored pairs, and of the mean on the same examples."""
         usable = (plus + minus + plain).isfinite()
         odd, even = tamed((plus - minus)[usable] / 2), tamed(((plus + minus) / 2 - plain)[usable])
-        excess = 0.0 if len(odd) else 2.0  # Ties ask for a larger σ, and failures for a smaller.
+        # If all pairs tie, either nothing has changed and σ must grow, or both sides are broken.
+        excess = 2.0 if not len(odd) or even.sum() > 0 else 0.0
         if len(odd) and (signal := float(odd.square().mean().sqrt())):
             bend = float(even.square().mean()) / signal**2
             # A smooth loss bends less as σ shrinks, but one with jumps bends more. Without this
@@ -109,4 +111,4 @@ class Sigma(Stateful):
         self.checks += 1
         gain = max(LAST_GAIN, 1 / math.sqrt(self.checks))
         self.value *= math.exp(gain * max(-1.0, 1 - excess))
-        self.value = min(max(self.value, SIGMA_LIMITS[0]), SIGMA_LIMITS[1])
+        self.value = min(max(self.value, self.lowest), LARGEST_SIGMA)

@@ -38,6 +38,7 @@ class Block(Stateful):
         direction: the weighted sum of recent mutations, along which the mean moves.
         length: of the direction, by the measure in which `unit` is given.
         in_place: whether a mutation must be written into the parameters to take effect.
+        spacing: the relative distance between neighbouring numbers, where its mutations are added.
         padding: the row that must stay as it is, if it is an embedding's weight.
     """
 
@@ -50,6 +51,7 @@ class Block(Stateful):
         self.parameters, self.device = [parameter], parameter.device
         self.direction = torch.zeros(parameter.shape, dtype=torch.float32, device=self.device)
         self.unit, self.length = root_mean_square(parameter.detach()) or UNIT_AT_ZERO, 0.0
+        self.spacing = torch.finfo(parameter.dtype).eps
 
     @property
     def size(self) -> int:
@@ -117,7 +119,7 @@ class Layer(Block):
         self.device, self.has_bias = call.weight.device, call.bias is not None
         self.form = replace(call, x=call.weight)  # the call without its inputs
         self.outputs, self.inputs = call.sides[0], call.sides[1] + self.has_bias
-        self.left, self.length = None, 0.0
+        self.left, self.length, self.spacing = None, 0.0, torch.finfo(y.dtype).eps
         if thin and not isinstance(call, ConvolutionCall):
             self.left, self.direction = self._zeros(0, self.outputs), self._zeros(0, self.inputs)
             self.has_momentum = False

@@ -27,6 +27,8 @@ CLIP = 4.0
 # Both scales adapt in each of this many first generations, and less often later.
 EARLY = 16
 FIRST_SIGMA, FIRST_RATE = 0.1, 0.01
+# A mutation is at least this many times the spacing of the numbers, or rounding would drown it.
+ROUNDINGS = 6
 Check = Callable[[], Any]  # It may raise to end a generation early.
 
 
@@ -89,7 +91,8 @@ class Group(Stateful, ABC):
         """Set up a group whose generations have so many mirrored `pairs` of calls of the loss."""
         self.blocks, self.pairs, self.passes, self.table = blocks, pairs, passes, table
         self.rate = Rate(FIRST_RATE, self.tuning.highest_rate, self.tuning.bias)
-        self.sigma = Sigma(FIRST_SIGMA, self.tuning.harm)
+        spacing = max(block.spacing for block in blocks)
+        self.sigma = Sigma(FIRST_SIGMA, self.tuning.harm, ROUNDINGS * spacing)
         self.generation = self.calls = 0
 
     @property
@@ -120,14 +123,16 @@ class Group(Stateful, ABC):
         self.calls += self.next_calls
         if (probes := played.table("probes")) is not None:
             longer, shorter = probes
-            self.rate.adapt(verdict_of(gains_over(shorter, longer)))
+            if (leads := gains_over(shorter, longer)).any():  # A tie says nothing of the rate.
+                self.rate.adapt(verdict_of(leads))
         if (checked := played.table("checked")) is not None:
             plus, minus, plain = checked
             self.sigma.adapt(plus, minus, plain, isinstance(self, ExampleGroup))
         plus, minus = played.pairs
         if (gains := gains_over(minus, plus)).any():
-            self._give_credit(played, (gains / gains.square().mean().sqrt()).clamp_(-CLIP, CLIP))
-            self._move()
+            untied = gains[gains != 0]
+            self._give_credit(played, (gains / untied.square().mean().sqrt()).clamp_(-CLIP, CLIP))
+            self._move(len(untied) / len(gains))
         self.generation += 1
 
     @abstractmethod
@@ -152,10 +157,17 @@ class Group(Stateful, ABC):
         is_due = self.generation < EARLY or self.generation % self.tuning.sigma_every == 0
         return max(1, self.pairs // 4) if is_due else 0
 
-    def _step_sizes(self) -> dict[Block, float]:
-        """Return the factors that turn the directions into steps of the present rate."""
+    def _step_sizes(self, untied: float = 1.0) -> dict[Block, float]:
+        """Return the factors that turn the directions into steps of the present rate.
+
+        Steps with momentum repeat one another. To get as far, a step without must be longer. It
+        rests on one generation alone, so it shrinks with the share of the pairs that were `untied`.
+        """
+        momentum = self.tuning.momentum
+        alone = math.sqrt(untied * (1 + momentum) / (1 - momentum))
         moving = (block for block in self.blocks if 0 < block.length < math.inf)
-        return {block: self.rate.value * block.unit / block.length for block in moving}
+        sizes = {block: self.rate.value * block.unit / block.length for block in moving}
+        return {block: size * (1 if block.has_momentum else alone) for block, size in sizes.items()}
 
     def _give_credit(self, played: Generation, weights: Tensor) -> None:
         used = {self.blocks[place] for own in played.scores for place in own.used}
@@ -171,9 +183,9 @@ class Group(Stateful, ABC):
             if is_due or not (block in used and block.length and block.has_momentum):
                 block.measure()
 
-    def _move(self) -> None:
+    def _move(self, untied: float) -> None:
         draw = partial(self.table.draw, places=random.Random(self.generation))
-        for block, factor in self._step_sizes().items():
+        for block, factor in self._step_sizes(untied).items():
             for weights, change in block.step_parts():
                 add_step(weights, change, factor, draw)
         forget_derived_weights()

@@ -48,5 +48,6 @@ def add_step(weights: Tensor, change: Tensor, factor: float, draw: Callable[...,
     # Clearing a float32's sign and fraction leaves the power of two below it.
     powers = exact.view(torch.int32).bitwise_and(0x7F800000).view(torch.float32)
     spacings = powers.clamp_(min=kind.tiny).mul_(kind.eps)
-    shares = torch.special.ndtr(draw(exact.shape, exact.device))  # uniform from 0 to 1
-    weights.copy_(exact.div_(spacings).add_(shares).floor_().mul_(spacings))
+    # The lowest bits of a normal number are as good as uniform.
+    bits = draw(exact.shape, exact.device).view(torch.int32).bitwise_and(0xFFF)
+    weights.copy_(exact.div_(spacings).add_(bits, alpha=1 / 0x1000).floor_().mul_(spacings))

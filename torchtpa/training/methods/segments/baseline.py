@@ -53,10 +53,12 @@ class Baseline(Stateful):
         targets = (targets[:, None] - self.centre) / self.spread
         gradient = torch.empty_like(self.first)
         weights, parts = self._split(self.weights), self._split(gradient)
+        count = min(max(1, len(x) // MINIBATCH), MOST_MINIBATCHES)
         for _ in range(EPOCHS):
             order = torch.randperm(len(x), generator=self.generator, device=x.device)
-            for rows in order.tensor_split(min(max(1, len(x) // MINIBATCH), MOST_MINIBATCHES)):
-                backward(weights, x[rows], targets[rows], parts)
+            shuffled = (table.index_select(0, order).tensor_split(count) for table in (x, targets))
+            for inputs, wanted in zip(*shuffled, strict=True):
+                backward(weights, inputs, wanted, parts)
                 self._adam(gradient)
 
     def _rescale(self, targets: Tensor) -> bool:
@@ -78,7 +80,7 @@ class Baseline(Stateful):
         self.updates += 1
         gradient.add_(1e-15)  # The moments of dead units would sink to slow, denormal numbers.
         self.first.lerp_(gradient, 1 - FIRST_DECAY)
-        self.second.lerp_(gradient.square_(), 1 - SECOND_DECAY)
+        self.second.lerp_(gradient.mul_(gradient), 1 - SECOND_DECAY)
         rate = RATE * (1 - SECOND_DECAY**self.updates) ** 0.5 / (1 - FIRST_DECAY**self.updates)
         self.weights.addcdiv_(self.first, self.second.sqrt().add_(1e-8), value=-rate)
 
@@ -104,4 +106,4 @@ def backward(weights: list[Tensor], x: Tensor, targets: Tensor, gradients: list[
         torch.mm(inputs[layer].T, error, out=gradients[2 * layer])
         torch.sum(error, 0, out=gradients[2 * layer + 1])
         if layer:
-            error = (error @ weights[2 * layer].T).mul_(inputs[layer].sign())
+            error = (error @ weights[2 * layer].T).mul_(inputs[layer].sign_())

@@ -1,6 +1,7 @@
 """Replay a policy on stored observations with mutated layers, to see how its outputs respond."""
 
 import itertools
+import math
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.func import vmap
+from torch.nn import functional
 
 from torchtpa.layerwise.blocks import Block, Layer
 from torchtpa.layerwise.calls import LinearCall
@@ -28,6 +30,9 @@ BINS = 4
 LARGEST_RATE = 0.3
 # The table of observations by units and bins is built in parts of at most this many numbers.
 MOST_NUMBERS = 1 << 23
+# The effects are fitted to this many observations, or to as many as there are effects.
+FITTED_ROWS = 1024
+CREDITED_ROWS = 256  # The table for so many observations stays in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -179,23 +184,30 @@ class Response(Stateful):
 
     def credit(self, x: Tensor, outputs: Tensor, units: Tensor, wanted: Tensor) -> Tensor:
         """Return how each hidden unit should change, for each row's outputs to move as `wanted`."""
-        size = max(1, MOST_NUMBERS // max(1, len(self.effects)))
-        parts = zip(*(table.split(size) for table in (x, outputs, units, wanted)), strict=True)
-        return torch.cat([self._credit(*part) for part in parts])
-
-    def _credit(self, x: Tensor, outputs: Tensor, units: Tensor, wanted: Tensor) -> Tensor:
-        count, values = len(x), units[:, : self.hidden]
+        values = units[:, : self.hidden]
         if not self.hidden:
             return values
-        bins = values.nan_to_num(0).clamp_(-2, 1).floor_().add_(2).long()[..., None]
-        changes = torch.zeros_like(units)
-        signs = changes[:, : self.hidden].bernoulli_(generator=self.generator).mul_(2).sub_(1)
-        features = x.new_zeros(count, self.hidden, BINS).scatter_(2, bins, signs[..., None])
-        features = features.flatten(1)
-        seen = (self.replay.mutated(x, MUTATION * changes) - outputs) / MUTATION
+        bins = values.nan_to_num(0).clamp_(-2, 1).add_(2).long()[..., None]
+        size = max(1, MOST_NUMBERS // len(self.effects))
+        stride = math.ceil(len(x) / max(FITTED_ROWS, len(self.effects)))
+        for part in zip(*(t[::stride].split(size) for t in (x, outputs, bins)), strict=True):
+            self._fit(*part)
+        parts = zip(wanted.split(CREDITED_ROWS), bins.split(CREDITED_ROWS), strict=True)
+        return torch.cat([self._credit(*part) for part in parts])
+
+    def _fit(self, x: Tensor, outputs: Tensor, bins: Tensor) -> None:
+        count = len(x)
+        signs = torch.rand(bins.shape, generator=self.generator, dtype=x.dtype, device=x.device)
+        signs = signs.round_().mul_(2).sub_(1)
+        changes = functional.pad(MUTATION * signs[..., 0], (0, self.replay.units - self.hidden))
+        seen = (self.replay.mutated(x, changes) - outputs) / MUTATION
+        features = x.new_zeros(count, self.hidden, BINS).scatter_(2, bins, signs).flatten(1)
         errors = seen.nan_to_num_(0, 0, 0) - features @ self.effects
+        gradient = (errors.T @ features).T
         # With fewer observations than effects, a larger rate would make the fit diverge.
         rate = min(LARGEST_RATE, count / (count + len(self.effects)))
-        counts = torch.linalg.vector_norm(features, 1, dim=0)[:, None] + count / 20
-        self.effects = self.effects + rate * (errors.T @ features).T / counts
-        return (wanted @ self.effects.T).view(count, self.hidden, BINS).gather(2, bins)[..., 0]
+        counts = features.abs_().sum(0)[:, None] + count / 20
+        self.effects = self.effects + rate * gradient / counts
+
+    def _credit(self, wanted: Tensor, bins: Tensor) -> Tensor:
+        return (wanted @ self.effects.T).view(-1, self.hidden, BINS).gather(2, bins)[..., 0]
