@@ -1,64 +1,118 @@
-"""Stable-Baselines3's PPO with RL Baselines3 Zoo's tuned settings: return against minutes."""
+"""A race with Stable-Baselines3's PPO: the seconds of one core until a policy earns a given return.
+
+torchtpa has its defaults. PPO gets, for each task, whichever of a few settings is soonest on a
+seed for tuning. The policies are scored at intervals on the same episodes, which is not timed.
+"""
 
 import measuring  # isort: skip
 
+import math
+import tempfile
 import time
+from collections.abc import Callable
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from bench_tasks import FIRST_SEED, episode
 from measuring import Row
-from torch import nn
+from suite import TASKS as SUITE
+from suite import registered
 
-WIDE = {"log_std_init": -2, "ortho_init": False, "activation_fn": nn.ReLU, "net_arch": [256, 256]}
-# fmt: off
-TUNED: dict[str, tuple[int, bool, dict[str, Any]]] = {  # environments, normalised?, and settings
-    "HalfCheetah-v5": (1, True, {
-        "n_steps": 512, "batch_size": 64, "n_epochs": 20, "gamma": 0.98, "gae_lambda": 0.92,
-        "ent_coef": 0.000401762, "learning_rate": 2.0633e-5, "clip_range": 0.1,
-        "max_grad_norm": 0.8, "vf_coef": 0.58096, "policy_kwargs": WIDE}),
-    "Hopper-v5": (1, True, {
-        "n_steps": 512, "batch_size": 32, "n_epochs": 5, "gamma": 0.999, "gae_lambda": 0.99,
-        "ent_coef": 0.00229519, "learning_rate": 9.80828e-5, "clip_range": 0.2,
-        "max_grad_norm": 0.7, "vf_coef": 0.835671, "policy_kwargs": WIDE}),
+import torchtpa
+
+TASKS = SUITE | dict([registered("Walker2d-v5", 0, 0, 0)])
+# For each task: the return to reach, the seconds after which a run gives up, and PPO's discount.
+GOALS = {
+    "Pendulum-v1": (-250, 40, 0.95),
+    "quadrotor": (-45, 60, 0.98),
+    "LunarLander-v3": (200, 90, 0.999),
+    "HalfCheetah-v5": (3000, 120, 0.98),
+    "Hopper-v5": (2000, 120, 0.995),
+    "Walker2d-v5": (2000, 120, 0.99),
 }
-# fmt: on
-POINTS, EPISODES = 12, 8  # of the curve, and for each; they are not timed
+# PPO has 16 environments under VecNormalize, 64 × 64 networks, and one of these.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "8 epochs": {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "learning_rate": 5e-4},
+    "4 epochs": {"n_steps": 128, "batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3},
+}
+LOG_STD = {"8 epochs": -1.0, "4 epochs": -0.5}
+OURS, TUNING_SEED = "torchtpa", 100
+SCORINGS, SCORED_STEPS = 24, 4000  # in a run that gives up, and about for each
 
 
-def ppo(env: str, seed: int, minutes: float) -> Row:
+class Clock:
+    """A run's seconds of training, with its curve of seconds, steps and returns."""
+
+    def __init__(self, task: str) -> None:
+        self.make, (self.goal, self.limit, _) = TASKS[task].make, GOALS[task]
+        self.episodes = SCORED_STEPS // self.make().get_wrapper_attr("_max_episode_steps")
+        self.curve: list[list[float]] = []
+        self.began = time.process_time()
+
+    def is_over(self, steps: int, actor: Callable[[], Any]) -> bool:
+        """Score the present policy if that is due. Tell whether the run has won or must give up."""
+        seconds = time.process_time() - self.began
+        if seconds < self.limit * (1 + len(self.curve)) / SCORINGS:
+            return False
+        score = torchtpa.evaluate(actor(), self.make, self.episodes, seed=len(self.curve))
+        self.curve.append([seconds, steps, score.mean])
+        self.began = time.process_time() - seconds
+        return score.mean >= self.goal or seconds >= self.limit
+
+
+def run_ours(task: str, seed: int, clock: Clock) -> None:
+    def stops(progress: torchtpa.Progress) -> bool:
+        return clock.is_over(progress.env_steps, lambda: progress.policy)
+
+    with tempfile.TemporaryDirectory() as folder:
+        endless: Any = {"max_steps": 10**8, "target": math.inf, "no_preset": True}
+        torchtpa.train(clock.make, seed=seed, out=folder, quiet=True, callback=stops, **endless)
+
+
+def run_ppo(task: str, seed: int, clock: Clock, settings: str) -> None:
     from stable_baselines3 import PPO
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.vec_env import VecNormalize
 
-    copies, normalised, settings = TUNED[env]
-    envs = VecNormalize(
-        make_vec_env(env, copies, seed), True, normalised, normalised, gamma=settings["gamma"]
-    )
-    model, seconds, curve = PPO("MlpPolicy", envs, seed=seed, **settings), 0.0, []
+    clock.began, gamma = time.process_time(), GOALS[task][2]  # Imports are not timed.
+    envs = VecNormalize(make_vec_env(clock.make, 16, seed), gamma=gamma)
+    options = SETTINGS[settings] | {"policy_kwargs": {"log_std_init": LOG_STD[settings]}}
+    model = PPO("MlpPolicy", envs, seed=seed, gamma=gamma, **options)
 
-    def act(observation: Any) -> Any:
+    def act(observation: np.ndarray) -> Any:
         return model.predict(envs.normalize_obs(observation), deterministic=True)[0]
 
-    for point in range(1, POINTS + 1):
-        while seconds < 60 * minutes * point / POINTS:
-            began = time.process_time()
-            model.learn(1, reset_num_timesteps=False)
-            seconds += time.process_time() - began
-        returns = [episode(act, gym.make(env), 10**6 + number) for number in range(EPISODES)]
-        curve.append([seconds / 60, model.num_timesteps, float(np.mean(returns))])
-    return {"curve": curve}
+    while not clock.is_over(model.num_timesteps, lambda: act):
+        model.learn(1, reset_num_timesteps=False)
+
+
+def race(task: str, solver: str, seed: int) -> Row:
+    clock = Clock(task)
+    if solver == OURS:
+        run_ours(task, seed, clock)
+    else:
+        run_ppo(task, seed, clock, solver)
+    return {"curve": clock.curve}
+
+
+def seconds_to_goal(row: Row) -> float:
+    seconds, _, reached = row["curve"][-1]
+    return seconds if reached >= GOALS[row["task"]][0] else math.inf
+
+
+def best_settings(task: str) -> str:
+    """Return the settings that won on the seed for tuning, or else those that got furthest."""
+    rows = measuring.select(measuring.read_rows("ppo"), task=task, seed=TUNING_SEED)
+    best = min(rows, key=lambda row: (seconds_to_goal(row), -max(p[2] for p in row["curve"])))
+    return best["solver"]
 
 
 if __name__ == "__main__":
     parser = measuring.jobs_parser(__doc__)
-    parser.add_argument("envs", nargs="*", default=TUNED)
-    parser.add_argument("--minutes", type=float, default=2.0, help="for each run")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("tasks", nargs="*", default=list(GOALS))
     flags = parser.parse_args()
-    seeds = range(FIRST_SEED, FIRST_SEED + flags.seeds)
-    jobs = [
-        {"env": env, "seed": seed, "minutes": flags.minutes} for seed in seeds for env in flags.envs
-    ]
-    measuring.run_jobs("ppo", jobs, ppo, flags.processes)
+    for task in flags.tasks:
+        tuning = [{"task": task, "solver": name, "seed": TUNING_SEED} for name in SETTINGS]
+        measuring.run_jobs("ppo", tuning, race, flags.processes)
+        solvers = OURS, best_settings(task)
+        jobs = [{"task": task, "solver": s, "seed": seed} for seed in (1, 2, 3) for s in solvers]
+        measuring.run_jobs("ppo", jobs, race, flags.processes)

@@ -31,6 +31,7 @@ SEGMENTS = "torchtpa.training.methods.segments"
 # A rule is switched off by some settings, or by replacing the names that have dots.
 RULES: dict[str, dict[str, Any]] = {
     NOTHING: {},
+    "forgetting": {"memory": True},
     "the turn of whole episodes": {"fitness": "segment"},
     "the discount by the time limit": {
         "torchtpa.training.config.SHORTEST_LOOK": 100,

@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box, MultiDiscrete
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 Start = tuple[np.ndarray, dict[str, Any]]
 Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
@@ -73,6 +73,70 @@ class Inventory(gym.Env):
         angle = 2 * math.pi * (self.day % 7) / 7
         weekday = [math.sin(angle), math.cos(angle)]
         return np.concatenate([self.stock, *self.ordered, weekday], dtype=np.float32)
+
+
+class Dock(gym.Env):
+    """A puck that must stop at the origin, against an unknown wind. It never sees its speed."""
+
+    observation_space = Box(-np.inf, np.inf, (2,), np.float32)
+    action_space = Box(-1.0, 1.0, (2,), np.float32)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Start:
+        super().reset(seed=seed)
+        self.place = self.np_random.uniform(-1, 1, 2)
+        self.speed, self.wind = self.np_random.uniform(-0.5, 0.5, (2, 2))
+        return self.place.astype(np.float32), {}
+
+    def step(self, action: np.ndarray) -> Step:
+        push = np.clip(action, -1, 1)
+        self.speed = self.speed + 0.1 * (2 * push + self.wind)
+        self.place = self.place + 0.1 * self.speed
+        cost = math.hypot(*self.place) + 0.01 * float(push @ push)
+        return self.place.astype(np.float32), -cost, False, False, {}
+
+
+class Corridor(gym.Env):
+    """A T-maze. Its first step shows which way to turn at its end, and the right turn earns 1."""
+
+    observation_space = Box(-1, 1, (2,), np.float32)  # the sign, and whether this is the end
+    action_space = Discrete(2)
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Start:
+        super().reset(seed=seed)
+        self.way, self.left = int(self.np_random.integers(2)), self.length
+        return np.array([2 * self.way - 1, 0], np.float32), {}
+
+    def step(self, action: int) -> Step:
+        is_over, self.left = not self.left, self.left - 1
+        reward = float(is_over and action == self.way)
+        return np.array([0, not self.left], np.float32), reward, is_over, False, {}
+
+
+def quadrotor_pd(observation: np.ndarray) -> np.ndarray:
+    """Fly the quadrotor by two PD loops: one asks for a tilt, and the other holds it."""
+    x, z, sine, cosine, vx, vz, spin = observation.tolist()
+    sideways, upwards = -5 * x - 3.6 * vx, max(Quadrotor.GRAVITY - 8 * z - 5 * vz, 2.0)
+    tilt = min(max(math.atan2(-sideways, upwards), -0.8), 0.8)
+    thrust = Quadrotor.MASS * (upwards * cosine - sideways * sine)
+    turning = 12 * (tilt - math.atan2(sine, cosine)) - 1.8 * spin
+    return np.array([thrust - turning, thrust + turning]) / 2
+
+
+def dock() -> gym.Env:
+    return gym.wrappers.TimeLimit(Dock(), 100)
+
+
+def blind_pendulum() -> gym.Env:
+    """Return Pendulum without its speed."""
+    angle = Box(-1, 1, (2,), np.float32)
+    return gym.wrappers.TransformObservation(gym.make("Pendulum-v1"), lambda seen: seen[:2], angle)
+
+
+def corridor(length: int) -> gym.Env:
+    return gym.wrappers.TimeLimit(Corridor(length), length + 2)
 
 
 def quadrotor() -> gym.Env:

@@ -102,8 +102,6 @@ class Sigma(Stateful):
             self.roughness = min(self.roughness, bend)
             harm = abs(float(even.mean())) / signal
             excess = harm / (self.harm + ROUGH_HARM * self.roughness)
-            if self.roughness < SMOOTH:  # Gains and harms of a large σ may cancel in the mean.
-                excess = max(excess, bend / (2 * self.harm + 2 * self.roughness))
             # A loss such as accuracy cannot get much worse, however large σ grows.
             if of_examples and 2 * int((odd == 0).sum()) > len(odd) > 1:
                 spread = float(plain[usable].std()) or 2 * signal / TIED_SPREAD

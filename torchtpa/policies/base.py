@@ -84,19 +84,26 @@ class BasePolicy(nn.Module):
                 "mask=None where every action is legal."
             )
         mask = None if mask is ... or mask is None else self.decoder.read_mask(mask, batch)
-        state = self.initial_state(len(flat)) if not self._state else self._state
+        state = self._state or (self.initial_state(len(flat)) if self.has_state else [])
         if state and len(state[0]) != len(flat):
             raise InputError("The number of observations has changed. Call reset() first.")
         inputs = self.raw_inputs(torch.from_numpy(flat), state)
-        y, self._state = self._outputs(self.normalizer(inputs), state if self.is_recurrent else [])
+        y, own = self._outputs(self.normalizer.forward(inputs), state if self.is_recurrent else [])
         actions = self.decoder.for_env(y, mask)
         if self.traces is not None:
             done = np.array([spaces.flatten(self.action_space, one) for one in actions], float)
             self._state = [self.traces.after(inputs, torch.from_numpy(done))]
+        elif own:
+            self._state = own
         if not batch:
             return actions[0]
         table: Any = create_empty_array(self.action_space, len(flat))
         return concatenate(self.action_space, actions, table)
+
+    @property
+    def has_state(self) -> bool:
+        """Whether an action depends on earlier steps of the episode."""
+        return self.traces is not None or self.is_recurrent
 
     @property
     def is_recurrent(self) -> bool:
@@ -147,7 +154,7 @@ class BasePolicy(nn.Module):
         return (actions, state) if state else actions
 
     def _outputs(self, x: torch.Tensor, state: calling.State) -> tuple[torch.Tensor, calling.State]:
-        if len(x) > 1 and self.agent["source"] in PRESETS:
+        if self.agent["source"] in PRESETS:
             return self.convention.call_on_batch(self.network, x, state)
         # A user's network has only promised to take one observation.
         rows = [

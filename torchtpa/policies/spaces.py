@@ -50,6 +50,8 @@ def put_together(space: Space, values: Iterator[Any]) -> Any:
 
 def read_observations(space: Space, given: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     """Return one observation or a batch as flat rows, and the batch's shape: () for one."""
+    if type(given) is np.ndarray and type(space) is spaces.Box and given.shape == space.shape:
+        return given.astype(space.dtype).astype(np.float64).reshape(1, -1), ()  # the usual case
     kinds: list[Any] = [leaf for _, leaf in leaves(space, "observation")]
     try:
         parts = [np.asarray(p.cpu() if hasattr(p, "cpu") else p) for p in take_apart(space, given)]

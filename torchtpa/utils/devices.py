@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,19 @@ def one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextlib.contextmanager
+def alongside(job: Callable[[], None], has_free_core: bool) -> Iterator[None]:
+    """Run a job on another thread during the block, or else before it. Both end together."""
+    if not has_free_core:
+        job()
+        yield
+        return
+    with ThreadPoolExecutor(1) as helper:
+        running = helper.submit(torch.inference_mode(torch.is_inference_mode_enabled())(job))
+        yield
+        running.result()
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:

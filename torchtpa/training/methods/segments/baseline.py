@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -48,14 +50,20 @@ class Baseline(Stateful):
             self.centre = value
 
     def fit(self, x: Tensor, targets: Tensor) -> None:
-        if not len(x) or not self._rescale(targets):
-            return
+        self.planned_fit(x, targets)()
+
+    def planned_fit(self, x: Tensor, targets: Tensor) -> Callable[[], None]:
+        """Return the fit as a job that draws no random numbers, so that any thread can run it."""
+        epochs = EPOCHS if len(x) and self._rescale(targets) else 0
+        shuffle = partial(torch.randperm, len(x), generator=self.generator, device=x.device)
+        return partial(self._descend, x, targets, [shuffle() for _ in range(epochs)])
+
+    def _descend(self, x: Tensor, targets: Tensor, orders: list[Tensor]) -> None:
         targets = (targets[:, None] - self.centre) / self.spread
         gradient = torch.empty_like(self.first)
         weights, parts = self._split(self.weights), self._split(gradient)
         count = min(max(1, len(x) // MINIBATCH), MOST_MINIBATCHES)
-        for _ in range(EPOCHS):
-            order = torch.randperm(len(x), generator=self.generator, device=x.device)
+        for order in orders:
             shuffled = (table.index_select(0, order).tensor_split(count) for table in (x, targets))
             for inputs, wanted in zip(*shuffled, strict=True):
                 backward(weights, inputs, wanted, parts)

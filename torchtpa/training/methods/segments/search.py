@@ -32,7 +32,7 @@ from torchtpa.training.methods.segments.fitness import (
 from torchtpa.training.methods.segments.noise import OutputNoise
 from torchtpa.training.methods.segments.outliers import tamed_observations, tamed_rewards
 from torchtpa.training.methods.segments.update import Update
-from torchtpa.utils.devices import precise_dtype, require_memory
+from torchtpa.utils.devices import CPU, alongside, precise_dtype, require_memory
 from torchtpa.utils.parameters import Layout
 
 # A generation has this many steps, or fewer where its observations would hold too many numbers.
@@ -134,12 +134,14 @@ class Segments(Method):
         self.baseline_moments += seen
         probes: tuple[float, ...] = ()
         if seen.count:
-            fitness = self._fitness(result, obs, next_obs, rewards, usable, length)
-            if not (_tells_apart(result, rewards[usable]) or broken.any()):
-                self.noise.widen()
-            elif self.generations:  # The first candidates had no statistics to go by.
-                x = self._normalized(obs, self.moments).flatten(0, 1)
-                probes = self._move(x, z, standardised(fitness, broken), valid.flatten(), length)
+            fitness, fit = self._fitness(result, obs, next_obs, rewards, usable, length)
+            weights = standardised(fitness, broken)
+            with alongside(fit, self.settings.workers != 1 and self.device == CPU):
+                if not (_tells_apart(result, rewards[usable]) or broken.any()):
+                    self.noise.widen()
+                elif self.generations:  # The first candidates had no statistics to go by.
+                    x = self._normalized(obs, self.moments).flatten(0, 1)
+                    probes = self._move(x, z, weights, valid.flatten(), length)
         self._observe(seen)
         self.generations += 1
         self.unusable_for = 0 if seen.count else self.unusable_for + 1
@@ -199,8 +201,8 @@ class Segments(Method):
         rewards: Tensor,
         usable: Tensor,
         length: int,
-    ) -> Tensor:
-        """Score the segments by the baseline as it was before them, and then fit it to them."""
+    ) -> tuple[Tensor, Callable[[], None]]:
+        """Score the segments by the baseline as it is. Also return the job that fits it to them."""
         discount, moments, used = self.discount, self.baseline_moments, self.inputs
         x, next_x = (self._normalized(table, moments)[..., used] for table in (obs, next_obs))
         rewards = tamed_rewards(self.shaping.clipped(rewards) - self.shaping.alive_bonus, usable)
@@ -222,9 +224,9 @@ class Segments(Method):
         latest = [x[usable], targets[usable]]
         self.explained_variance = explained_variance(values[usable], latest[1])
         both = zip(latest, self.earlier, strict=False)
-        self.baseline.fit(*([torch.cat(pair) for pair in both] or latest))
+        fit = self.baseline.planned_fit(*([torch.cat(pair) for pair in both] or latest))
         self.earlier = [table[:: math.ceil(len(table) / REMEMBERED)].clone() for table in latest]
-        return segment_fitness(td_errors, decays, length)
+        return segment_fitness(td_errors, decays, length), fit
 
     def _move(
         self, x: Tensor, z: Tensor, weights: Tensor, valid: Tensor, length: int
