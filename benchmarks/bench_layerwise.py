@@ -26,6 +26,7 @@ sys.path.append(str(measuring.DOCS.parent))
 from examples.spiking_network import load
 
 TUNING_SEED, SEEDS = 100, range(3)
+UNEVEN = {"one loss": range(5)}  # These goals get more seeds.
 KINDS = ("Lu", "Ll", "Nd", "Po", "Sm", "Mn")  # of Unicode characters
 KIND_NAMES = ("uppercase", "lowercase", "number", "punctuation", "mathematics", "accent")
 
@@ -195,7 +196,7 @@ def compare(goal: str, solver: str) -> Row:
     best = grid[0]
     if len(grid) > 1:
         best = max(grid, key=lambda s: trained(goal, solver, TUNING_SEED, s)["accuracy"])
-    rows = [trained(goal, solver, seed, best) for seed in SEEDS]
+    rows = [trained(goal, solver, seed, best) for seed in UNEVEN.get(goal, SEEDS)]
     return {"settings": list(best)} | {name: [row[name] for row in rows] for name in rows[0]}
 
 

@@ -34,7 +34,6 @@ class Block(Stateful):
     Attributes:
         unit: the scale of its mutations and steps. It stays as it began, since steps in
             proportion to the present size would let the weights grow without bound.
-        growth: the factor by which mutations for single examples have grown since.
         direction: the weighted sum of recent mutations, along which the mean moves.
         length: of the direction, by the measure in which `unit` is given.
         in_place: whether a mutation must be written into the parameters to take effect.
@@ -42,8 +41,7 @@ class Block(Stateful):
         padding: the row that must stay as it is, if it is an embedding's weight.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ("unit", "growth", "direction", "length")
-    growth = 1.0
+    saved: ClassVar[tuple[str, ...]] = ("unit", "direction", "length")
     in_place = has_momentum = True
     padding: int | None = None
 
@@ -108,7 +106,7 @@ class Layer(Block):
         leverage: how far that weight moves when the parameter moves by 1.
     """
 
-    saved = (*Block.saved, "left", "leverage", "first_spread", "whitening", "sample")
+    saved = (*Block.saved, "left", "leverage", "whitening", "sample")
     in_place = is_computed = False
     is_called_once = True
     leverage = 1.0
@@ -130,7 +128,7 @@ class Layer(Block):
         self.whitening: Whitening | Frequencies = self._new_whitening(rank)
         self.sample = self._zeros(0, self.inputs)
         spread = max(spread_of(call.output_rows(y)), self._smallest_unit(call))
-        self.first_spread = self.unit = spread or UNIT_AT_ZERO
+        self.unit = spread or UNIT_AT_ZERO
 
     @property
     def gain(self) -> float:
@@ -229,11 +227,6 @@ class Layer(Block):
         if self.has_bias:
             product = torch.cat([product, credit.sum(0)[:, None]], 1)
         self.direction.add_(self.whitened(product, ridge))
-
-    def follow_outputs(self, spread: float) -> None:
-        """Let mutations grow with the root of the outputs' growth, so that they are still felt."""
-        if 0 < spread < math.inf:
-            self.growth = math.sqrt(max(1.0, spread / self.first_spread))
 
     def measure(self) -> None:
         changes = self.sample @ self.direction.T

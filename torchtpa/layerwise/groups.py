@@ -202,9 +202,6 @@ class ExampleGroup(Group):
         super().__init__(list(orders), 1, passes, table)
         self.orders, self.uses_inputs = orders, uses_inputs
 
-    def mutation_sizes(self) -> dict[Block, float]:
-        return {block: size * block.growth for block, size in super().mutation_sizes().items()}
-
     def logged_costs(self, played: Generation) -> list[float]:
         return mean_costs(played.pairs).tolist()
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtpa import compat
 from torchtpa.layerwise import experiments
-from torchtpa.layerwise.blocks import Block, Layer, spread_of
+from torchtpa.layerwise.blocks import Block, Layer
 from torchtpa.layerwise.calls import LinearCall, Order
 from torchtpa.layerwise.discovery import Discovery, Samples
 from torchtpa.layerwise.groups import (
@@ -31,20 +31,16 @@ from torchtpa.utils.errors import InputError
 RANK = 64
 # The whitening mixes in up to 512 rows, with a weight of 0.3, every 64 generations.
 OBSERVED_ROWS, OBSERVED_SHARE, OBSERVE_EVERY = 512, 0.3, 64
-# With more weights than this, the search keeps no copy of them, and observes fewer rows.
-LARGE, FEWER_ROWS = 10_000_000, 160
+# With more weights than this, the search keeps no copy of them, and has fewer rows and axes.
+LARGE, FEWER_ROWS, LOWER_RANK = 10_000_000, 160, 32
 # Where all examples share a mutation, a generation has 32 pairs. It has fewer, down to two, if the
 # budget would otherwise allow under 16 generations.
 PAIRS, FEWEST_PAIRS, FEWEST_GENERATIONS = 32, 2, 16
-# If there are two groups, shared mutations get between these shares of all calls.
-SHARED_CALLS = 0.1, 0.25
+# If there are two groups, shared mutations get calls by the root of their share of the weights,
+# up to this share of all calls.
+SHARED_CALLS = 0.25
 # Telling layers apart by experiment may take this share of the budget.
 CHECKING_SHARE = 0.08
-
-
-class Observation(NamedTuple):
-    samples: Samples
-    spreads: dict[Layer, float]  # of the layers' outputs
 
 
 class Played(NamedTuple):
@@ -113,19 +109,19 @@ class LayerwiseES:
         """How many evaluations the next generation makes."""
         return (self._next_group().next_calls + self._observes_next()) * self.loss.processes.size
 
-    def play(self, check: Check = bool) -> tuple[Played, Observation | None]:
+    def play(self, check: Check = bool) -> tuple[Played, Samples | None]:
         """Make the next generation's calls of the loss. This changes nothing."""
         observation = self._watch_layers() if self._observes_next() else None
         group = self._next_group()
         return Played(group, group.play(f"{self.seed} {self.generation}", check)), observation
 
-    def update(self, played: Played, observation: Observation | None) -> list[float]:
+    def update(self, played: Played, observation: Samples | None) -> list[float]:
         """Take a step on what was played. Return the generation's costs."""
         group, generation = played
         with without_autocast(self.loss.device):
             group.update(generation)
             if observation is not None:
-                self._observe(*observation)
+                self._observe(observation)
                 self._share_scales()
         costs = group.logged_costs(generation)
         self.generation += 1
@@ -208,7 +204,8 @@ class LayerwiseES:
 
     def _discover(self, findings: Findings) -> Discovery:
         """Find the blocks, with their scales."""
-        discovery = Discovery(self.loss.parameters, RANK, self._new_samples(), self.is_large)
+        rank = LOWER_RANK if self.is_large else RANK
+        discovery = Discovery(self.loss.parameters, rank, self._new_samples(), self.is_large)
         examples = len(self.loss.fresh_costs(discovery))
         self.blocks = discovery.blocks()
         has_computed = any(layer.is_computed for layer in discovery.layers.values())
@@ -217,7 +214,7 @@ class LayerwiseES:
         self.passes.examples, first_input = examples, discovery.first_input or ()
         self.passes.axis = first_input.index(examples) if examples in first_input[:2] else None
         with without_autocast(self.loss.device):
-            self._observe(discovery.samples, {})
+            self._observe(discovery.samples)
         for block in self.blocks:
             if not block.parameters[0].detach().sum(dtype=torch.float32).isfinite():
                 raise InputError(
@@ -292,12 +289,13 @@ class LayerwiseES:
         if others:
             self.groups.append(SharedGroup(others, self.pairs, self.passes, self.table))
         share = sum(block.size for block in others) / sum(block.size for block in self.blocks)
-        self.shared_calls = min(max(share, SHARED_CALLS[0]), SHARED_CALLS[1])
+        self.shared_calls = min(math.sqrt(share), SHARED_CALLS)
 
     def _next_group(self) -> Group:
-        """Take turns, so that each group's share of the calls follows its share of the weights."""
+        """Take turns, so that each group gets its share of the calls."""
         first, last = self.groups[0], self.groups[-1]
-        return last if last.calls < self.shared_calls * (first.calls + last.calls) else first
+        calls = last.calls + last.next_calls / 2
+        return last if calls < self.shared_calls * (first.calls + calls) else first
 
     def _observes_next(self) -> bool:
         """Tell whether to watch the layers' inputs next.
@@ -312,20 +310,16 @@ class LayerwiseES:
         size = FEWER_ROWS if self.is_large else OBSERVED_ROWS
         return Samples(size, f"{self.seed} {self.generation} rows")
 
-    def _watch_layers(self) -> Observation:
-        samples, spreads = self._new_samples(), dict[Layer, float]()
+    def _watch_layers(self) -> Samples:
+        samples = self._new_samples()
 
         def note(layer: Layer, call: LinearCall, y: Tensor) -> Tensor:
             samples.add(layer, call)
-            if layer not in spreads:
-                spreads[layer] = spread_of(call.output_rows(y))
             return y
 
         self.passes.watch(note)
-        return Observation(samples, spreads)
+        return samples
 
-    def _observe(self, samples: Samples, spreads: Mapping[Layer, float]) -> None:
+    def _observe(self, samples: Samples) -> None:
         for layer in list(samples.parts):
             layer.observe(samples.take(layer), OBSERVED_SHARE)
-        for layer, spread in spreads.items():
-            layer.follow_outputs(spread)
