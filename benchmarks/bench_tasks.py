@@ -92,25 +92,14 @@ def whole_budget(env: str, seed: int, steps: int, **settings: Any) -> torchtpa.T
     return result
 
 
-def as_row(result: torchtpa.TrainResult) -> Row:
-    steps, returns = (np.array(result.history[name]) for name in ("env_steps", "return/eval"))
-    known = np.isfinite(returns)
-    curve = np.interp(np.linspace(0, result.env_steps, 21), steps[known], returns[known])
-    row = {"return": result.eval_return, "steps": result.env_steps, "seconds": result.seconds}
-    share = np.diff(steps, prepend=0) @ np.array(result.history["tuning/segments"]) / steps[-1]
-    return row | {
-        "segments": float(share),
-        "successes": result.success_rate,
-        "curve": curve.tolist(),
-    }
-
-
 def timed(env: str, seed: int) -> Row:
     """Train one seed, and time it by the processor's clock, to which other work does not add."""
     began, steps = time.process_time(), BUDGETS[env][0]
     resumed = run_folder(env, seed, steps, no_preset=True).exists()
-    row = as_row(whole_budget(env, seed, steps, no_preset=True))
-    return row if resumed else row | {"seconds": time.process_time() - began}
+    result = whole_budget(env, seed, steps, no_preset=True)
+    seconds = result.seconds if resumed else time.process_time() - began
+    row = {"return": result.eval_return, "successes": result.success_rate}
+    return row | {"steps": result.env_steps, "seconds": seconds}
 
 
 def cartpole(seed: int, no_preset: bool) -> Row:

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from bench_ppo import GOALS
 from matplotlib.figure import Figure
 from measuring import COCO_BUDGETS, read_rows, select
-from tables import measured_tasks
+from policy_tables import races
 
 
 def grid(rows: int, columns: int) -> tuple[Figure, Any]:
@@ -34,36 +35,16 @@ def bbob() -> Figure:
     return with_legend(figure)
 
 
-def tasks() -> Figure:
-    measured = measured_tasks()
-    figure, panels = grid(-(-len(measured) // 4), 4)
-    for axes, (env, runs) in zip(panels.flat, measured.items(), strict=False):
-        for run in runs:
-            steps = np.linspace(0, run["steps"] / 1000, len(run["curve"]))
-            axes.plot(steps, run["curve"], color="C0", alpha=0.6)
-        axes.set(title=env.partition(":")[2] or env, xlabel="thousand steps")
-    for axes in panels.flat[len(measured) :]:
-        axes.remove()
-    return figure
-
-
 def ppo() -> Figure:
-    """Plot both trainers' curves, taking each of torchtpa's steps to last equally long."""
-    rows = read_rows("ppo")
-    envs = list(dict.fromkeys(row["env"] for row in rows))
-    figure, panels = grid(2, len(envs))
-    for (by_steps, by_minutes), env in zip(panels.T, envs, strict=True):
-        for number, run in enumerate(measured_tasks()[env]):
-            shares, label = np.linspace(0, 1, len(run["curve"])), None if number else "torchtpa"
-            by_steps.plot(shares * run["steps"] / 1e6, run["curve"], "C0", alpha=0.6, label=label)
-            by_minutes.plot(shares * run["seconds"] / 60, run["curve"], "C0", alpha=0.6)
-        for number, row in enumerate(select(rows, env=env)):
-            minutes, steps, returns = np.transpose(row["curve"])
-            by_steps.plot(steps / 1e6, returns, "C1", label=None if number else "PPO")
-            by_minutes.plot(minutes, returns, "C1")
-        by_steps.set(title=env, xlabel="million steps")
-        by_minutes.set(xlabel="minutes")
+    figure, panels = grid(2, 3)
+    for axes, (task, (goal, *_)) in zip(panels.flat, GOALS.items(), strict=True):
+        for colour, (label, runs) in zip(("C0", "C1"), races(task).items(), strict=True):
+            for number, run in enumerate(runs):
+                seconds, _, returns = np.transpose(run["curve"])
+                axes.plot(seconds, returns, ".-", color=colour, label=None if number else label)
+        axes.axhline(goal, color="grey", linestyle="--")
+        axes.set(title=task, xlabel="seconds", ylabel="return")
     return with_legend(figure)
 
 
-ALL = (bbob, tasks, ppo)
+ALL = (bbob, ppo)

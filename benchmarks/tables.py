@@ -1,61 +1,15 @@
-"""The manual's tables. Each function yields a header and then rows."""
+"""The manual's tables on modules, functions and speed. Each function yields a header and then rows."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
+import bench_language
 import bench_models
-import bench_study
 import numpy as np
-from bench_tasks import BUDGETS
+from cells import Table, column, middle, number, span, times, with_range
 from measuring import COCO_BUDGETS, SURROGATE_BUDGETS, Row, read_rows, select
-
-Table = Iterator[Sequence[Any]]
-PUBLISHED = {  # PPO's and ARS's returns and steps; docs/results.md gives the sources
-    "Acrobot-v1": ("−74 at 1 M", "−83 at 0.5 M"),
-    "MountainCar-v0": ("−110", "−122 at 0.5 M"),
-    "MountainCarContinuous-v0": ("", "96.7 at 0.5 M"),
-    "Pendulum-v1": ("−172 at 0.1 M", "−213 at 2 M"),
-    "LunarLander-v3": ("242 at 1 M", ""),
-    "Reacher-v5": ("−4.1 at 1 M †", ""),
-    "InvertedDoublePendulum-v5": ("9,231 at 1 M †", ""),
-    "Swimmer-v5": ("282", "355 at 2 M"),
-    "HalfCheetah-v5": ("5,819 at 1 M", "4,815 at 12 M"),
-    "Hopper-v5": ("2,410 at 1 M", "3,344 at 7 M"),
-    "Walker2d-v5": ("3,479", "2,994 at 75 M"),
-    "BipedalWalker-v3": ("288 at 5 M", ""),
-    "Ant-v5": ("3,258 at 1 M †", "2,334 at 75 M"),
-    "Humanoid-v5": ("787 at 1 M †", "878 at 10 M"),
-}
-SAC = {  # at 1 M steps
-    "HalfCheetah-v5": "11,321",
-    "Hopper-v5": "2,787",
-    "Walker2d-v5": "4,536",
-    "Ant-v5": "5,734",
-    "Humanoid-v5": "4,826",
-}
-
-
-def number(value: float) -> str:
-    return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}").replace("-", "−")
-
-
-def times(ratio: float) -> str:
-    return f"{number(ratio)}×"
-
-
-def span(values: Sequence[float]) -> str:
-    return f"{number(min(values))} to {number(max(values))}"
-
-
-def with_range(values: Sequence[float]) -> str:
-    """Give the median and the range, or nothing if there are no values."""
-    return f"{number(median(values))} ({span(values)})" if values else ""
-
-
-def column(rows: list[Row], key: str) -> list[float]:
-    return [row[key] for row in rows]
 
 
 def machine() -> Table:
@@ -297,80 +251,21 @@ def own_simulator() -> Table:
         yield f"{row['fitness']}s", number(row["ratio"]), span(row["range"])
 
 
-def wide() -> Table:
-    yield "rows", "steps", "calls of `step`", "of them for evaluation", "return"
-    rows = read_rows("wide")
-    for count, steps in dict.fromkeys((row["rows"], row["budget"]) for row in rows):
-        runs = select(rows, rows=count, budget=steps)
-        share = f"{100 * middle(runs, 'evaluating'):.0f} %"
-        yield (
-            f"{count:,}",
-            f"{steps / 1e6:.1f} M",
-            number(middle(runs, "calls")),
-            share,
-            _returns(runs),
-        )
+def language() -> Table:
+    rows = [row for row in read_rows("language") if row["seed"] in bench_language.SEEDS]
+    yield "task", "weights in", "method", "before", "after", "seconds", "memory"
+    for task, dtype, solver in dict.fromkeys((r["task"], r["dtype"], r["solver"]) for r in rows):
+        runs = select(rows, task=task, dtype=dtype, solver=solver)
+        rewards = with_range([round(reward, 2) for reward in column(runs, "reward")])
+        costs = f"{middle(runs, 'seconds'):.0f}", f"{middle(runs, 'memory'):.2f}"
+        yield task, dtype, solver, f"{middle(runs, 'before'):.2f}", rewards, *costs
 
 
-def measured_tasks() -> dict[str, list[Row]]:
-    runs = {env: select(read_rows("tasks"), env=env) for env in BUDGETS}
-    return {env: found for env, found in runs.items() if found}
-
-
-def middle(rows: list[Row], key: str = "return") -> float:
-    return median(row[key] for row in rows)
-
-
-def tasks() -> Table:
-    yield "task", "steps", "median return", "each seed", "minutes", "PPO", "SAC", "ARS", "commit"
-    for env, runs in measured_tasks().items():
-        ppo, ars = PUBLISHED.get(env, ("", ""))
-        successes = [run["successes"] for run in runs if run.get("successes") is not None]
-        yield (
-            env.partition(":")[2] if env.startswith(("shimmy", "gymnasium", "minigrid")) else env,
-            f"{middle(runs, 'steps') / 1e6:.1f} M",
-            f"**{number(middle(runs))}**"
-            + (f", {median(successes):.0%} successes" if successes else ""),
-            ", ".join(map(number, sorted(run["return"] for run in runs))),
-            f"{middle(runs, 'seconds') / 60:.1f}",
-            ppo,
-            SAC.get(env, ""),
-            ars,
-            ", ".join(dict.fromkeys(run["commit"] for run in runs)),
-        )
-
-
-def ppo() -> Table:
-    def cells(runs: list[Row]) -> tuple[str, str]:
-        effort = (
-            f"{middle(runs, 'seconds') / 60:.1f} min, {middle(runs, 'steps') / 1e6:.2f} M steps"
-        )
-        return _returns(runs), effort
-
-    rows = read_rows("ppo")
-    yield "task", "torchtpa", "after", "PPO", "after"
-    for env in dict.fromkeys(row["env"] for row in rows):
-        ends = (row["curve"][-1] for row in select(rows, env=env))
-        peer = [{"seconds": 60 * m, "steps": steps, "return": value} for m, steps, value in ends]
-        yield env, *cells(measured_tasks()[env]), *cells(peer)
-
-
-def cartpole() -> Table:
-    yield "settings", "solved", "median steps", "range", "return in a plain loop"
-    for label, no_preset in (("its preset", False), ("`--no-preset`", True)):
-        runs = select(read_rows("cartpole"), no_preset=no_preset)
-        steps, solved = [run["steps"] for run in runs], sum(run["solved"] for run in runs)
-        plain = span([run["plain_loop"] for run in runs])
-        yield label, f"{solved} of {len(runs)}", number(median(steps)), span(steps), plain
-
-
-def _returns(rows: list[Row]) -> str:
-    return with_range([round(row["return"], 2) + 0.0 for row in rows])  # Adding 0 turns −0 into 0.
-
-
-def study() -> Table:
-    yield "task", "σ₀", *bench_study.RULES
-    for env in bench_study.TASKS:
-        for factor in bench_study.FACTORS:
-            rows = select(read_rows("study"), env=env, factor=factor)
-            yield env, factor, *(_returns(select(rows, rule=rule)) for rule in bench_study.RULES)
+def language_cost() -> Table:
+    one, two = read_rows("language_cost")
+    yield "an evaluation, in plain calls", "two processes against one", "for plain calls alone"
+    yield (
+        f"{one['evaluation'] / one['plain']:.2f}",
+        times(one["evaluation"] / two["evaluation"]),
+        times(2 * one["plain"] / two["plain"]),
+    )

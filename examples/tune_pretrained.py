@@ -1,89 +1,102 @@
-"""Tune all of distilgpt2's blocks for a reward on the text that it writes. Needs `transformers`.
+"""Tune a language model for a reward that a program checks. It needs `transformers`.
 
-The reward counts cheerful words in a sampled continuation, so it has no gradient. Each prompt of a
-batch tests a mutation of its own. It takes a quarter of an hour on one core.
+The reward counts the cheerful words that the model writes, so it has no gradient. This takes about
+two minutes on a CPU. With --lora it tunes adapters, and needs `peft`. Under torchrun, the processes
+share the search.
 """
 
 import argparse
 import itertools
+import os
 import random
 import re
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import torchtpa
 
-MODEL = "distilbert/distilgpt2"
 CHEERFUL = {
     *("good", "great", "happy", "love", "loved", "nice", "fun", "best", "beautiful", "amazing"),
     *("wonderful", "excellent", "perfect", "fantastic", "awesome", "excited", "glad", "well"),
 }
 THINGS = (
-    "movie food hotel book weather game music trip party show meal day city room story house team "
-    "class night car"
+    *("movie", "food", "hotel", "book", "weather", "game", "music", "trip", "party", "show"),
+    *("meal", "day", "city", "room", "story", "house", "team", "class", "night", "car"),
 )
-OPENINGS = [
-    "I think the {} was",
-    "They said the {} is",
-    "We felt the {} was",
-    "And then the {} got",
-]
-BATCH, NEW_TOKENS, HELD_OUT = 32, 3, 5  # the last counts things
+OPENINGS = "I think the {} was", "They said that the {} is", "The {} was", "And then the {} got"
+BATCH, NEW_TOKENS, HELD_OUT = 32, 3, 5  # The last counts the things that training never sees.
 
 
-class Writer:
-    def __init__(self) -> None:
-        self.tokenizer: Any = AutoTokenizer.from_pretrained(MODEL, padding_side="left")
-        self.tokenizer.pad_token = self.tokenizer.eos_token
-        self.model: Any = AutoModelForCausalLM.from_pretrained(MODEL).eval()
-        self.model.requires_grad_(False).transformer.h.requires_grad_(True)  # 42 million weights
+def open_model(name: str, lora: bool) -> Any:
+    """Return the model with its embeddings frozen, or with adapters as all that is not frozen."""
+    model: Any = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32).eval()
+    if lora:
+        from peft import LoraConfig, get_peft_model
 
-    def continuations(self, prompts: list[str]) -> list[str]:
-        tokens = self.tokenizer(prompts, padding=True, return_tensors="pt")
-        written = self.model.generate(
-            **tokens,
-            max_new_tokens=NEW_TOKENS,
-            do_sample=True,
-            pad_token_id=self.tokenizer.eos_token_id,
-        )
-        return list(self.tokenizer.batch_decode(written[:, tokens.input_ids.shape[1] :]))
-
-    def rewards(self, prompts: list[str]) -> Tensor:
-        """Count the different cheerful words in each prompt's continuation."""
-        words = (re.findall("[a-z]+", text.lower()) for text in self.continuations(prompts))
-        return torch.tensor([float(len(CHEERFUL.intersection(own))) for own in words])
+        model = get_peft_model(model, LoraConfig(r=8, target_modules="all-linear")).eval()
+    model.get_input_embeddings().requires_grad_(False)
+    head = model.get_output_embeddings().requires_grad_(False)
+    # Given a slice, a frozen layer multiplies row by row, which takes many times as long.
+    head.register_forward_pre_hook(lambda _, inputs: inputs[0].contiguous())
+    return model
 
 
-def prompts_about(things: list[str]) -> list[str]:
+def continuations(model: Any, tokenizer: Any, prompts: list[str]) -> list[str]:
+    tokens = tokenizer(prompts, padding=True, return_tensors="pt")
+    options = {"max_new_tokens": NEW_TOKENS, "pad_token_id": tokenizer.pad_token_id}
+    written = model.generate(**tokens, **options, do_sample=False)
+    return list(tokenizer.batch_decode(written[:, tokens.input_ids.shape[1] :]))
+
+
+def cheer(texts: list[str]) -> Tensor:
+    """Count the different cheerful words in each text."""
+    words = (re.findall("[a-z]+", text.lower()) for text in texts)
+    return torch.tensor([float(len(CHEERFUL.intersection(own))) for own in words])
+
+
+def prompts_about(things: tuple[str, ...]) -> list[str]:
     return [opening.format(thing) for opening, thing in itertools.product(OPENINGS, things)]
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=15.0)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
+    parser.add_argument("--evaluations", type=int, default=200)
+    parser.add_argument("--lora", action="store_true")
+    parser.add_argument("--out", default="runs/cheerful")
     flags = parser.parse_args()
-    torch.manual_seed(flags.seed)
-    random.seed(flags.seed)
-    writer, things = Writer(), THINGS.split()
-    new, training = prompts_about(things[:HELD_OUT]) * 20, prompts_about(things[HELD_OUT:])
+    if "RANK" in os.environ:  # torchrun sets this.
+        distributed.init_process_group("gloo")
+    rank = int(os.environ.get("RANK", 0))
 
-    def report(when: str) -> None:
-        rewards = writer.rewards(new)
-        error = rewards.std() / len(rewards) ** 0.5
-        print(f"{when}: {rewards.mean():.2f} ± {error:.2f} cheerful words after new prompts")
-        print(f"  {new[0]}{writer.continuations(new[:1])[0]!r}")
+    torch.manual_seed(0)  # All processes must build the same adapters,
+    random.seed(rank)  # and draw different prompts.
+    tokenizer: Any = AutoTokenizer.from_pretrained(flags.model, padding_side="left")
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    model = open_model(flags.model, flags.lora)
+    new, training = prompts_about(THINGS[:HELD_OUT]), prompts_about(THINGS[HELD_OUT:])
 
-    report("Before")
+    def rewards(model: Any) -> Tensor:
+        return cheer(continuations(model, tokenizer, random.sample(training, BATCH)))
+
+    before = continuations(model, tokenizer, new)
     torchtpa.optimize_module(
-        writer.model,
-        lambda model: writer.rewards(random.sample(training, BATCH)),
+        model,
+        rewards,
         maximize=True,
-        max_seconds=60 * flags.minutes,
-        seed=flags.seed,
+        max_evals=flags.evaluations,
+        seed=0,
+        process_group=distributed.group.WORLD,  # This is None without torchrun.
         progress=True,
     )
-    report("After")
+    if rank == 0:
+        for when, texts in ("Before", before), ("After", continuations(model, tokenizer, new)):
+            print(f"{when}: {cheer(texts).mean():.2f} cheerful words, as in {new[0] + texts[0]!r}")
+        model.save_pretrained(flags.out)
+
+
+if __name__ == "__main__":
+    main()

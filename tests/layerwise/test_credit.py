@@ -187,7 +187,7 @@ def estimated_descent(es, rounds):
     ]
 
 
-def check(model, *inputs, reduce=lambda losses: losses):
+def check(model, *inputs, reduce=lambda losses: losses, generations=120):
     def outputs():
         return tree_leaves(model(*inputs))[0].reshape(BATCH, -1)
 
@@ -203,7 +203,7 @@ def check(model, *inputs, reduce=lambda losses: losses):
         unmutated = es.passes.play(Mutation({}), (0, 0))[0]
         torch.testing.assert_close(unmutated.float(), call().reshape(-1))
 
-    steps, parameters = estimated_descent(es, 120), list(model.parameters())
+    steps, parameters = estimated_descent(es, generations), list(model.parameters())
     gradients = torch.autograd.grad(call().mean(), parameters, materialize_grads=True)
     largest = max(gradient.norm() for gradient in gradients)
     for parameter, gradient in zip(parameters, gradients, strict=True):
@@ -229,7 +229,8 @@ def test_each_of_torchs_layers_is_its_own_function_and_steps_downhill(name, trai
 def test_so_are_other_networks(name, reduce):
     torch.manual_seed(0)
     make, separate = OTHERS[name]
-    first = check(*make(), reduce=reduce).groups[0]
+    generations = 120 if reduce is torch.clone else 300  # One loss says far less of each weight.
+    first = check(*make(), reduce=reduce, generations=generations).groups[0]
     found = len(first.blocks) if isinstance(first, ExampleGroup) else 0
     assert found == (separate if reduce is torch.clone else 0)
 

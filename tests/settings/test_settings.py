@@ -17,7 +17,7 @@ def resolved(**keywords):
     said = layers.explicit_layers(keywords)
     name = layers.merge(*said)["env"]
     spec = gym.registry.get(name) or gym.envs.registration.EnvSpec(
-        "Task-v0" if name == "Task-v0" else "Other-v0", "gymnasium.envs:Task"
+        "Task-v0" if name == "Task-v0" else "Other-v0", "gymnasium.envs:Task", max_episode_steps=9
     )
     return layers.new_run_settings(said, spec)
 
@@ -31,7 +31,8 @@ def file(tmp_path):
 def preset(tmp_path, monkeypatch):
     (tmp_path / "envs").mkdir()
     (tmp_path / "envs" / "Task-v0.toml").write_text(
-        "fitness='episode'\nagent='mlp'\nhidden=[3]\nsigma=7\npopsize=5\nepisodes=6"
+        "fitness='episode'\nagent='mlp'\nhidden=[3]\nsigma=7\npopsize=5\nepisodes=6\n"
+        "max_episode_steps=9"
     )
     (tmp_path / "agents").symlink_to(ROOT / "agents")
     monkeypatch.setattr(layers, "PRESET_ROOT", tmp_path)

@@ -77,7 +77,7 @@ def test_the_return_is_that_of_a_plain_pettingzoo_loop(train):
     [
         (simple_spread_v4.env, {}, "take turns"),
         (simple_adversary_v3.parallel_env, {}, "Pad"),
-        (Shifts, {"agent": "recurrent"}, "recurrent policy's memory"),
+        (Shifts, {"agent": "recurrent"}, "recurrent policy's state"),
         (Shifts, {"wrappers": [gym.wrappers.FlattenObservation]}, "--wrappers"),
     ],
 )
