@@ -5,6 +5,7 @@ import measuring  # isort: skip
 import math
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from torch import nn
 import torchtpa
 
 STEPS, EPISODES, FRAMES = 150_000, 100, 4
-TASKS = {
+TASKS: dict[str, Callable[[], gym.Env]] = {
     "dock": own_tasks.dock,
     "blind pendulum": own_tasks.blind_pendulum,
     **{f"corridor of {n}": partial(own_tasks.corridor, n) for n in (30, 100, 300)},
@@ -43,8 +44,9 @@ PEER_SETTINGS: dict[str, Any] = {
 
 def trained(make: Any, seed: int, steps: int, **settings: Any) -> tuple[torchtpa.Policy, float]:
     with tempfile.TemporaryDirectory() as folder:
-        began, limits = time.process_time(), {"max_steps": steps, "target": math.inf}
-        result = torchtpa.train(make, seed=seed, out=folder, quiet=True, **limits | settings)
+        settings |= {"max_steps": steps, "target": math.inf}
+        began = time.process_time()
+        result = torchtpa.train(make, seed=seed, out=folder, quiet=True, **settings)
         return result.policy, time.process_time() - began
 
 

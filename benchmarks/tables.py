@@ -1,4 +1,4 @@
-"""The manual's tables on modules, functions and speed. Each function yields a header and then rows."""
+"""The manual's tables on modules, functions and speed. Each yields a header and then rows."""
 
 import math
 from collections.abc import Sequence
