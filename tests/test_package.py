@@ -15,7 +15,7 @@ from helpers import ROOT
 import torchtpa
 from torchtpa.cli import main
 from torchtpa.settings.schema import FIELDS, flag
-from torchtpa.training import api
+from torchtpa.training import api, imitation
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -84,6 +84,7 @@ def test_the_examples_in_the_manual_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     for folder in ("agents", "envs"):
         (tmp_path / folder).symlink_to(ROOT / folder)
+    monkeypatch.setattr(imitation, "EVALUATIONS", 100)
     run, brief = api.run, {"max_generations": 2, "eval_episodes": 2, "workers": 1}
     monkeypatch.setattr(
         api,

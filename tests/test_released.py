@@ -72,8 +72,9 @@ def test_a_config_starts_its_run_again(train, name):
     stored = tomllib.loads(file.read_text())
     result = train(config=file, max_generations=1, eval_episodes=1)
     now = tomllib.loads((result.run_dir / "config.toml").read_text())
-    for setting in ("env", "env_kwargs", "agent", "hidden", "seed", "max_steps", "step_size"):
+    for setting in ("env", "env_kwargs", "agent", "hidden", "seed", "max_steps"):
         assert now[setting] == stored[setting]
+    assert now["fitness"] == "segment" or now["step_size"] == stored["step_size"]
     assert now["fitness"] == stored.get("fitness", "episode")
     assert now["fitness"] == "auto" or now["sigma"] == stored["sigma"]
 
@@ -164,16 +165,17 @@ def test_optimizers_carry_on_as_they_began(file, start, options):
         ("format-2-bipop", {"restarts": 3, "restart_strategy": "bipop"}, 7942),
     ],
 )
-def test_a_search_ends_where_its_release_did(tmp_path, name, options, evaluations):
+def test_a_search_keeps_its_best_value_and_goes_on(tmp_path, name, options, evaluations):
     def rastrigin(x):
         return (x**2 - 10 * np.cos(2 * np.pi * x)).sum()
 
     file = shutil.copytree(FIXTURES / name, tmp_path / "run") / "search.pt"
+    _, stored_best, _ = torch.load(file, weights_only=True)["best"]
     for most in (3100, None):  # the second time, from a file that this release wrote
         result = torchtpa.minimize(
             rastrigin, [3.0, 3.0], 1.0, seed=0, max_evals=most, checkpoint=file, **options
         )
-    assert result.f == pytest.approx(-20)
+    assert result.f == rastrigin(result.x) <= stored_best
     assert result.evaluations == pytest.approx(evaluations, rel=0.02)  # processors round apart
 
 

@@ -175,7 +175,8 @@ def estimated_descent(es, rounds):
         group.sigma.value, group.generation = 0.01, 99
         # Shared mutations bring one number each, so their blocks take turns.
         is_shared = not isinstance(group, ExampleGroup)
-        turns = [[block] for block in group.blocks] if is_shared else [group.blocks] * rounds
+        alone = [[block] for block in group.blocks]
+        turns = alone * (rounds // 100) if is_shared else [group.blocks] * rounds
         for key, blocks in enumerate(turns):
             group.blocks = blocks
             played = group.play(str(key), bool)
@@ -229,7 +230,7 @@ def test_each_of_torchs_layers_is_its_own_function_and_steps_downhill(name, trai
 def test_so_are_other_networks(name, reduce):
     torch.manual_seed(0)
     make, separate = OTHERS[name]
-    generations = 120 if reduce is torch.clone else 300  # One loss says far less of each weight.
+    generations = 120 if reduce is torch.clone else 600  # One loss says far less of each weight.
     first = check(*make(), reduce=reduce, generations=generations).groups[0]
     found = len(first.blocks) if isinstance(first, ExampleGroup) else 0
     assert found == (separate if reduce is torch.clone else 0)

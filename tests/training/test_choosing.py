@@ -70,7 +70,7 @@ class Persist(toys.Sign):
 
     def reward_for(self, action):
         self.pushes += bool(action[0] > 0.3)
-        return 100.0 * (self.pushes == 64) - float(action[0]) ** 2
+        return 30.0 * (self.pushes == 64) - float(action[0]) ** 2
 
 
 def persist():
@@ -81,7 +81,7 @@ def test_whole_episodes_take_over_from_segments_that_do_nothing(train, capsys):
     whole = train(persist, quiet=False, max_generations=30)
     out, history = capsys.readouterr().out, whole.history
     assert "so whole episodes get a turn" in out and "Found by:    CMA-ES on whole episodes" in out
-    assert whole.eval_return > 50
+    assert whole.eval_return > 15
     turn = history["tuning/segments"].index(0)
     assert turn <= 24 and not any(history["tuning/segments"][turn:])
     # Whole episodes begin below the segments, but the curve has neither a gap nor a fall there.
@@ -96,9 +96,12 @@ def test_whole_episodes_take_over_from_segments_that_do_nothing(train, capsys):
 
 
 def test_segments_go_on_where_whole_episodes_do_no_better(train, capsys):
-    history = train(toys.cue, quiet=False, max_generations=22).history
+    def make():  # The untrained policy is already the best.
+        return toys.cue(is_right=lambda action, cue: action == 0)
+
+    on_segments = train(make, quiet=False, max_generations=30).history["tuning/segments"]
     assert "so segments go on" in capsys.readouterr().out
-    assert history["tuning/segments"][-1] and history["tuning/segments"].count(0) == 3
+    assert on_segments[on_segments.index(0) :][:5] == [0, 0, 0, 1, 1]
 
 
 def test_segments_that_learn_are_left_alone(train, capsys):

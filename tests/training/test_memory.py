@@ -163,3 +163,9 @@ def test_memory_is_suggested_only_where_the_past_predicts_rewards(shows_speed):
     observations = torch.stack([phases.sin(), phases.cos() * shows_speed], 2)
     ended = torch.zeros(16, 128, dtype=torch.bool)
     assert would_memory_help(observations, (phases - 0.8).cos(), ended) is not shows_speed
+
+
+def test_memory_is_not_suggested_for_knowing_when_an_episode_ends():
+    observations = torch.randn(16, 128, 1, generator=torch.Generator().manual_seed(0))
+    ended = (torch.arange(128) % 8 == 7).expand(16, -1)
+    assert not would_memory_help(observations, torch.ones(16, 128), ended)

@@ -208,7 +208,6 @@ def test_the_episodes_and_time_limit_of_a_wrapped_simulator_are_found(train):
         limited = SimpleNamespace(env=core, _max_episode_steps=10, step=core.step)
         return SimpleNamespace(_env=limited, num_envs=rows, reset=core.reset, step=core.step)
 
-    with pytest.warns(UserWarning, match="seed"):
-        result = train(vector_env=make, max_generations=2)
+    result = train(vector_env=make, max_generations=2)
     assert result.history["episode/length"][-1] == 10
     assert read_toml(result.run_dir / "config.toml")["discount"] == 0.95

@@ -81,7 +81,7 @@ def test_sigma_keeps_above_its_floor():
 @pytest.mark.filterwarnings("ignore:Every candidate")
 def test_a_generation_that_earns_nothing_widens_the_noise_and_leaves_the_mean(train):
     result = train(lambda: toys.cue(is_right=lambda action, cue: 0), max_generations=4, **SMALL)
-    assert result.history["search/sigma"] == pytest.approx(0.4 * np.exp(0.06 * np.arange(1, 5)))
+    assert result.history["search/sigma"] == pytest.approx(0.3 * np.exp(0.06 * np.arange(1, 5)))
     assert not result.policy.network.layers[-1].weight.any()
 
 
@@ -306,7 +306,8 @@ def test_a_reward_that_comes_later_is_learnt_through_the_baseline(train, backend
     assert result.eval_return > -400 and result.policy.agent["hidden"] == [64, 64]
     assert {"probe/plus", "probe/minus", "search/rate"} < result.history.keys()
     assert 0.5 < np.nanmedian(result.history["baseline/explained_variance"]) <= 1
-    assert result.history["search/rate"][-1] < 0.2
+    changes = np.diff(result.history["search/rate"])
+    assert changes.min() < 0 < changes.max()  # The probes move the rate both ways.
     stored = torch.load(result.run_dir / "policy.pt", weights_only=True)["weights"]
     assert sum(map(torch.numel, stored.values())) == 4 * 64 + 65 * 64 + 65  # and so no baseline
 

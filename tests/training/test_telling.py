@@ -48,16 +48,16 @@ def test_every_tag_has_a_description(train, tmp_path):
         assert {v.tag for v in values if v.metadata.data_class} == {v.tag for v in values}
 
 
-@pytest.mark.parametrize("settings", [{"fitness": "segment"}, {"episodes": 1}])
-def test_slow_building_names_reuse_envs(train, settings):
+@pytest.mark.parametrize(("fitness", "seconds"), [("segment", 0.002), ("episode", 0.035)])
+def test_slow_building_names_reuse_envs(train, fitness, seconds):
     def make():
-        time.sleep(0.002)
+        time.sleep(seconds)
         return toys.drift()
 
     with pytest.warns(UserWarning, match="--reuse-envs"):
-        train(make, max_generations=1, reuse_envs=False, **settings)
+        train(make, max_generations=1, reuse_envs=False, fitness=fitness)
     with warnings.catch_warnings(action="error"):
-        train(make, max_generations=1, reuse_envs=True, **settings)
+        train(make, max_generations=1, reuse_envs=True, fitness=fitness)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,6 @@ def run(
     kind = kind or kind_of(out)
     out = out or Path(saved.origin).with_suffix(SUFFIXES[kind])
     inputs, outputs = export_policy(saved.policy, out, kind, opset, name)
-    how = ", and checked its actions against the policy's" * (kind != "c")
-    print(printable(f"Wrote {out}{how}."))
+    print(printable(f"Wrote {out}, and checked its actions against the policy's."))
     print(printable(f"inputs:  {', '.join(inputs)}"))
     print(printable(f"outputs: {', '.join(outputs)}"))

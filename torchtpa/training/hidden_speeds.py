@@ -25,17 +25,20 @@ def would_memory_help(observations: Tensor, rewards: Tensor, ended: Tensor) -> b
     if slots < 4 or steps < 4 * LOOK or not (observations.sum() + rewards.sum()).isfinite():
         return False
     traces, rows = Traces(observed, 1), []
-    state = traces.first_state(slots, observations)
+    state, ages = traces.first_state(slots, observations), observations.new_zeros(slots, 1)
     for step in range(steps):
-        rows.append(traces.read(observations[:, step], state))
-        state = traces.after(rows[-1], state[:, :1] * 0).masked_fill(ended[:, step, None], 0)
+        seen, is_new = traces.read(observations[:, step], state), ended[:, step, None]
+        # Traces also show an episode's age, and so how near its end is. Both baselines get that.
+        rows.append(torch.cat([ages.log1p(), seen], 1))
+        state = traces.after(seen, torch.zeros_like(ages)).masked_fill(is_new, 0)
+        ages = (ages + 1).masked_fill(is_new, 0)
     returns = discounted_sums(rewards.float(), (1 - 1 / LOOK) * (~ended).float())
     # The first steps have no past yet, and the last ones no future.
     inputs, targets = torch.stack(rows, 1)[:, 1 : -2 * LOOK], returns[:, 1 : -2 * LOOK]
     moments = Moments.of(inputs.flatten(0, 1).numpy())
     shift, scale = map(torch.from_numpy, moments.shift_and_scale())
     x = normalize(inputs, shift, scale, moments.clip)
-    without, with_traces = _error(x[..., :observed], targets), _error(x, targets)
+    without, with_traces = _error(x[..., : 1 + observed], targets), _error(x, targets)
     return without > NOTICEABLE * float(targets.var()) and with_traces < (1 - GAIN) * without
 
 

@@ -15,7 +15,7 @@ from torchtpa.cmaes.strategy import CMAES
 from torchtpa.optimize.evaluation.evaluator import Evaluator
 from torchtpa.optimize.restarts.escape import find_usable_point
 from torchtpa.optimize.restarts.hopeless import POLISH, AutoRestarts
-from torchtpa.optimize.restarts.rescale import better_scales
+from torchtpa.optimize.restarts.rescale import better_scales, has_far_bottom
 from torchtpa.optimize.restarts.sweep import step_to_neighbours, sweep
 from torchtpa.optimize.strategies import StrategyFactory
 from torchtpa.utils.errors import InputError
@@ -105,9 +105,12 @@ class RestartPolicy:
     def _better_scales(self, es: CMAES) -> Tensor | None:
         """Make sure that a search has not ended merely because some variable's σ was too small."""
         factory, evaluator = self.factory, self.evaluator
-        has_settled = es.stop_reason not in (None, StopReason.DIVERGED, StopReason.NO_FINITE_VALUE)
-        if not has_settled or evaluator.noisy or factory.space or not factory.has_own_scales:
+        has_ended = es.stop_reason not in (None, StopReason.NO_FINITE_VALUE)
+        if not has_ended or evaluator.noisy or factory.space or not factory.has_own_scales:
             return None
+        if es.stop_reason is StopReason.DIVERGED:
+            goes_on = has_far_bottom(es, evaluator, factory.start)
+            return es.deviations / factory.first_deviations if goes_on else None
         return better_scales(es, evaluator, factory.first_deviations)
 
     def _neighbours_gain(self, es: CMAES) -> bool:

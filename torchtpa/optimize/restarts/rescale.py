@@ -1,4 +1,6 @@
-"""Find the scale of variables whose steps were too small for the function to feel."""
+"""Find the scale of variables whose first steps were far too small."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -32,3 +34,11 @@ def better_scales(es: CMAES, evaluator: Evaluator, first_deviations: Tensor) -> 
             if is_gain(min(costs), lowest):
                 lowest, factors[variable] = min(costs), factor
     return factors if is_gain(evaluator.best.cost, start.cost) else None
+
+
+def has_far_bottom(es: CMAES, evaluator: Evaluator, start: Tensor) -> bool:
+    """Tell whether a search that seems to diverge is only on a long way to a minimum."""
+    best = evaluator.best
+    beyond = Internals(es).limits.nearest((start + RATIO * (best.x - start))[None])
+    costs = evaluator.score(beyond.clone).costs
+    return bool(costs) and math.isfinite(costs[0]) and is_gain(best.cost, costs[0])
