@@ -19,8 +19,9 @@ UNANIMOUS, CEILING_GROWTH, LARGEST_RATE = 1.9, 1.015, 1e3
 ROUGH_HARM = 0.25
 SMOOTH = 0.3  # the roughness below which a loss is taken to have no jumps
 JUMPY, RECOVERY = 0.5, 0.02  # Each bend above the first raises the roughness by the second.
-# If most pairs tie, mutations may move the examples' losses by this share of their spread.
-TIED_SPREAD = 0.28
+# If most pairs tie, mutations may move the examples' losses by this share of their spread, or by
+# more if fewer than this many pairs would be left to learn from.
+TIED_SPREAD, FEWEST_UNTIED = 0.28, 8
 LARGEST_SIGMA = 10.0
 
 
@@ -105,7 +106,8 @@ class Sigma(Stateful):
             # A loss such as accuracy cannot get much worse, however large σ grows.
             if of_examples and 2 * int((odd == 0).sum()) > len(odd) > 1:
                 spread = float(plain[usable].std()) or 2 * signal / TIED_SPREAD
-                excess = max(excess, signal / (TIED_SPREAD * spread))
+                untied = int(odd.count_nonzero())
+                excess = max(excess, min(signal / (TIED_SPREAD * spread), untied / FEWEST_UNTIED))
         self.checks += 1
         gain = max(LAST_GAIN, 1 / math.sqrt(self.checks))
         self.value *= math.exp(gain * max(-1.0, 1 - excess))

@@ -26,6 +26,8 @@ WILD = 5.0
 UNWHITENED = 1e4
 # A thin step is made in parts of about this many numbers.
 PART = 1 << 18
+# A thin layer's mutation shifts all rows alike by this many times as much as it sets them apart.
+COMMON = 2.0
 
 
 class Block(Stateful):
@@ -182,8 +184,19 @@ class Layer(Block):
         return self.whitening.apply(rows, UNWHITENED if self.is_computed else ridge, power)
 
     def sample_inputs(self, count: int, draw: Draw, ridge: float) -> Tensor:
-        """Draw vectors b from N(0, K), so that x·b has a variance of 1 over the inputs x."""
-        return self.whitened(draw((count, self.inputs), self.device), ridge, power=0.5)
+        """Draw vectors b from N(0, K), so that x·b has a variance of 1 over the inputs x.
+
+        A thin layer has far more inputs than a search has evidence. So most of that variance goes
+        to a shift that all inputs share, which takes the least evidence to learn.
+        """
+        b = self.whitened(draw((count, self.inputs), self.device), ridge, power=0.5)
+        if self.left is None or not self.sample.is_floating_point():
+            return b
+        common = self.whitened(self.sample.mean(0, keepdim=True), ridge)
+        felt = self.sample @ common.T
+        common = (common * felt.mean() / felt.square().mean()).nan_to_num_(0, 0, 0)
+        shifts = COMMON * draw((count, 1), self.device) * common
+        return (b + shifts) / math.hypot(1, COMMON)
 
     def tamed(self, rows: Tensor) -> Tensor:
         """Shorten the wild rows of inputs, in place, and empty those that hold NaN or infinity."""
