@@ -97,18 +97,13 @@ def wide() -> Table:
         )
 
 
-def suite_rows(is_tuning: bool) -> list[Row]:
-    """Return the suite's rows on the seeds for tuning, or else on those for reporting."""
-    return [row for row in read_rows("suite") if (row["seed"] > 100) == is_tuning]
-
-
 def _scores(rows: list[Row]) -> dict[str, float]:
     returns = median_returns(rows, list(TASKS))
     return {name: task.score(returns[name]) for name, task in TASKS.items()}
 
 
 def suite() -> Table:
-    plain, remembering = (select(suite_rows(False), off=off) for off in (NOTHING, "forgetting"))
+    plain, remembering = (select(read_rows("suite"), off=off) for off in (NOTHING, "forgetting"))
     scores, with_memory = _scores(plain), _scores(remembering)
     yield "task", "steps", "return", "scores 0 and 1", "score", "with `--memory`", "seconds"
     for name, task in TASKS.items():
@@ -123,17 +118,6 @@ def suite() -> Table:
         *(f"**{fmean(s.values()):.2f}**" for s in (scores, with_memory)),
         "",
     )
-
-
-def rules() -> Table:
-    rows = suite_rows(True)
-    usual = _scores(select(rows, off=NOTHING))
-    yield "switched off", "mean score", "the task that loses most"
-    for off in dict.fromkeys(row["off"] for row in rows):
-        scores = _scores(select(rows, off=off))
-        worst = max(TASKS, key=lambda task: usual[task] - scores[task])
-        loss = f"{worst}, from {usual[worst]:.2f} to {scores[worst]:.2f}"
-        yield off, f"{fmean(scores.values()):.2f}", "" if off == NOTHING else loss
 
 
 def remembering() -> Table:

@@ -27,8 +27,6 @@ FILES = {
 def commits_of(table: str) -> str:
     """Say which commits a table's rows come from. A peer's own rows do not depend on ours."""
     rows = [row for name in FILES.get(table, (table,)) for row in read_rows(name)]
-    if table in ("suite", "rules"):
-        rows = policy_tables.suite_rows(is_tuning=table == "rules")
     commits = dict.fromkeys(row["commit"] for row in select(rows, solver="torchtpa") or rows)
     return f"\n<sub>Measured at {', '.join(commits)}.</sub>\n" if commits else ""
 

@@ -227,28 +227,17 @@ def solve() -> Table:
 
 
 def batched() -> Table:
-    yield "task", "`train`, µs a step", "bare loop, µs a step", "speed-up", "range"
+    yield "task", "`train`, µs a step", "bare loop, µs a step", "our speed over the loop's", "range"
     for row in read_rows("batched"):
-        each = (number(1e6 * row[name] / row["steps"]) for name in ("ours", "peer"))
+        each = (number(1e6 * row[name]) for name in ("first", "second"))
         yield row["env"], *each, times(row["ratio"]), span(row["range"])
 
 
-def threads() -> Table:
-    yield "task", "two threads against one", "range"
-    for row in read_rows("threads"):
-        yield row["env"], times(row["ratio"]), span(row["range"])
-
-
-def segments() -> Table:
-    yield "task", "a step of 256 × 256 units, in steps of 64 × 64", "two threads against one"
-    for row in read_rows("segments"):
-        yield row["env"], number(row["wide"]), times(row["threads"])
-
-
-def own_simulator() -> Table:
-    yield "scored on", "speed, as a share of the bare loop's", "range"
-    for row in read_rows("own_simulator"):
-        yield f"{row['fitness']}s", number(row["ratio"]), span(row["range"])
+def costs() -> Table:
+    yield "a step of", "µs", "against", "its time is", "range"
+    for row in read_rows("costs"):
+        each = (number(1e6 * row[name]) for name in ("second", "first"))
+        yield row["of"], *each, times(row["ratio"]), span(row["range"])
 
 
 def language() -> Table:

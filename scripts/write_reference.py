@@ -17,10 +17,16 @@ from torchtpa.settings.schema import FIELDS, OPENING_SETTINGS, flag
 from torchtpa.utils.values import limits_of
 
 FILE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
+# The package's own parts call these, and users have no need to.
+INNER_MEMBERS = (
+    *("bounds", "coordinate", "ends", "start", "value"),
+    *("network_state", "raw_inputs", "write_summary"),
+)
 HEAD = """# Reference
 
 Every setting, command and public name. `make generated` writes this page from the code.
 The names in `torchtpa.__all__` are the public interface, and the modules beneath may change.
+`help()` on any of them also shows an example.
 
 ## Settings
 
@@ -45,7 +51,7 @@ def settings() -> Iterator[str]:
         for name in names:
             about, shown, default = (FIELDS[name][key] for key in ("about", "shown", "default"))
             about, _, worded = about.partition(" (default: ")
-            if default not in (None, (), {}):
+            if not worded and default not in (None, (), {}):
                 worded = (
                     ("on" if default else "off") if isinstance(default, bool) else f"`{default}`)"
                 )
@@ -85,16 +91,17 @@ def signature(name: str, function: Any) -> str:
 
 
 def prose(thing: Any) -> str:
-    """Return a docstring as Markdown, with its sections as lists and its example as code."""
+    """Return a docstring as Markdown, with its sections as lists, and without its example."""
     text, *sections = re.split(r"(?m)^([A-Z]\w+):\n", inspect.cleandoc(thing.__doc__ or ""))
     parts = [text.strip()]
     for title, body in zip(sections[::2], sections[1::2], strict=True):
-        body = textwrap.dedent(body).strip()
-        if title == "Example":
-            parts.append(f"```pycon\n{body}\n```")
-        else:
-            body = re.sub(r"\n {4}(?=[^\s-])", " ", body)
-            parts.append(f"{title}:\n\n" + re.sub(r"(?m)^([\w*]+): ", r"- `\1`: ", body))
+        body = re.sub(r"\n {4}(?=[^\s-])", " ", textwrap.dedent(body).strip())
+        if title == "Returns":
+            parts.append(f"It returns {body[0].lower()}{body[1:]}")
+        elif title == "Raises":
+            parts.append(re.sub(r"(?m)^(\w+): ", r"It raises `\1` ", body))
+        elif title != "Example":
+            parts.append(re.sub(r"(?m)^([\w*]+): ", r"- `\1`: ", body))
     return "\n\n".join(parts)
 
 
@@ -105,9 +112,10 @@ def members(kind: type) -> Iterator[str]:
         if "torchtpa" in base.__module__
         for item in vars(base).items()
     ):
-        if name[0] != "_" and (isinstance(member, property) or inspect.isfunction(member)):
+        is_public = name[0] != "_" and name not in INNER_MEMBERS
+        if is_public and (isinstance(member, property) or inspect.isfunction(member)):
             shown = name if isinstance(member, property) else signature(name, member)
-            about = " ".join((member.__doc__ or "").split())
+            about = " ".join(prose(member).split())
             yield f"- `.{shown}`{': ' * bool(about)}{about}"
 
 
@@ -120,8 +128,9 @@ def public_names() -> Iterator[str]:
             yield from (prose(thing), "", ", ".join(f"`{member}`" for member in thing), "")  # type: ignore[var-annotated]
             continue
         if dataclasses.is_dataclass(thing):
-            names = ", ".join(f"`{f.name}`" for f in dataclasses.fields(thing) if f.name[0] != "_")
-            yield from (f"Fields: {names}.", "")
+            names = [f.name for f in dataclasses.fields(thing) if f.name[0] != "_"]
+            if any(f"{name}: " not in (thing.__doc__ or "") for name in names):
+                yield from (f"Fields: {', '.join(f'`{name}`' for name in names)}.", "")
         elif name != "Policy" and not name.endswith(
             ("Error", "Warning")
         ):  # which users do not build

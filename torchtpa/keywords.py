@@ -58,8 +58,8 @@ class TrainSettings(TypedDict, total=False):
     """reset environments instead of building one for each episode (default: on, except where a
     Gymnasium task's reset leaves traces of the last episode)."""
     agent: Any
-    """linear, mlp, recurrent, conv, a TOML file, or file.py:factory; left out, segments give the
-    linear policy two hidden layers."""
+    """linear, mlp, recurrent, conv, a TOML file, or file.py:factory (default: two hidden layers of
+    64 units on segments, and linear on whole episodes)."""
     hidden: float | Sequence[float] | None
     """sizes of the hidden layers, or conv's channels; alone, it selects mlp."""
     activation: str | None

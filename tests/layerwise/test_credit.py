@@ -11,6 +11,7 @@ from torch.nn.utils import parametrizations, prune
 from torch.nn.utils.parametrize import register_parametrization
 from torch.utils._pytree import tree_leaves
 
+from torchtpa.layerwise import strategy
 from torchtpa.layerwise.calls import READERS
 from torchtpa.layerwise.groups import ExampleGroup
 from torchtpa.layerwise.mutations import Mutation
@@ -291,3 +292,19 @@ def test_whitening_is_the_damped_inverse_of_the_second_moments(inputs, rank):
         whitening.apply(torch.eye(inputs), 0.5), expected, rtol=0.02, atol=2e-3
     )
     assert whitening.axes.shape == (inputs, rank)
+
+
+@pytest.mark.parametrize("bias", [True, False])
+def test_most_of_a_large_modules_mutation_is_common_to_an_examples_rows(monkeypatch, bias):
+    monkeypatch.setattr(strategy, "LARGE", 10)
+    torch.manual_seed(0)
+    model, x, seen = nn.Linear(40, 3, bias), normal(5, 40) + 1, []
+
+    def call():
+        seen.append(model(x))
+        return seen[-1].square().mean((1, 2))
+
+    with torch.no_grad():
+        prepared(model, call).play()
+        changes = seen[-3] - model(x)
+    assert changes.mean(1).square().mean() > 0.7 * changes.square().mean()

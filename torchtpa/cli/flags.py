@@ -47,7 +47,7 @@ def add_settings(parser: argparse.ArgumentParser, names: Iterable[str], title: s
         elif not shown:
             one_way = name in ("no_preset", "quiet")
             options = {"action": "store_true" if one_way else argparse.BooleanOptionalAction}
-        if default not in (None, False, (), {}) and not title:
+        if default not in (None, False, (), {}) and not title and "(default: " not in about:
             about += f" (default: {'on' if default is True else default})"
         groups[group].add_argument(flag(name), default=None, help=about, **options)
 

@@ -37,9 +37,7 @@ class Integers:
         self.floor = min(HIGHEST_FLOOR, d.constants.mu_w / n)
 
     def widened(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        """Widen the bounds, so that the integers at the ends are drawn as often as
-        those between.
-        """
+        """Widen the bounds, so that the integers at the ends are drawn as often as others."""
         least, most = low.ceil(), high.floor()
         if (empty := self.mask & (least > most) & (low <= high)).any():
             raise InputError(

@@ -15,9 +15,7 @@ class IPOP(Stateful):
     count: int = 0
 
     def next(self, popsize: int, evaluations: int = 0) -> tuple[int, float] | None:
-        """Return the next search's population size and its factor for σ₀, or None if
-        none is left.
-        """
+        """Return the next search's population and its factor for σ₀, or None if none is left."""
         if not self.left:
             return None
         self.left, self.count = self.left - 1, self.count + 1

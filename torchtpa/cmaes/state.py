@@ -86,9 +86,7 @@ class State(Stateful):
             raise InputError(f"The CMAES state is incomplete or damaged: {error!r}.") from error
 
     def adopt_model(self, name: str) -> None:
-        """Switch to a saved search's covariance model, if "auto" had chosen one of the
-        cheap ones.
-        """
+        """Switch to a saved search's covariance model, if "auto" had chosen a cheap one."""
         d, own = self.distribution, self.settings["covariance"]
         if self.model_is_open and name != own and {name, own} <= CHEAP_MODELS.keys():
             d.model = CHEAP_MODELS[name](d.constants, d.mean.device, d.model.sample_dtype)
@@ -130,7 +128,5 @@ class State(Stateful):
 
 
 def resized(state: dict[str, Any], popsize: int) -> dict[str, Any]:
-    """Return a state from between two generations, for an optimizer with another
-    population size.
-    """
+    """Adapt a state from between two generations to another population size."""
     return state | {"settings": state["settings"] | {"popsize": popsize}}

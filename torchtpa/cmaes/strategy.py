@@ -91,8 +91,7 @@ class CMAES:
         limits.fit_scales(d)
 
     def ask(self) -> Tensor:
-        """Return the points to evaluate next, (k, n): candidates, probes, or candidates and then
-        probes.
+        """Return the next points to evaluate, (k, n): candidates, probes, or both in that order.
 
         The tensor is the caller's to change. Until `tell`, every call gives the same points.
         """
@@ -264,9 +263,7 @@ class CMAES:
         return None if self._state.stop is None else StopReason(self._state.stop)
 
     def metrics(self) -> dict[str, float]:
-        """Return σ, α_s (the change of ln σ that the rule last asked for), C's axis ratio, and the
-        mean's rate if that adapts.
-        """
+        """Return σ, α_s (the last change of ln σ), C's axis ratio, and any rate of the mean."""
         d = self._d
         rate = {} if d.mean_rate.clock is None else {"mean_rate": d.mean_rate.value}
         return {"sigma": d.sigma, "alpha_s": d.alpha_s, "axis_ratio": d.model.axis_ratio(), **rate}

@@ -52,7 +52,7 @@ def scipy_method(
         **options: any option of `minimize`.
 
     Returns:
-        SciPy's `OptimizeResult`.
+        An `OptimizeResult` of SciPy's.
 
     Example:
         >>> import scipy.optimize, torchtpa

@@ -56,9 +56,7 @@ class TrainResults(Sequence[TrainResult]):
 
     @property
     def confidence(self) -> float:
-        """The chance that `interval` holds the true median: 0.94 for five seeds, and at least 0.95
-        for more.
-        """
+        """The chance that `interval` holds the true median: 0.95 or more from six seeds up."""
         return self._confidence(self._left_out)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":

@@ -21,16 +21,12 @@ def tail_terms(returns: np.ndarray, share: float) -> np.ndarray:
 
 
 def maximised(returns: np.ndarray, cvar: float | None) -> np.ndarray:
-    """Return the mean of the returns along the last axis, or under `cvar` that of their worst
-    share.
-    """
+    """Return the mean return along the last axis, or under `cvar` that of the worst share."""
     return (tail_terms(returns, cvar) if cvar else returns).mean(-1)
 
 
 def success_rate(infos: Sequence[Mapping[str, float]], episodes: int) -> float | None:
-    """Return the share of episodes whose last info reports success, or None if none has
-    such a key.
-    """
+    """Return the share of episodes whose last info reports success, or None if no info can."""
     key = next((key for key in SUCCESS_KEYS if any(key in info for info in infos)), None)
     return None if key is None else sum(bool(info.get(key)) for info in infos) / episodes
 

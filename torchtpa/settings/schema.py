@@ -105,8 +105,8 @@ class Settings:
         "where a Gymnasium task's reset leaves traces of the last episode)")
 
     agent: Any = setting("policy", "linear", values.agent, "AGENT",
-        "linear, mlp, recurrent, conv, a TOML file, or file.py:factory; left out, segments give "
-        "the linear policy two hidden layers")
+        "linear, mlp, recurrent, conv, a TOML file, or file.py:factory (default: two hidden "
+        "layers of 64 units on segments, and linear on whole episodes)")
     hidden: tuple[int, ...] = setting("policy", (), several(whole(1, 10**6)), "N ...",
         "sizes of the hidden layers, or conv's channels; alone, it selects mlp")
     activation: str = setting("policy", "tanh", choice(*ACTIVATIONS), "NAME",

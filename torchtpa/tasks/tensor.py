@@ -23,9 +23,7 @@ class TensorEnv(Protocol):
         """Return observations, (episodes, ...), as the Gymnasium environment gives them."""
 
     def step(self, state: Tensor, action: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the next state, the rewards (episodes,), and whether each episode has
-        terminated.
-        """
+        """Return the next state, the rewards (episodes,), and which episodes have terminated."""
 
 
 class TensorAdapter(BatchedEnv):

@@ -13,17 +13,13 @@ MOST_GAINS = 16
 
 
 def is_controller(policy: Policy) -> bool:
-    """Tell whether the network is a user's formula with a few parameters, which takes
-    raw inputs.
-    """
+    """Tell whether the network is a user's formula with few parameters, which takes raw inputs."""
     layered = any(isinstance(part, nn.Linear) for part in policy.network.modules())
     return not layered and _is_small_and_own(policy)
 
 
 def gains(policy: Policy, weights: Tensor, ranged: Collection[str]) -> dict[str, float]:
-    """Return the parameters to show by name: all of a small module's, or else those
-    with a range.
-    """
+    """Return the parameters to show by name: all of a small module's, or those with a range."""
     everything, named = _is_small_and_own(policy), {}
     if not (everything or ranged):
         return {}

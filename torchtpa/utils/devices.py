@@ -61,9 +61,7 @@ def require_device(name: str) -> None:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Run on one thread, since small operations are slower on several and their last bits can
-    differ.
-    """
+    """Run on one thread. On several, small operations are slower and their last bits may differ."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -96,8 +94,7 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
 
 
 def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
-    """Allocate as `torch.empty` does, but on the CPU through NumPy, which asks Linux for huge
-    pages.
+    """Allocate as `torch.empty` does, but on the CPU ask Linux for huge pages through NumPy.
 
     Without them, the first write to a large tensor takes several times as long as the arithmetic.
     """

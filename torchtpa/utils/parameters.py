@@ -66,9 +66,7 @@ def forget_derived_weights() -> None:
 
 
 def copy_module(module: Module) -> Module:
-    """Copy a module, even with the computed weights of pruning and `weight_norm`, which `deepcopy`
-    refuses.
-    """
+    """Copy a module, even one with pruning or `weight_norm`, which `deepcopy` refuses."""
     kept = (value for part in module.modules() for value in vars(part).values())
     memo = {id(t): t.detach().clone() for t in kept if isinstance(t, Tensor) and not t.is_leaf}
     with warnings.catch_warnings():  # torch warns of its own use of a class that it has deprecated.

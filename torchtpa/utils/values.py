@@ -213,9 +213,7 @@ def depth(value: Any) -> int:
 
 
 def storable(value: Any) -> Any:
-    """Return the value as plain data, with a marker in place of each object that a file cannot
-    hold.
-    """
+    """Return the value as plain data, with a marker for each object that a file cannot hold."""
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
         return {str(key): storable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

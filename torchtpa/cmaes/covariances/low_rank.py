@@ -74,9 +74,7 @@ class LowRankCovariance(DiagonalCovariance):
         return self.C.diag().addmm_(rows.T, rows)
 
     def axis_ratio(self) -> float:
-        """Return the larger of the two factors' axis ratios, since the exact one would
-        cost O(n³).
-        """
+        """Return the larger axis ratio of the two factors. The exact one would cost O(n³)."""
         return max(self.axis_ratio_bound, math.sqrt(1 + float(self.S.max())))
 
     def _stretch(self, z: Tensor, power: float) -> Tensor:

@@ -52,9 +52,7 @@ class Space:
         return self.values(point) | {self.names[i]: float(point[i]) for i in self.choices}
 
     def key(self, point: Tensor) -> Iterable[float]:
-        """Return what identifies a point, since different coordinates may stand for the same
-        values.
-        """
+        """Return what identifies a point. Different coordinates may stand for the same values."""
         return self.numbers(point).values()
 
     def labels(self) -> dict[str, list[str]]:

@@ -60,9 +60,7 @@ class Lagrangian:
             self.penalties[leaving] = np.fmax(self.penalties[leaving], needed)
 
     def adapt(self, cost: float, values: np.ndarray) -> None:
-        """Adapt the multipliers and penalties to the cost and the constraints' values at the new
-        mean.
-        """
+        """Adapt the multipliers and penalties to the new mean's cost and constraints."""
         now = np.append(values, cost)
         if not np.isfinite(now).all():
             return

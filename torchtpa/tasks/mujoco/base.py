@@ -35,9 +35,7 @@ class BatchedMujoco(BatchedEnv):
         raise NotImplementedError
 
     def position(self, d: Any) -> np.ndarray | None:
-        """Return the positions (rows, axes) from which `velocity` is found, or None if speed earns
-        nothing.
-        """
+        """Return the positions (rows, axes) that give `velocity`, or None if no reward needs it."""
         return None
 
     def healthy(self, d: Any) -> np.ndarray | None:
