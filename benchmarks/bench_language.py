@@ -51,6 +51,7 @@ def rank_one(writer: Writer, seconds: float, rate: float) -> None:
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(blocks.Layer, "whitened", unwhitened))
+        stack.enter_context(mock.patch.object(blocks, "COMMON", 0.0))
         stack.enter_context(mock.patch.multiple(groups, FIRST_SIGMA=0.05, FIRST_RATE=rate))
         stack.enter_context(mock.patch.multiple(groups.Group, _probe_pairs=0, _plain_passes=0))
         layerwise(writer, max_seconds=seconds, seed=random.getrandbits(32))
@@ -91,8 +92,8 @@ def backpropagation(writer: Writer, seconds: float, rate: float) -> None:
 
 
 PEERS: dict[str, tuple[Callable[[Writer, float, float], None], tuple[float, ...]]] = {
-    "MeZO": (mezo, (1e-5, 4e-5, 1.6e-4)),
-    "rank one": (rank_one, (0.003, 0.008, 0.02)),
+    "MeZO": (mezo, (1e-5, 4e-5, 1.6e-4, 6.4e-4)),
+    "rank one": (rank_one, (0.008, 0.02, 0.05)),
     "backpropagation": (backpropagation, (3e-5, 1e-4, 3e-4)),
 }
 

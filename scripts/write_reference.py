@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import enum
+import functools
 import inspect
 import itertools
 import re
@@ -113,8 +114,9 @@ def members(kind: type) -> Iterator[str]:
         for item in vars(base).items()
     ):
         is_public = name[0] != "_" and name not in INNER_MEMBERS
-        if is_public and (isinstance(member, property) or inspect.isfunction(member)):
-            shown = name if isinstance(member, property) else signature(name, member)
+        is_property = isinstance(member, property | functools.cached_property)
+        if is_public and (is_property or inspect.isfunction(member)):
+            shown = name if is_property else signature(name, member)
             about = " ".join(prose(member).split())
             yield f"- `.{shown}`{': ' * bool(about)}{about}"
 

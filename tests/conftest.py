@@ -3,6 +3,7 @@ import signal
 
 import pytest
 import torch
+from helpers import ROOT
 from hypothesis import settings
 
 import torchtpa
@@ -26,3 +27,8 @@ def train(tmp_path):
         return torchtpa.train(env, **{"out": out, "quiet": True, "eval_episodes": 10} | settings)
 
     return run
+
+
+@pytest.fixture
+def examples(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")

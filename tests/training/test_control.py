@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 import toys
-from helpers import ROOT, checkpoint, final_state
+from helpers import checkpoint, final_state
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -211,11 +211,6 @@ def test_the_tail_is_the_mean_of_the_worst_share(returns, tenths):
     worst = np.sort(np.repeat(returns, 10))[: tenths * len(returns)]
     assert tail_terms(np.array(returns, float), tenths / 10).mean() == pytest.approx(worst.mean())
     assert math.isnan(tail_terms(np.array([*returns, math.nan]), tenths / 10).mean())
-
-
-@pytest.fixture
-def examples(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples")
 
 
 def test_the_example_fails_less_often_for_cvar(examples, tmp_path):

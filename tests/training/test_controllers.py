@@ -99,3 +99,11 @@ def test_a_faulty_controller_is_refused_before_a_file_is_written(tmp_path, contr
 def test_a_discrete_action_must_be_one_of_the_choices():
     with pytest.raises(InputError, match="no action of Discrete"):
         torchtpa.evaluate(lambda observation: 0.5, lambda: gym.make("CartPole-v1"))
+
+
+def test_the_examples_controller_is_copied_and_exported(examples, train):
+    from beat_the_controller import PID, make
+
+    result = train(make, init=PID(), memory=True, max_steps=20_000)
+    assert result.eval_return > 1.5 * torchtpa.evaluate(PID(), make, 10).mean
+    assert "float *state" in result.policy.export(result.run_dir / "policy.h").read_text()
