@@ -32,7 +32,7 @@ RANK = 64
 # The whitening mixes in up to 512 rows, with a weight of 0.3, every 64 generations.
 OBSERVED_ROWS, OBSERVED_SHARE, OBSERVE_EVERY = 512, 0.3, 64
 # With more weights than this, the search keeps no copy of them, and has fewer rows and axes.
-LARGE, FEWER_ROWS, LOWER_RANK = 10_000_000, 160, 32
+LARGE, FEWER_ROWS, LOWER_RANK = 10_000_000, 64, 32
 # Where all examples share a mutation, a generation has 32 pairs. It has fewer, down to two, if the
 # budget would otherwise allow under 16 generations.
 PAIRS, FEWEST_PAIRS, FEWEST_GENERATIONS = 32, 2, 16
