@@ -1,6 +1,8 @@
 """The directions that the layerwise search finds, against autograd's gradients."""
 
+import gc
 import inspect
+import weakref
 from dataclasses import replace
 
 import pytest
@@ -308,3 +310,15 @@ def test_most_of_a_large_modules_mutation_is_common_to_an_examples_rows(monkeypa
         prepared(model, call).play()
         changes = seen[-3] - model(x)
     assert changes.mean(1).square().mean() > 0.7 * changes.square().mean()
+
+
+@torch.no_grad()
+def test_a_generations_mutations_are_freed_without_the_garbage_collector():
+    model, x = dense()
+    es = prepared(model, lambda: model(x).mean(1))
+    gc.disable()
+    try:
+        mutations = weakref.ref(es.play()[0].generation.mutations[0])
+        assert mutations() is None
+    finally:
+        gc.enable()

@@ -1,6 +1,7 @@
 """Call the loss under a mutation. A *side* is the factor with which one pass plays it."""
 
 import contextlib
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -81,12 +82,14 @@ class Passes:
             if is_plain or layer.in_place or layer not in mutation.sizes:
                 return y
             # A batch may be smaller than the last one, which only its inputs can show in time.
-            shape = mode.first_input or ()
+            shape = watched.first_input or ()
             has_axis = self.axis is not None and self.axis < len(shape)
             examples = shape[self.axis or 0] if has_axis else self.examples
             return mutation.applied(layer, call, y, side * mutation.sizes[layer], examples)
 
         mode = Interception(self.layers, visit, self.sources)
+        # A cycle would keep each generation's mutations until Python next collects its garbage.
+        watched = weakref.proxy(mode)
         return mode
 
 
