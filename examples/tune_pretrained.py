@@ -1,8 +1,8 @@
 """Tune a language model for a reward that a program checks. It needs `transformers`.
 
 The reward counts the cheerful words that the model writes, so it has no gradient. This takes about
-two minutes on a CPU. With --lora it tunes adapters, and needs `peft`. Under torchrun, the processes
-share the search.
+four minutes of one core. With --lora it tunes adapters, and needs `peft`. Under torchrun, the
+processes share the search.
 """
 
 import argparse
@@ -93,8 +93,10 @@ def main() -> None:
         progress=True,
     )
     if rank == 0:
-        for when, texts in ("Before", before), ("After", continuations(model, tokenizer, new)):
-            print(f"{when}: {cheer(texts).mean():.2f} cheerful words, as in {new[0] + texts[0]!r}")
+        after = continuations(model, tokenizer, new)
+        for prompt, old, text in zip(new, before, after, strict=True):
+            print(f"{prompt} ...{old!r} is now {text!r}")
+        print(f"Cheerful words: {cheer(before).mean():.2f} before, {cheer(after).mean():.2f} after")
         model.save_pretrained(flags.out)
 
 

@@ -16,8 +16,9 @@ from torchtpa.utils.stateful import Stateful
 Draw = Callable[[Sequence[int], torch.device], Tensor]  # gives normal numbers of a shape
 # The length of a step is measured on this many rows of inputs.
 SAMPLE = 32
-# The unit of a layer whose outputs start at zero is this share of the size of its inputs.
-SMALLEST_UNIT = 0.05
+# A layer's unit is at least the first share of the size of its inputs. One that starts at zero, as
+# an adapter does, gets the second, which torch's usual start would have given it.
+SMALLEST_UNIT, USUAL_UNIT = 0.05, 1 / math.sqrt(3)
 # Any other parameter that starts at zero has this unit.
 UNIT_AT_ZERO = 0.1
 # A row is wild if it is this many times as long as a typical one.
@@ -129,7 +130,8 @@ class Layer(Block):
             self.direction = self._zeros(self.outputs, self.inputs)
         self.whitening: Whitening | Frequencies = self._new_whitening(rank)
         self.sample = self._zeros(0, self.inputs)
-        spread = max(spread_of(call.output_rows(y)), self._smallest_unit(call))
+        share = SMALLEST_UNIT if call.weight.any() else USUAL_UNIT
+        spread = max(spread_of(call.output_rows(y)), share * self._input_size(call))
         self.unit = spread or UNIT_AT_ZERO
 
     @property
@@ -251,9 +253,9 @@ class Layer(Block):
     def _new_whitening(self, rank: int) -> Whitening | Frequencies:
         return Whitening(self.inputs, rank, self.device)
 
-    def _smallest_unit(self, call: LinearCall) -> float:
+    def _input_size(self, call: LinearCall) -> float:
         rows = call.x.detach().reshape(-1, call.x.shape[-1])
-        return SMALLEST_UNIT * root_mean_square(tamed_rows(rows))
+        return root_mean_square(tamed_rows(rows))
 
 
 class Embedding(Layer):
@@ -297,7 +299,7 @@ class Embedding(Layer):
     def _new_whitening(self, rank: int) -> Frequencies:
         return Frequencies(self.inputs, self.device)
 
-    def _smallest_unit(self, call: LinearCall) -> float:
+    def _input_size(self, call: LinearCall) -> float:
         return 0.0
 
 
