@@ -15,7 +15,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
-from bench_networks import Sign
 from measuring import Row
 from torch import Tensor, nn
 from torch.nn import functional
@@ -35,6 +34,11 @@ class Work(NamedTuple):
     model: nn.Module
     loss: Callable[[nn.Module], Tensor]
     accuracy: Callable[[], float]  # on held-out data, in percent
+
+
+class Sign(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return x.sign()
 
 
 def fashion(goal: str) -> Work:

@@ -55,10 +55,6 @@ def seeds(count: int) -> range:
     return range(FIRST_SEED, FIRST_SEED + count)
 
 
-def run_folder(env: str, seed: int, steps: int, **settings: Any) -> Path:
-    return RUNS / "-".join(map(str, (env, seed, steps, *settings.values())))
-
-
 def trained(env: str, seed: int, steps: int, folder: Path, **settings: Any) -> torchtpa.TrainResult:
     """Train, or resume from `folder`, until the end of the generation that crosses the budget."""
     if env.startswith("MinAtar") and env not in gym.registry:
@@ -86,17 +82,13 @@ def _mend_joint_types() -> None:
     utils.mujoco = SimpleNamespace(**vars(mujoco) | {"mjtJoint": joints})
 
 
-def whole_budget(env: str, seed: int, steps: int, **settings: Any) -> torchtpa.TrainResult:
-    result = trained(env, seed, steps, run_folder(env, seed, steps, **settings), **settings)
-    shutil.rmtree(result.run_dir)
-    return result
-
-
 def timed(env: str, seed: int) -> Row:
     """Train one seed, and time it by the processor's clock, to which other work does not add."""
     began, steps = time.process_time(), BUDGETS[env][0]
-    resumed = run_folder(env, seed, steps, no_preset=True).exists()
-    result = whole_budget(env, seed, steps, no_preset=True)
+    folder = RUNS / f"{env}-{seed}"
+    resumed = folder.exists()
+    result = trained(env, seed, steps, folder, no_preset=True)
+    shutil.rmtree(folder)
     seconds = result.seconds if resumed else time.process_time() - began
     row = {"return": result.eval_return, "successes": result.success_rate}
     return row | {"steps": result.env_steps, "seconds": seconds}

@@ -5,7 +5,6 @@ from statistics import fmean, median
 
 import bench_memory
 import bench_ppo
-import bench_study
 from bench_suite import NOTHING, median_returns
 from bench_tasks import BUDGETS
 from cells import Table, middle, number, span, times, with_range
@@ -72,14 +71,6 @@ def cartpole() -> Table:
 
 def _returns(rows: list[Row]) -> str:
     return with_range([round(row["return"], 2) + 0.0 for row in rows])  # Adding 0 turns −0 into 0.
-
-
-def study() -> Table:
-    yield "task", "σ₀", *bench_study.RULES
-    for env in bench_study.TASKS:
-        for factor in bench_study.FACTORS:
-            rows = select(read_rows("study"), env=env, factor=factor)
-            yield env, factor, *(_returns(select(rows, rule=rule)) for rule in bench_study.RULES)
 
 
 def wide() -> Table:

@@ -44,16 +44,6 @@ def many() -> Table:
         yield f"{row['searches']:,}", number(row["seconds"]), f"{row['solved']:,}", *loop
 
 
-def networks() -> Table:
-    def cell(row: Row) -> str:
-        return f"{median(row['accuracy']):.1f} ({span(row['accuracy'])})"
-
-    rows, solvers = read_rows("networks"), ("torchtpa", "OpenES", "PGPE")
-    yield "goal or network", *solvers
-    for case in dict.fromkeys(row["case"] for row in rows):
-        yield case, *(cell(*select(rows, case=case, solver=solver)) for solver in solvers)
-
-
 def memory() -> Table:
     yield "n", "λ", "MB over the baseline", "in float32 numbers"
     for row in read_rows("memory"):
