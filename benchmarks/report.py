@@ -17,8 +17,6 @@ FILES = {
     "coco": ("bbob", "bbob-mixint", "bbob-constrained"),
     "surrogate": ("bbob-surrogate",),
     "noisy_claims": ("claims",),
-    "scaling": ("workers", "ray", "tensor"),
-    "messages": ("ray",),
     "machine": (),
     "tasks": (),  # It has a column for its commits.
 }

@@ -1,9 +1,7 @@
 """The manual's tables on modules, functions and speed. Each yields a header and then rows."""
 
 import math
-from collections.abc import Sequence
 from statistics import median
-from typing import Any
 
 import bench_language
 import bench_models
@@ -26,13 +24,6 @@ def generation() -> Table:
             if model in row:
                 each = map(number, (row[model], *peers))
                 yield f"{row['n']:,}", row["popsize"], model, *each, times(min(peers) / row[model])
-
-
-def module() -> Table:
-    yield "call", "weights", "λ", "vmap, ms", "loop, ms", "speed-up"
-    for row in read_rows("module"):
-        case = f"`{row['call']}`", f"{row['weights']:,}", row["popsize"] or "default"
-        yield *case, number(row["vmap"]), number(row["loop"]), times(row["loop"] / row["vmap"])
 
 
 def many() -> Table:
@@ -185,27 +176,6 @@ def one_core() -> Table:
         yield row["env"], *speeds, times(row["ratio"]), span(row["range"])
 
 
-def scaling() -> Table:
-    def line(label: str, row: Row, first: str, second: str) -> Sequence[Any]:
-        speeds = (number(round(row[name], -2)) for name in (first, second))
-        return label, *speeds, times(row["ratio"]), span(row["range"])
-
-    yield "comparison", "steps/s", "against", "ratio", "range"
-    for row in read_rows("workers"):
-        yield line(f"two workers against one, {row['env']}", row, "two", "one")
-    for row in read_rows("ray"):
-        yield line(f"Ray against local workers, {row['env']}", row, "ray", "local")
-    for row in read_rows("tensor"):
-        peer = max(("EvoTorch", "ARS"), key=row.__getitem__)
-        yield line(f"tensor Pendulum with `{row['rule']}` against {peer}", row, "torchtpa", peer)
-
-
-def messages() -> Table:
-    (row,) = read_rows("ray")
-    yield "bytes out", "bytes back", "round trip on Ray, ms", "one episode, ms"
-    yield (*(number(row[name]) for name in ("sent", "returned", "round_trip_ms", "episode_ms")),)
-
-
 def solve() -> Table:
     rows = read_rows("solve")
     ours = median(row["seconds"] for row in select(rows, solver="torchtpa"))
@@ -232,12 +202,15 @@ def costs() -> Table:
 
 def language() -> Table:
     rows = [row for row in read_rows("language") if row["seed"] in bench_language.SEEDS]
-    yield "task", "weights in", "method", "before", "after", "seconds", "memory"
-    for task, dtype, solver in dict.fromkeys((r["task"], r["dtype"], r["solver"]) for r in rows):
-        runs = select(rows, task=task, dtype=dtype, solver=solver)
+    rows = select(rows, dtype="float32")
+    yield "task", "method", "before", "after", "seconds", "memory"
+    for task, solver in dict.fromkeys((row["task"], row["solver"]) for row in rows):
+        runs = select(rows, task=task, solver=solver)
         rewards = with_range([round(reward, 2) for reward in column(runs, "reward")])
-        costs = f"{middle(runs, 'seconds'):.0f}", f"{middle(runs, 'memory'):.2f}"
-        yield task, dtype, solver, f"{middle(runs, 'before'):.2f}", rewards, *costs
+        # Rank one is played by our own code, so its memory says nothing of the method.
+        memory = "" if solver == "rank one" else f"{middle(runs, 'memory'):.2f}"
+        costs = f"{middle(runs, 'seconds'):.0f}", memory
+        yield task, solver, f"{middle(runs, 'before'):.2f}", rewards, *costs
 
 
 def language_cost() -> Table:
