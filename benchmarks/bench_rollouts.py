@@ -16,7 +16,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
 from evotorch.algorithms import CMAES as EvoCMAES
 from evotorch.neuroevolution import GymNE
 from loopback import use_loopback_alone
@@ -28,7 +27,6 @@ from stable_baselines3 import PPO
 
 from torchtpa.rollouts.interface import Batch
 from torchtpa.training.build import Setup
-from torchtpa.utils.parameters import Layout
 
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3", "HalfCheetah-v5", "Hopper-v5")
 ROUNDS = 7
@@ -175,15 +173,13 @@ def time_to_solve() -> Iterator[Row]:
                 return seconds, steps
 
     def our_act(setup: Setup, observations: np.ndarray) -> Any:
-        Layout.of(setup.policy.network).write(setup.portfolio.snapshot.weights)
-        setup.policy.normalizer.set_moments(setup.portfolio.search.moments)
-        return setup.policy(torch.from_numpy(observations))
+        return setup.portfolio.snapshot.as_policy(setup.policy).act(observations)
 
     def their_act(model: Any, observations: np.ndarray) -> Any:
         return model.predict(observations, deterministic=True)[0]
 
     for seed in range(3):
-        with open_search("CartPole-v1", seed=seed) as setup:
+        with open_search("CartPole-v1", seed=seed, no_preset=False) as setup:
             results = {"torchtpa": race(partial(ours, setup), partial(our_act, setup))}
         for name, make in (
             ("ARS", partial(ARS, "LinearPolicy", n_delta=8)),
