@@ -113,7 +113,7 @@ def acting(env: str) -> Row:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
         session = onnxruntime.InferenceSession(policy.export(Path(folder, "policy.onnx")), options)
-    inputs = {"observation": observation[None].astype("float32")}
+    inputs = {"observation": observation[None]}
 
     def seconds_of(call: Callable[[], Any]) -> Callable[[], float]:
         return lambda: timeit.timeit(call, number=ACTIONS) / ACTIONS

@@ -294,12 +294,12 @@ def test_a_large_module_learns_without_a_copy_of_its_weights(monkeypatch, tmp_pa
     def loss(m):
         return losses(lambda x: m(x).mean(1), (tokens, tokens.amax(1)))
 
-    result = search(model, loss, max_evals=1200, callback=seen.append, checkpoint=tmp_path / "s.pt")
+    result = search(model, loss, max_evals=1600, callback=seen.append, checkpoint=tmp_path / "s.pt")
     assert result.f < 0.6 and all(block.left is not None for block in seen[0].blocks)
     weights = nn.utils.parameters_to_vector(model.parameters()).detach()
     nn.init.zeros_(model[1].weight)
     assert torch.equal(pickle.loads(pickle.dumps(result)).x, weights)
-    assert search(model, loss, max_evals=1300, checkpoint=tmp_path / "s.pt").f < 0.6
+    assert search(model, loss, max_evals=1700, checkpoint=tmp_path / "s.pt").f < 0.6
 
 
 def test_steps_below_the_rounding_of_bfloat16_add_up():

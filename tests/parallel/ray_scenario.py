@@ -65,7 +65,7 @@ def hide_the_code():
 for job in (kill_a_node_in_mid_episode, hide_the_code):
     threading.Thread(target=job, daemon=True).start()
 try:
-    torchtpa.train(**settings, ray=cluster.address, worker_timeout=300, out=root / "cluster")
+    torchtpa.train(**settings, ray=cluster.address, worker_timeout=90, out=root / "cluster")
 finally:
     cluster.shutdown()
 hopper = {"env": "Hopper-v5", "max_generations": 3, "eval_episodes": 2, "backend": "batched"}

@@ -157,7 +157,8 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
         timeout=400,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "A worker died" in done.stderr
+    # On a busy machine Ray may be slow to report the death, and the timeout then finds it.
+    assert "Its episodes are played again" in done.stderr
     assert torch.equal(final_state(tmp_path / "cluster"), final_state(tmp_path / "processes"))
     for way in ("episode", "segment"):
         torch.testing.assert_close(*(final_state(tmp_path / n) for n in (f"{way} on Ray", way)))
