@@ -13,7 +13,7 @@ from torchtpa.training.methods.segments.fitness import discounted_sums
 LOOK = 10
 FITS, WIDTH = 10, 64
 # Traces must take away this share of the error, which must be at least this share of the variance.
-GAIN, NOTICEABLE = 0.5, 0.1
+GAIN, NOTICEABLE = 0.3, 0.1
 
 
 def would_memory_help(observations: Tensor, rewards: Tensor, ended: Tensor) -> bool:
