@@ -94,11 +94,11 @@ def timed(env: str, seed: int) -> Row:
     return row | {"steps": result.env_steps, "seconds": seconds}
 
 
-def cartpole(seed: int, no_preset: bool) -> Row:
+def cartpole(seed: int) -> Row:
     """Train until CartPole's threshold, and score the saved policy in a plain Gymnasium loop."""
-    folder = RUNS / f"CartPole-{seed}-{no_preset}"
+    folder = RUNS / f"CartPole-{seed}"
     shutil.rmtree(folder, ignore_errors=True)
-    result = torchtpa.train("CartPole-v1", seed=seed, no_preset=no_preset, out=folder, quiet=True)
+    result = torchtpa.train("CartPole-v1", seed=seed, out=folder, quiet=True)
     policy, env = torchtpa.load_policy(folder), gym.make("CartPole-v1")
     shutil.rmtree(folder)
     plain = float(np.mean([episode(policy.act, env, number) for number in range(20)]))
@@ -128,5 +128,5 @@ if __name__ == "__main__":
         ]
         measuring.run_jobs("tasks", jobs, timed, flags.processes)
     else:
-        jobs = [{"seed": seed, "no_preset": bare} for bare in (False, True) for seed in seeds(90)]
+        jobs = [{"seed": seed} for seed in seeds(90)]
         measuring.run_jobs("cartpole", jobs, cartpole, flags.processes)

@@ -61,12 +61,11 @@ def tasks() -> Table:
 
 
 def cartpole() -> Table:
-    yield "settings", "solved", "median steps", "range", "return in a plain loop"
-    for label, no_preset in (("its preset", False), ("`--no-preset`", True)):
-        runs = select(read_rows("cartpole"), no_preset=no_preset)
-        steps, solved = [run["steps"] for run in runs], sum(run["solved"] for run in runs)
-        plain = span([run["plain_loop"] for run in runs])
-        yield label, f"{solved} of {len(runs)}", number(median(steps)), span(steps), plain
+    runs = read_rows("cartpole")
+    steps, solved = [run["steps"] for run in runs], sum(run["solved"] for run in runs)
+    plain = span([run["plain_loop"] for run in runs])
+    yield "solved", "median steps", "range", "return in a plain loop"
+    yield f"{solved} of {len(runs)}", number(median(steps)), span(steps), plain
 
 
 def _returns(rows: list[Row]) -> str:

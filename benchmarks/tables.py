@@ -176,16 +176,6 @@ def one_core() -> Table:
         yield row["env"], *speeds, times(row["ratio"]), span(row["range"])
 
 
-def solve() -> Table:
-    rows = read_rows("solve")
-    ours = median(row["seconds"] for row in select(rows, solver="torchtpa"))
-    yield "trainer", "seconds", "steps", "torchtpa is sooner by"
-    for solver in ("torchtpa", "ARS", "PPO"):
-        runs = select(rows, solver=solver)
-        sooner = "" if solver == "torchtpa" else times(middle(runs, "seconds") / ours)
-        yield solver, *(with_range(column(runs, key)) for key in ("seconds", "steps")), sooner
-
-
 def batched() -> Table:
     yield "task", "`train`, µs a step", "bare loop, µs a step", "our speed over the loop's", "range"
     for row in read_rows("batched"):
