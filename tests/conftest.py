@@ -1,6 +1,9 @@
 import itertools
+import random
+import secrets
 import signal
 
+import numpy as np
 import pytest
 import torch
 from helpers import ROOT
@@ -13,6 +16,15 @@ settings.load_profile("quick")
 torch.set_num_threads(1)
 # A shell starts background jobs with Ctrl-C ignored, and several tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def same_numbers_in_every_run(monkeypatch):
+    """Seed the global generators, and the seeds that a search draws when it is given none."""
+    random.seed(0)
+    np.random.seed(0)
+    torch.manual_seed(0)
+    monkeypatch.setattr(secrets, "randbits", random.Random(0).getrandbits)
 
 
 @pytest.fixture

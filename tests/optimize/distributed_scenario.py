@@ -29,12 +29,13 @@ def losses(model, batch):
     return nn.functional.cross_entropy(model(batch), batch[:, :3].argmax(1), reduction="none")
 
 
-def search(name, loss=losses, seed=0, **options):
-    model, calls = network(seed), []
+def search(name, loss=losses, weights_seed=0, **options):
+    model, calls = network(weights_seed), []
     options = {
         "data": batches,
         "process_group": distributed.group.WORLD,
         "max_evals": 800,
+        "seed": 0,
     } | options
     try:
         result = torchtpa.optimize_module(model, lambda *a: calls.append(1) or loss(*a), **options)
@@ -54,8 +55,8 @@ search("budget", checkpoint=folder / "search.pt", logdir=folder / f"log{rank}")
 search("resumed", checkpoint=folder / "search.pt", max_evals=1000)
 search("callback", callback=lambda es: bool(rank) and es.generation == 3)
 search("time", max_seconds=0.3 + 9 * rank, max_evals=None)
-search("target", target=0.8)
-search("other weights", seed=rank)
+search("target", target=0.8, seed=None)
+search("other weights", weights_seed=rank)
 search("raises", failing(lambda: 1 / 0))
 strategy.LARGE = 10
 search("thin")

@@ -37,7 +37,7 @@ def test_processes_end_together_and_with_the_same_weights(tmp_path, device):
 
     endings = {name: entry[0] for name, entry in first.items()}
     reason, f, evaluations, generations = endings["budget"]
-    assert reason == "budget" and f < 0.5 and endings["thin"][1] < 0.6
+    assert reason == "budget" and f < 0.5 and endings["thin"][1] < 0.5
     assert first["budget"][2] + second["budget"][2] == evaluations <= 800
     assert endings["resumed"][3] > generations and first["resumed"][2] < 250
     assert (endings["callback"][0], endings["callback"][3]) == ("callback", 3)

@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+import secrets
 from collections import defaultdict
 from collections.abc import Mapping, Set
 from typing import Any
@@ -175,3 +176,8 @@ def as_tensor(value: Any, name: str, dtype: torch.dtype, device: torch.device) -
         return torch.tensor(plain, dtype=dtype, device=device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be made of real numbers: {error}.") from None
+
+
+def read_seed(seed: Any) -> int:
+    """Return the caller's seed, or else one from the operating system."""
+    return secrets.randbits(62) if seed is None else read_whole(seed, "seed", 0)

@@ -101,9 +101,4 @@ def read_tolerances(tolerances: Any) -> Tolerances:
 
 
 def make_generator(seed: int | None, device: torch.device) -> torch.Generator:
-    generator = torch.Generator(device)
-    if seed is None:
-        generator.seed()
-    else:
-        generator.manual_seed(arguments.read_whole(seed, "seed", 0) % 2**64)
-    return generator
+    return torch.Generator(device).manual_seed(arguments.read_seed(seed) % 2**64)

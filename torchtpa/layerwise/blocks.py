@@ -27,7 +27,7 @@ WILD = 5.0
 UNWHITENED = 1e4
 # A thin step is made in parts of about this many numbers.
 PART = 1 << 18
-# A thin layer's mutation shifts all rows alike by this many times as much as it sets them apart.
+# A thin layer's mutation shifts all rows alike by up to this many times what sets them apart.
 COMMON = 2.0
 
 
@@ -111,7 +111,7 @@ class Layer(Block):
 
     saved = (*Block.saved, "left", "leverage", "whitening", "sample")
     in_place = is_computed = False
-    is_called_once = True
+    is_called_once = has_common_shift = True
     leverage = 1.0
 
     def __init__(self, call: LinearCall, y: Tensor, rank: int, thin: bool) -> None:
@@ -188,17 +188,18 @@ class Layer(Block):
     def sample_inputs(self, count: int, draw: Draw, ridge: float) -> Tensor:
         """Draw vectors b from N(0, K), so that x·b has a variance of 1 over the inputs x.
 
-        A thin layer has far more inputs than a search has evidence. So most of that variance goes
-        to a shift that all inputs share, which takes the least evidence to learn.
+        A thin layer learns from one generation at a time. The more its inputs outnumber that
+        generation's `count` of mutations, the more of the variance goes to a shift that all inputs
+        share, which takes the least evidence to learn.
         """
         b = self.whitened(draw((count, self.inputs), self.device), ridge, power=0.5)
-        if self.left is None or not self.sample.is_floating_point():
+        if self.left is None or not self.has_common_shift:
             return b
         common = self.whitened(self.sample.mean(0, keepdim=True), ridge)
         felt = self.sample @ common.T
         common = (common * felt.mean() / felt.square().mean()).nan_to_num_(0, 0, 0)
-        shifts = COMMON * draw((count, 1), self.device) * common
-        return (b + shifts) / math.hypot(1, COMMON)
+        size = COMMON * self.inputs / (self.inputs + count)
+        return (b + size * draw((count, 1), self.device) * common) / math.hypot(1, size)
 
     def tamed(self, rows: Tensor) -> Tensor:
         """Shorten the wild rows of inputs, in place, and empty those that hold NaN or infinity."""
@@ -263,6 +264,7 @@ class Embedding(Layer):
 
     whitening: Frequencies
     form: EmbeddingCall
+    has_common_shift = False  # Indices have no mean.
 
     @property
     def most_positions(self) -> float:

@@ -1,12 +1,11 @@
 """Choose between the two searches for a module: CMA-ES and the layerwise search."""
 
 import math
-import secrets
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torchtpa.cmaes.arguments import read_whole
+from torchtpa.cmaes.arguments import read_seed
 from torchtpa.layerwise.strategy import LayerwiseES
 from torchtpa.modules.loss import Loss
 from torchtpa.utils.errors import InputError
@@ -51,12 +50,6 @@ def automatic(weights: int, losses: int) -> str:
     return "layerwise"
 
 
-def read_seed(options: Mapping[str, Any]) -> int:
-    """Return the caller's seed, or else one from the operating system."""
-    seed = options.get("seed")
-    return secrets.randbits(62) if seed is None else read_whole(seed, "seed", 0)
-
-
 def new_layerwise(
     loss: Loss, sigmas: Sequence[Any], options: Mapping[str, Any], budget: float = math.inf
 ) -> LayerwiseES:
@@ -66,6 +59,6 @@ def new_layerwise(
         loss,
         [None if sigma is None else read_value(positive, sigma, "sigma") for sigma in sigmas],
         None if popsize is None else read_value(whole(2, LARGEST_POPSIZE), popsize, "popsize"),
-        read_seed(options),
+        read_seed(options.get("seed")),
         budget,
     )

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import torch
 from torch import nn
 
-from torchtpa.cmaes.arguments import read_whole
+from torchtpa.cmaes.arguments import read_seed, read_whole
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.keywords import SearchOptions, spelt_out
 from torchtpa.modules.batches import Batches
@@ -127,7 +127,7 @@ def optimize_module(
     with torch.no_grad(), contextlib.ExitStack() as stack:
         stack.enter_context(processes.failing_together())
         file, stored = _open_checkpoint(checkpoint, processes, stack)
-        seed = (stored and stored["loss"]["seed"]) or methods.read_seed(options)
+        seed = (stored and stored["loss"]["seed"]) or read_seed(options.get("seed"))
         batches = None if data is None else Batches(data, seed + processes.rank)
         called = _open_loss(module, loss, batches, bool(options.get("maximize")), processes)
         finalists = Finalists(called)

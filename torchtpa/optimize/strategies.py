@@ -1,11 +1,11 @@
 """Build the `CMAES` of a search: its first, and each one that follows a restart."""
 
 import math
-import secrets
 from typing import Any
 
 from torch import Tensor
 
+from torchtpa.cmaes.arguments import read_seed
 from torchtpa.cmaes.covariances.whitened import Block
 from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.mixed import MixedCMAES
@@ -55,7 +55,7 @@ class StrategyFactory:
         self.is_discrete = len({*fixed, *integers}) == len(start)
         self.first, self.start = es, es.mean if integers else start
         self.first_deviations, self.first_popsize = es.deviations, es.popsize
-        self.seed = secrets.randbits(62) if options.get("seed") is None else int(options["seed"])
+        self.seed = read_seed(options.get("seed"))
 
     def make(self, number: int, popsize: int, factor: float | Tensor, start: Tensor) -> CMAES:
         """Build the strategy of this restart, with the first step size times `factor`."""
