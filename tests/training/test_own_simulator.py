@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchtpa import InputError, TorchTPAWarning
 from torchtpa.settings.toml_files import read_toml
+from torchtpa.training.review import Review
 
 BRIEF = {"max_generations": 2, "eval_episodes": 3}
 
@@ -156,6 +157,16 @@ def test_segments_use_every_row_and_leave_few_calls_to_evaluation(train):
     assert result.env_steps == 90 * 16 * 512 and calls[-1] < 1.15 * 90 * 16 + 60
     assert result.eval_return > -8
     assert (result.run_dir / "checkpoint.pt").stat().st_size < 500_000
+
+
+def test_reviews_leave_a_wide_simulator_idle_for_few_of_its_calls(train, monkeypatch):
+    asked, ask = [], Review.ask
+    monkeypatch.setattr(Review, "consider", lambda review, _: setattr(review, "is_due", True))
+    monkeypatch.setattr(Review, "tell", lambda review, *_: setattr(review, "is_due", False))
+    monkeypatch.setattr(Review, "ask", lambda *parts: asked.append(1) or ask(*parts))
+    env = Wide(128)
+    result = train(vector_env=lambda rows: env, copies=128, max_generations=90, segment_hidden=0)
+    assert 0 < len(asked) * env.max_episode_length <= 0.06 * result.env_steps / 128
 
 
 def test_the_host_seldom_waits_for_a_simulator_on_segments(train):

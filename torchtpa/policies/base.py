@@ -155,7 +155,8 @@ class BasePolicy(nn.Module):
 
     def _outputs(self, x: torch.Tensor, state: calling.State) -> tuple[torch.Tensor, calling.State]:
         if self.agent["source"] in PRESETS:
-            return self.convention.call_on_batch(self.network, x, state)
+            y, after = self.network(x, state[0]) if state else (self.network(x), None)
+            return y, [after] if state else []
         # A user's network has only promised to take one observation.
         rows = [
             self.convention.call(self.network, x[row], [part[row] for part in state])

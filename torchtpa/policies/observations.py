@@ -121,7 +121,7 @@ def as_seen(rows: np.ndarray) -> np.ndarray:
 
 
 def normalize(observations: Tensor, shift: Tensor, scale: Tensor, clip: float) -> Tensor:
-    centred = observations.to(shift).sub(shift).to(scale).mul_(scale)
+    centred = observations.to(shift.device, shift.dtype).sub(shift).float().mul_(scale)
     return centred if clip == math.inf else centred.clamp_(-clip, clip)
 
 

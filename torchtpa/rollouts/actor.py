@@ -19,7 +19,7 @@ from torchtpa.utils.devices import CPU, precise_dtype
 from torchtpa.utils.parameters import Layout, copy_module
 
 # With more weights, the cost of a call no longer matters, and NumPy's BLAS would start threads.
-LARGEST_IN_NUMPY = 8000
+LARGEST_IN_NUMPY = 30_000
 
 
 class Actors:

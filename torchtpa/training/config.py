@@ -38,6 +38,8 @@ def complete(s: Settings, env: EnvInfo, space: Subspace) -> Settings:
     `env.threshold` is that of the task on which the policy is scored. Under `fitness="auto"`, the
     settings that both searches have are those of segments, which come first.
     """
+    if s.workers is None and s.ray is None:
+        s = replace(s, workers=1)
     if s.target is None:
         s = replace(s, target=math.inf if env.threshold is None else env.threshold)
     if space.is_recurrent:

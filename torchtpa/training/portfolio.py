@@ -23,7 +23,7 @@ from torchtpa.training.methods.base import (
     Snapshot,
 )
 from torchtpa.training.methods.episodes import Episodes
-from torchtpa.training.methods.segments.search import LONG_EPISODE, Segments
+from torchtpa.training.methods.segments.search import LONG_EPISODE, ROWS, Segments, wanted_rows
 from torchtpa.training.methods.subspace import Subspace
 from torchtpa.training.review import Review
 from torchtpa.utils.errors import warn
@@ -31,6 +31,8 @@ from torchtpa.utils.stateful import Stateful
 
 # Whole episodes lose their turn after this many generations in a row without such a candidate.
 MISSES = 3
+# The steps of rows that idle during reviews may come to this share of the training steps.
+IDLE_SHARE = 0.05
 
 
 class Portfolio(Stateful):
@@ -46,6 +48,7 @@ class Portfolio(Stateful):
         self.restarts, self.review, self.misses = IPOP(s.restarts), Review(), 0
         # Whole episodes get no turn before this many steps, since it would cost too large a share.
         self.next_turn = 2 * self._steps_of_episodes() if s.fitness == "auto" else math.inf
+        self._put_off_review()
         # This is not saved, so that a run can resume once its task is repaired.
         self.has_met_nan = False
         self.notes: list[str] = []  # what was decided in the present generation
@@ -63,6 +66,7 @@ class Portfolio(Stateful):
         if self.review.is_due and isinstance(played, Segments):
             self.run.env_steps += result.steps
             played.interrupt()
+            self._put_off_review()
             if self.review.tell(result, played):
                 turn = SearchSpec("episode", number=1)
                 self.paused = self.paused or self._begun(turn, played.moments)
@@ -125,6 +129,12 @@ class Portfolio(Stateful):
         s, policy, inputs = self.problem.settings, self.problem.policy, self.problem.inputs
         popsize = for_turn_of_episodes(s, Subspace(policy, inputs, keep_others=True)).popsize
         return (popsize or 0) * min(self.problem.env.limit, LONG_EPISODE)
+
+    def _put_off_review(self) -> None:
+        """Space out the reviews on a wide simulator, since most of its rows idle during one."""
+        idle_rows = max(0, wanted_rows(self.problem.settings) - ROWS)
+        idle_steps = idle_rows * min(self.problem.env.limit, LONG_EPISODE)
+        self.next_turn = max(self.next_turn, self.run.env_steps + idle_steps / IDLE_SHARE)
 
     def _judge_turn(self, stats: GenerationStats) -> None:
         """End the turn of whole episodes if they cannot reach the level of segments."""

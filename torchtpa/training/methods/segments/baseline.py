@@ -90,7 +90,7 @@ class Baseline(Stateful):
         self.first.lerp_(gradient, 1 - FIRST_DECAY)
         self.second.lerp_(gradient.mul_(gradient), 1 - SECOND_DECAY)
         rate = RATE * (1 - SECOND_DECAY**self.updates) ** 0.5 / (1 - FIRST_DECAY**self.updates)
-        self.weights.addcdiv_(self.first, self.second.sqrt().add_(1e-8), value=-rate)
+        self.weights.addcmul_(self.first, self.second.add(1e-16).rsqrt_(), value=-rate)
 
     def _split(self, vector: Tensor) -> list[Tensor]:
         pieces = vector.split([math.prod(shape) for shape in self.shapes])
@@ -101,7 +101,7 @@ def _forward(weights: list[Tensor], x: Tensor) -> list[Tensor]:
     """Return each layer's inputs, and then the outputs."""
     values = [x]
     for matrix, bias in zip(weights[::2], weights[1::2], strict=True):
-        y = torch.addmm(bias, values[-1], matrix)
+        y = (values[-1] @ matrix).add_(bias)
         values.append(y if bias is weights[-1] else y.relu_())
     return values
 

@@ -17,6 +17,7 @@ from torchtpa.layerwise.blocks import Block, Layer
 from torchtpa.layerwise.calls import LinearCall
 from torchtpa.layerwise.discovery import Discovery, Samples
 from torchtpa.layerwise.interception import Interception
+from torchtpa.policies.networks import MLP
 from torchtpa.policies.policy import Policy
 from torchtpa.utils.parameters import Layout, copy_module
 from torchtpa.utils.stateful import Stateful
@@ -66,6 +67,8 @@ class Replay:
 
     def __init__(self, policy: Policy, device: torch.device) -> None:
         self.network, self.convention = copy_module(policy.network).to(device), policy.convention
+        if isinstance(self.network, MLP) and self.network.activation is torch.tanh:
+            self.network.activation = _tanh
         self.layout = Layout.of(self.network)
         x = torch.zeros(len(policy.normalizer.shift), dtype=torch.float32, device=device)
         discovery = Discovery(self.layout.parameters.values(), RANK, Samples(1, "unused"))
@@ -164,6 +167,11 @@ class Replay:
             outputs = self._plain(x)
         is_last = sites and outputs.shape == marks[-1].shape and torch.equal(outputs, marks[-1])
         return sites, sites[-1] if is_last else None
+
+
+def _tanh(x: Tensor) -> Tensor:
+    """Return tanh x by way of the sigmoid. torch's own is five times slower on AMD's chips."""
+    return (2 * x).sigmoid_().mul_(2).sub_(1)
 
 
 class Response(Stateful):
