@@ -2,6 +2,8 @@ import itertools
 import random
 import secrets
 import signal
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from helpers import ROOT
 from hypothesis import settings
 
 import torchtpa
+from torchtpa.parallel import process
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
@@ -25,6 +28,15 @@ def same_numbers_in_every_run(monkeypatch):
     np.random.seed(0)
     torch.manual_seed(0)
     monkeypatch.setattr(secrets, "randbits", random.Random(0).getrandbits)
+
+
+@pytest.fixture(autouse=True)
+def forked_workers(monkeypatch, request):
+    """Start workers quickly, except in the tests that are about starting them."""
+    if sys.platform == "linux" and not request.node.get_closest_marker("fresh_workers"):
+        from quick_workers import Forked
+
+        monkeypatch.setattr(process, "subprocess", SimpleNamespace(Popen=Forked, PIPE=None))
 
 
 @pytest.fixture

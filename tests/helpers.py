@@ -25,8 +25,8 @@ from torchtpa.policies.spaces import take_apart
 from torchtpa.rollouts.interface import Batch, Shaping
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.rollouts.runner import Runner
-from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.opening import open_task
+from torchtpa.tasks.task import EnvInfo
 from torchtpa.utils.errors import quiet_logging
 from torchtpa.utils.parameters import Layout
 
@@ -168,13 +168,10 @@ def wait_until(condition, seconds=120):
 
 
 def child_processes():
-    """Without Python's resource tracker, which lasts as long as the program."""
-    return [
-        child
-        for child in psutil.Process().children()
-        if child.status() == psutil.STATUS_ZOMBIE
-        or "resource_tracker" not in " ".join(child.cmdline())
-    ]
+    """All processes below this one, except the servers of `multiprocessing` and not their forks."""
+    here = psutil.Process()
+    servers = [p for p in here.children() if "from multiprocessing." in " ".join(p.cmdline())]
+    return [p for p in here.children(recursive=True) if p not in servers]
 
 
 class Killed(BaseException):

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torchtpa.utils import cgroups, devices
+from torchtpa.utils import devices
 
 
 @pytest.mark.parametrize(
@@ -21,9 +21,9 @@ def test_limits_of_any_enclosing_cgroup(tmp_path, monkeypatch, membership, files
     for name, content in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content + "\n")
-    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
-    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
-    assert cgroups.memory_limit() == 4096
+    monkeypatch.setattr(devices, "CGROUPS", tmp_path)
+    monkeypatch.setattr(devices, "MEMBERSHIP", tmp_path / "membership")
+    assert devices.memory_limit() == 4096
 
 
 def test_an_accelerator_has_its_own_memory_and_may_lack_float64(monkeypatch):

@@ -21,11 +21,11 @@ _HOMES = {
     "Results": "optimize.many",
     "RolloutError": "utils.errors",
     "StopReason": "cmaes.reasons",
-    "TPA": "cmaes.rules.tpa",
+    "TPA": "cmaes.rules",
     "Tolerances": "cmaes.stopping",
     "TorchTPAWarning": "utils.errors",
     "TrainResult": "runs.result",
-    "TrainResults": "runs.results",
+    "TrainResults": "runs.result",
     "evaluate": "runs.evaluation",
     "from_sb3": "policies.sb3",
     "load_policy": "policies.policy",
@@ -41,7 +41,7 @@ __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from torchtpa.cmaes.reasons import StopReason as StopReason
-    from torchtpa.cmaes.rules.tpa import TPA as TPA
+    from torchtpa.cmaes.rules import TPA as TPA
     from torchtpa.cmaes.stopping import Tolerances as Tolerances
     from torchtpa.cmaes.strategy import CMAES as CMAES
     from torchtpa.optimize.evaluation.failures import Failure as Failure
@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from torchtpa.runs.evaluation import evaluate as evaluate
     from torchtpa.runs.evaluation import play as play
     from torchtpa.runs.result import TrainResult as TrainResult
-    from torchtpa.runs.results import TrainResults as TrainResults
+    from torchtpa.runs.result import TrainResults as TrainResults
     from torchtpa.training.api import train as train
     from torchtpa.training.callbacks.base import Progress as Progress
     from torchtpa.training.many import train_many as train_many

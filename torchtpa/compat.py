@@ -44,14 +44,9 @@ EARLIER_BEHAVIOUR: dict[int, Record] = {
 def upgraded_record(kind: str, record: Record, origin: object) -> Record:
     """Return the contents of a .pt file, migrated to the present format."""
     version = _readable(record.get("format_version"), FORMAT, origin)
-    if version == 1 and kind == "checkpoint":
-        record = _checkpoint_to_2(record)
-    if version <= 2 and kind in TO_FORMAT_3:
-        record = TO_FORMAT_3[kind](record)
-    if version <= 3 and kind in TO_FORMAT_4:
-        record = TO_FORMAT_4[kind](record)
-    if version <= 4 and kind in TO_FORMAT_5:
-        record = TO_FORMAT_5[kind](record)
+    for since, migrate in MIGRATIONS.get(kind, {}).items():
+        if version < since:
+            record = migrate(record)
     return record | {"format_version": FORMAT}
 
 
@@ -215,13 +210,6 @@ def _search_to_3(record: Record) -> Record:
     }
 
 
-TO_FORMAT_3: dict[str, Callable[[Record], Record]] = {
-    "checkpoint": _checkpoint_to_3,
-    "policy": _policy_to_3,
-    "search": _search_to_3,
-}
-
-
 def _checkpoint_to_4(record: Record) -> Record:
     search, evaluator = record["search"], record["evaluator"]
     paused, trials = search["paused"], search["trials"]
@@ -271,12 +259,6 @@ def _spec_to_4(spec: Record) -> Record:
 
 def _sizes(hidden: int) -> list[int]:
     return [hidden] if hidden else []
-
-
-TO_FORMAT_4: dict[str, Callable[[Record], Record]] = {
-    "checkpoint": _checkpoint_to_4,
-    "search": lambda record: record | {"method": "cma"},
-}
 
 
 def _settings_to_5(settings: Record) -> Record:
@@ -365,10 +347,16 @@ def _search_to_5(record: Record) -> Record:
     return record | {"arguments": arguments}
 
 
-TO_FORMAT_5: dict[str, Callable[[Record], Record]] = {
-    "checkpoint": _checkpoint_to_5,
-    "policy": _policy_to_5,
-    "search": _search_to_5,
+# For each kind of file, the steps to each later format, in order.
+MIGRATIONS: dict[str, dict[int, Callable[[Record], Record]]] = {
+    "checkpoint": {
+        2: _checkpoint_to_2,
+        3: _checkpoint_to_3,
+        4: _checkpoint_to_4,
+        5: _checkpoint_to_5,
+    },
+    "policy": {3: _policy_to_3, 5: _policy_to_5},
+    "search": {3: _search_to_3, 4: lambda record: record | {"method": "cma"}, 5: _search_to_5},
 }
 
 

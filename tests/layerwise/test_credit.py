@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import re
 import weakref
 from dataclasses import replace
 
@@ -220,8 +221,16 @@ def check(model, *inputs, reduce=lambda losses: losses, generations=120):
     return es
 
 
-@pytest.mark.parametrize("training", [True, False], ids=["train", "eval"])
-@pytest.mark.parametrize("name", TORCHS)
+# Of these layers alone, the code or the result depends on the mode.
+WITH_MODES = [
+    name for name in TORCHS if re.search("(Batch|Instance)Norm|Attention|Transformer|^LSTM$", name)
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "training"),
+    [*((name, True) for name in TORCHS), *((name, False) for name in WITH_MODES)],
+)
 def test_each_of_torchs_layers_is_its_own_function_and_steps_downhill(name, training):
     torch.manual_seed(0)
     model, *inputs = TORCHS[name]()
@@ -297,19 +306,19 @@ def test_whitening_is_the_damped_inverse_of_the_second_moments(inputs, rank):
 
 
 @pytest.mark.parametrize("bias", [True, False])
-def test_most_of_a_large_modules_mutation_is_common_to_an_examples_rows(monkeypatch, bias):
+@pytest.mark.parametrize(("count", "low", "high"), [(2, 0.7, 1.0), (400, 0.0, 0.3)])
+def test_a_large_modules_mutations_are_mostly_common_to_all_rows_if_they_are_few(
+    monkeypatch, bias, count, low, high
+):
     monkeypatch.setattr(strategy, "LARGE", 10)
-    torch.manual_seed(0)
-    model, x, seen = nn.Linear(40, 3, bias), normal(5, 40) + 1, []
-
-    def call():
-        seen.append(model(x))
-        return seen[-1].square().mean((1, 2))
-
-    with torch.no_grad():
-        prepared(model, call).play()
-        changes = seen[-3] - model(x)
-    assert changes.mean(1).square().mean() > 0.7 * changes.square().mean()
+    model, x = nn.Linear(40, 3, bias), normal(5, 40) + 1
+    (layer,) = prepared(model, lambda: model(x).square().mean((1, 2))).blocks
+    draws = [
+        layer.sample_inputs(count, lambda shape, _: torch.randn(shape), 1.0)
+        for _ in range(400 // count)
+    ]
+    changes = layer.padded(x) @ torch.cat(draws).T
+    assert low < changes.mean(1).square().mean() / changes.square().mean() < high
 
 
 @torch.no_grad()

@@ -12,6 +12,8 @@ from helpers import wait_until
 from torchtpa import RolloutError
 from torchtpa.parallel import pool, process
 
+pytestmark = pytest.mark.fresh_workers
+
 
 class Fake:
     """A worker in this process, which replies with the request itself."""

@@ -14,7 +14,7 @@ from helpers import CPU
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchtpa.tasks.batched import NotBatched, open_batched, require_agreement
-from torchtpa.tasks.infos import reward_terms
+from torchtpa.tasks.episode_info import reward_terms
 from torchtpa.tasks.opening import open_task
 
 CLASSIC = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1", "MountainCar-v0", "MountainCarContinuous-v0"]

@@ -30,7 +30,7 @@ from torch import nn
 import torchtpa
 from torchtpa import InputError
 from torchtpa.cli import main
-from torchtpa.runs.results import TrainResults
+from torchtpa.runs.result import TrainResults
 from torchtpa.settings.schema import FIELDS
 from torchtpa.utils import storage
 

@@ -136,7 +136,7 @@ def test_a_step_moves_the_outputs_by_the_rate_and_its_probes_judge_it():
 
 
 def test_the_baselines_gradient_is_autograds_and_it_fits_any_scale():
-    value = baseline.Baseline(3, 8, torch.Generator().manual_seed(0))
+    value = baseline.Baseline(3, torch.Generator().manual_seed(0), width=8)
     weights, x, y = random(len(value.weights)).requires_grad_(), random(20, 3), random(20, 1)
     (baseline._forward(value._split(weights), x)[-1] - y).square().mean().div(2).backward()
     found = torch.empty_like(weights)
@@ -144,7 +144,7 @@ def test_the_baselines_gradient_is_autograds_and_it_fits_any_scale():
     assert_allclose(found, weights.grad, rtol=1e-4, atol=1e-5)
 
     for scale in (1e-6, 1e6):
-        value, x = baseline.Baseline(3, 64, torch.Generator().manual_seed(0)), random(2048, 3)
+        value, x = baseline.Baseline(3, torch.Generator().manual_seed(0)), random(2048, 3)
         for _ in range(10):
             value.fit(x, scale * (50 + x[:, 0].abs()))
         assert float((value(x) / scale - 50 - x[:, 0].abs()).std()) < 0.1

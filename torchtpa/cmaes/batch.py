@@ -14,7 +14,7 @@ from torchtpa.cmaes import arguments, setup
 from torchtpa.cmaes.bounds import Box
 from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.cmaes.rules.robust import PLATEAU_GENERATIONS, PLATEAU_GROWTH
+from torchtpa.cmaes.rules import PLATEAU_GENERATIONS, PLATEAU_GROWTH
 from torchtpa.cmaes.stopping import Monitor, Tolerances
 from torchtpa.utils.devices import precise_dtype, require_memory
 from torchtpa.utils.errors import InputError

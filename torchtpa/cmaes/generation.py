@@ -16,7 +16,7 @@ from torchtpa.cmaes.constants import Constants, shared_among_ties
 from torchtpa.cmaes.covariances.base import Covariance
 from torchtpa.cmaes.mean_rate import MeanRate
 from torchtpa.cmaes.normals import standard_normal
-from torchtpa.cmaes.rules.base import Evidence, Memory, Probes, Rule
+from torchtpa.cmaes.rules import Evidence, Memory, Probes, Rule
 from torchtpa.utils.stateful import Stateful
 
 
@@ -120,7 +120,7 @@ def adapt(
     """Update the evolution path, C and σ. `limited` holds a new σ to what is allowed."""
     c, (costs, ranks, z_mean, y_mean) = d.constants, selection
 
-    # The verdict, α_act = ±α (10), and its smoothing, α_s (11), are in rules/tpa.py.
+    # The verdict, α_act = ±α (10), and its smoothing, α_s (11), are in rules.py.
     seen = Evidence(d.generation + 1, probe_values, costs, ranks, lambda: d.model.isotropic(z_mean))
     d.alpha_s, h_sigma = d.rule.adapt(d.memory, seen, c)
 

@@ -9,13 +9,10 @@ from torchtpa.cmaes import arguments
 from torchtpa.cmaes.bounds import Box
 from torchtpa.cmaes.constants import default_popsize, make_constants
 from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS, automatic_model, find_model
-from torchtpa.cmaes.covariances.decoded import DecodedCovariance
-from torchtpa.cmaes.covariances.full import FullCovariance
+from torchtpa.cmaes.covariances.full import DecodedCovariance, FullCovariance
 from torchtpa.cmaes.generation import Distribution
-from torchtpa.cmaes.integers import Integers
-from torchtpa.cmaes.limits import Limits
+from torchtpa.cmaes.limits import Integers, Limits
 from torchtpa.cmaes.mean_rate import MeanRate
-from torchtpa.cmaes.reading_bounds import read_bounds
 from torchtpa.cmaes.rules import Rule, find_rule
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.utils.devices import precise_dtype, require_memory
@@ -88,7 +85,7 @@ def read_limits(
     whole = whole if whole and whole.indices else None
     if bounds is None:
         return Limits(sigma_range, None, dtype, whole)
-    sides = read_bounds(bounds, d.mean)
+    sides = arguments.read_bounds(bounds, d.mean)
     return Limits(
         sigma_range, Box(*(whole.widened(*sides) if whole else sides), dtype), dtype, whole
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtpa.cmaes import arguments, setup
 from torchtpa.cmaes.generation import adapt, candidates, sample, select
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.cmaes.rules.base import Probes, Rule
+from torchtpa.cmaes.rules import Probes, Rule
 from torchtpa.cmaes.state import Phase, State
 from torchtpa.cmaes.stopping import Monitor, Tolerances
 from torchtpa.utils.devices import require_memory, without_autocast

@@ -21,10 +21,9 @@ from torchtpa.optimize.evaluation.evaluator import Constraints, Evaluator
 from torchtpa.optimize.evaluation.failures import Failure
 from torchtpa.optimize.history import History, by_index
 from torchtpa.optimize.play_off import affordable_repeats, fresh_cost, winner_of
-from torchtpa.optimize.restarts.growth import Growth
-from torchtpa.optimize.restarts.policy import RestartPolicy
+from torchtpa.optimize.restarts import Growth, RestartPolicy
 from torchtpa.optimize.result import Result
-from torchtpa.optimize.search import Limits, Search, at_limit
+from torchtpa.optimize.search import Limits, Search
 from torchtpa.optimize.steppers.base import Stepper
 from torchtpa.optimize.strategies import StrategyFactory
 from torchtpa.utils.comparing import shows_noise
@@ -56,14 +55,13 @@ class CMASearch(Search):
         self.evaluator = Evaluator(
             factory.start, sign, noisy, constraints, space.key if space else key
         )
-        self.evaluator.must_stop = partial(at_limit, self)
+        self.evaluator.must_stop = self.at_limit
         self.evaluator.room = lambda: self.budget - self.evaluations
         self.factory, self.es, self.stepper = factory, factory.first, Stepper(self.evaluator)
         self.restarts = RestartPolicy(*restarts, factory, self.evaluator)
         self.growth = Growth(self.restarts)
         self.earlier: tuple[float, Tensor] | None = None  # the best median cost, and its mean
         self.ended: StopReason | None = None  # set when a stop rule ends the last search
-        self.stop_conditions += [_tried_every_point, lambda search: self.ended]
         self.repeats = 0  # how often the final comparison scores each finalist
         self.reserve_for_the_end()
 
@@ -105,6 +103,13 @@ class CMASearch(Search):
         super().begin()
         if not self.evaluations and not self.noisy:
             self.stepper.score_start(self.factory.start)
+
+    def stop_reason(self) -> StopReason | None:
+        space, tried = self.factory.space, len(self.evaluator.memory or ())
+        has_tried_all = self.factory.is_one_point or (space and tried >= space.size)
+        if has_tried_all and (self.evaluations or self.noisy):
+            return self.at_limit() or StopReason.CONVERGED_X
+        return self.at_limit() or self.ended
 
     def restart_if_due(self) -> bool:
         if not self.restarts.is_due(self.es):
@@ -283,9 +288,3 @@ class CMASearch(Search):
         refuse_differences(
             differs | {n: value != own["arguments"][n] for n, value in stored.items()}
         )
-
-
-def _tried_every_point(search: Any) -> StopReason | None:
-    factory, tried = search.factory, len(search.evaluator.memory or ())
-    is_exhausted = factory.is_one_point or (factory.space and tried >= factory.space.size)
-    return StopReason.CONVERGED_X if is_exhausted and (search.evaluations or search.noisy) else None

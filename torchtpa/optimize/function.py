@@ -20,16 +20,13 @@ from torchtpa.optimize.cma_search import CMASearch
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
 from torchtpa.optimize.evaluation.executors import open_executor
 from torchtpa.optimize.evaluation.objective import Objective
-from torchtpa.optimize.loop import run
+from torchtpa.optimize.named import Space
 from torchtpa.optimize.options import read_options, refuse_together
 from torchtpa.optimize.result import Result
-from torchtpa.optimize.search import Limits
-from torchtpa.optimize.spaces.named import Space
+from torchtpa.optimize.search import Limits, run
 from torchtpa.optimize.steppers.asynchronous import AsynchronousStepper
-from torchtpa.optimize.steppers.constrained import ConstrainedStepper
-from torchtpa.optimize.steppers.lagrangian import read_constraint_values
-from torchtpa.optimize.steppers.quadratic import LARGEST_FULL
-from torchtpa.optimize.steppers.surrogate import SurrogateStepper
+from torchtpa.optimize.steppers.constrained import ConstrainedStepper, read_constraint_values
+from torchtpa.optimize.steppers.surrogate import LARGEST_FULL, SurrogateStepper
 from torchtpa.optimize.strategies import StrategyFactory
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.values import choice, read_value

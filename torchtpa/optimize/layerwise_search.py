@@ -56,7 +56,6 @@ class LayerwiseSearch(Search):
             self.repeats = min(1, self.repeats)
         self.budget -= scorings * self.repeats
         self.final_calls = scorings, scorings * self.repeats
-        self.stop_conditions += [_has_no_room, _has_stopped_learning]
         # The loss's state and count of calls at the end of the last generation, for a checkpoint.
         self.between: tuple[dict[str, Any], int] | None = None
         self.last_mean: Stash | None = None  # set once other weights are being tried
@@ -75,10 +74,8 @@ class LayerwiseSearch(Search):
 
     def begin(self) -> None:
         super().begin()
-        if (
-            self.budget - self.evaluations >= FEWEST_CALLS * self.processes.size
-            or self.es.waiting_state
-        ):
+        has_room = self.budget - self.evaluations >= FEWEST_CALLS * self.processes.size
+        if has_room or self.es.waiting_state:
             self.es.prepare(self.findings, self.arguments["noisy"])
         if self.between is not None:
             self.loss.load_state_dict(self.between[0])
@@ -89,7 +86,7 @@ class LayerwiseSearch(Search):
             yield
 
     def stop_reason(self) -> StopReason | None:
-        return next(filter(None, self.processes.gathered(super().stop_reason())), None)
+        return next(filter(None, self.processes.gathered(self.at_limit() or self._own_end())), None)
 
     def agreed(self, stops: bool) -> bool:
         return any(self.processes.gathered(stops))
@@ -184,25 +181,21 @@ class LayerwiseSearch(Search):
             method="layerwise",
         )
 
+    def _own_end(self) -> StopReason | None:
+        """End a search that has no room or no usable loss, or no budget and no more gains."""
+        if not self.es.groups or self.evaluations + self.es.next_calls > self.budget:
+            return StopReason.BUDGET
+        if self.unusable_for >= UNUSABLE_GENERATIONS:
+            return StopReason.NO_FINITE_VALUE
+        if self.limits.has_budget or not self.generations or self.generations % JUDGE_EVERY:
+            return None
+        return None if self.is_gaining(StopReason.BUDGET) else StopReason.STAGNATED
+
     def _check_time(self) -> None:
         # Several processes look at the clock together, between generations.
         has_clock = self.processes.size == 1 and self.limits.seconds < math.inf
         if has_clock and time.monotonic() > self.deadline:
             raise OutOfTime
-
-
-def _has_no_room(search: Any) -> StopReason | None:
-    fits = search.es.groups and search.evaluations + search.es.next_calls <= search.budget
-    return None if fits else StopReason.BUDGET
-
-
-def _has_stopped_learning(search: Any) -> StopReason | None:
-    """End a search whose losses are all unusable, or one without a budget that gains no more."""
-    if search.unusable_for >= UNUSABLE_GENERATIONS:
-        return StopReason.NO_FINITE_VALUE
-    if search.limits.has_budget or not search.generations or search.generations % JUDGE_EVERY:
-        return None
-    return None if search.is_gaining(StopReason.BUDGET) else StopReason.STAGNATED
 
 
 def _at_least_float32(parameter: torch.Tensor) -> torch.dtype:

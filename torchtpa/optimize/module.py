@@ -18,16 +18,21 @@ from torchtpa.modules.batches import Batches
 from torchtpa.modules.examining import Findings, examine
 from torchtpa.modules.loss import Loss
 from torchtpa.modules.processes import Processes
-from torchtpa.optimize import methods
 from torchtpa.optimize.callbacks import open_callbacks
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
 from torchtpa.optimize.layerwise_search import LayerwiseSearch
-from torchtpa.optimize.loop import run
 from torchtpa.optimize.module_by_cma import CMAArguments, ModuleSearch
-from torchtpa.optimize.options import read_options, refuse_together
+from torchtpa.optimize.options import (
+    CMA_SIGMA,
+    automatic_method,
+    fixed_method,
+    new_layerwise,
+    read_options,
+    refuse_together,
+)
 from torchtpa.optimize.play_off import Finalists
 from torchtpa.optimize.result import Result, attach
-from torchtpa.optimize.search import Limits
+from torchtpa.optimize.search import Limits, run
 from torchtpa.utils import storage, user_code
 from torchtpa.utils.errors import InputError
 from torchtpa.utils.modules import recompute_weights
@@ -107,20 +112,19 @@ def optimize_module(
     limits = Limits.read(max_evals, max_seconds, target)
     options = read_options(cmaes_options, optimize_module)
     chunk_size = None if chunk_size is None else read_whole(chunk_size, "chunk_size", 1)
+    is_vector = getattr(sigma, "ndim", None) or isinstance(sigma, list | tuple)
     of_cma = dict(cmaes_options) | {
         "chunk_size": chunk_size,
         "subspace": subspace,
         "restarts": restarts or None,
         "restart_strategy": None if restart_strategy == "auto" else restart_strategy,
-        "a sigma for each weight": sigma
-        if getattr(sigma, "ndim", None) or isinstance(sigma, list | tuple)
-        else None,
+        "a sigma for each weight": sigma if is_vector else None,
     }
     refuse_together({name: value is not None for name, value in of_cma.items()})
-    chosen = methods.fixed_method(method, of_cma, process_group)
+    chosen = fixed_method(method, of_cma, process_group)
     processes = Processes(process_group)
 
-    first_sigma = methods.CMA_SIGMA if sigma is None else sigma
+    first_sigma = CMA_SIGMA if sigma is None else sigma
     of_restarts = restarts, restart_strategy
     given = CMAArguments(first_sigma, options, noisy, vectorized, chunk_size, subspace, of_restarts)
 
@@ -137,7 +141,7 @@ def optimize_module(
             size = Layout.of(module).size
             chosen = chosen or (stored["method"] if stored else None)
             search: ModuleSearch | LayerwiseSearch
-            if (chosen or methods.automatic(size, len(findings.costs))) == "cma":
+            if (chosen or automatic_method(size, len(findings.costs))) == "cma":
                 search = ModuleSearch(finalists, findings, given, limits)
                 search.prepare(file)
                 callback = callback and partial(_at_the_mean, search, module, callback)
@@ -186,7 +190,7 @@ def _layerwise_search(
     finalists: Finalists, findings: Findings, sigma: Any, given: CMAArguments, limits: Limits
 ) -> LayerwiseSearch:
     loss, options = finalists.loss, given.options
-    es = methods.new_layerwise(loss, [sigma] * len(loss.parameters), options, limits.evaluations)
+    es = new_layerwise(loss, [sigma] * len(loss.parameters), options, limits.evaluations)
     arguments = {
         "seed": None if options.get("seed") is None else es.seed,
         "popsize": None if options.get("popsize") is None else 2 * es.pairs,

@@ -11,20 +11,16 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.modules.examining import Findings, Noise
 from torchtpa.modules.usage import Usage
 from torchtpa.optimize.cma_search import CMASearch
-from torchtpa.optimize.evaluation.candidates import TRIAL_CALLS, Candidates
+from torchtpa.optimize.directions import Directions
+from torchtpa.optimize.evaluation.candidates import AGREEMENT, TRIAL_CALLS, Candidates
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
-from torchtpa.optimize.noise import whitening_blocks
 from torchtpa.optimize.play_off import Finalists, affordable_repeats
 from torchtpa.optimize.result import Result
 from torchtpa.optimize.search import Limits
-from torchtpa.optimize.spaces.directions import Directions
-from torchtpa.optimize.strategies import StrategyFactory
+from torchtpa.optimize.strategies import StrategyFactory, whitening_blocks
 from torchtpa.utils.comparing import mean_costs
-from torchtpa.utils.errors import InputError
+from torchtpa.utils.errors import InputError, TooLarge
 from torchtpa.utils.parameters import Layout
-
-# A loss under vmap may differ by this much from the same loss in a loop.
-ROUNDING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -61,10 +57,8 @@ class ModuleSearch(CMASearch):
             factory = StrategyFactory(
                 start, given.sigma, given.options, noisy, None, limits.evaluations
             )
-        except InputError as error:
-            if "of memory" not in str(error):
-                raise
-            raise InputError(
+        except TooLarge as error:
+            raise TooLarge(
                 f'{error} A large module needs method="layerwise" or subspace.'
             ) from None
         factory.has_own_scales = False  # A weight that makes no difference is best left alone.
@@ -157,7 +151,7 @@ class ModuleSearch(CMASearch):
         """Refuse to give the checkpoint's weights to a module that has been trained further."""
         points = self.factory.start, self.es.mean, self.evaluator.best.x
         best = min([self.attained_cost, *map(self.evaluator.cost, file.known.values())])
-        is_better = float(mean_costs(self.findings.costs[None])) < best - ROUNDING * abs(best)
+        is_better = float(mean_costs(self.findings.costs[None])) < best - AGREEMENT * abs(best)
         own = self.candidates.origin
         is_known = any(torch.equal(own, self.candidates.weights(point)) for point in points)
         if is_better and not is_known and self.findings.noise is Noise.NONE:

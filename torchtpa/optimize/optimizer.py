@@ -18,10 +18,17 @@ from torchtpa.modules.examining import Findings, Noise, examine
 from torchtpa.modules.loss import Loss
 from torchtpa.modules.processes import Processes
 from torchtpa.modules.usage import Usage
-from torchtpa.optimize import methods
 from torchtpa.optimize.evaluation.candidates import Candidates
-from torchtpa.optimize.noise import against_noise, has_noise_defaults, whitening_blocks
-from torchtpa.optimize.options import NAMES, read_options
+from torchtpa.optimize.options import (
+    CMA_SIGMA,
+    MOST_WITH_ONE_LOSS,
+    NAMES,
+    automatic_method,
+    fixed_method,
+    new_layerwise,
+    read_options,
+)
+from torchtpa.optimize.strategies import against_noise, has_noise_defaults, whitening_blocks
 from torchtpa.utils.comparing import shows_noise
 from torchtpa.utils.errors import InputError, uninterrupted, warn
 from torchtpa.utils.parameters import Layout
@@ -108,12 +115,12 @@ class Optimizer(torch.optim.Optimizer):
     ) -> None:
         options = read_options(cmaes_options, Optimizer)
         of_cma = cmaes_options | {"vectorized": vectorized or None}
-        fixed = methods.fixed_method(method, of_cma, process_group)
+        fixed = fixed_method(method, of_cma, process_group)
         self._processes = Processes(process_group)
         has_sigma, given = sigma is not None, set(cmaes_options)
         self._choices = _Choices(options, given, noisy, vectorized, has_sigma, fixed, fixed, noisy)
         self._begun_with: list[tuple[float, bool]] | None = None
-        super().__init__(params, {"sigma": as_number(sigma) if has_sigma else methods.CMA_SIGMA})
+        super().__init__(params, {"sigma": as_number(sigma) if has_sigma else CMA_SIGMA})
         if not self._is_lazy():
             self._begin()
 
@@ -210,8 +217,8 @@ class Optimizer(torch.optim.Optimizer):
             choices.options = compat.options_as_begun(choices.options, settings, choices.given)
             choices.has_met_noise = settings["mirrored"] or choices.noisy
             choices.method = "cma" if state["generation"] else choices.fixed_method
-        elif choices.method is None and layout.size > methods.MOST_WITH_ONE_LOSS:
-            choices.method = methods.automatic(layout.size, losses=1)
+        elif choices.method is None and layout.size > MOST_WITH_ONE_LOSS:
+            choices.method = automatic_method(layout.size, losses=1)
         is_layerwise = choices.method == "layerwise"
         es = self._new_layerwise(loss) if is_layerwise else self._new_cmaes(layout, choices)
         if state is not None:
@@ -225,7 +232,7 @@ class Optimizer(torch.optim.Optimizer):
         choices, closure, count = self._choices, self._loss.call, self._loss.count
         rewind = self._loss.rewinder()
         findings, with_gradients = examine(self._loss), self._loss.with_gradients
-        method = choices.method or methods.automatic(self._layout.size, len(findings.costs))
+        method = choices.method or automatic_method(self._layout.size, len(findings.costs))
         is_noisy = choices.has_met_noise or findings.noise is not Noise.NONE
         if not self.es.generation and (method, is_noisy) != (self.method, choices.has_met_noise):
             choices.method, choices.has_met_noise = method, is_noisy
@@ -315,9 +322,9 @@ class Optimizer(torch.optim.Optimizer):
         sigmas: dict[torch.Tensor, float | None] = {}
         for number, group in enumerate(self.param_groups):
             was_given = self._choices.has_sigma or number in self._choices.groups_with_sigma
-            sigma = group["sigma"] if was_given or group["sigma"] != methods.CMA_SIGMA else None
+            sigma = group["sigma"] if was_given or group["sigma"] != CMA_SIGMA else None
             sigmas |= {p: sigma for p in group["params"] if p.requires_grad}
-        return methods.new_layerwise(loss, list(sigmas.values()), self._choices.options)
+        return new_layerwise(loss, list(sigmas.values()), self._choices.options)
 
     def _new_cmaes(self, layout: Layout, choices: _Choices) -> CMAES:
         options = choices.options

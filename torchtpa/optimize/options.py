@@ -1,14 +1,20 @@
-"""Check the options that `minimize`, `optimize_module` and `Optimizer` pass on to `CMAES`."""
+"""Check the options of `minimize`, `optimize_module` and `Optimizer`, and choose the search."""
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
+from torchtpa.cmaes.arguments import read_seed
 from torchtpa.cmaes.rules import RULES
 from torchtpa.keywords import SearchOptions
+from torchtpa.layerwise.strategy import LayerwiseES
+from torchtpa.modules.loss import Loss
 from torchtpa.utils.errors import InputError, suggest
+from torchtpa.utils.text import say
+from torchtpa.utils.values import choice, number, read_value, whole
 
 NAMES = tuple(SearchOptions.__annotations__)
 DEFAULT_RULE = "tpa-robust"
@@ -21,6 +27,12 @@ NOT_WITH = {
     "bounds": ("subspace",),
     "integers": ("subspace",),
 }
+# The most weights for which "auto" takes CMA-ES: with one loss, and with one for each example.
+MOST_WITH_ONE_LOSS, MOST_WITH_MANY = 50_000, 512
+CMA_SIGMA = 0.1
+# These are the limits of the layerwise search.
+LARGEST_SIGMA, LARGEST_POPSIZE = 1e6, 10_000
+COMMON_OPTIONS = ("maximize", "seed")
 
 
 def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[str, Any]:
@@ -34,14 +46,53 @@ def read_options(given: Mapping[str, Any], caller: Callable[..., Any]) -> dict[s
     return {"step_size": rule, "diagonal_decoding": given.get("active", True), **given}
 
 
-def integer_popsize(n: int, integers: int) -> int:
-    """Return a larger population, since rounding hides much of what a candidate's step did."""
-    return 6 + int(3 * math.log(n * integers))
-
-
 def refuse_together(used: Mapping[str, Any]) -> None:
     """Raise if two features that `used` marks as in use cannot be combined."""
     for name, others in NOT_WITH.items():
         for other in others:
             if used.get(name) and used.get(other):
                 raise InputError(f"{other} and {name} do not work together. Leave one of them out.")
+
+
+def fixed_method(method: Any, settings: Mapping[str, Any], process_group: Any) -> str | None:
+    """Return the method that the caller's arguments decide on, or None if they leave it open.
+
+    `settings` holds the arguments of CMA-ES that were given. None stands for one that was not.
+    """
+    method = read_value(choice("auto", "cma", "layerwise"), method, "method")
+    named = [n for n, value in settings.items() if value is not None and n not in COMMON_OPTIONS]
+    if process_group is not None:
+        if method == "cma":
+            raise InputError('process_group is for the layerwise search. Leave method="cma" out.')
+        method = "layerwise"
+    if method == "auto":
+        return "cma" if named else None
+    if method == "layerwise" and (refused := [name for name in named if name != "popsize"]):
+        raise InputError(
+            f"The layerwise search does not support {' or '.join(refused)}. Leave that out, or use "
+            'method="cma".'
+        )
+    return str(method)
+
+
+def automatic_method(weights: int, losses: int) -> str:
+    """Return the method that "auto" takes, if the loss returns so many values."""
+    if weights <= (MOST_WITH_MANY if losses > 1 else MOST_WITH_ONE_LOSS):
+        return "cma"
+    why = "" if weights > MOST_WITH_ONE_LOSS else " with a loss for each example"
+    say(f'torchtpa: {weights:,} weights{why} get method="layerwise".', sys.stderr)
+    return "layerwise"
+
+
+def new_layerwise(
+    loss: Loss, sigmas: Sequence[Any], options: Mapping[str, Any], budget: float = math.inf
+) -> LayerwiseES:
+    """Check the arguments that the layerwise search shares with CMA-ES, and build it."""
+    positive, popsize = number(0, LARGEST_SIGMA, above=True), options.get("popsize")
+    return LayerwiseES(
+        loss,
+        [None if sigma is None else read_value(positive, sigma, "sigma") for sigma in sigmas],
+        None if popsize is None else read_value(whole(2, LARGEST_POPSIZE), popsize, "popsize"),
+        read_seed(options.get("seed")),
+        budget,
+    )

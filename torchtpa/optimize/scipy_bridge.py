@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtpa.cmaes.arguments import read_start, read_whole
-from torchtpa.cmaes.reading_bounds import read_scipy_bounds
+from torchtpa.cmaes.arguments import read_scipy_bounds, read_start, read_whole
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES

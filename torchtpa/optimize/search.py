@@ -1,11 +1,11 @@
-"""What the loop asks of a search, and the conditions that stop any search."""
+"""The loop behind `minimize` and `optimize_module`, and what it asks of a search."""
 
 import contextlib
 import math
 import statistics
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,13 @@ from torchtpa.cmaes.arguments import read_whole
 from torchtpa.cmaes.reasons import StopReason
 from torchtpa.optimize.evaluation.checkpoint import Checkpoint
 from torchtpa.optimize.history import History, Strategy
-from torchtpa.optimize.result import Result
+from torchtpa.optimize.result import Result, attach
+from torchtpa.utils.errors import OutOfTime
 from torchtpa.utils.storage import reading
 from torchtpa.utils.values import number, read_value
 
 # A callback gets each generation's costs. It stops the search by returning True.
 Callback = Callable[["Search", list[float]], bool | None]
-StopCondition = Callable[["Search"], StopReason | None]
 # At most this share of the time is kept for a final comparison with repeats.
 FINAL_SHARE = 0.1
 
@@ -62,7 +62,6 @@ class Search(ABC):
         # Evaluations that are kept for the end are taken off this later.
         self.budget = limits.evaluations
         self.generations, self.median_cost = 0, math.inf  # the median is of the last generation
-        self.stop_conditions: list[StopCondition] = [at_limit]
         self.final_calls = 0, 0  # the fewest and the most that `conclude` would like to make
         self.began = time.monotonic(), 0  # the time, and the evaluations until then
 
@@ -112,7 +111,15 @@ class Search(ABC):
         yield
 
     def stop_reason(self) -> StopReason | None:
-        return next(filter(None, (condition(self) for condition in self.stop_conditions)), None)
+        return self.at_limit()
+
+    def at_limit(self) -> StopReason | None:
+        """Check the target and the budgets, which may also end a generation in its middle."""
+        target, has_begun = self.limits.target, self.evaluations > 0
+        if has_begun and target is not None and self.attained_cost <= self.sign * target:
+            return StopReason.TARGET
+        is_late = has_begun and self.limits.seconds < math.inf and time.monotonic() > self.deadline
+        return StopReason.BUDGET if self.evaluations >= self.budget or is_late else None
 
     def agreed(self, stops: bool) -> bool:
         """Tell whether a callback has asked to stop, in any process of the search."""
@@ -154,18 +161,36 @@ class Search(ABC):
         return self.limits.deadline - kept * (self.evaluations > before)
 
 
-def reached_target(search: Search) -> StopReason | None:
-    target = search.limits.target
-    reached = target is not None and search.attained_cost <= search.sign * target
-    return StopReason.TARGET if reached and search.evaluations else None
+def run(search: Search, callbacks: Sequence[Callback]) -> Result:
+    """Run a search to its end. Every way of ending passes through here.
+
+    An exception from the objective or a callback gets what had been found, as its `result`.
+    """
+    reason = StopReason.INTERRUPTED
+    try:
+        with contextlib.suppress(KeyboardInterrupt), search.running():
+            reason = _loop(search, callbacks)
+        return search.conclude(reason)
+    except KeyboardInterrupt:
+        return search.result(StopReason.INTERRUPTED)
+    except Exception as error:
+        attach(error, search.result(StopReason.INTERRUPTED))
+        raise
 
 
-def used_budget(search: Search) -> StopReason | None:
-    has_clock = search.limits.seconds < math.inf and search.evaluations
-    is_late = has_clock and time.monotonic() > search.deadline
-    return StopReason.BUDGET if search.evaluations >= search.budget or is_late else None
-
-
-def at_limit(search: Search) -> StopReason | None:
-    """Check the conditions that may also end a search in the middle of a generation."""
-    return reached_target(search) or used_budget(search)
+def _loop(search: Search, callbacks: Sequence[Callback]) -> StopReason:
+    with contextlib.suppress(OutOfTime):
+        search.begin()
+        while (reason := search.stop_reason()) is None:
+            if search.restart_if_due():
+                continue
+            if (costs := search.step()) is None:
+                continue
+            search.record(costs)
+            answers = [callback(search, costs) for callback in callbacks]
+            stops = search.agreed(any(answers))
+            search.save(now=stops)
+            if stops:
+                return StopReason.CALLBACK
+        return reason
+    return StopReason.BUDGET

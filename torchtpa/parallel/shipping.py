@@ -78,14 +78,10 @@ def _users_sources() -> dict[str, tuple[str, bytes]]:
     folders = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
     sources = {}
     for name, module in list(sys.modules.items()):
-        file = getattr(module, "__dict__", {}).get("__file__")
+        file: Any = getattr(module, "__dict__", {}).get("__file__")
         ours = name.partition(".")[0] in ("torchtpa", "__main__", "__mp_main__")
-        if (
-            isinstance(file, str)
-            and file.endswith(".py")
-            and not ours
-            and not file.startswith(folders)
-        ):
+        is_source = isinstance(file, str) and file.endswith(".py")
+        if is_source and not ours and not file.startswith(folders):
             with contextlib.suppress(OSError):
                 sources[name] = file, Path(file).read_bytes()
     return sources

@@ -122,6 +122,17 @@ class ActionDecoder(nn.Module):
         columns = map(_rows, self.leaves, self.forward(outputs, mask))
         return [put_together(self.space, iter(row)) for row in zip(*columns, strict=True)]
 
+    def for_each_output(self, name: str, otherwise: float) -> Tensor:
+        """Return this attribute of the continuous heads, and `otherwise` for any other output."""
+        return torch.cat(
+            [
+                getattr(head, name)
+                if isinstance(head, BoxHead)
+                else torch.full((head.width,), otherwise, device="cpu")
+                for head in self.heads
+            ]
+        )
+
     def mask_in(self, info: Any) -> np.ndarray | None:
         """Return the action mask in `info`, or None if it has none."""
         mask = info.get("action_mask") if isinstance(info, Mapping) else None
@@ -146,14 +157,10 @@ class ActionDecoder(nn.Module):
 
     def _mixed_mask(self, mask: Any, batch: tuple[int, ...], is_choice: list[bool]) -> np.ndarray:
         """Read the mask of an action with other parts too, whose outputs are all allowed."""
-        choices, flags = (
-            np.repeat(is_choice, self.widths),
-            np.ones((*batch, sum(self.widths)), bool),
-        )
-        is_flat = hasattr(mask, "shape") or (
-            isinstance(mask, list | tuple) and np.isscalar(mask[0])
-        )
-        if is_flat:
+        choices = np.repeat(is_choice, self.widths)
+        flags = np.ones((*batch, len(choices)), bool)
+        is_list = isinstance(mask, list | tuple)
+        if hasattr(mask, "shape") or (is_list and np.isscalar(mask[0])):
             given = _joined(mask, batch)
             if given.shape[-1] != choices.sum():
                 return given | ~choices if given.shape == flags.shape else given
@@ -201,9 +208,9 @@ def _head(space: Leaf) -> BoxHead | DiscreteHead | MultiDiscreteHead | BinaryHea
         return BoxHead(space)
     if isinstance(space, spaces.Discrete):
         return DiscreteHead(int(space.n), int(space.start))
-    return (
-        MultiDiscreteHead(space) if isinstance(space, spaces.MultiDiscrete) else BinaryHead(space)
-    )
+    if isinstance(space, spaces.MultiDiscrete):
+        return MultiDiscreteHead(space)
+    return BinaryHead(space)
 
 
 def _rows(space: spaces.Space, actions: Tensor) -> Any:

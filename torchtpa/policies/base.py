@@ -114,11 +114,8 @@ class BasePolicy(nn.Module):
         """Return a new policy for the same task, with an MLP as its network."""
         agent = replace(Agent(**self.agent), source="mlp", hidden=sizes)
         policy = type(self)(agent, self.observation_space, self.action_space, seed)
-        policy.masked, policy.ignores_masks, policy.task = (
-            self.masked,
-            self.ignores_masks,
-            self.task,
-        )
+        policy.masked, policy.ignores_masks = self.masked, self.ignores_masks
+        policy.task = self.task
         return policy
 
     def initial_state(self, batch: int) -> calling.State:
@@ -154,9 +151,10 @@ class BasePolicy(nn.Module):
         return (actions, state) if state else actions
 
     def _outputs(self, x: torch.Tensor, state: calling.State) -> tuple[torch.Tensor, calling.State]:
+        if self.agent["source"] in PRESETS and not state:
+            return self.network(x), []
         if self.agent["source"] in PRESETS:
-            y, after = self.network(x, state[0]) if state else (self.network(x), None)
-            return y, [after] if state else []
+            return self.convention.call_on_batch(self.network, x, state)
         # A user's network has only promised to take one observation.
         rows = [
             self.convention.call(self.network, x[row], [part[row] for part in state])

@@ -97,10 +97,9 @@ def c_header(policy: BasePolicy, name: str | None = None) -> str:
         signature = f"void policy_act_masked({parameters}, {mask}, float *action)"
     needed = "".join(code.lines) + "policy_clip" * ("policy_tanh" in "".join(code.lines))
     task = str(policy.task.get("env") or policy.task.get("vector_env") or "a task")
+    digest = hashlib.sha256("".join(code.constants + code.lines).encode()).hexdigest()
     text = TEMPLATE.format(
-        digest=hashlib.sha256("".join(code.constants + code.lines).encode())
-        .hexdigest()[:12]
-        .upper(),
+        digest=digest[:12].upper(),
         stack=4 * sum(code.room.values()),
         observation_size=code.sizes["observation"],
         action_size=code.sizes["action"],

@@ -1,6 +1,7 @@
 """A policy as an ONNX model, a torch.export program or a C header, each checked first."""
 
 import contextlib
+import copy
 import io
 import json
 import warnings
@@ -10,11 +11,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchtpa.policies.base import BasePolicy
 from torchtpa.policies.c_header import c_header
-from torchtpa.policies.checking import typical_observations
 from torchtpa.policies.spaces import leaves, put_together, take_apart
 from torchtpa.utils.errors import InputError, import_extra, quiet_logging
 from torchtpa.utils.parameters import copy_module
@@ -155,11 +156,10 @@ def _as_onnx(program: Any, flat: FlatPolicy, opset: int | None) -> tuple[bytes, 
         raise InputError(f"This network cannot be written in opset {opset}. Use {written}.")
     for node in proto.graph.node:
         node.ClearField("metadata_props")
-    first = (part[0].tolist() for part in flat.policy.initial_state(1))
-    about = {"inputs": flat.inputs, "outputs": flat.outputs}
-    for key, value in (
-        about | {"initial_state": dict(zip(flat.state, first, strict=True))}
-    ).items():
+    firsts = (part[0].tolist() for part in flat.policy.initial_state(1))
+    state = dict(zip(flat.state, firsts, strict=True))
+    about = {"inputs": flat.inputs, "outputs": flat.outputs, "initial_state": state}
+    for key, value in about.items():
         proto.metadata_props.add(key=key, value=json.dumps(value))
     content = proto.SerializeToString()
     try:
@@ -214,3 +214,22 @@ def _masks(policy: BasePolicy, count: int) -> list[Tensor]:
 def _stacked(policy: BasePolicy, observations: Sequence[Any]) -> list[Tensor]:
     columns = zip(*(take_apart(policy.observation_space, o) for o in observations), strict=True)
     return [torch.from_numpy(np.stack(column)) for column in columns]
+
+
+def typical_observations(policy: BasePolicy, count: int, seed: int) -> list[Any]:
+    """Draw observations like those of training. A wide Box's own samples would all be clipped."""
+    space, generator = copy.deepcopy(policy.observation_space), np.random.default_rng(seed)
+    moments, columns, at = policy.normalizer.moments, [], 0
+    shift, scale = moments.shift_and_scale()
+    space.seed(seed)
+    for _, leaf in leaves(space, "observation"):
+        own, at = slice(at, at + spaces.flatdim(leaf)), at + spaces.flatdim(leaf)
+        if isinstance(leaf, spaces.Box) and (moments.count or leaf.low.dtype.kind == "f"):
+            draws = shift[own] + generator.standard_normal((count, len(shift[own]))) / scale[own]
+            draws = draws.reshape(count, *leaf.shape)
+            is_whole = leaf.low.dtype.kind != "f"
+            draws = draws.round().clip(leaf.low, leaf.high) if is_whole else draws
+            columns.append(list(draws.astype(leaf.dtype)))
+        else:
+            columns.append([leaf.sample() for _ in range(count)])
+    return [put_together(space, iter(row)) for row in zip(*columns, strict=True)]

@@ -92,10 +92,7 @@ def keep_actions(policy: BasePolicy, record: dict[str, Any], origin: str) -> Non
     had = spaces.rebuild(record["action_space"])
     if spaces.same_bounds(had, policy.action_space):
         return
-    network, pairs = (
-        policy.network,
-        zip(ActionDecoder(had).heads, policy.decoder.heads, strict=True),
-    )
+    network = policy.network
     last: Any = [part for part in network.modules() if isinstance(part, nn.Linear)][-1:]
     is_affine = policy.agent["source"] in PRESETS and getattr(network, "squash", None) is None
     if not (is_affine and policy.agent["bias"]):
@@ -105,7 +102,8 @@ def keep_actions(policy: BasePolicy, record: dict[str, Any], origin: str) -> Non
             "gymnasium.wrappers:RescaleAction."
         )
     weights, biases = (p.split(policy.decoder.widths) for p in (last[0].weight, last[0].bias))
-    for (old, new), weight, bias in zip(pairs, weights, biases, strict=True):
+    heads = ActionDecoder(had).heads, policy.decoder.heads
+    for old, new, weight, bias in zip(*heads, weights, biases, strict=True):
         if isinstance(old, BoxHead) and isinstance(new, BoxHead):
             scale = new.scale.where(new.scale != 0, 1)
             weight.mul_((old.scale / scale)[:, None])
@@ -116,7 +114,6 @@ def require_same_shapes(
     record: dict[str, Any], observation: Space, action: Space, origin: str
 ) -> None:
     """Refuse a task in which some input or output of the policy has no place."""
-
     for role, has in (("observation", observation), ("action", action)):
         had = spaces.rebuild(record[f"{role}_space"])
         if not spaces.same_shapes(had, has):

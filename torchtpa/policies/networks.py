@@ -40,11 +40,10 @@ class MLP(DenseNetwork):
         *hidden, last = self.layers
         for layer in hidden:
             x = self.activation(layer(x))
+        y = last(x)
         if self.squash is None:
-            return last(x)
-        return (
-            last(x) if self.squash == math.inf else last(x).clamp(-self.squash, self.squash)
-        ).tanh()
+            return y
+        return (y if self.squash == math.inf else y.clamp(-self.squash, self.squash)).tanh()
 
 
 class Recurrent(DenseNetwork):

@@ -101,9 +101,8 @@ class Moments:
         return self.mean.astype(np.float64 if blurred else np.float32), scale.astype(np.float32)
 
     def normalization(self) -> dict[str, Any]:
-        return dict(
-            zip(("shift", "scale", "clip"), (*self.shift_and_scale(), self.clip), strict=True)
-        )
+        shift, scale = self.shift_and_scale()
+        return {"shift": shift, "scale": scale, "clip": self.clip}
 
     def state_dict(self) -> dict[str, Any]:
         mean, squares = (torch.tensor(a, device="cpu") for a in (self.mean, self.squares))

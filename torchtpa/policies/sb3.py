@@ -12,7 +12,7 @@ from torch import nn
 
 from torchtpa.policies.actions import BoxHead
 from torchtpa.policies.agents import Agent
-from torchtpa.policies.checking import typical_observations
+from torchtpa.policies.export import typical_observations
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.utils.errors import InputError

@@ -63,12 +63,8 @@ class Actor:
         quick = self.in_numpy and not self.decoder.nested
         self.discrete = quick and isinstance(head, DiscreteHead) and not head.start
         self.box = None
-        if (
-            quick
-            and isinstance(head, BoxHead)
-            and space.dtype == np.float32
-            and len(head.shape) == 1
-        ):
+        is_vector = space.dtype == np.float32 and len(space.shape or ()) == 1
+        if quick and is_vector and isinstance(head, BoxHead):
             self.box = [term.numpy() for term in (head.low, head.high, head.scale, head.offset)]
             self.plain = head.plain
 
@@ -119,11 +115,8 @@ class Actor:
             return np.fmin(np.fmax(y, low), high)  # These two functions also replace NaN.
         if not self.on_host:
             return put_together(self.decoder.space, iter(self.decoder.forward(y, masks)))
-        pairs = zip(
-            self.decoder.forward(torch.as_tensor(y, device=CPU), masks),
-            self.decoder.leaves,
-            strict=True,
-        )
+        parts = self.decoder.forward(torch.as_tensor(y, device=CPU), masks)
+        pairs = zip(parts, self.decoder.leaves, strict=True)
         return put_together(self.decoder.space, (a.numpy().astype(s.dtype) for a, s in pairs))
 
     def outputs(self, observations: Array) -> Array:

@@ -10,9 +10,8 @@ from torchtpa.rollouts.interface import Batch, Outcome, Rollouts, SegmentBatch, 
 from torchtpa.rollouts.runner import Runner
 from torchtpa.tasks.batched import open_batched
 from torchtpa.tasks.checks import same_trace, trace_of
-from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.single_envs import SingleEnvs
-from torchtpa.tasks.task import Task
+from torchtpa.tasks.task import EnvInfo, Task
 
 
 @dataclass(frozen=True)

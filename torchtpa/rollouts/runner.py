@@ -23,9 +23,8 @@ from torchtpa.rollouts.interface import (
 from torchtpa.rollouts.remembering import Remembering
 from torchtpa.rollouts.segments import STRETCH_ON_DEVICE, SegmentRunner
 from torchtpa.tasks.batched_env import Array, BatchedEnv
-from torchtpa.tasks.info import EnvInfo
-from torchtpa.tasks.infos import numbers_in
-from torchtpa.tasks.task import ENDLESS
+from torchtpa.tasks.episode_info import numbers_in
+from torchtpa.tasks.task import ENDLESS, EnvInfo
 
 # The totals take a stretch of steps at a time. Only then must the host wait for a device.
 STRETCH_ON_HOST = 128

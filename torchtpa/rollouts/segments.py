@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtpa.rollouts.actor import Actors
 from torchtpa.rollouts.interface import Running, SegmentBatch, Transitions, blaming_episode
 from torchtpa.tasks.batched_env import Array, BatchedEnv
-from torchtpa.tasks.infos import numbers_in
+from torchtpa.tasks.episode_info import numbers_in
 
 # A simulator on a device takes this many steps before the host fetches the results.
 STRETCH_ON_DEVICE = 25

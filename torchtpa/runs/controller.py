@@ -14,7 +14,7 @@ from torchtpa.policies.observations import Moments
 from torchtpa.policies.spaces import leaves, put_together, same_axes, take_apart
 from torchtpa.rollouts.interface import Outcome, blaming_episode
 from torchtpa.runs.named_task import NamedTask
-from torchtpa.tasks.infos import EpisodeInfo, numbers_in
+from torchtpa.tasks.episode_info import EpisodeInfo, numbers_in
 from torchtpa.tasks.single_envs import one_reward
 from torchtpa.tasks.task import Task, try_make, was_cut
 from torchtpa.utils import user_code

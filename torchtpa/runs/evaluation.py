@@ -8,11 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtpa.policies.policy import Policy
-from torchtpa.rollouts.interface import (
-    Batch,
-    Outcome,
-    reported_as_rollout_error,
-)
+from torchtpa.rollouts.interface import Batch, Outcome, reported_as_rollout_error
 from torchtpa.rollouts.runner import Runner
 from torchtpa.rollouts.seeds import Purpose, episode_seeds
 from torchtpa.runs.controller import Controller

@@ -9,13 +9,14 @@ from typing import Any
 from torchtpa.policies.file import POLICY_FILE
 from torchtpa.settings.toml_files import format_toml
 from torchtpa.utils import events, storage, text
-from torchtpa.utils.checkpoints import CheckpointStore
 from torchtpa.utils.errors import InputError
+from torchtpa.utils.storage import CheckpointStore
 
 CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE = "checkpoint.pt", "config.toml", "result.json"
 PROGRESS_FILE = "progress.csv"
 # This file lies in the folder above the runs of `train_many`.
 SET_FILE = "seeds.json"
+FILES = (CHECKPOINT_FILE, CONFIG_FILE, RESULT_FILE, POLICY_FILE, SET_FILE, PROGRESS_FILE)
 
 
 class RunFolder:
@@ -28,22 +29,13 @@ class RunFolder:
     @classmethod
     def create(cls, out: str | None, task_name: str) -> "RunFolder":
         folder = cls(_unused_path(task_name) if out is None else Path(out).expanduser())
-        names = (
-            CHECKPOINT_FILE,
-            CONFIG_FILE,
-            RESULT_FILE,
-            POLICY_FILE,
-            SET_FILE,
-            PROGRESS_FILE,
-            events.PATTERN,
-        )
-        held = next((file.name for name in names for file in folder.path.glob(name)), None)
-        if held:
+        found = (file for name in (*FILES, events.PATTERN) for file in folder.path.glob(name))
+        if held := next(found, None):
             folder.close()
             resume = text.command_line("--resume", text.as_argument(folder.path))
             raise InputError(
-                f"{folder.path} already holds a run ({held}). Choose another --out, or continue "
-                f"that run with {resume}."
+                f"{folder.path} already holds a run ({held.name}). Choose another --out, or "
+                f"continue that run with {resume}."
             )
         return folder
 

@@ -10,11 +10,13 @@ from torchtpa.policies.spaces import same_bounds, same_shapes
 from torchtpa.rollouts.recipe import Recipe
 from torchtpa.settings.schema import SMALLEST_DEFAULT_POPSIZE, Settings
 from torchtpa.tasks.checks import check_task
-from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.opening import open_task, vector_facts
-from torchtpa.tasks.task import Task
+from torchtpa.tasks.task import EnvInfo, Task
 from torchtpa.tasks.vector import PRIVILEGED, VectorAdapter, VectorTask
 from torchtpa.utils.errors import InputError
+
+# These settings do not reach the task of `eval_env`.
+OF_TRAINING = {"vector_env", "tensor_env", "eval_env", "curriculum", "reuse_envs", "backend"}
 
 
 @dataclass(frozen=True)
@@ -50,15 +52,7 @@ def scored_task(settings: dict[str, Any], has_own_limit: bool = False) -> dict[s
     """Return the settings, with any `eval_env` in the place of the task that is trained on."""
     if settings.get("eval_env") is None:
         return settings
-    of_training: tuple[str, ...] = (
-        "vector_env",
-        "tensor_env",
-        "eval_env",
-        "curriculum",
-        "reuse_envs",
-        "backend",
-    )
-    of_training += ("max_episode_steps",) if has_own_limit else ()
+    of_training = {*OF_TRAINING, "max_episode_steps"} if has_own_limit else OF_TRAINING
     kept = {name: value for name, value in settings.items() if name not in of_training}
     return type(settings)(kept | {"env": settings["eval_env"], "env_kwargs": {}, "wrappers": ()})
 
@@ -103,9 +97,8 @@ def open_scored(s: Settings, named: NamedTask, stack: ExitStack) -> tuple[Settin
     scored = open_named(s, stack)
     for role in ("observation_space", "action_space"):
         ours, theirs = getattr(named.info, role), getattr(scored.info, role)
-        if not same_shapes(ours, theirs) or (
-            role == "action_space" and not same_bounds(ours, theirs)
-        ):
+        agree = same_shapes(ours, theirs)
+        if not agree or (role == "action_space" and not same_bounds(ours, theirs)):
             raise InputError(
                 f"--eval-env has the {role} {theirs}, but training has {ours}. It is used as it "
                 "is, so give a factory that adds any wrappers and arguments."

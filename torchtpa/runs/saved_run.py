@@ -137,7 +137,7 @@ class SavedRun:
         try:
             require_same_shapes(self.record, *spaces, self.origin)
         except InputError as error:
-            raise (
-                InputError(f"{error} {WRAPPED_ALREADY}") if self.named.get("wrappers") else error
-            ) from None
+            if self.named.get("wrappers"):
+                raise InputError(f"{error} {WRAPPED_ALREADY}") from None
+            raise
         return task

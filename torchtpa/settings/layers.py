@@ -14,6 +14,7 @@ from torchtpa.settings.schema import (
     SEGMENT_SETTINGS,
     SHARED_SEARCH_SETTINGS,
     TPA_SETTINGS,
+    USUAL_HIDDEN,
     Settings,
     flag,
     read_settings,
@@ -27,8 +28,6 @@ from torchtpa.utils.values import storable
 PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the preset folders inside the package; a checkout has them beside it.
 PRESET_ROOT = PACKAGE / "presets" if (PACKAGE / "presets").is_dir() else PACKAGE.parent
-
-IMITATING_HIDDEN = (64, 64)  # the network that copies a controller, unless --agent is given
 
 # A preset or an earlier run chose each of these for the setting that it follows. So it lapses when
 # the user changes that setting.
@@ -176,7 +175,7 @@ def _network_of(init: Any, said: dict[str, Any]) -> dict[str, Any]:
     The user's own must be named again.
     """
     if names_controller(init):
-        return {} if "agent" in said else {"agent": "mlp", "hidden": IMITATING_HIDDEN}
+        return {} if "agent" in said else {"agent": "mlp", "hidden": USUAL_HIDDEN}
     with reading(init):
         stored = dict(read_policy_record(init)["agent"])
         source = stored.pop("source")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from torchtpa.cmaes.covariances import DECOMPOSITIONS, MODELS
-from torchtpa.cmaes.rules import RULES, tpa
+from torchtpa.cmaes.rules import RULES, TPA_READERS
 from torchtpa.utils import values
 from torchtpa.utils.errors import InputError, suggest
 from torchtpa.utils.values import (
@@ -52,6 +52,7 @@ OPENING_SETTINGS = (
     "config",
 )
 SMALLEST_DEFAULT_POPSIZE = 16
+USUAL_HIDDEN = (64, 64)  # the network on segments, and the one that copies a controller
 
 positive = number(0, 1e30, above=True)
 
@@ -165,13 +166,13 @@ class Settings:
         "progress has stalled when N generations are no better than the N before (default: 10)")
     step_size: str = setting("search", "tpa-level", choice(*RULES), "RULE",
         f"{', '.join(RULES)}; any of the next five flags selects tpa")
-    alpha: float = setting("search", 0.1, tpa.READERS["alpha"], "X",
+    alpha: float = setting("search", 0.1, TPA_READERS["alpha"], "X",
         "how far a TPA verdict pushes ln sigma; Hansen's 0.5 is too much for noisy returns")
-    beta: float = setting("search", 0.0, tpa.READERS["beta"], "X",
+    beta: float = setting("search", 0.0, TPA_READERS["beta"], "X",
         "TPA's bias towards a larger step size, below --alpha")
-    probe_width: float = setting("search", 0.5, tpa.READERS["width"], "X",
+    probe_width: float = setting("search", 0.5, TPA_READERS["width"], "X",
         "how far TPA's probes sit from the new mean, in units of its last step")
-    smoothing: float = setting("search", 0.3, tpa.READERS["smoothing"], "X",
+    smoothing: float = setting("search", 0.3, TPA_READERS["smoothing"], "X",
         "the weight of TPA's newest verdict")
     postpone_mean: bool = setting("search", False, switch, "",
         "move the mean after TPA's verdict, with the new step size")

@@ -6,7 +6,9 @@ import inspect
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from contextlib import closing
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -77,25 +79,20 @@ def _batched_form(env: gym.Env, threads: int, device: torch.device | None) -> Ba
 
 def _is_patched(kind: type) -> bool:
     """Tell whether a function of Gymnasium's class, or of its module, has been replaced."""
-    for owner in (base for base in kind.__mro__ if base.__module__.startswith("gymnasium.")):
-        module = vars(sys.modules[owner.__module__])
-        # Of the module's functions, those from typing and the like are imports.
-        functions = [
-            f
-            for f in module.values()
-            if inspect.isfunction(f)
-            and f.__module__.partition(".")[0] not in sys.stdlib_module_names
-        ]
-        members = (
-            getattr(m, "fget", None) or getattr(m, "__func__", m) for m in vars(owner).values()
-        )
-        functions += [
-            member for member in members if callable(member) and not inspect.isclass(member)
-        ]
-        files = (getattr(getattr(f, "__code__", None), "co_filename", "") for f in functions)
-        if not all(file.startswith(STOCK_FILES) for file in files):
-            return True
-    return False
+    owners = (base for base in kind.__mro__ if base.__module__.startswith("gymnasium."))
+    codes = (getattr(f, "__code__", None) for owner in owners for f in _functions_of(owner))
+    return not all(code and code.co_filename.startswith(STOCK_FILES) for code in codes)
+
+
+def _functions_of(owner: type) -> Iterator[Any]:
+    for function in filter(inspect.isfunction, vars(sys.modules[owner.__module__]).values()):
+        # Those from typing and the like are only imports.
+        if function.__module__.partition(".")[0] not in sys.stdlib_module_names:
+            yield function
+    for member in vars(owner).values():
+        function = getattr(member, "fget", None) or getattr(member, "__func__", member)
+        if callable(function) and not inspect.isclass(function):
+            yield function
 
 
 def _agrees(envs: BatchedEnv, env: gym.Env, space: gym.Space, seed: int) -> bool:

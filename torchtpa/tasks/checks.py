@@ -15,9 +15,8 @@ import torch
 
 from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.spaces import leaves, same_axes, take_apart
-from torchtpa.tasks.info import EnvInfo
 from torchtpa.tasks.single_envs import one_reward
-from torchtpa.tasks.task import HARMLESS, Task, layers_of, try_make
+from torchtpa.tasks.task import HARMLESS, EnvInfo, Task, layers_of, try_make
 from torchtpa.utils.errors import InputError, warn
 
 SEEDS = range(4)

@@ -76,7 +76,8 @@ class CartPole(Equations):
         state = state + dt * xp.stack((speed, push - lever * angular * cos, spin, angular))
         far = abs(state)
         fell = (far[0] > self.thresholds[0]) | (far[2] > self.thresholds[1])
-        return state, fell * -1.0 if self.env._sutton_barto_reward else fell | ~fell, fell
+        reward = fell * -1.0 if self.env._sutton_barto_reward else fell | ~fell
+        return state, reward, fell
 
 
 class Pendulum(Equations):
@@ -209,9 +210,8 @@ class BatchedClassic(BatchedEnv):
         return self.equations.observe(self.state).T, rewards, ended
 
     def keep(self, rows: np.ndarray) -> None:
-        self.state = self.state[
-            :, rows if self.device is None else torch.tensor(rows, device=self.device)
-        ]
+        kept = rows if self.device is None else torch.tensor(rows, device=self.device)
+        self.state = self.state[:, kept]
 
     def close(self) -> None:
         self.equations.env.close()

@@ -15,8 +15,7 @@ from gymnasium.wrappers import TimeLimit
 
 from torchtpa.policies.spaces import leaves
 from torchtpa.tasks.checks import random_steps, same_trace, trace_of
-from torchtpa.tasks.info import EnvInfo
-from torchtpa.tasks.task import ENDLESS, HARMLESS, Task, layers_of, time_limit_of, try_make
+from torchtpa.tasks.task import ENDLESS, HARMLESS, EnvInfo, Task, layers_of, time_limit_of, try_make
 from torchtpa.tasks.team import Team
 from torchtpa.tasks.vector import VectorAdapter
 from torchtpa.tasks.vector_facts import own_time_limit

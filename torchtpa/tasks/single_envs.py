@@ -14,9 +14,8 @@ import torch
 from torchtpa.policies.policy import Policy
 from torchtpa.policies.spaces import leaves, same_shapes
 from torchtpa.tasks.batched_env import BatchedEnv
-from torchtpa.tasks.info import EnvInfo
-from torchtpa.tasks.infos import EpisodeInfo
-from torchtpa.tasks.task import Task, try_make, was_cut
+from torchtpa.tasks.episode_info import EpisodeInfo
+from torchtpa.tasks.task import EnvInfo, Task, try_make, was_cut
 from torchtpa.tasks.team import agent_in_turn
 from torchtpa.utils.errors import InputError
 

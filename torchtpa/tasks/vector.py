@@ -14,7 +14,7 @@ from torchtpa.policies.actions import ActionDecoder
 from torchtpa.policies.observations import flatten_batch
 from torchtpa.policies.spaces import put_together, take_apart
 from torchtpa.tasks.batched_env import Array, BatchedEnv
-from torchtpa.tasks.infos import reward_terms
+from torchtpa.tasks.episode_info import reward_terms
 from torchtpa.tasks.vector_facts import (
     attribute,
     layers_of_vector,
@@ -47,9 +47,8 @@ class VectorTask:
         user_code.require_arguments(self.factory, role, (rows,), dict(self.kwargs))
         env = self.factory(rows, **self.kwargs)
         found, problem = attribute(env, "num_envs"), None
-        if not (hasattr(env, "reset") and hasattr(env, "step")) or (
-            found is None and isinstance(env, gym.Env)
-        ):
+        is_single = found is None and isinstance(env, gym.Env)
+        if is_single or not (hasattr(env, "reset") and hasattr(env, "step")):
             problem = (
                 f"must return a vector environment, not {type(env).__name__}. "
                 "Try gymnasium.make_vec(id, num_envs), or give a single environment as --env."
@@ -73,11 +72,7 @@ class VectorAdapter(BatchedEnv):
     costly_rows, drops_rows, resets_itself = True, False, True
 
     def __init__(
-        self,
-        task: VectorTask,
-        rows: int,
-        may_grow: bool,
-        keep_groups: bool = False,
+        self, task: VectorTask, rows: int, may_grow: bool, keep_groups: bool = False
     ) -> None:
         """Open the environment. Unless `keep_groups`, a critic's observations are left out."""
         self.task, self.rows, self.env = task, rows, task.make(rows)
@@ -85,16 +80,11 @@ class VectorAdapter(BatchedEnv):
         self.is_mid_call = self.has_given_mask = False
         self.observation_space = single_space(self.env, "observation", task.name)
         self.action_space = single_space(self.env, "action", task.name)
-        groups = getattr(self.observation_space, "spaces", ())
-        self.drops_critic = (
-            isinstance(groups, dict)
-            and len(groups) > 1
-            and PRIVILEGED in groups
-            and not keep_groups
-        )
-        if self.drops_critic:
+        space = self.observation_space
+        groups = space.spaces if isinstance(space, gym.spaces.Dict) else {}
+        if len(groups) > 1 and PRIVILEGED in groups and not keep_groups:
             warn(f"{task.name}'s {PRIVILEGED!r} observations are privileged, and left out.")
-            kept = [(name, space) for name, space in groups.items() if name != PRIVILEGED]  # type: ignore[union-attr]
+            kept = [(name, part) for name, part in groups.items() if name != PRIVILEGED]
             self.observation_space = gym.spaces.Dict(kept)
         self.decoder = ActionDecoder(self.action_space)
         mode = (getattr(self.env, "metadata", None) or {}).get("autoreset_mode")
@@ -173,9 +163,8 @@ class VectorAdapter(BatchedEnv):
         self.goes_on, final = ~ended, info.get("final_info")
         for part in (info, final if isinstance(final, Mapping) else {}):
             for key in reward_terms(tuple(part)):
-                if (
-                    column := np.asarray(part[key])
-                ).shape == ended.shape and column.dtype.kind in "fiu":
+                column = np.asarray(part[key])
+                if column.shape == ended.shape and column.dtype.kind in "fiu":
                     self.sums[key] = self.sums.get(key, 0.0) + column * part.get(f"_{key}", True)
 
     def _require_resets(self, truncated: Array) -> None:
@@ -250,11 +239,10 @@ class VectorAdapter(BatchedEnv):
     def _column(self, values: Any) -> Array:
         """Copy one value for each row, because simulators write each step into the same arrays."""
         if self.device is None:
-            column: Array = np.array(values).reshape(self.rows, -1)
+            column: Array = np.array(values)
         else:
-            column = (
-                torch.as_tensor(values, device=self.device).detach().clone().reshape(self.rows, -1)
-            )
+            column = torch.as_tensor(values, device=self.device).detach().clone()
+        column = column.reshape(self.rows, -1)
         if column.shape[1] != 1:
             raise InputError(
                 f"{self.task.name}'s reward has {column.shape[1]} numbers. Combine them into one."

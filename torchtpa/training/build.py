@@ -93,9 +93,9 @@ def _setup(
     for task in (named, scored):
         task.require_fit(policy)
     policy.task = _task_record(scoring, scored)
-    steps, controller_returns = 0, checkpoint["controller_returns"] if checkpoint else None
+    steps, to_beat = 0, checkpoint["controller_returns"] if checkpoint else None
     if checkpoint is None and user_code.names_controller(s.init):
-        steps, controller_returns = _learn_from_controller(s, policy, named, scored)
+        steps, to_beat = _learn_from_controller(s, policy, named, scored)
 
     env = replace(named.info, threshold=scored.info.threshold)
     inputs = tuple(range(len(policy.normalizer.shift)))[: s.first_inputs]
@@ -127,8 +127,19 @@ def _setup(
         evaluator.rows = named.vector.rows if scored is named else 0
         _warn_of_idle_rows(s, named.vector.rows)
     chosen_by = None if checkpoint else _why_chosen(given, policy)
-    parts = curriculum, policy, portfolio, backend, evaluator, workers, controller_returns
-    return Setup(s, chosen_by, named, scored, *parts)
+    return Setup(
+        s,
+        chosen_by,
+        named,
+        scored,
+        curriculum,
+        policy,
+        portfolio,
+        backend,
+        evaluator,
+        workers,
+        to_beat,
+    )
 
 
 def _learn_from_controller(

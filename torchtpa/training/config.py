@@ -6,8 +6,8 @@ from dataclasses import replace
 from torchtpa.cmaes.constants import default_popsize
 from torchtpa.cmaes.covariances import LARGEST_AUTO_FULL
 from torchtpa.settings.layers import preset
-from torchtpa.settings.schema import SMALLEST_DEFAULT_POPSIZE, Settings
-from torchtpa.tasks.info import EnvInfo
+from torchtpa.settings.schema import SMALLEST_DEFAULT_POPSIZE, USUAL_HIDDEN, Settings
+from torchtpa.tasks.task import EnvInfo
 from torchtpa.training.methods.subspace import Subspace
 from torchtpa.utils.errors import InputError
 
@@ -23,7 +23,6 @@ STALL_GENERATIONS = 10
 # Under `cvar`, a candidate plays enough episodes for its worst share to hold this many.
 TAIL_EPISODES = 2
 
-SEGMENT_HIDDEN = (64, 64)
 # On segments, these are the first σ of an untrained and of a trained policy, and σ's limits.
 SEGMENT_SIGMA, POLISHING_SIGMA, SEGMENT_SIGMA_LIMITS = 0.3, 0.2, (0.01, 1.0)
 # The discount looks a third of an episode ahead, within these numbers of steps.
@@ -107,7 +106,7 @@ def _for_segments(s: Settings, env: EnvInfo) -> Settings:
 
     look = min(max(env.limit / 3, SHORTEST_LOOK), LONGEST_LOOK)
     needs_layers = s.init is None and s.agent == "linear" and not env.is_tabular
-    usual_hidden = SEGMENT_HIDDEN if needs_layers else ()
+    usual_hidden = USUAL_HIDDEN if needs_layers else ()
     return replace(
         s,
         sigma=sigma,

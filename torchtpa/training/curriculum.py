@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudpickle
 
-from torchtpa.tasks.infos import numbers_in
+from torchtpa.tasks.episode_info import numbers_in
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Progress
 from torchtpa.training.methods.base import GenerationStats

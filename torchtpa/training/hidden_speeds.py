@@ -11,7 +11,7 @@ from torchtpa.training.methods.segments.fitness import discounted_sums
 
 # The baselines that are compared predict the rewards of about this many steps.
 LOOK = 10
-FITS, WIDTH = 10, 64
+FITS = 10
 # Traces must take away this share of the error, which must be at least this share of the variance.
 GAIN, NOTICEABLE = 0.3, 0.1
 
@@ -44,7 +44,7 @@ def would_memory_help(observations: Tensor, rewards: Tensor, ended: Tensor) -> b
 
 def _error(x: Tensor, targets: Tensor) -> float:
     tested = torch.from_numpy(np.arange(len(x)) % 4 == 0)
-    baseline = Baseline(x.shape[2], WIDTH, torch.Generator().manual_seed(0))
+    baseline = Baseline(x.shape[2], torch.Generator().manual_seed(0))
     for _ in range(FITS):
         baseline.fit(x[~tested].flatten(0, 1), targets[~tested].flatten())
     return float((baseline(x[tested]) - targets[tested]).square().mean())

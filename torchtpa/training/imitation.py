@@ -14,7 +14,6 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchtpa.optimize.module import optimize_module
-from torchtpa.policies.actions import BoxHead
 from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.seeds import RANGE, Purpose, episode_seeds
@@ -64,13 +63,9 @@ class _Lessons:
         self.inputs: list[Tensor] = []
         self.wanted: list[Tensor] = []
         # The outputs map -1 and 1 to an action's bounds, or to "no" and "yes" if it is discrete.
-        parts = [
-            (head.offset, head.scale.where(head.scale > 0, 1), head.is_bounded)
-            if isinstance(head, BoxHead)
-            else (*torch.full((2, head.width), 0.5, device="cpu"), _all_true(head.width))
-            for head in policy.decoder.heads
-        ]
-        self.offset, self.scale, self.is_bounded = map(torch.cat, zip(*parts, strict=True))
+        of_outputs = policy.decoder.for_each_output
+        self.offset, scale = of_outputs("offset", 0.5), of_outputs("scale", 0.5)
+        self.scale, self.is_bounded = scale.where(scale > 0, 1), of_outputs("is_bounded", True)
 
     def collect(self, seeds: np.ndarray, steps: int, controller_drives: bool) -> None:
         end = len(self.inputs) + steps
@@ -105,10 +100,6 @@ class _Lessons:
         if policy.traces is not None:
             self.states[agent] = [policy.traces.after(inputs, done[None])]
         return action
-
-
-def _all_true(count: int) -> Tensor:
-    return torch.ones(count, dtype=torch.bool, device="cpu")
 
 
 def _flat(space: spaces.Space, value: Any) -> Tensor:

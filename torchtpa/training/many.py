@@ -16,8 +16,7 @@ from torchtpa.cmaes.reasons import StopReason
 from torchtpa.keywords import TrainSettings, spelt_out
 from torchtpa.parallel.executor import ProcessExecutor, can_send
 from torchtpa.runs.folder import CHECKPOINT_FILE, CONFIG_FILE, SET_FILE, RunFolder
-from torchtpa.runs.result import TrainResult
-from torchtpa.runs.results import TrainResults
+from torchtpa.runs.result import TrainResult, TrainResults
 from torchtpa.settings.layers import explicit_layers, merge, require_task
 from torchtpa.settings.resume import CODE
 from torchtpa.settings.schema import FIELDS

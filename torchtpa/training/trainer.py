@@ -57,39 +57,6 @@ class Trainer:
         self.callbacks: list[Callback] = [self.history, board, self.saving, self.notices]
         self.callbacks += [] if self.settings.quiet else [Console(setup, folder.path)]
 
-    def _loop(self, signals: Signals) -> StopReason:
-        portfolio, evaluator = self.portfolio, self.evaluator
-        evaluator.deadline = self._deadline()
-        evaluator.check_start()
-        # Only the first generation reports its progress while it plays.
-        tally = None if self.settings.quiet else self._tally
-        while (reason := self._stop_reason()) is None:
-            signals.check()
-            generation, tally, run = self._generation(tally), None, portfolio.run
-            score = evaluator.check(portfolio.snapshot, run.env_steps, generation)
-            if score is not None:
-                portfolio.search.interrupt()
-            report = Report(run.generation, run.env_steps, self._budget_used(), generation, score)
-            stops = [callback.update(report) for callback in self.callbacks]
-            if any(stops):
-                return StopReason.CALLBACK
-        return reason
-
-    def _generation(self, tally: Callable[[int, int], None] | None) -> GenerationStats:
-        """Play the rollouts that the searches ask for, until a generation is complete."""
-        began, rollouts, stats = time.perf_counter(), self.setup.backend.training, None
-        stage = self.curriculum.begin_generation() if self.curriculum else b""
-        while stats is None:
-            request = self.portfolio.ask(rollouts.slots)
-            request = replace(request, deadline=self._deadline(), stage=stage, tally=tally)
-            result = play(rollouts, request)
-            self.setup.policy.masked |= result.masked
-            stats = self.portfolio.tell(result)
-        if self.curriculum:
-            self.curriculum.end_generation(stats)
-        stats.seconds = time.perf_counter() - began
-        return stats
-
     def run(self, signals: Signals) -> TrainResult:
         """Train, choose the policy to hand over, and score it."""
         portfolio, evaluator, saving = self.portfolio, self.evaluator, self.saving
@@ -124,6 +91,39 @@ class Trainer:
                 raise
             self.notices.of_outcome(chosen, score)
             return self._finish(reason, chosen, score)
+
+    def _loop(self, signals: Signals) -> StopReason:
+        portfolio, evaluator = self.portfolio, self.evaluator
+        evaluator.deadline = self._deadline()
+        evaluator.check_start()
+        # Only the first generation reports its progress while it plays.
+        tally = None if self.settings.quiet else self._tally
+        while (reason := self._stop_reason()) is None:
+            signals.check()
+            generation, tally, run = self._generation(tally), None, portfolio.run
+            score = evaluator.check(portfolio.snapshot, run.env_steps, generation)
+            if score is not None:
+                portfolio.search.interrupt()
+            report = Report(run.generation, run.env_steps, self._budget_used(), generation, score)
+            stops = [callback.update(report) for callback in self.callbacks]
+            if any(stops):
+                return StopReason.CALLBACK
+        return reason
+
+    def _generation(self, tally: Callable[[int, int], None] | None) -> GenerationStats:
+        """Play the rollouts that the searches ask for, until a generation is complete."""
+        began, rollouts, stats = time.perf_counter(), self.setup.backend.training, None
+        stage = self.curriculum.begin_generation() if self.curriculum else b""
+        while stats is None:
+            request = self.portfolio.ask(rollouts.slots)
+            request = replace(request, deadline=self._deadline(), stage=stage, tally=tally)
+            result = play(rollouts, request)
+            self.setup.policy.masked |= result.masked
+            stats = self.portfolio.tell(result)
+        if self.curriculum:
+            self.curriculum.end_generation(stats)
+        stats.seconds = time.perf_counter() - began
+        return stats
 
     def state_dict(self) -> dict[str, Any]:
         return self.constant_state | {

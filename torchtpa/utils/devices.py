@@ -5,16 +5,17 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 import torch
 
-from torchtpa.utils import cgroups
-from torchtpa.utils.errors import InputError
+from torchtpa.utils.errors import InputError, TooLarge
 
 CPU = torch.device("cpu")
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 @functools.cache
@@ -27,13 +28,13 @@ def total_memory(device: torch.device) -> int:
         return getattr(torch, device.type).get_device_properties(device).total_memory
     if device.type == "mps":
         return torch.mps.recommended_max_memory()
-    return int(min(psutil.virtual_memory().total, cgroups.memory_limit()))
+    return int(min(psutil.virtual_memory().total, memory_limit()))
 
 
 def require_memory(needed: int, device: torch.device, what: str, remedy: str) -> None:
     total = total_memory(device)
     if needed > total:
-        raise InputError(
+        raise TooLarge(
             f"{what} needs about {needed // 10**8 / 10:,.1f} GB of memory, "
             f"and {device} has {total / 1e9:,.1f} GB. {remedy}"
         )
@@ -102,3 +103,25 @@ def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
     if device.type != "cpu" or size < 1 << 22:
         return torch.empty(shape, dtype=dtype, device=device)
     return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(shape)
+
+
+def memory_limit() -> float:
+    """Return the bytes to which a container, Slurm or systemd limits this process, or infinity."""
+    limit = math.inf
+    for folder in _cgroup_folders():
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limit = min(limit, int((folder / name).read_text()))
+    return limit
+
+
+def _cgroup_folders() -> Iterator[Path]:
+    """Yield the folders of this process's cgroup and of those above it, in version 1 or 2."""
+    lines = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        lines += MEMBERSHIP.read_text().splitlines()
+    for line in lines:
+        _, controller, path = line.split(":", 2)
+        if controller in ("", "memory"):
+            group = Path(path.lstrip("/"))
+            yield from (CGROUPS / controller / level for level in (group, *group.parents))

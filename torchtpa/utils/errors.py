@@ -27,6 +27,10 @@ class InputError(ValueError):
     """
 
 
+class TooLarge(InputError):
+    """What the caller asked for does not fit in the memory."""
+
+
 class RolloutError(RuntimeError):
     """Episodes could not be played: the environment raised, or workers keep failing.
 

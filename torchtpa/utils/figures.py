@@ -45,10 +45,8 @@ def present(figure: Any, path: str | os.PathLike[str] | None, folder: Path) -> A
     if path is not None:
         write(figure, Path(path).expanduser())
     elif display.in_notebook():
-        content, cell = (
-            {"image/png": _picture(figure, "png")},
-            display.notebook_shell().execution_count,
-        )
+        content = {"image/png": _picture(figure, "png")}
+        cell = display.notebook_shell().execution_count
 
         def show_again() -> None:  # It is not shown twice in the cell that has just drawn it.
             if display.notebook_shell().execution_count != cell:

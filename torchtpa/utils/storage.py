@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import filelock
 import torch
 
 import torchtpa
@@ -18,6 +19,8 @@ from torchtpa.utils.errors import InputError, warn
 VERSIONS = {"format_version": compat.FORMAT, "torchtpa_version": torchtpa.__version__}
 # These are the seconds to wait after each failed try at replacing a file.
 PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)
+# Without a stated interval, saving may take this share of the time.
+SAVING_SHARE = 0.05
 
 
 class InUse(PermissionError):
@@ -111,3 +114,41 @@ def reading(origin: object) -> Iterator[None]:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise InputError(f"{origin} is damaged ({error!r}). Copy it again from its run.") from error
+
+
+class CheckpointStore:
+    """The one store of checkpoints: a file that one process holds, and writes now and then."""
+
+    def __init__(self, path: Path, kind: str, lock: Path) -> None:
+        self.path, self.kind = path, kind
+        self.interval: float | None = None  # the seconds between two checkpoints
+        self.due = self.seconds = 0.0  # when to write next, and how long the last write took
+        # The system releases the lock if this process dies.
+        self.lock = filelock.FileLock(lock, blocking=False)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self.lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"Another process is using {path}. Stop it first, or write somewhere else."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{path.parent} cannot hold a checkpoint: {error.strerror}. Choose another folder."
+            ) from None
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self.due
+
+    def read(self) -> dict[str, Any]:
+        return load_record(self.path, self.kind)
+
+    def write(self, record: dict[str, Any]) -> None:
+        began = time.monotonic()
+        save_record(self.path, self.kind, record)
+        self.seconds = time.monotonic() - began
+        self.due = began + (self.seconds / SAVING_SHARE if self.interval is None else self.interval)
+
+    def close(self) -> None:
+        self.lock.release()

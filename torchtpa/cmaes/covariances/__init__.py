@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 # By `covariance`, and then by `decomposition` where there is a choice. The classes are named and
 # not imported, because `--help` lists the models and must not wait for torch.
 MODELS: dict[str, str | dict[str, str]] = {
-    "full": {"eigh": "full:FullCovariance", "cholesky": "cholesky:CholeskyCovariance"},
+    "full": {"eigh": "full:FullCovariance", "cholesky": "full:CholeskyCovariance"},
     "low-rank": "low_rank:LowRankCovariance",
     "diagonal": "diagonal:DiagonalCovariance",
 }

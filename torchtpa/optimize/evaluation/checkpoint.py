@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchtpa.optimize.evaluation.failures import Failed
-from torchtpa.utils.checkpoints import CheckpointStore
 from torchtpa.utils.errors import InputError
+from torchtpa.utils.storage import CheckpointStore
 
 ENTRY = struct.Struct("<qId")  # which evaluation it was, a checksum of its point, and its value
 

@@ -1,1 +1,1 @@
-"""What one generation does: plain, constrained, with a surrogate, asynchronous or layerwise."""
+"""What one generation does: plain, constrained, with a surrogate, or asynchronous."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.runs.result import TrainResult
+from torchtpa.runs.result import SOLVED, TrainResult
 from torchtpa.runs.score import Score
 from torchtpa.training import describing
 from torchtpa.training.build import Setup
@@ -121,12 +121,11 @@ class Console(Callback):
         elif not score.episodes + score.broken:
             say("Return:      not scored")
         else:
-            solved = {True: " (solved)", False: " (not solved)", None: ""}[result.solved]
             broken = f", and {score.broken} more met NaN" if score.broken else ""
             cut = f"; the time limit cut {score.cut} short" if score.cut else ""
             say(
                 f"Return:      {score.mean:.5g}, standard error {score.error:.2g}, over "
-                f"{counted(score.episodes, 'fresh episode')}{broken}{cut}{solved}"
+                f"{counted(score.episodes, 'fresh episode')}{broken}{cut}{SOLVED[result.solved]}"
             )
             say(f"Worst tenth: {score.worst_tenth:.5g}")
             if score.success_rate is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchtpa.runs.folder import PROGRESS_FILE
 from torchtpa.runs.score import Score
-from torchtpa.tasks.infos import MOST_INFO_KEYS
+from torchtpa.tasks.episode_info import MOST_INFO_KEYS
 from torchtpa.training.build import Setup
 from torchtpa.training.callbacks.base import Callback, Report
 from torchtpa.training.gains import gains
@@ -29,6 +29,8 @@ class History(Callback):
         self.setup, self.folder = setup, folder
         weights = setup.portfolio.search.space.origin
         self.has_gains = bool(gains(setup.policy, weights, setup.settings.ranges or ()))
+        returns = setup.controller_returns
+        self.controller = None if returns is None else Score.of(np.array(returns))
         self.only_ever_true: dict[str, bool] = {}  # a flag for each key of `info`
 
     def start(self, generation: int, env_steps: int) -> None:
@@ -46,8 +48,8 @@ class History(Callback):
         if report.score is not None:
             row["return/eval"] = report.score.mean
             row |= {"return/cvar": report.score.tail[0]} if report.score.tail else {}
-        if self.setup.controller_returns is not None:
-            row["return/controller"] = Score.of(np.array(self.setup.controller_returns)).mean
+        if self.controller is not None:
+            row["return/controller"] = self.controller.mean
         if played.probes:
             row["probe/plus"], row["probe/minus"] = played.probes
         if len(lengths):

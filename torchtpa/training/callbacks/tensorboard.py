@@ -22,7 +22,7 @@ from torchtpa.training.callbacks.history import History
 from torchtpa.training.describing import first_notes
 from torchtpa.training.methods.base import GenerationStats
 from torchtpa.utils import text
-from torchtpa.utils.tags import DESCRIPTIONS
+from torchtpa.utils.events import DESCRIPTIONS
 
 # TensorBoard opens on the groups in alphabetical order, so this one is its first screen.
 RETURN, SIGMA, PROBE_LEAD, LENGTH = (tag for tag in DESCRIPTIONS if tag.startswith("at a glance/"))

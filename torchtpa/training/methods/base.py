@@ -14,7 +14,7 @@ from torchtpa.policies.observations import Moments
 from torchtpa.policies.policy import Policy
 from torchtpa.rollouts.interface import Batch, Request
 from torchtpa.settings.schema import Settings
-from torchtpa.tasks.info import EnvInfo
+from torchtpa.tasks.task import EnvInfo
 from torchtpa.training.methods.stall import Stall
 from torchtpa.training.methods.subspace import Subspace
 from torchtpa.utils.parameters import Layout, copy_module

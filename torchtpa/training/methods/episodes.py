@@ -7,8 +7,7 @@ import numpy as np
 
 from torchtpa.cmaes.internals import Internals
 from torchtpa.cmaes.reasons import StopReason
-from torchtpa.cmaes.rules import TPA, Rule, find_rule
-from torchtpa.cmaes.rules.base import Probes
+from torchtpa.cmaes.rules import TPA, Probes, Rule, find_rule
 from torchtpa.cmaes.stopping import Tolerances
 from torchtpa.cmaes.strategy import CMAES
 from torchtpa.policies.observations import Moments

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtpa.utils.stateful import Stateful
 
-EPOCHS, RATE = 4, 2e-3
+WIDTH, EPOCHS, RATE = 64, 4, 2e-3
 # An epoch has minibatches of 256 steps, or larger ones where there would be more than 16.
 MINIBATCH, MOST_MINIBATCHES = 256, 16
 FIRST_DECAY, SECOND_DECAY = 0.9, 0.99  # the decay rates of Adam's two moments
@@ -25,7 +25,7 @@ class Baseline(Stateful):
 
     saved = ("width", "weights", "first", "second", "updates", "centre", "spread")
 
-    def __init__(self, inputs: int, width: int, generator: torch.Generator) -> None:
+    def __init__(self, inputs: int, generator: torch.Generator, width: int = WIDTH) -> None:
         self.inputs, self.width, self.generator, device = inputs, width, generator, generator.device
         size = sum(map(math.prod, self.shapes))
         self.weights, self.first, self.second = torch.zeros(

@@ -28,9 +28,10 @@ from torchtpa.training.methods.segments.fitness import (
     explained_variance,
     segment_fitness,
     standardised,
+    tamed_observations,
+    tamed_rewards,
 )
 from torchtpa.training.methods.segments.noise import OutputNoise
-from torchtpa.training.methods.segments.outliers import tamed_observations, tamed_rewards
 from torchtpa.training.methods.segments.update import Update
 from torchtpa.utils.devices import CPU, alongside, precise_dtype, require_memory
 from torchtpa.utils.parameters import Layout
@@ -43,7 +44,6 @@ ROWS, DEVICE_ROWS = 16, 256
 CHANGE, LONGEST = 0.1, 16
 SEGMENTS_OF_AN_EPISODE = 32  # An episode of full length has at least this many segments.
 AVERAGED = 32  # The policy is the average of about the last 1/32 of the means.
-BASELINE_WIDTH = 64
 REMEMBERED = 4096  # the most steps of the last generation to which the baseline is fitted again
 # A periodic evaluation does not wait for an episode of more steps than this to end.
 LONG_EPISODE = 1000
@@ -87,7 +87,7 @@ class Segments(Method):
         steps = max(self.steps, LONGEST * self.rows)
         self.update = Update(self.policy, self.space.moved, steps, self.generator)
         self.noise = OutputNoise(sum(self.policy.decoder.widths), s.sigma, s.sigma_limits)
-        self.baseline = Baseline(self.space.inputs, BASELINE_WIDTH, self.generator)
+        self.baseline = Baseline(self.space.inputs, self.generator)
         # The baseline needs statistics of its own, since the policy's may be frozen or off.
         self.baseline_moments = Moments.empty(len(moments.mean))
         self.earlier: list[Tensor] = []  # the last generation's inputs and targets of the baseline

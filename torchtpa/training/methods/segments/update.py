@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchtpa.layerwise.adaptation import Rate, verdict_of
 from torchtpa.layerwise.blocks import Block, root_mean_square
-from torchtpa.policies.actions import BoxHead
 from torchtpa.policies.policy import Policy
 from torchtpa.training.methods.segments.replay import Replay, Response, Watched
 from torchtpa.utils.stateful import Stateful
@@ -43,7 +42,7 @@ class Update(Stateful):
         """
         self.generator, device = generator, generator.device
         self.replay, self.searched = Replay(policy, device), searched.to(device)
-        self.bounded = torch.cat([_bounded(head) for head in policy.decoder.heads]).to(device)
+        self.bounded = policy.decoder.for_each_output("is_bounded", False).to(device)
         self.response = Response(self.replay, len(self.bounded), generator)
         scale = (steps / USUAL_STEPS) ** 0.25
         self.rate = Rate(scale * FIRST_RATE, scale * HIGHEST_RATE, BIAS, FLOOR_TIME)
@@ -72,7 +71,7 @@ class Update(Stateful):
         """Return the new mean. `deviations` are those of the outputs' mutations."""
         replay, (mean, x, outputs, units, inputs) = self.replay, seen
         replay.layout.write(mean)  # The probes have left their own weights in the network.
-        wanted = wanted - PULL * self.bounded * (outputs - outputs.clamp(-EDGE, EDGE))
+        wanted = wanted - PULL * (outputs - outputs.clamp(-EDGE, EDGE)) * self.bounded
         wanted = wanted.nan_to_num_(0, 0, 0)
         credit = self.response.credit(x, outputs, units, wanted)
         if replay.last is not None:  # Its outputs move as CMA-ES moves its mean, along C.
@@ -110,12 +109,9 @@ class Update(Stateful):
         sites, changes = self.replay.sites, {}
         if not self.searched.all():  # The first layer must not count on inputs that it cannot use.
             inputs[0] = inputs[0] * self.searched[: inputs[0].shape[1]]
+        seen = list(zip(sites, inputs, strict=True))
         for layer in self.replay.layers.values():
-            own = [
-                (site, rows)
-                for site, rows in zip(sites, inputs, strict=True)
-                if site.layer is layer
-            ]
+            own = [(site, rows) for site, rows in seen if site.layer is layer]
             if not own:
                 continue
             rows = torch.cat([rows for _, rows in own]).nan_to_num_(0, 0, 0)
@@ -139,12 +135,9 @@ class Update(Stateful):
         """Return a direction from mirrored mutations of whole parameters, replayed on all rows."""
         direction, outputs = torch.zeros_like(mean), self.replay.outputs
         for _ in range(PAIRS):
-            mutation = self._flat(
-                {
-                    b: b.direction.normal_(0, b.unit, generator=self.generator)
-                    for b in self.replay.others
-                }
-            )
+            for block in self.replay.others:
+                block.direction.normal_(0, block.unit, generator=self.generator)
+            mutation = self._flat({block: block.direction for block in self.replay.others})
             change = outputs(mean + MUTATION * mutation, x) - outputs(mean - MUTATION * mutation, x)
             direction += float((change * wanted).nansum()) * mutation
         if not (size := _finite_size(direction) / _finite_size(mutation)):
@@ -164,13 +157,6 @@ class Update(Stateful):
             for parameter, part in zip(block.parameters, block.parts(change), strict=True):
                 places[id(parameter)].view(part.shape).add_(part)
         return flat
-
-
-def _bounded(head: Any) -> Tensor:
-    """Return 1 for each output of an action head that is clipped at ±1, and 0 for any other."""
-    if not isinstance(head, BoxHead):
-        return torch.zeros(head.width, dtype=torch.float32, device="cpu")
-    return head.is_bounded.float()
 
 
 def _finite_size(values: Tensor) -> float:

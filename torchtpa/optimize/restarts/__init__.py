@@ -1,1 +1,0 @@
-"""When a search starts again, and from where."""

@@ -1,1 +1,0 @@
-"""Search spaces other than a plain vector, and checks on their scales."""
