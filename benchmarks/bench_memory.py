@@ -6,11 +6,11 @@ import math
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 import own_tasks
 from measuring import Row
 from torch import nn
@@ -70,17 +70,24 @@ def recurrent_ppo(make: Any, seed: int) -> tuple[Any, float]:
     envs = VecNormalize(make_vec_env(make, 4, seed), gamma=PEER_SETTINGS["gamma"])
     began = time.process_time()
     model = RecurrentPPO("MlpLstmPolicy", envs, seed=seed, **PEER_SETTINGS).learn(STEPS)
+    return RecurrentActor(model, envs), time.process_time() - began
 
-    class Actor:
-        def reset(self) -> None:
-            self.state = None
 
-        def act(self, observation: np.ndarray) -> np.ndarray:
-            seen = envs.normalize_obs(observation)
-            action, self.state = model.predict(seen, self.state, deterministic=True)
-            return action
+@dataclass
+class RecurrentActor:
+    """A trained RecurrentPPO as a controller, so that it plays the same episodes as the others."""
 
-    return Actor(), time.process_time() - began
+    model: Any
+    normalizer: Any
+    state: Any = None
+
+    def reset(self) -> None:
+        self.state = None
+
+    def act(self, observation: Any) -> Any:
+        seen = self.normalizer.normalize_obs(observation)
+        action, self.state = self.model.predict(seen, self.state, deterministic=True)
+        return action
 
 
 def from_controller(steps: int, seed: int) -> Row:

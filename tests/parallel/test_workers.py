@@ -147,6 +147,7 @@ def test_losing_a_ray_node_costs_time_but_not_results(tmp_path):
     script = ROOT / "tests" / "parallel" / "ray_scenario.py"
     environment = os.environ | {
         "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_worker_niceness": "0",  # At their usual low priority, other tests would starve them.
         "PYTHONPATH": str(ROOT / "benchmarks"),
     }
     done = subprocess.run(

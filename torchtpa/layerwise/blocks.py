@@ -180,7 +180,8 @@ class Layer(Block):
         rows = self.padded(rows)
         if rows.isfinite().all():
             self.whitening.observe(rows, least_share)
-            self.sample = rows[:SAMPLE].clone()
+            # A thin layer's common shift is fitted to them, and needs all that the whitening saw.
+            self.sample = (rows[:SAMPLE] if self.left is None else rows).clone()
 
     def whitened(self, rows: Tensor, ridge: float, power: float = 1.0) -> Tensor:
         return self.whitening.apply(rows, UNWHITENED if self.is_computed else ridge, power)
