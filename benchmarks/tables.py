@@ -86,14 +86,20 @@ def coco() -> Table:
     yield "suite", "n", "targets", *(f"in {budget:,} n" for budget in COCO_BUDGETS[2:])
     for suite in ("bbob", "bbob-mixint", "bbob-constrained"):
         rows = read_rows(suite)
-        groups = {str(n): select(rows, n=n) for n in sorted({row["n"] for row in rows})}
-        groups["**all**"] = rows
+        sizes = column(rows, "n")
+        groups = {suite: rows}
         if suite == "bbob":
-            groups["all, without f3 and f4"] = [r for r in rows if r["function"] not in (3, 4)]
+            groups["bbob without f3 and f4"] = [r for r in rows if r["function"] not in (3, 4)]
         for label, chosen in groups.items():
             cells = _targets(chosen, 2)
             unreached = [""] * (len(COCO_BUDGETS[2:]) - len(cells))
-            yield suite, label, f"{51 * len(chosen) // 2:,}", *cells, *unreached
+            yield (
+                label,
+                f"{min(sizes)} to {max(sizes)}",
+                f"{51 * len(chosen) // 2:,}",
+                *cells,
+                *unreached,
+            )
 
 
 def models() -> Table:
@@ -134,16 +140,7 @@ def growth() -> Table:
 
 
 def _claims(noisy: bool) -> Table:
-    yield (
-        "noise" if noisy else "function",
-        "n",
-        "λ",
-        "CSA",
-        "TPA",
-        "TPA, β = 0.1",
-        "TPA ÷ CSA",
-        "β ÷ TPA",
-    )
+    yield "noise" if noisy else "function", "n", "λ", "CSA", "TPA", "TPA ÷ CSA", "with β ÷ TPA"
     rows = [row for row in read_rows("claims") if bool(row["noise"]) == noisy]
     keys = ("function", "noise", "n", "population")
     for case in sorted({tuple(row[key] for key in keys) for row in rows}):
@@ -155,7 +152,7 @@ def _claims(noisy: bool) -> Table:
         csa, tpa, beta = map(median, runs)
         counts = (
             with_range(own).replace("inf", "fails") if median(own) < math.inf else "fails"
-            for own in runs
+            for own in runs[:2]
         )
         ratios = (f"{r:.2f}" if 0 < r < math.inf else "" for r in (tpa / csa, beta / tpa))
         yield case[noisy], case[2], "default" if case[3] == 1 else f"× {case[3]}", *counts, *ratios

@@ -23,16 +23,18 @@ INNER_MEMBERS = (
     *("bounds", "coordinate", "ends", "start", "value"),
     *("network_state", "raw_inputs", "write_summary"),
 )
+# The page says this once, at its top.
+USUAL_ERROR = "InputError: if an argument cannot be used."
 HEAD = """# Reference
 
 Every setting, command and public name. `make generated` writes this page from the code.
 The names in `torchtpa.__all__` are the public interface, and the modules beneath may change.
-`help()` on any of them also shows an example.
+`help()` on any of them also shows an example. An argument that cannot be used raises `InputError`.
 
 ## Settings
 
 Each is a flag of `torchtpa train`. With underscores, it is a keyword of `train` and a TOML key.
-A settings file may have 64 KiB, nested 16 deep, and a space may be nested 32 deep.
+A settings file is UTF-8, UTF-16 or UTF-32, of up to 64 KiB and 16 levels. A space may have 32.
 The layerwise search of `optimize_module` takes a `popsize` up to 10,000 and a `sigma` up to 1e6.
 """
 
@@ -57,7 +59,8 @@ def settings() -> Iterator[str]:
                     ("on" if default else "off") if isinstance(default, bool) else f"`{default}`)"
                 )
             usage = f"{flag(name)} {shown}".strip()
-            limits = limits_of(FIELDS[name]["read"])
+            limits = re.sub(r"^from | up(?= to)", "", limits_of(FIELDS[name]["read"]))
+            limits = limits.replace(f"{10**15:,}", "1e+15")
             yield f"| `{cell(usage)}` | {worded.removesuffix(')')} | {cell(about)} | {limits} |"
         yield ""
 
@@ -99,6 +102,8 @@ def prose(thing: Any) -> str:
         body = re.sub(r"\n {4}(?=[^\s-])", " ", textwrap.dedent(body).strip())
         if title == "Returns":
             parts.append(f"It returns {body[0].lower()}{body[1:]}")
+        elif title == "Raises" and body == USUAL_ERROR:
+            continue
         elif title == "Raises":
             parts.append(re.sub(r"(?m)^(\w+): ", r"It raises `\1` ", body))
         elif title != "Example":

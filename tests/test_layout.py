@@ -99,3 +99,10 @@ def test_one_file_knows_of_earlier_formats():
 def test_nothing_waits_for_an_import_that_it_does_not_need(code, unwanted):
     code = f"import sys; {code}; sys.exit({unwanted!r} in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
+
+
+def test_the_files_that_the_algorithms_page_names_exist():
+    page = (ROOT / "docs/algorithm.md").read_text("utf-8")
+    paths = re.findall(r"`([\w/]+\.py)`", page)
+    assert len(paths) > 20
+    assert not [path for path in paths if not any(PACKAGE.rglob(path))]

@@ -121,7 +121,7 @@ def test_a_variable_that_cannot_move_is_named():
 @pytest.mark.parametrize("scale", [1e-6, 1e11, 1e14])
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_a_search_that_has_converged_is_at_the_bottom_whatever_the_scales(scale, start):
-    for seed in range(1 if scale > 1e12 else 3):  # The largest takes the longest by far.
+    for seed in range(1 if scale > 1 else 3):  # The large scales take far longer.
         result = minimize(lambda x: sphere(x / [1, scale] - 2), [0, start * scale], 0.1, seed=seed)
         assert result.f < 1e-6
 

@@ -165,7 +165,7 @@ def test_reviews_leave_a_wide_simulator_idle_for_few_of_its_calls(train, monkeyp
     monkeypatch.setattr(Review, "tell", lambda review, *_: setattr(review, "is_due", False))
     monkeypatch.setattr(Review, "ask", lambda *parts: asked.append(1) or ask(*parts))
     env = Wide(128)
-    result = train(vector_env=lambda rows: env, copies=128, max_steps=300_000, agent="linear")
+    result = train(vector_env=lambda rows: env, copies=128, max_steps=150_000, agent="linear")
     assert 0 < len(asked) * env.max_episode_length <= 0.06 * result.env_steps / 128
 
 

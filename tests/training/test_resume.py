@@ -71,11 +71,12 @@ KILLER = """
 import os, signal, sys, time
 import torchtpa.training.api
 root, env, *shares = sys.argv[1:]
+settings = {"max_generations": 12, "checkpoint_seconds": 0.02, "eval_episodes": 10}
+settings |= {"fitness": "segment", "popsize": 32, "segment_hidden": [8]}
+torchtpa.train(env, out=f"{root}/first", quiet=True, **settings)  # It makes the later imports.
 
 def start(name):
     if not (pid := os.fork()):
-        settings = {"max_generations": 12, "checkpoint_seconds": 0.02, "eval_episodes": 10}
-        settings |= {"fitness": "segment", "popsize": 32, "segment_hidden": [8]}
         torchtpa.train(env, out=f"{root}/{name}", quiet=True, **settings)
         os._exit(0)
     while not os.path.exists(f"{root}/{name}/checkpoint.pt"):

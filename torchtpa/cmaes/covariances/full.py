@@ -10,7 +10,8 @@ from torchtpa.cmaes.covariances.base import Covariance
 from torchtpa.utils.devices import precise_dtype, require_memory
 
 # C is decomposed each time that it may have changed by this much along one axis. The active
-# update needs it below 1 to keep C positive definite with a stale factor.
+# update needs it below 1 to keep C positive definite with a stale factor. The usual value is 0.1,
+# which `bench_optimizer.py laziness` shows to save no evaluations.
 LAZINESS = 0.5
 
 
