@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtpa.layerwise.blocks import Block, Draw, Embedding, Layer
-from torchtpa.layerwise.calls import LinearCall, Order
+from torchtpa.layerwise.calls import ConvolutionCall, LinearCall, Order
 from torchtpa.layerwise.noise import NoiseTable
 
 # A pass scales a change by a number, or under vmap by a tensor.
@@ -122,7 +122,8 @@ class ExampleMutations(RandomMutations):
     """A mutation of its own for each example, which holds at all its positions and in all calls.
 
     An example with a single row x feels only the change of the outputs. So that is drawn directly,
-    and its credit goes to x, which is known as node perturbation. With a few rows, the credit
+    and its credit goes to x, which is known as node perturbation. The same holds for a small image,
+    which has fewer patches than a filter has weights. With a few rows of any other kind, the credit
     goes to the part of b that they felt.
 
     Attributes:
@@ -153,14 +154,15 @@ class ExampleMutations(RandomMutations):
         if examples != self.examples or not call.divides_among(examples, y.shape):
             return y
         self.positions[layer] += y.numel() // (examples * layer.outputs)
-        if layer not in self.used and self._suits_nodes(layer):
-            self.nodes[layer] = self._draw(layer)((examples, layer.outputs), layer.device)
+        if layer not in self.used and self._suits_nodes(layer, y):
+            shape = examples, self.positions[layer], layer.outputs
+            self.nodes[layer] = self._draw(layer)(shape, layer.device)
         self.used.add(layer)
         if layer in self.nodes:
-            if self.positions[layer] > 1:
+            if self.positions[layer] != self.nodes[layer].shape[1]:
                 return y
             self._remember(layer, call)
-            return _added(y, call.as_outputs(self._masked(self.nodes[layer]), y), factor)
+            return _added(y, call.as_outputs(self.nodes[layer].flatten(0, 1), y), factor)
         if self.uses_inputs and layer.left is None:
             if self.positions[layer] <= layer.most_positions:
                 self._remember(layer, call)
@@ -187,15 +189,18 @@ class ExampleMutations(RandomMutations):
             column, rows = weights.to(layer.device)[:, None], self.inputs.get(layer)
             if layer in self.nodes:
                 if rows is not None:
-                    layer.add_credit(self.nodes[layer] * column, rows[:, 0], self.ridge)
+                    credit = self.nodes[layer] * column[..., None]
+                    layer.add_credit(credit.flatten(0, 1), rows.flatten(0, 1), self.ridge)
                 continue
             a, b = self._factors_of(layer, len(weights))
             layer.add_outer(a * column, b if rows is None else layer.project(b, rows, self.ridge))
 
-    def _suits_nodes(self, layer: Layer) -> bool:
-        has_one_row = layer.is_called_once and layer.form.has_rows and self.positions[layer] == 1
+    def _suits_nodes(self, layer: Layer, y: Tensor) -> bool:
+        is_image = isinstance(layer.form, ConvolutionCall) and len(y) == self.examples
+        has_few_rows = self.positions[layer] <= (layer.most_positions if is_image else 1)
         is_thin_table = isinstance(layer, Embedding) and layer.left is not None
-        return self.uses_inputs and has_one_row and not is_thin_table
+        is_plain = layer.is_called_once and layer.form.has_rows and not is_thin_table
+        return self.uses_inputs and is_plain and has_few_rows
 
     def _remember(self, layer: Layer, call: LinearCall) -> None:
         rows = call.rows_by_example(self.examples, self.orders[layer])

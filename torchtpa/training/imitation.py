@@ -25,8 +25,6 @@ from torchtpa.tasks.team import agent_in_turn
 ROUNDS, STEPS, SHARE = 6, 2500, 0.25
 # It then fits the network in this many evaluations, on batches of this size.
 EVALUATIONS, BATCH = 1500, 256
-# The output layer starts at zero, and so cannot show its own scale.
-SIGMA = 0.02
 
 
 def imitate(policy: Policy, controller: Controller, s: Settings) -> int:
@@ -46,7 +44,6 @@ def imitate(policy: Policy, controller: Controller, s: Settings) -> int:
         optimize_module(
             policy.network,
             lessons.errors,
-            SIGMA,
             data=batches,
             method="layerwise",
             max_evals=EVALUATIONS,
