@@ -79,7 +79,7 @@ class Block(Stateful):
         yield from zip(views, self.parts(self.direction), strict=True)
 
     def measure(self) -> None:
-        """Renew `length`."""
+        """Measure the direction anew, and keep the result as `length`."""
         self.length = root_mean_square(self.direction)
 
     def scales(self) -> dict[str, Any]:
@@ -237,7 +237,7 @@ class Layer(Block):
         self.direction = torch.cat([self.direction, right[used]])
 
     def add_credit(self, credit: Tensor, rows: Tensor, ridge: float) -> None:
-        """Do the same with whitened inputs, so that each row's outputs move along its credit."""
+        """Add to the direction what moves each row's outputs along its credit, with whitening."""
         if len(rows) < self.outputs or self.left is not None:  # Whiten the smaller table.
             return self.add_outer(credit, self.whitened(self.padded(rows), ridge))
         product = credit.T @ rows

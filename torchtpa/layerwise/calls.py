@@ -61,7 +61,7 @@ class LinearCall:
         return self.x.reshape(-1, self.x.shape[-1]).float()
 
     def rows_by_example(self, examples: int, order: Order) -> Tensor:
-        """Return them as (examples, positions, inputs)."""
+        """Return the inputs as (examples, positions, inputs)."""
         return order.grouped(self.rows(), examples)
 
     def typical_rows(self) -> Tensor:
@@ -77,7 +77,7 @@ class LinearCall:
         return y.reshape(-1, y.shape[-1])
 
     def as_outputs(self, rows: Tensor, y: Tensor) -> Tensor:
-        """Undo `output_rows`."""
+        """Return a table (rows, outputs) in the shape of the outputs y."""
         return rows.reshape(y.shape)
 
     def times(self, matrix: Tensor, bias: Tensor | None) -> Tensor:
@@ -85,7 +85,7 @@ class LinearCall:
         return functional.linear(self.x.float(), matrix, bias)
 
     def times_outer(self, a: Tensor, b: Tensor, bias: Tensor | None, order: Order) -> Tensor:
-        """Do the same where example i has the matrix aᵢ bᵢᵀ, and the bias aᵢ biasᵢ.
+        """Return what the layer would give if example i had the weight aᵢ bᵢᵀ and bias aᵢ biasᵢ.
 
         The result has the outputs' numbers in their order, but not always their shape.
         """

@@ -46,7 +46,7 @@ class Mutation:
         return {}
 
     def keep(self, plus: Mapping[Any, Tensor], minus: Mapping[Any, Tensor]) -> None:
-        """Take those of the two opposite passes."""
+        """Keep what `end_pass` returned for the two opposite passes."""
 
 
 class Probe(Mutation):

@@ -63,7 +63,7 @@ class Whitening(Stateful):
 
 
 class Frequencies(Stateful):
-    """The same for the one-hot inputs of an embedding, whose M is diagonal."""
+    """The whitening of an embedding's one-hot inputs, whose second moments M are diagonal."""
 
     saved = ("shares", "observed")
     trace = 1.0

@@ -87,7 +87,7 @@ class Loss:
         return self.sign * _as_losses(value)
 
     def fresh_costs(self, *modes: Mode) -> Tensor:
-        """Do the same on a new batch."""
+        """Draw a new batch, and return its `costs`."""
         self.batch = () if self.batches is None else (self.batches.draw(),)
         return self.costs(*modes)
 

@@ -30,7 +30,7 @@ NOT_WITH = {
 # The most weights for which "auto" takes CMA-ES: with one loss, and with one for each example.
 MOST_WITH_ONE_LOSS, MOST_WITH_MANY = 50_000, 512
 CMA_SIGMA = 0.1
-# These are the limits of the layerwise search.
+# The layerwise search refuses a larger sigma or popsize than these.
 LARGEST_SIGMA, LARGEST_POPSIZE = 1e6, 10_000
 COMMON_OPTIONS = ("maximize", "seed")
 

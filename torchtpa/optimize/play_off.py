@@ -16,9 +16,9 @@ MOST_REPEATS = 25
 BUDGET_FOR_EACH = 40
 # Choosing gets this share of the time that is left, and scoring the winner gets the rest.
 CHOOSING_SHARE = 0.6
-# It gives the costs (finalists, examples) of some finalists, all on the same random numbers.
+# A score gives the costs (finalists, examples) of some finalists, on the same random numbers.
 Score = Callable[[list[int]], Tensor]
-Clock = Callable[[], float]  # It gives a time of `time.monotonic`.
+Clock = Callable[[], float]  # A clock gives a time of `time.monotonic`.
 
 
 def affordable_repeats(budget: float, scorings: int) -> int:

@@ -63,7 +63,7 @@ def pack(payload: Any) -> Bundle:
 
 
 def unpack(bundle: Bundle) -> Any:
-    # It goes last, so that the machine's own modules are preferred.
+    # This finder goes last, so that the machine's own modules are preferred.
     sys.meta_path.append(_ShippedModules(bundle.sources))
     payload = pickle.loads(bundle.payload)
     for name, spec in bundle.registered.items():

@@ -116,7 +116,7 @@ def _setup(
     s = replace(s, workers=workers.count)
     scorer: Scorer = backend.evaluation
     if scored is not named:
-        # It is played on this machine, and in this process until workers are worth starting.
+        # The scored task is played on this machine, in this process until workers are worth it.
         local = Workers(1 if s.ray else s.workers, None, s.worker_timeout, s.eval_episodes, True)
         scorer = open_backend(replace(scoring, ray=None), scored, policy, local, stack).evaluation
         if s.copies == s.workers == 1 and named.vector is None:
