@@ -69,7 +69,7 @@ class Moments:
 
     @classmethod
     def of_tensor(cls, observations: Tensor, counted: Tensor | None = None) -> "Moments":
-        """Return the moments of the `counted` observations (..., inputs), computed where they are."""
+        """Return the moments of the `counted` observations (..., inputs), on their device."""
         counted = torch.ones_like(observations[..., 0]) if counted is None else counted
         count, dtype = int(counted.sum()), precise_dtype(observations.device)
         if not count:

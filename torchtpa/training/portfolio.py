@@ -38,8 +38,9 @@ from torchtpa.utils.stateful import Stateful
 MISSES = 3
 # The steps of rows that idle during reviews may come to this share of the training steps.
 IDLE_SHARE = 0.05
-# A review plays this many episodes.
-EPISODES = 5
+# A review plays this many episodes. The untrained policy plays more, once, since the deviation of
+# its returns is the yardstick for the whole run.
+EPISODES, UNTRAINED_EPISODES = 5, 10
 # A policy is clearly better than the untrained one from this many deviations of that one's returns.
 CLEARLY = 4.0
 # The two do the same if their returns differ by less than this share of what noise costs.
@@ -212,8 +213,9 @@ class Review(Stateful):
             weights = weights * 0
         first = Snapshot(weights, policy.normalizer.moments, 0)
         # These seeds are far from the candidates'.
-        seeds = episode_seeds(problem.settings.seed, Purpose.TRAINING, RANGE // 2, EPISODES)
-        return (present if self.untrained else first).batch(seeds)
+        seed = problem.settings.seed
+        seeds = episode_seeds(seed, Purpose.TRAINING, RANGE // 2, UNTRAINED_EPISODES)
+        return present.batch(seeds[:EPISODES]) if self.untrained else first.batch(seeds)
 
     def tell(self, outcome: Outcome, search: Segments) -> bool:
         """Take the episodes that were asked for. Tell whether segments are getting nowhere."""
@@ -225,7 +227,7 @@ class Review(Stateful):
             return False
         self.is_due, self.level = False, float(returns.mean())
         cost_of_noise = self.level - statistics.fmean(training)
-        does_nothing = np.abs(returns - self.untrained).max() < SAME * cost_of_noise
+        does_nothing = np.abs(returns - self.untrained[:EPISODES]).max() < SAME * cost_of_noise
         # A policy that is worse than the untrained one is often on its way, and gets more time.
         patience = 2 if self.level < statistics.fmean(self.untrained) else 1
         return bool(does_nothing) or (self.stalls >= patience and not self._has_learnt())
