@@ -1,3 +1,4 @@
+import gc
 import itertools
 import random
 import secrets
@@ -17,6 +18,7 @@ from torchtpa.parallel import process
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # By default, collecting takes a twelfth of the time.
 # A shell starts background jobs with Ctrl-C ignored, and several tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
