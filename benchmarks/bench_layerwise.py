@@ -150,11 +150,12 @@ PEERS: dict[str, Callable[..., None]] = {
     "backpropagation": backpropagation,
 }
 # For each goal: its work, its seconds, and for each peer the settings among which it is tuned.
+OPEN_ES = {"OpenES": [(0.01, rate) for rate in (1e-3, 3e-3)]}
 GOALS: dict[str, tuple[Callable[[str], Work], float, dict[str, Any]]] = {
-    "a loss for each example": (fashion, 45, {"backpropagation": [(2e-3,)]}),
-    "sign activations": (fashion, 45, {}),
-    "accuracy as the goal": (fashion, 45, {}),
-    "one loss": (fashion, 45, {}),
+    "a loss for each example": (fashion, 45, OPEN_ES | {"backpropagation": [(2e-3,)]}),
+    "sign activations": (fashion, 45, OPEN_ES),
+    "accuracy as the goal": (fashion, 45, OPEN_ES),
+    "one loss": (fashion, 45, OPEN_ES),
     "convolutions": (
         fashion,
         10,

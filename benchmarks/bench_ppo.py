@@ -16,6 +16,7 @@ import numpy as np
 from measuring import Row
 from suite import TASKS as SUITE
 from suite import registered
+from torch import nn
 
 import torchtpa
 
@@ -29,12 +30,29 @@ GOALS = {
     "Hopper-v5": (2000, 120, 0.995),
     "Walker2d-v5": (2000, 120, 0.99),
 }
-# PPO has 16 environments under VecNormalize, 64 × 64 networks, and one of these.
+# PPO has 16 environments under VecNormalize, 64 × 64 networks, batches of 256, and one of these.
+RELU = {"activation_fn": nn.ReLU, "ortho_init": False, "log_std_init": -1.5}
 SETTINGS: dict[str, dict[str, Any]] = {
-    "8 epochs": {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "learning_rate": 5e-4},
-    "4 epochs": {"n_steps": 128, "batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3},
+    "A": {
+        "n_steps": 128,
+        "n_epochs": 8,
+        "learning_rate": 5e-4,
+        "policy_kwargs": {"log_std_init": -1},
+    },
+    "B": {
+        "n_steps": 128,
+        "n_epochs": 4,
+        "learning_rate": 1e-3,
+        "policy_kwargs": {"log_std_init": -0.5},
+    },
+    "C": {
+        "n_steps": 64,
+        "n_epochs": 6,
+        "learning_rate": 1e-3,
+        "policy_kwargs": {"log_std_init": -1},
+    },
+    "D": {"n_steps": 128, "n_epochs": 6, "learning_rate": 7e-4, "policy_kwargs": RELU},
 }
-LOG_STD = {"8 epochs": -1.0, "4 epochs": -0.5}
 OURS, TUNING_SEED = "torchtpa", 100
 SCORINGS, SCORED_STEPS = 24, 4000  # in a run that gives up, and about for each
 
@@ -75,8 +93,7 @@ def run_ppo(task: str, seed: int, clock: Clock, settings: str) -> None:
 
     clock.began, gamma = time.process_time(), GOALS[task][2]  # Imports are not timed.
     envs = VecNormalize(make_vec_env(clock.make, 16, seed), gamma=gamma)
-    options = SETTINGS[settings] | {"policy_kwargs": {"log_std_init": LOG_STD[settings]}}
-    model = PPO("MlpPolicy", envs, seed=seed, gamma=gamma, **options)
+    model = PPO("MlpPolicy", envs, seed=seed, gamma=gamma, batch_size=256, **SETTINGS[settings])
 
     def act(observation: np.ndarray) -> Any:
         return model.predict(envs.normalize_obs(observation), deterministic=True)[0]

@@ -136,7 +136,7 @@ def races(task: str) -> dict[str, list[Row]]:
 
 
 def ppo() -> Table:
-    yield "task", "return", "torchtpa, seconds", "PPO, seconds", "PPO's epochs", "sooner by"
+    yield "task", "return", "torchtpa, seconds", "PPO, seconds", "PPO's settings", "sooner by"
     for task, (goal, limit, _) in bench_ppo.GOALS.items():
         runs = races(task)
         ours, peer = (
@@ -145,5 +145,5 @@ def ppo() -> Table:
         cells = (with_range(own).replace("inf", f"over {limit}") for own in (ours, peer))
         lead = times(round(min(median(peer), limit) / median(ours), 1))
         lead = f"over {lead}" if median(peer) == math.inf else lead
-        epochs = runs["PPO"][0]["solver"].split()[0]
-        yield task, number(goal), *cells, epochs, lead if median(ours) < math.inf else ""
+        settings = runs["PPO"][0]["solver"]
+        yield task, number(goal), *cells, settings, lead if median(ours) < math.inf else ""
