@@ -312,6 +312,35 @@ def test_a_reward_that_comes_later_is_learnt_through_the_baseline(train, backend
     assert sum(map(torch.numel, stored.values())) == 4 * 64 + 65 * 64 + 65  # and so no baseline
 
 
+def test_the_replayed_observations_do_not_show_the_segments_own_mutations():
+    z, states = random(4000, 2), random(4000, 3, 2, seed=1)
+    x = states + torch.arange(3.0)[:, None] * z[:, None]
+    found = noise_rules.undisturbed(x.flatten(0, 1), z)
+    assert (found - states.flatten(0, 1)).square().mean() < 0.01
+
+
+class Room(gym.Env):
+    """A heater that acts at once, so that too strong a feedback makes the room oscillate."""
+
+    observation_space = gym.spaces.Box(-50, 80, (2,))
+    action_space = gym.spaces.Box(0, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.inside, self.outside = self.np_random.uniform([15, -5], [25, 15])
+        return np.float32([self.inside, self.outside]), {}
+
+    def step(self, action):
+        self.inside += 2 * float(action[0]) + 0.05 * (self.outside - self.inside)
+        return np.float32([self.inside, self.outside]), -abs(self.inside - 21), False, False, {}
+
+
+def test_feedback_does_not_grow_until_it_oscillates(train):
+    result = train(lambda: gym.wrappers.TimeLimit(Room(), 100), fitness="segment", max_steps=1.2e5)
+    evaluations = np.array(result.history["return/eval"])
+    assert evaluations[np.isfinite(evaluations)][-3:].mean() > -9  # An oscillation earns about -17.
+
+
 def test_the_scale_of_the_rewards_does_not_matter(train):
     def scaled(factor):
         wrapper = {"class": gym.wrappers.TransformReward, "func": lambda reward: factor * reward}

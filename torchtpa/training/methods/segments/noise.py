@@ -58,3 +58,18 @@ class OutputNoise(Stateful):
     def _scale_to(self, sigma: float) -> None:
         low, high = self.limits
         self.deviations = self.deviations * (min(max(sigma, low), high) / self.sigma)
+
+
+def undisturbed(x: Tensor, z: Tensor) -> Tensor:
+    """Return the segments' observations `x`, less the linear effect of their own mutations `z`.
+
+    A segment's later observations show its mutation. Credit on them would teach the policy to
+    cancel the noise, with a feedback that grows until it oscillates.
+    """
+    segments, outputs = z.shape
+    if len(x) == segments:  # The first observation of a segment comes before its mutation.
+        return x
+    table = x.reshape(segments, -1)
+    effects = z.T @ (table - table.mean(0)) / (segments + outputs)  # z is standard normal.
+    # The network is shown no value beyond those that it has met.
+    return (table - z @ effects).view(x.shape).clamp_(x.amin(0), x.amax(0))

@@ -31,7 +31,7 @@ from torchtpa.training.methods.segments.fitness import (
     tamed_observations,
     tamed_rewards,
 )
-from torchtpa.training.methods.segments.noise import OutputNoise
+from torchtpa.training.methods.segments.noise import OutputNoise, undisturbed
 from torchtpa.training.methods.segments.update import Update
 from torchtpa.utils.devices import CPU, alongside, precise_dtype, require_memory
 from torchtpa.utils.parameters import Layout
@@ -237,7 +237,7 @@ class Segments(Method):
         deviations = self.noise.deviations.to(z)
         wanted = weights[:, None] * z / deviations
         wanted = wanted.repeat_interleave(length, 0) * valid[:, None]
-        seen = self.update.replay.watch(self.mean, x)
+        seen = self.update.replay.watch(self.mean, undisturbed(x, z))
         probes = self.update.probe(seen, wanted, length)
         self.mean = self.update.step(seen, wanted, deviations)
         self.average = self.average.lerp(self.mean, AVERAGED / (self.generations + AVERAGED - 1))
