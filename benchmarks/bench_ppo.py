@@ -54,7 +54,9 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "D": {"n_steps": 128, "n_epochs": 6, "learning_rate": 7e-4, "policy_kwargs": RELU},
 }
 OURS, TUNING_SEED = "torchtpa", 100
-SCORINGS, SCORED_STEPS = 24, 4000  # in a run that gives up, and about for each
+# A policy is first scored at this share of the limit, and then whenever the time has grown so much.
+FIRST_SCORING, GROWTH = 1 / 40, 1.12
+SCORED_STEPS = 4000  # A scoring plays about so many steps.
 
 
 class Clock:
@@ -64,13 +66,14 @@ class Clock:
         self.make, (self.goal, self.limit, _) = TASKS[task].make, GOALS[task]
         self.episodes = SCORED_STEPS // self.make().get_wrapper_attr("_max_episode_steps")
         self.curve: list[list[float]] = []
-        self.began = time.process_time()
+        self.began, self.due = time.process_time(), FIRST_SCORING * self.limit
 
     def is_over(self, steps: int, actor: Callable[[], Any]) -> bool:
         """Score the present policy if that is due. Tell whether the run has won or must give up."""
         seconds = time.process_time() - self.began
-        if seconds < self.limit * (1 + len(self.curve)) / SCORINGS:
+        if seconds < self.due:
             return False
+        self.due = min(GROWTH * seconds, self.limit)
         score = torchtpa.evaluate(actor(), self.make, self.episodes, seed=len(self.curve))
         self.curve.append([seconds, steps, score.mean])
         self.began = time.process_time() - seconds
