@@ -135,6 +135,21 @@ def test_a_step_moves_the_outputs_by_the_rate_and_its_probes_judge_it():
     assert update.rate.value < 0.05
 
 
+@torch.no_grad()
+def test_a_step_has_its_length_when_all_episodes_of_a_wide_simulator_begin_anew_together():
+    policy = Policy(Agent(two_layers), toys.box(-1, 1, (4,)), toys.box(-np.inf, np.inf, (2,)))
+    mean, noise = Layout.of(policy.network).flatten(), torch.tensor([0.5, 0.5])
+    episodes = random(2048, 16, 4)
+    episodes[:, 0] = 0  # Each episode's last step was at rest, and the next episode is not.
+    x = episodes.flatten(0, 1)
+    update = Update(
+        policy, torch.ones_like(mean, dtype=bool), 2048, torch.Generator().manual_seed(0)
+    )
+    moved = update.step(update.replay.watch(mean, x), x[:, :2], noise)
+    change = update.replay.outputs(moved, x) - update.replay.outputs(mean, x)
+    assert float((change / noise).square().mean().sqrt()) == pytest.approx(0.2, rel=0.1)
+
+
 def test_the_baselines_gradient_is_autograds_and_it_fits_any_scale():
     value = baseline.Baseline(3, torch.Generator().manual_seed(0), width=8)
     weights, x, y = random(len(value.weights)).requires_grad_(), random(20, 3), random(20, 1)

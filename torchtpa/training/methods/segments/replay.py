@@ -1,7 +1,6 @@
 """Replay a policy on stored observations with mutated layers, to see how its outputs respond."""
 
 import itertools
-import math
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -169,6 +168,15 @@ class Replay:
         return sites, sites[-1] if is_last else None
 
 
+def some_rows(count: int, most: int, generator: torch.Generator) -> Tensor:
+    """Return the indices of up to `most` of a table's `count` rows, drawn at random.
+
+    Every n-th row would not do. The rows go through each episode's steps in turn, so a fixed
+    stride can meet the same moment of every episode.
+    """
+    return torch.randperm(count, generator=generator, device=generator.device)[:most]
+
+
 def _tanh(x: Tensor) -> Tensor:
     """Return tanh x by way of the sigmoid. torch's own is five times slower on AMD's chips."""
     return (2 * x).sigmoid_().mul_(2).sub_(1)
@@ -197,9 +205,9 @@ class Response(Stateful):
             return values
         bins = values.nan_to_num(0).clamp_(-2, 1).add_(2).long()[..., None]
         size = max(1, MOST_NUMBERS // len(self.effects))
-        stride = math.ceil(len(x) / max(FITTED_ROWS, len(self.effects)))
-        for part in zip(*(t[::stride].split(size) for t in (x, outputs, bins)), strict=True):
-            self._fit(*part)
+        fitted = some_rows(len(x), max(FITTED_ROWS, len(self.effects)), self.generator)
+        for part in fitted.split(size):
+            self._fit(x[part], outputs[part], bins[part])
         parts = zip(wanted.split(CREDITED_ROWS), bins.split(CREDITED_ROWS), strict=True)
         return torch.cat([self._credit(*part) for part in parts])
 

@@ -32,6 +32,7 @@ from torchtpa.training.methods.segments.fitness import (
     tamed_rewards,
 )
 from torchtpa.training.methods.segments.noise import OutputNoise, undisturbed
+from torchtpa.training.methods.segments.replay import some_rows
 from torchtpa.training.methods.segments.update import Update
 from torchtpa.utils.devices import CPU, alongside, precise_dtype, require_memory
 from torchtpa.utils.parameters import Layout
@@ -225,7 +226,8 @@ class Segments(Method):
         self.explained_variance = explained_variance(values[usable], latest[1])
         both = zip(latest, self.earlier, strict=False)
         fit = self.baseline.planned_fit(*([torch.cat(pair) for pair in both] or latest))
-        self.earlier = [table[:: math.ceil(len(table) / REMEMBERED)].clone() for table in latest]
+        remembered = some_rows(len(latest[0]), REMEMBERED, self.generator)
+        self.earlier = [table[remembered] for table in latest]
         return segment_fitness(td_errors, decays, length), fit
 
     def _move(

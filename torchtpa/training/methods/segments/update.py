@@ -1,6 +1,5 @@
 """Move a policy's weights so that its outputs move the way that the segments have shown."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from torchtpa.layerwise.adaptation import Rate, verdict_of
 from torchtpa.layerwise.blocks import Block, root_mean_square
 from torchtpa.policies.policy import Policy
-from torchtpa.training.methods.segments.replay import Replay, Response, Watched
+from torchtpa.training.methods.segments.replay import Replay, Response, Watched, some_rows
 from torchtpa.utils.stateful import Stateful
 
 # The rate is how far a step moves the outputs, in units of their noise.
@@ -77,7 +76,7 @@ class Update(Stateful):
         if replay.last is not None:  # Its outputs move as CMA-ES moves its mean, along C.
             credit = torch.cat([credit, wanted * deviations.square()], 1)
         direction = self._of_layers(credit, inputs)
-        some = slice(None, None, math.ceil(len(x) / MEASURED_ROWS))
+        some = some_rows(len(x), MEASURED_ROWS, self.generator)
         if replay.others:
             direction += self._of_others(mean, x, wanted)
         direction = (direction * self.searched).nan_to_num_(0, 0, 0)
@@ -119,8 +118,8 @@ class Update(Stateful):
                 [credit[:, site.units].reshape(-1, layer.outputs) for site, _ in own]
             )
             if self.steps < OBSERVE_EVERY or self.steps % OBSERVE_EVERY == 0:
-                order = torch.randperm(len(rows), generator=self.generator, device=rows.device)
-                layer.observe(rows[order[:OBSERVED_ROWS]], OBSERVED_SHARE)
+                observed = some_rows(len(rows), OBSERVED_ROWS, self.generator)
+                layer.observe(rows[observed], OBSERVED_SHARE)
             has_many = sites[0].layer.form.sides[1] > FEW_INPUTS
             first, later = MANY_INPUT_RIDGES if has_many else RIDGES
             ridge = first if layer is sites[0].layer else later
