@@ -27,7 +27,7 @@ GOALS = {
     "quadrotor": (-45, 60, 0.98),
     "LunarLander-v3": (200, 90, 0.999),
     "HalfCheetah-v5": (3000, 120, 0.98),
-    "Hopper-v5": (2000, 120, 0.995),
+    "Hopper-v5": (2000, 120, 0.99),
     "Walker2d-v5": (2000, 120, 0.99),
 }
 # PPO has 16 environments under VecNormalize, 64 × 64 networks, batches of 256, and one of these.
